@@ -1,0 +1,58 @@
+"""Array types and the few matrix helpers that the numerics share."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Array = NDArray[Any]
+
+# Double-precision sums over a basis lose about this much, whatever the stored type.
+ARITHMETIC_PRECISION = 2.0**-46
+
+
+def adjoint(matrix: Array) -> Array:
+    """The conjugate transpose; a view for real input, so that `a @ adjoint(a)` runs as syrk."""
+    return matrix.conj().T if matrix.dtype.kind == "c" else matrix.T
+
+
+def energy(array: Array) -> float:
+    """The sum of squared magnitudes."""
+    return float(np.vdot(array, array).real)
+
+
+def row_norms(matrix: Array) -> Array:
+    norms: Array = np.linalg.norm(matrix, axis=-1)
+    return norms
+
+
+def triangular_factor(matrix: Array) -> Array:
+    return np.ascontiguousarray(np.linalg.qr(matrix, mode="r"))
+
+
+def widen(matrix: Array, width: int) -> Array:
+    """Pad the last axis with zeros: old snapshots have no part in new directions."""
+    wider = np.zeros((*matrix.shape[:-1], width), matrix.dtype)
+    wider[..., : matrix.shape[-1]] = matrix
+    return wider
+
+
+def working_dtype(stored: DTypeLike) -> np.dtype[Any]:
+    return np.dtype(np.complex128 if np.dtype(stored).kind == "c" else np.float64)
+
+
+def precision_of(stored: DTypeLike) -> float:
+    """The relative spacing of a stored type's values. Integers count as exact."""
+    dtype: Any = np.dtype(stored)
+    spacing = float(np.finfo(dtype).eps) if dtype.kind in "fc" else 0.0
+    return max(spacing, ARITHMETIC_PRECISION)
+
+
+def expand(coordinates: Array, rows: Array) -> Array:
+    """coordinates @ rows, without a complex copy of real rows."""
+    if coordinates.dtype.kind != "c" or rows.dtype.kind == "c":
+        return np.asarray(coordinates @ rows)
+    product = np.empty((*coordinates.shape[:-1], rows.shape[1]), np.complex128)
+    product.real = np.ascontiguousarray(coordinates.real) @ rows
+    product.imag = np.ascontiguousarray(coordinates.imag) @ rows
+    return product

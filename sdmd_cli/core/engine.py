@@ -1,0 +1,95 @@
+"""The one update routine, which moves the basis and the factor on together."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdmd_cli.core.arrays import ARITHMETIC_PRECISION, Array, row_norms, widen
+from sdmd_cli.core.basis import SMALLEST_NORM, Basis, Compression
+from sdmd_cli.core.factor import SNAPSHOT_ARRAYS, Factor, leading_directions
+from sdmd_cli.core.tiles import single_threaded_blas
+
+# Directions held beyond max_rank: two conjugate pairs. See `leading_directions`.
+DIRECTIONS_ON_TRIAL = 4
+DEFAULT_MAX_RANK = 64
+UPDATES_BETWEEN_CHECKS = 32
+ORTHOGONALITY_TOLERANCE = 1e-11
+# A first direction this much stronger than all others together is taken off a block beforehand.
+DOMINANT_MEAN = 3.0
+
+
+def default_block_size(max_rank: int | None) -> int:
+    """Flops per snapshot are least near b = k; beyond 128 the small algebra takes over."""
+    return min(max(max_rank or DEFAULT_MAX_RANK, 32), 128)
+
+
+@dataclass
+class Engine:
+    """Hemati, Williams and Rowley's streaming DMD, by blocks. `max_rank` None is their direct
+    algorithm. A block of b snapshots costs about n (2bk + b² + 2k(k + b)) flops."""
+
+    basis: Basis
+    factor: Factor
+    max_rank: int | None
+
+    def absorb(self, block: Array, linked: Array) -> None:
+        """Add a (b, n) block, which is overwritten; linked[i] pairs snapshot i with i − 1."""
+        factor = self.factor
+        with single_threaded_blas():
+            coordinates, compression = self.basis.extend(
+                block,
+                factor.precision,
+                lambda coordinates: self._compression(factor.pod_with(coordinates, linked)),
+                self._offset(),
+            )
+            factor.add(coordinates, linked)
+            self._finish_update(compression)
+
+    def merge(self, other_basis: Array, other: Factor, adjacent: bool) -> None:
+        """Add a later record, given as its basis (which is overwritten) and its factor."""
+        # With each direction at its strength, rounding-level differences between the two bases
+        # are dropped as they are between snapshots.
+        snapshots = np.vstack([getattr(other, name) for name in SNAPSHOT_ARRAYS])
+        blocks = other.rows[:, 1:].reshape(len(other.rows) * (other.delays + 2), other.size)
+        strengths = np.maximum(row_norms(np.vstack([snapshots, blocks]).T), SMALLEST_NORM)
+        other_basis *= strengths[:, None]
+
+        def compression_for(coordinates: Array) -> Compression | None:
+            ours = widen(self.factor.pod, coordinates.shape[1])
+            return self._compression(np.vstack([ours, (other.pod / strengths) @ coordinates]))
+
+        with single_threaded_blas():
+            coordinates, compression = np.zeros((0, self.basis.size)), None
+            if other.size:
+                coordinates, compression = self.basis.extend(
+                    other_basis, ARITHMETIC_PRECISION, compression_for
+                )
+            other = other.copy()
+            other.change_basis(coordinates / strengths[:, None])
+            self.factor.widen(other.size)
+            self.factor.append(other, adjacent)
+            self._finish_update(compression)
+
+    def _compression(self, pod: Array) -> Compression | None:
+        if self.max_rank is None:
+            return None
+        return leading_directions(pod, self.max_rank, DIRECTIONS_ON_TRIAL)
+
+    def _offset(self) -> complex:
+        strengths = row_norms(self.factor.pod.T)
+        offset = np.zeros(1)
+        if len(strengths) > 1 and strengths[0] > DOMINANT_MEAN * np.linalg.norm(strengths[1:]):
+            offset = self.factor.tail[-1, :1]
+        agreed: complex = self.basis.team.agree([offset])[0].item()
+        return agreed
+
+    def _finish_update(self, compression: Compression | None) -> None:
+        factor = self.factor
+        if compression:
+            factor.compress(compression)
+        factor.n_updates += 1
+        if factor.n_updates % UPDATES_BETWEEN_CHECKS == 0:
+            correction = self.basis.restore_orthonormality(ORTHOGONALITY_TOLERANCE)
+            if correction is not None:
+                factor.change_basis(correction)
+        factor.shrink()

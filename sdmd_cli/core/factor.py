@@ -1,0 +1,193 @@
+"""The small state: everything about the snapshots but the basis that they are written in."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array, energy, row_norms, triangular_factor, widen
+from sdmd_cli.core.basis import Compression
+
+# The arrays whose rows are snapshots in the basis, and which turn with it.
+SNAPSHOT_ARRAYS = ("pod", "head", "tail", "first_window", "last_window")
+
+
+@dataclass
+class Factor:
+    """The square root R of the paper's G_X, G_Y and A, with what is needed to go on from it.
+
+    RᴴR equals MᴴM, where M has one row [1, z_t, …, z_t+delays+1] per pair. R is made triangular
+    again only when it has grown half as tall again as it is wide, which saves most of the QRs.
+    Methods rebind the arrays and never write into them, so a shallow copy is a safe snapshot.
+    """
+
+    delays: int
+    half_life: float | None
+    precision: float  # of the coarsest stored type
+    n_points: int  # that take part, over all workers
+    rows: Array  # R
+    pod: Array  # a square root of ZᴴZ over the snapshots, by which directions are kept
+    head: Array  # the record's first delays + 1 snapshots, up to its first seam
+    tail: Array  # its last delays + 1, back to its last seam
+    first_window: Array  # X of the first pair
+    last_window: Array  # Y of the last pair
+    tail_lost: Array  # the energy that compression took from each snapshot of the tail
+    lost_energy: float = 0.0  # the energy that compression took from X
+    n_snapshots: int = 0
+    n_pairs: int = 0
+    n_updates: int = 0
+
+    @classmethod
+    def empty(
+        cls,
+        dtype: np.dtype[Any],
+        *,
+        delays: int,
+        half_life: float | None,
+        precision: float,
+        n_points: int,
+    ) -> Self:
+        arrays: dict[str, Any] = {name: np.zeros((0, 0), dtype) for name in SNAPSHOT_ARRAYS}
+        rows = np.zeros((0, 1), dtype)
+        return cls(delays, half_life, precision, n_points, rows, tail_lost=np.zeros(0), **arrays)
+
+    @property
+    def size(self) -> int:
+        """k, the number of directions."""
+        return int(self.pod.shape[1])
+
+    @property
+    def is_real(self) -> bool:
+        return self.rows.dtype.kind != "c"
+
+    def pod_with(self, coordinates: Array, linked: Array) -> Array:
+        """`pod` as it would be with a block added, given in a basis that extends the present."""
+        ends_pair = self._run_lengths(linked) > self.delays + 1
+        pairs_later = ends_pair.sum() - np.cumsum(ends_pair)
+        old = widen(self.pod, coordinates.shape[1]) * self._fading(ends_pair.sum())
+        return np.vstack([old, coordinates * self._fading(pairs_later)[:, None]])
+
+    def add(self, coordinates: Array, linked: Array) -> None:
+        """Add a block; linked[i] says that snapshot i is one step after the one before it."""
+        window = self.delays + 1
+        pod = self.pod_with(coordinates, linked)
+        self.widen(coordinates.shape[1])
+        run_lengths = self._run_lengths(linked)
+        if self.n_snapshots == len(self.head) < window:
+            unbroken = run_lengths == self.n_snapshots + 1 + np.arange(len(linked))
+            self.head = np.vstack([self.head, coordinates[unbroken]])[:window]
+        self._pair_up(coordinates, run_lengths)
+        self.pod = pod
+        self.n_snapshots += len(coordinates)
+
+    def append(self, other: "Factor", adjacent: bool) -> None:
+        """Add a later record in the same basis; if `adjacent`, also the pairs across the join."""
+        whole = other.n_snapshots == len(other.head)
+        if adjacent:
+            self._pair_up(other.head, self._run_lengths(np.ones(len(other.head), bool)))
+            if self.n_snapshots == len(self.head):
+                self.head = np.vstack([self.head, other.head])[: self.delays + 1]
+        elif not self.n_snapshots:
+            self.head = other.head
+        if not (adjacent and whole):
+            self.tail, self.tail_lost = other.tail, other.tail_lost
+        if other.n_pairs:
+            self.first_window = self.first_window if self.n_pairs else other.first_window
+            self.last_window = other.last_window
+        self.rows = np.vstack([self.rows, other.rows])
+        self.pod = np.vstack([self.pod, other.pod])
+        self.lost_energy += other.lost_energy
+        self.n_snapshots += other.n_snapshots
+        self.n_pairs += other.n_pairs
+        self.precision = max(self.precision, other.precision)
+
+    def widen(self, size: int) -> None:
+        if size > self.size:
+            self._set_blocks(widen(self._blocks(), size))
+            for name in SNAPSHOT_ARRAYS:
+                setattr(self, name, widen(getattr(self, name), size))
+
+    def change_basis(self, matrix: Array) -> None:
+        """Rewrite every snapshot as z → z matrix."""
+        self._set_blocks(_times(self._blocks(), matrix))
+        for name in SNAPSHOT_ARRAYS:
+            setattr(self, name, getattr(self, name) @ matrix)
+
+    def compress(self, compression: Compression) -> None:
+        kept, dropped = np.hsplit(compression.rotation, [len(compression.strengths)])
+        self.lost_energy += energy(_times(self._blocks()[:, :-1], dropped))
+        self.tail_lost = self.tail_lost + row_norms(self.tail @ dropped) ** 2
+        self.change_basis(kept)
+        self.pod = np.diag(compression.strengths).astype(self.rows.dtype)
+
+    def shrink(self) -> None:
+        """Bound the height of the stacked square roots."""
+        self.rows, self.pod = (
+            triangular_factor(root) if 2 * len(root) > 3 * root.shape[1] + 8 else root
+            for root in (self.rows, self.pod)
+        )
+
+    def copy(self) -> Self:
+        return replace(self)
+
+    def _run_lengths(self, linked: Array) -> Array:
+        """For each new snapshot, how many consecutive ones end with it (exact up to the tail)."""
+        positions = np.arange(len(linked))
+        run_starts = np.maximum.accumulate(np.where(linked, -len(self.tail), positions))
+        lengths: Array = positions - run_starts + 1
+        return lengths
+
+    def _pair_up(self, coordinates: Array, run_lengths: Array) -> None:
+        """Add a row for every pair that ends in these snapshots, and move the tail on."""
+        window = self.delays + 1
+        chain = np.vstack([self.tail, coordinates])
+        chain_lost = np.concatenate([self.tail_lost, np.zeros(len(coordinates))])
+        ends = len(self.tail) + np.flatnonzero(run_lengths > window)
+        members = ends[:, None] + np.arange(-window, 1)
+        if len(ends):
+            fading, old_fading = self._fading(np.arange(len(ends))[::-1]), self._fading(len(ends))
+            new = np.hstack([np.ones((len(ends), 1)), chain[members].reshape(len(ends), -1)])
+            self.rows = np.vstack([self.rows * old_fading, new * fading[:, None]])
+            carried = fading**2 @ chain_lost[members[:, :-1]].sum(axis=1)
+            self.lost_energy = float(self.lost_energy * old_fading**2 + carried)
+            if not self.n_pairs:
+                self.first_window = chain[members[0, :-1]]
+            self.last_window = chain[members[-1, 1:]]
+            self.n_pairs += len(ends)
+        kept = min(window, int(run_lengths[-1]))
+        self.tail, self.tail_lost = chain[-kept:], chain_lost[-kept:]
+
+    def _fading(self, age: Any) -> Array:
+        """The scale of a row `age` pairs old; its square, the weight, halves every half-life."""
+        return np.asarray(0.5 ** (np.asarray(age) / (2 * (self.half_life or np.inf))))
+
+    def _blocks(self) -> Array:
+        return self.rows[:, 1:].reshape(len(self.rows), self.delays + 2, self.size)
+
+    def _set_blocks(self, blocks: Array) -> None:
+        flat = blocks.reshape(len(blocks), blocks.shape[1] * blocks.shape[2])
+        self.rows = np.hstack([self.rows[:, :1], flat])
+
+
+def _times(blocks: Array, matrix: Array) -> Array:
+    """blocks @ matrix as one product."""
+    flat = blocks.reshape(blocks.shape[0] * blocks.shape[1], blocks.shape[2])
+    product: Array = flat @ matrix
+    return product.reshape(*blocks.shape[:2], matrix.shape[1])
+
+
+def leading_directions(pod: Array, keep: int, on_trial: int = 0) -> Compression | None:
+    """The compression to the `keep` leading POD directions and `on_trial` more, if one is due.
+
+    A truncated POD stagnates: a new structure is dropped block after block, because no single
+    block holds as much of it as the weakest old direction has gathered. So the directions on
+    trial lose, each time, as much energy as the strongest dropped one has (the shrinking of
+    Frequent Directions). They make way for a newcomer, which gathers energy until it is promoted.
+    """
+    size = keep + on_trial
+    if pod.shape[1] <= size:
+        return None
+    _, strengths, right = np.linalg.svd(pod, full_matrices=len(pod) < pod.shape[1])
+    strengths = widen(strengths, pod.shape[1])
+    strengths[keep:size] = np.sqrt(strengths[keep:size] ** 2 - strengths[size] ** 2)
+    return Compression(np.ascontiguousarray(right.conj().T), strengths[:size])

@@ -1,0 +1,79 @@
+"""The r × r map y ≈ A x between snapshots projected on the leading POD modes of X."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array, adjoint, row_norms
+from sdmd_cli.errors import RankError
+
+MAX_CONDITION = 1e13
+# Squared eigenvalues closer than this may have had their eigenvectors mixed by noise.
+CLOSE_SQUARES = 1e-2
+
+
+def least_squares(x: Array, y: Array) -> Array:
+    """A = Y X⁺, the paper's equation (2). The rows of X are orthogonal."""
+    operator: Array = y @ adjoint(x) / row_norms(x) ** 2
+    return operator
+
+
+def total_least_squares(x: Array, y: Array) -> Array:
+    """The map whose graph is the best r-dimensional fit to [X; Y] (Dawson et al. 2016)."""
+    graph = np.linalg.svd(np.vstack([x, y]), full_matrices=False)[0][:, : len(x)]
+    operator: Array = graph[len(x) :] @ _inverse(graph[: len(x)], "tls")
+    return operator
+
+
+def forward_backward(x: Array, y: Array) -> Array:
+    """A = (A_f A_b⁻¹)^½ (Dawson et al. 2016), each root on the side where A_f has it."""
+    # With the rows of X at unit norm, weak directions keep their digits.
+    scale = row_norms(x)[:, None]
+    x, y = x / scale, y / scale
+    forward = y @ adjoint(x)
+    # A_b = X Yᴴ (Y Yᴴ)⁻¹
+    square = forward @ (y @ adjoint(y)) @ _inverse(adjoint(forward), "fb")
+    squares, vectors = np.linalg.eig(square)
+    vectors = _separate_opposites(squares, vectors.astype(complex), forward)
+    inverse = np.linalg.pinv(vectors)
+    guide = np.diagonal(inverse @ forward @ vectors)
+    roots = np.sqrt(np.diagonal(inverse @ square @ vectors))
+    roots = np.where((roots * guide.conj()).real < 0, -roots, roots)
+    if x.dtype.kind == "c":
+        return np.asarray(scale * ((vectors * roots) @ inverse) / scale.T)
+    # A lone negative square, which only noise gives, has no real root: keep the forward value.
+    lone = (np.abs(guide.imag) <= 1e-9 * np.abs(guide)) & (np.abs(roots.imag) > np.abs(roots.real))
+    roots = np.where(lone, guide, roots)
+    return np.asarray(scale * ((vectors * roots) @ inverse).real / scale.T)
+
+
+def _separate_opposites(squares: Array, vectors: Array, forward: Array) -> Array:
+    """λ and −λ have one square, and so share an eigenspace; split it with A_f."""
+    in_modes = np.linalg.pinv(vectors) @ forward @ vectors
+    unseen = np.ones(len(squares), bool)
+    for index, square in enumerate(squares):
+        if not unseen[index]:
+            continue
+        cluster = np.flatnonzero(unseen & (abs(squares - square) <= CLOSE_SQUARES * abs(square)))
+        unseen[cluster] = False
+        values, mixing = np.linalg.eig(in_modes[np.ix_(cluster, cluster)])
+        if ((values * values[0].conj()).real < 0).any():
+            vectors[:, cluster] = vectors[:, cluster] @ mixing
+    return vectors
+
+
+def _inverse(matrix: Array, method: str) -> Array:
+    values = np.linalg.svd(matrix, compute_uv=False)
+    if values[-1] * MAX_CONDITION <= values[0]:
+        raise RankError(
+            f"--method {method} has no solution at rank {len(matrix)}, as a direction appears or "
+            "vanishes within one step; use a lower --rank or --method ls"
+        )
+    return np.asarray(np.linalg.inv(matrix))
+
+
+METHODS: dict[str, Callable[[Array, Array], Array]] = {
+    "ls": least_squares,
+    "tls": total_least_squares,
+    "fb": forward_backward,
+}

@@ -1,0 +1,34 @@
+"""The processes that share the points of a snapshot. A serial run is a team of one."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from sdmd_cli.core.arrays import Array
+
+
+class Team:
+    """One worker. The MPI team overrides the three collective calls."""
+
+    rank = 0
+    size = 1
+    on_this_node = 1
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    def share(self, n_points: int) -> range:
+        """The points that this worker reads and holds."""
+        return range(n_points * self.rank // self.size, n_points * (self.rank + 1) // self.size)
+
+    def sum(self, array: Array) -> Array:
+        """The sum of a small array over the workers, with the same bits on each."""
+        return array
+
+    def agree(self, arrays: Sequence[Array]) -> Sequence[Array]:
+        """The root's arrays, shapes included: no worker keeps a rank or a sign of its own."""
+        return arrays
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every worker's JSON-like value, in rank order, on every worker."""
+        return [value]

@@ -1,0 +1,74 @@
+"""Sweeps over cache-sized column tiles, on a thread pool, with repeatable sums."""
+
+import functools
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array
+
+# Not a power of two, so that the rows of a tile-sized temporary spread over the cache's sets.
+TILE_WIDTH = 2000
+# Tiles are dealt into spans by the number of points alone. The order of every sum, and so every
+# bit of the result, is then the same for any number of threads.
+MAX_SPANS = 64
+
+
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@functools.cache
+def _blas_controller() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def single_threaded_blas() -> Any:
+    """A context in which BLAS leaves the cores to the tile threads, and rounds repeatably."""
+    return _blas_controller().limit(limits=1, user_api="blas")
+
+
+class Tiles:
+    """The columns 0..n_points, cut into tiles."""
+
+    def __init__(self, n_points: int, threads: int) -> None:
+        starts = range(0, max(n_points, 1), TILE_WIDTH)
+        count = min(len(starts), MAX_SPANS)
+        self._spans = [
+            starts[len(starts) * i // count : len(starts) * (i + 1) // count] for i in range(count)
+        ]
+        self._pool = ThreadPoolExecutor(threads) if min(threads, count) > 1 else None
+
+    def sum(self, kernel: Callable[[slice], Array]) -> Array:
+        """Add up kernel(columns) over all tiles, in a fixed order."""
+
+        def over_span(span: range) -> Array:
+            # Callers find NaN and overflow in the sum; the setting is per thread.
+            with np.errstate(all="ignore"):
+                return _add(kernel(slice(start, start + TILE_WIDTH)) for start in span)
+
+        with np.errstate(all="ignore"):
+            return _add((self._pool.map if self._pool else map)(over_span, self._spans))
+
+    def each(self, kernel: Callable[[slice], object]) -> None:
+        """Run kernel(columns) on all tiles."""
+
+        def without_result(columns: slice) -> Array:
+            kernel(columns)
+            return np.zeros(0)
+
+        self.sum(without_result)
+
+
+def _add(terms: Iterator[Array]) -> Array:
+    total = next(terms)
+    for term in terms:
+        total += term
+    return total

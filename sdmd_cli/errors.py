@@ -1,0 +1,25 @@
+"""The errors that reach a user as one message, without a traceback."""
+
+
+class SdmdError(ValueError):
+    """The data, a file or the system is at fault. The message gives the cause and the way out."""
+
+    exit_status = 1
+
+
+class UsageError(SdmdError):
+    """The options contradict each other, or have no meaning for this input."""
+
+    exit_status = 2
+
+
+class NotFiniteError(SdmdError):
+    """A block holds NaN, infinity or values whose squares overflow. The state is untouched."""
+
+
+class RankError(SdmdError):
+    """The state cannot be solved as asked, though it can with other solving options."""
+
+
+class BasisFullError(SdmdError):
+    """The basis would outgrow the rows reserved for it. The state is untouched."""
