@@ -5,6 +5,7 @@ class SdmdError(ValueError):
     """The data, a file or the system is at fault. The message gives the cause and the way out."""
 
     exit_status = 1
+    on_all_workers = False  # if not, the other MPI ranks have to be aborted
 
 
 class UsageError(SdmdError):
@@ -23,3 +24,17 @@ class RankError(SdmdError):
 
 class BasisFullError(SdmdError):
     """The basis would outgrow the rows reserved for it. The state is untouched."""
+
+
+class Stopped(SdmdError):
+    """A signal or the time limit ended the run early. The message says how to go on."""
+
+    exit_status = 75
+
+
+class Interrupted(Stopped):
+    exit_status = 130
+
+
+class Cancelled(Exception):
+    """A wait for data was broken off by a request to stop."""

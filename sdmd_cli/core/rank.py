@@ -1,6 +1,6 @@
 """How many directions of X to solve with."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -22,8 +22,10 @@ TOO_FEW_FOR_NOISE = 8
 class RankChoice:
     rank: int
     reason: str
-    noise_variance: float  # per value; 0 where the data are clean or it cannot be told
-    signal_discarded: bool  # whether compression dropped more than noise
+    noise_variance: float = 0.0  # per value; 0 where the data are clean or it cannot be told
+    signal_discarded: bool = False  # whether compression dropped more than noise
+    is_low_rank: bool = False  # whether the data are clean, and far from filling their space
+    automatic_rank: int = 0
 
 
 def choose_rank(
@@ -37,6 +39,7 @@ def choose_rank(
             else "the first snapshot of every pair is zero, so there is no map to fit"
         )
     automatic = _automatic(pairs, max_rank)
+    automatic = replace(automatic, automatic_rank=automatic.rank)
     if fraction is not None:
         beyond = pairs.energy_beyond()
         enough = np.flatnonzero(beyond[1 : available + 1] <= (1 - fraction) * beyond[0])
@@ -59,7 +62,7 @@ def choose_rank(
         )
     else:
         rank, reason = request, "as asked"
-    return RankChoice(rank, reason, automatic.noise_variance, automatic.signal_discarded)
+    return replace(automatic, rank=rank, reason=reason)
 
 
 def _rounding_energy(pairs: Pairs, level: float) -> float:
@@ -83,14 +86,12 @@ def _automatic(pairs: Pairs, max_rank: int | None) -> RankChoice:
     misfit = pairs.y - left @ (adjoint(left) @ pairs.y @ adjoint(right)) @ right
     if not compressed:
         if 2 * count <= min(pairs.weight + 0.5, n_values):
-            return RankChoice(count, "the data have low rank", 0.0, False)
+            return RankChoice(count, "the data have low rank", is_low_rank=True)
         exact = energy(misfit) <= min(16 * rounding, pairs.values[count - 1] ** 2 / 100)
         if exact and count < max(factor.n_pairs, n_values):
-            return RankChoice(count, "the data fit a linear map exactly", 0.0, False)
+            return RankChoice(count, "the data fit a linear map exactly")
         if min(factor.n_pairs, n_values) <= TOO_FEW_FOR_NOISE:
-            return RankChoice(
-                count, "too few points or pairs to tell noise from signal", 0.0, False
-            )
+            return RankChoice(count, "too few points or pairs to tell noise from signal")
 
     # The noise cannot exceed what a linear map leaves unexplained in the newest snapshot of Y.
     ceiling = np.inf
@@ -112,10 +113,12 @@ def _automatic(pairs: Pairs, max_rank: int | None) -> RankChoice:
         shape = [pairs.weight, factor.n_points]
         if _above_noise(pairs, spatial, beyond, shape, ceiling)[0] >= max_rank:
             reason = f"half of the {max_rank} directions kept, as compression dropped signal"
-            return RankChoice(min(count, max(max_rank // 2, 1)), reason, variance, True)
+            return RankChoice(
+                min(count, max(max_rank // 2, 1)), reason, variance, signal_discarded=True
+            )
     if not rank:
-        return RankChoice(1, "no direction stands out of the noise", variance, False)
-    return RankChoice(rank, "the directions above the noise", variance, False)
+        return RankChoice(1, "no direction stands out of the noise", variance)
+    return RankChoice(rank, "the directions above the noise", variance)
 
 
 def _above_noise(

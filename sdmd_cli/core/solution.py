@@ -50,6 +50,8 @@ class Solution:
     eigenvalues: Array
     mode_coordinates: Array  # (r, k): the modes are this times Q
     offset_coordinates: Array | None  # (k,), with centring
+    projector: Array  # (r, (delays + 1) k): c = projector (window − offset_window)
+    offset_window: Array
     initial: Array
     final: Array
     amplitude: Array  # of the mode alone, without its partner
@@ -70,7 +72,7 @@ class Solution:
 
 def solve(factor: Factor, max_rank: int | None, options: SolveOptions) -> Solution:
     """Solve for the DMD of the pairs so far; O(k³)."""
-    _require_data(factor)
+    require_data(factor)
     with single_threaded_blas():
         trim = leading_directions(factor.pod, max_rank) if max_rank else None
         if trim:
@@ -82,7 +84,7 @@ def solve(factor: Factor, max_rank: int | None, options: SolveOptions) -> Soluti
         return _decompose(pairs, choice, options, to_basis)
 
 
-def _require_data(factor: Factor) -> None:
+def require_data(factor: Factor) -> None:
     needed = factor.delays + 2
     if factor.n_snapshots < needed:
         words = f"{needed} with --delays {factor.delays}" if factor.delays else "two"
@@ -124,6 +126,7 @@ def _decompose(
     total = project @ factor.rows[:, 1 : 1 + len(pod)].T @ factor.rows[:, 0].conj()
     phase = _phases([initial, final, total / pairs.weight], amplitude)
     modes = (pod[: factor.size] @ vectors * phase).T @ to_basis
+    projector = (project / phase[:, None]).reshape(choice.rank, -1, factor.size) @ to_basis.conj()
 
     leader = np.minimum(partner, np.arange(len(partner)))
     order = np.argsort(-dominance[leader], kind="stable")
@@ -143,6 +146,8 @@ def _decompose(
         eigenvalues=arrange(eigenvalues),
         mode_coordinates=arrange(modes),
         offset_coordinates=offset[: factor.size] @ to_basis if options.center else None,
+        projector=arrange(projector.reshape(choice.rank, -1)),
+        offset_window=(offset.reshape(-1, factor.size) @ to_basis).ravel(),
         initial=arrange(initial / phase),
         final=arrange(final / phase),
         amplitude=arrange(amplitude),

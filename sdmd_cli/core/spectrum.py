@@ -7,7 +7,7 @@ import numpy as np
 from sdmd_cli.columns import COLUMNS
 from sdmd_cli.core.solution import Solution
 
-Spectrum = np.recarray[Any, np.dtype[np.record]]
+Spectrum = Any  # a numpy.recarray, whose stubs lose the columns at the first index
 
 
 def spectrum_of(solution: Solution, dt: float) -> Spectrum:

@@ -1,13 +1,15 @@
 """The processes that share the points of a snapshot. A serial run is a team of one."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 from sdmd_cli.core.arrays import Array
 
+Result = TypeVar("Result")
+
 
 class Team:
-    """One worker. The MPI team overrides the three collective calls."""
+    """One worker. The MPI team overrides the collective calls."""
 
     rank = 0
     size = 1
@@ -32,3 +34,14 @@ class Team:
     def gather(self, value: Any) -> list[Any]:
         """Every worker's JSON-like value, in rank order, on every worker."""
         return [value]
+
+    def together(self, action: Callable[[], Result]) -> Result:
+        """Run an action that makes no collective call; if it fails anywhere, all workers raise."""
+        return action()
+
+    def on_root(self, action: Callable[[], Result]) -> Result | None:
+        return self.together(lambda: action() if self.is_root else None)
+
+    def in_turns(self, action: Callable[[], object]) -> None:
+        for rank in range(self.size):
+            self.together(action if rank == self.rank else lambda: None)

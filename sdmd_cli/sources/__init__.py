@@ -1,0 +1,1 @@
+"""Archives in, blocks of snapshots out."""

@@ -1,0 +1,204 @@
+"""A record in files, as a source of blocks."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from math import prod
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array, precision_of, working_dtype
+from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.sources.chunked import SLAB_BYTES, required_filters
+from sdmd_cli.sources.opener import Opener, read_index
+from sdmd_cli.sources.packing import Packing
+from sdmd_cli.sources.pieces import Piece, Series
+from sdmd_cli.sources.protocol import Contents, ReadCost, ReadOptions
+from sdmd_cli.sources.raw import StoredArray, UnwrittenError
+from sdmd_cli.sources.selection import field_boxes
+from sdmd_cli.sources.stretches import Record
+from sdmd_cli.sources.timeline import timeline_of
+from sdmd_cli.sources.window import WindowedArray
+
+# A disk hands out whole pages, so shorter runs of wanted bytes mean reading the rest again later.
+PAGE_BYTES = 4096
+
+
+class Archive:
+    def __init__(self, record: Record, found: Sequence[Series], options: ReadOptions) -> None:
+        self._record = record
+        self._starts = np.cumsum([0, *(stretch.count for stretch in record.stretches)])
+        self._opener, self._window = Opener(), 0
+        self._open: dict[int, tuple[int, StoredArray, Packing]] = {}
+        self._taken = self._slice(options)
+        line = timeline_of(record.stretches, self._taken, options, lambda at: self._label(at, 0))
+        self.times = line.times
+        pieces = [piece for series in found for piece in series.pieces]
+        dtypes = {piece.dtype for piece in pieces}
+        files = [piece.path for piece in pieces] + [f for each in found for f in each.other_files]
+        self.contents = Contents(
+            label=self._describe(options),
+            fields=record.fields,
+            dtype=working_dtype(np.result_type(*dtypes)),
+            precision=max(map(precision_of, dtypes)),
+            n_snapshots=len(self._taken),
+            seams=line.seams,
+            paired=options.pairs and len(options.inputs) == 1,
+            dt=line.dt,
+            dt_origin=line.origin,
+            time_unit=line.unit,
+            start_time=None if line.times is None else float(np.nan_to_num(line.times[0])),
+            placement=line.placement,
+            files=list(dict.fromkeys(files)),
+            notes=record.notes + line.notes,
+        )
+
+    def cost(self, block_size: int) -> ReadCost:
+        stretch = self._record.stretches[self._stretch_at(self._taken[0])]
+        window, chunk_bytes, most_together, cause = 0, 0, 1, ""
+        for number, piece in enumerate(stretch.pieces):
+            chunks = self._chunks(piece)
+            chunk_bytes = max(chunk_bytes, prod(chunks or [0]) * piece.dtype.itemsize)
+            together = self._steps_stored_together(piece, number)
+            if together > most_together:
+                most_together = together
+                wanted = together * (-(-block_size // together))
+                window = max(window, min(-(-wanted // self._taken.step), stretch.count))
+                cause = f"chunks span {together} steps" if chunks else "time is not the first axis"
+        itemsize = max(piece.dtype.itemsize for piece in stretch.pieces)
+        return ReadCost(
+            fixed_bytes=(3 if chunk_bytes else 1) * SLAB_BYTES,
+            bytes_per_thread=3 * chunk_bytes,
+            window=window if window > 1 else 0,
+            window_bytes_per_value=itemsize,
+            steps_together=-(-most_together // self._taken.step),
+            cause=cause,
+        )
+
+    def prepare(self, threads: int, window: int) -> None:
+        self._opener = Opener(ThreadPoolExecutor(threads) if threads > 1 else None)
+        self._window, self._open = window, {}
+
+    def read(self, snapshots: range, points: range, out: Array) -> int:
+        positions = self._taken[snapshots.start : snapshots.stop : snapshots.step]
+        parts = list(field_boxes(self._record.fields, points))
+        done = 0
+        while done < len(positions):
+            at = self._stretch_at(positions[done])
+            start, stop = int(self._starts[at]), min(int(self._starts[at + 1]), positions[-1] + 1)
+            steps = range(positions[done] - start, stop - start, positions.step)
+            for number, box, columns in parts:
+                rows = out[done : done + len(steps), columns]
+                self._read_box(at, number, steps, box, rows)
+            done += len(steps)
+        return done
+
+    def locate(self, snapshot: int, field: int) -> str:
+        return self._label(self._taken[snapshot], field)
+
+    def _read_box(
+        self, at: int, number: int, steps: range, box: Sequence[range], rows: Array
+    ) -> None:
+        stretch, axes = self._record.stretches[at], self._record.axes[number]
+        piece = stretch.pieces[number]
+        target = rows.reshape(len(steps), *map(len, box))
+        if axes.time is None:
+            target = target[0, ...]
+        else:
+            # Its place among the axes that the index leaves.
+            others = [a for a in range(len(piece.shape)) if a not in (axes.time, axes.trajectory)]
+            kept = [a for a, s in zip(others, axes.selection, strict=True) if isinstance(s, range)]
+            target = np.moveaxis(target, 0, sum(axis < axes.time for axis in kept))
+        try:
+            array, packing = self._array(at, number)
+            read_index(array, axes.index(piece, steps, stretch.trajectory, box), target)
+        except UnwrittenError as error:
+            step = steps[0]
+            if error.corner and axes.time is not None and not piece.region:
+                step = max(step, error.corner[axes.time])
+            snapshot = int(self._starts[at]) + step
+            raise SdmdError(
+                f"{piece.label}: data from snapshot {snapshot} on {error}, and would read as fill "
+                f"values; complete the archive, or end the record with --stop {snapshot}"
+            ) from None
+        except (OSError, RuntimeError) as error:
+            raise SdmdError(
+                f"{piece.label} cannot be read at or after snapshot "
+                f"{int(self._starts[at]) + steps[0]} ({error}); if it is damaged, copy it again"
+            ) from None
+        for row in rows:
+            packing.unpack(row)
+
+    def _array(self, at: int, number: int) -> tuple[StoredArray, Packing]:
+        """The field's open array; one a field at a time, so descriptors and windows stay few."""
+        if number not in self._open or self._open[number][0] != at:
+            self._open.pop(number, None)
+            piece = self._record.stretches[at].pieces[number]
+            array, packing = self._opener.open(piece)
+            time = self._record.axes[number].time
+            if self._window and time is not None and not piece.region:
+                together = self._steps_stored_together(piece, number)
+                limit = min(int(self._starts[at + 1]), self._taken[-1] + 1) - int(self._starts[at])
+                if together > 1:
+                    alignment = together if self._chunks(piece) else 1
+                    array = WindowedArray(array, time, self._window, alignment, limit)
+            self._open[number] = at, array, packing
+        return self._open[number][1:]
+
+    def _chunks(self, piece: Piece) -> tuple[int, ...] | None:
+        if piece.name is None:
+            return None
+        dataset = self._opener.dataset(piece.path, piece.name)
+        required_filters(dataset)
+        return tuple(dataset.chunks) if dataset.chunks else None
+
+    def _steps_stored_together(self, piece: Piece, number: int) -> int:
+        """How many steps come from the disk whenever one is asked for."""
+        time = self._record.axes[number].time
+        if time is None or piece.region:
+            return 1
+        if chunks := self._chunks(piece):
+            return min(chunks[time], piece.shape[time])
+        slower, faster = piece.shape[:time], piece.shape[time + 1 :]
+        if self._record.axes[number].trajectory == 0 and not piece.fortran_order:
+            slower = slower[1:]
+        if piece.fortran_order:
+            slower, faster = faster, slower
+        steps = -(-PAGE_BYTES // (prod(faster) * piece.dtype.itemsize))
+        return min(steps, piece.shape[time]) if prod(slower) > 1 else 1
+
+    def _stretch_at(self, position: int) -> int:
+        return int(np.searchsorted(self._starts, position, side="right")) - 1
+
+    def _label(self, position: int, field: int) -> str:
+        return self._record.stretches[self._stretch_at(position)].pieces[field].label
+
+    def _slice(self, options: ReadOptions) -> range:
+        total = int(self._starts[-1])
+        taken = range(total)[options.start : options.stop : options.step]
+        if not taken:
+            raise EmptySliceError(
+                f"{self._label(0, 0)} has {total} snapshots, and --start and --stop leave none"
+            )
+        if options.pairs and len(options.inputs) == 1:
+            if options.step != 1 or taken.start % 2:
+                raise UsageError("with interleaved --pairs, --start must be even and --step 1")
+            if len(taken) % 2:
+                raise SdmdError(
+                    f"{self._label(0, 0)}: --pairs needs an even number of snapshots, x₁, y₁, x₂, "
+                    f"y₂, …, but there are {len(taken)}; drop the last with --stop {taken[-1]}"
+                )
+        return taken
+
+    def _describe(self, options: ReadOptions) -> str:
+        stretches = self._record.stretches
+        first, last = stretches[0].pieces[0], stretches[-1].pieces[0]
+        if first is last:
+            names = [piece.name for piece in stretches[0].pieces if piece.name]
+            return f"{first.path}:{','.join(names)}" if names else first.path
+        each = "one snapshot" if self._record.axes[0].time is None else "a stretch"
+        count = len({id(stretch.pieces[0]) for stretch in stretches})
+        return f"{count} arrays, {first.label} to {last.label}, each {each}"
+
+
+class EmptySliceError(SdmdError):
+    """--start and --stop leave no snapshot."""

@@ -1,0 +1,247 @@
+"""Which of a file's datasets are fields, and which are the steps of one field."""
+
+import re
+import shlex
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from math import prod
+
+import h5py
+
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources import names
+from sdmd_cli.sources.hdf5_file import File, ancestors, leaf, text_attribute, value_type
+from sdmd_cli.sources.pieces import NoFieldError
+
+NOT_FIELD_GROUPS = re.compile(
+    r"#refs#|#subsystem#|mesh|grid|scales|dimensions|variables|coords|coordinates|geometry|topology"
+    r"|partitiontable|boundary_conditions|particles"
+)
+MAX_COMPONENTS = 3
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A dataset, or the datasets that differ only in a step number, in the order of that."""
+
+    pattern: str
+    members: tuple[str, ...]
+
+    @property
+    def name(self) -> str:
+        """The last part of the path that is not just a step's label."""
+        for part in reversed(self.pattern.strip("/").split("/")):
+            word = re.sub(r"[-_=. ]*\*[-_=. ]*", "_", part).strip("_") if "*" in part else part
+            if "*" not in part or not names.STEP_WORDS.fullmatch(word.lower()):
+                # pyLOM: /DATASET/FIELDS/<field>/value
+                if word != "value" or "/FIELDS/" not in self.pattern:
+                    return word
+        return "field"
+
+
+def dataset_names(
+    group: h5py.Group, prefix: str = "", seen: tuple[object, ...] = ()
+) -> Iterator[str]:
+    """Every dataset's path, through links. A broken link is listed, to fail if it is wanted."""
+    for key in group:
+        if not isinstance(key, str):
+            continue
+        try:
+            kind = group.get(key, getclass=True)
+        except (KeyError, OSError, RuntimeError):
+            kind = None
+        if kind is h5py.Group:
+            member = group[key]
+            if member.id not in (*seen, group.id):
+                yield from dataset_names(member, f"{prefix}/{key}", (*seen, group.id))
+        elif kind is not h5py.Datatype:
+            yield f"{prefix}/{key}"
+
+
+def candidates_among(paths: Sequence[str], components: bool = True) -> list[Candidate]:
+    """Group paths into steps. With `components`, u1, u2 and u3 stay three fields."""
+    options = {path: list(_step_templates(path)) for path in paths}
+    counts = Counter(template for found in options.values() for template in found)
+    groups: dict[str, list[str]] = defaultdict(list)
+    for path, found in options.items():
+        best = max(found, key=counts.__getitem__, default=path)
+        groups[best if counts[best] > 1 else path].append(path)
+    candidates = []
+    for members in groups.values():
+        if all(names.UNDERSCORE_DECIMAL.fullmatch(leaf(member)) for member in members):
+            members.sort(key=lambda member: float(leaf(member).replace("_", ".")))
+            if len({ancestors(member)[0] for member in members}) == 1:
+                folder = ancestors(members[0])[0].rstrip("/")
+                candidates.append(Candidate(f"{folder}/*", tuple(members)))
+                continue
+        for pattern, steps in names.families(members).items():
+            if components and _are_components(pattern, steps):
+                candidates += [Candidate(step, (step,)) for step in steps]
+            else:
+                candidates.append(Candidate(pattern, tuple(steps)))
+    return candidates
+
+
+def _step_templates(path: str) -> Iterator[str]:
+    parts = path.split("/")
+    for at, part in enumerate(parts):
+        starred = "*" if names.UNDERSCORE_DECIMAL.fullmatch(part) else names.template(part)
+        if starred != part:
+            yield "/".join([*parts[:at], starred, *parts[at + 1 :]])
+
+
+def _are_components(pattern: str, members: Sequence[str]) -> bool:
+    return (
+        len(members) <= MAX_COMPONENTS
+        and re.fullmatch(r"[^*]*[A-Za-z]\*", pattern) is not None
+        and all(len(member) == len(pattern) for member in members)
+        and not names.STEP_WORDS.fullmatch(leaf(pattern)[:-1].lower())
+    )
+
+
+def named_field(file: File, path: str, wanted: str) -> list[Candidate]:
+    """What `--dataset` names: a dataset, a group of steps, a field's name, or a pattern."""
+    absolute = "/" + wanted.strip("/")
+    if "*" not in wanted and isinstance(file.get(absolute), h5py.Dataset):
+        return [Candidate(absolute, (absolute,))]
+    paths = list(dataset_names(file))
+    if "*" in wanted:
+        tail = re.compile(".*?/" + "[^/]*".join(map(re.escape, wanted.strip("/").split("*"))))
+        found = candidates_among([each for each in paths if tail.fullmatch(each)], False)
+        found = [each for each in found if len(each.members) > 1] or found
+        if not found:
+            inside = [each for each in paths if any(map(tail.fullmatch, ancestors(each)))]
+            found = _plausible(file, candidates_among(inside))
+    else:
+        everything = candidates_among(paths)
+        found = [each for each in everything if each.pattern.endswith(absolute)]
+        found = found or [each for each in everything if wanted in (each.name, _long_name(each))]
+        if not found:
+            folder = re.escape(absolute.rstrip("/")) + "/"
+            inside = [each for each in paths if re.match(folder, each)]
+            inside = inside or [each for each in paths if re.search(folder, each)]
+            found = _plausible(file, candidates_among(inside))
+        if len(found) > 1:
+            raise several_fields(f"{path}:{wanted}", found)
+    if not found:
+        held = names.listing([each.pattern for each in candidates_among(paths)]) or "no dataset"
+        raise NoFieldError(f"{path} has no dataset {wanted!r}; it holds {held}")
+    return found
+
+
+def same_field(file: File, path: str, first: Candidate) -> Candidate:
+    """The field that `first` was in an earlier file; its step numbers may differ here."""
+    if len(first.members) == 1 and first.members[0] in file:
+        return first
+    shape = names.template(first.members[0])
+    paths = list(dataset_names(file))
+    steps = set(_step_templates(first.members[0]))
+    alike = [each for each in paths if steps.intersection(_step_templates(each))]
+    alike = alike or [each for each in paths if names.template(each) == shape]
+    found = candidates_among(alike, components=False)
+    if len(found) > 1:
+        found = [each for each in found if each.name == first.name]
+    if len(found) != 1 or _are_components(found[0].pattern, found[0].members):
+        raise NoFieldError(
+            f"{path} has no dataset like {first.pattern}, which the files before it have; "
+            "leave this file out, with a quoted glob"
+        )
+    return found[0]
+
+
+def evident_field(
+    file: File, path: str, alone: bool, has_time_axis: Callable[[str], bool]
+) -> Candidate:
+    """The one field, leaving aside coordinates, bounds, meshes and times."""
+    found = _plausible(file, candidates_among(list(dataset_names(file))), has_time_axis)
+    shapes = {each: file[each.members[0]].shape for each in found}
+    timed = [each for each in found if len(each.members) == 1 and has_time_axis(each.members[0])]
+    stepped = [each for each in found if len(each.members) > 1]
+
+    def is_static(candidate: Candidate) -> bool:
+        """Whether it looks like a companion of another: a mean, a parameter, a scalar's history."""
+        shape = shapes[candidate]
+        if candidate in stepped:
+            return False
+        if candidate in timed:
+            return prod(shape) == max(shape) and any(
+                prod(shapes[t]) > max(shape) for t in timed + stepped
+            )
+        if timed or any(prod(shape) <= 4 * prod(shapes[other]) for other in stepped):
+            return True
+        return alone and any(
+            shape == other[1:] or (prod(shape) == max(shape) and prod(other) > max(other))
+            for other in shapes.values()
+        )
+
+    found = [each for each in found if not is_static(each)] or found
+    if len(found) > 1:
+        raise several_fields(path, found)
+    if not found:
+        raise NoFieldError(f"{path} holds no numeric field; if it does, name it with --dataset")
+    return found[0]
+
+
+def _plausible(
+    file: File,
+    candidates: list[Candidate],
+    has_time_axis: Callable[[str], bool] = lambda _: False,
+) -> list[Candidate]:
+    """Drop what metadata mark as no field; then what is named like none, unless nothing is left."""
+    datasets = {each: file.get(each.members[0]) for each in candidates}
+    datasets = {
+        each: dataset
+        for each, dataset in datasets.items()
+        if isinstance(dataset, h5py.Dataset)
+        and value_type(dataset) is not None
+        and text_attribute(dataset, "CLASS") != "DIMENSION_SCALE"
+        and text_attribute(dataset, "MATLAB_class") != "char"
+    }
+    referenced = {
+        leaf(word)
+        for dataset in datasets.values()
+        for key in ("coordinates", "bounds", "climatology", "grid_mapping", "cell_measures")
+        for word in text_attribute(dataset, key).split()
+    }
+    found = [each for each in datasets if leaf(each.pattern) not in referenced]
+
+    def looks_auxiliary(candidate: Candidate) -> bool:
+        dataset, name = datasets[candidate], candidate.name
+        if any(map(NOT_FIELD_GROUPS.fullmatch, candidate.pattern.lower().split("/")[:-1])):
+            return True
+        if names.AXIS_NAMES.fullmatch(name.lower()):
+            # E/x is a component, and an X with a time axis is a snapshot matrix.
+            is_matrix = dataset.size > max(dataset.shape, default=1)
+            has_time = is_matrix and has_time_axis(candidate.members[0])
+            return "unitSI" not in dataset.attrs and not has_time
+        return dataset.size <= 1 or (name != "T" and names.describes_the_grid(name))
+
+    fields = [each for each in found if not looks_auxiliary(each)]
+    return fields or [
+        each
+        for each in found
+        if each.name.lower() not in names.TIME_NAMES and datasets[each].size * len(each.members) > 1
+    ]
+
+
+def unique_names(candidates: Sequence[Candidate]) -> list[str]:
+    """The fields' names; E/x and B/x become E_x and B_x."""
+    counts = Counter(each.name for each in candidates)
+    chosen = [each.name if counts[each.name] == 1 else _long_name(each) for each in candidates]
+    if len(set(chosen)) < len(chosen):
+        chosen = [each.pattern.strip("/").replace("/", "_") for each in candidates]
+    return chosen
+
+
+def _long_name(candidate: Candidate) -> str:
+    parts = [part for part in candidate.pattern.strip("/").split("/") if "*" not in part]
+    return "_".join(parts[-2:]) or candidate.name
+
+
+def several_fields(label: str, found: Sequence[Candidate]) -> SdmdError:
+    patterns = [each.pattern.removeprefix("/") for each in found]
+    return SdmdError(
+        f"{label} holds several fields: {names.listing(patterns, 30)}. Choose one with "
+        f"--dataset {shlex.quote(patterns[0])}, or repeat --dataset to stack several"
+    )

@@ -1,0 +1,175 @@
+"""The series of pieces in each HDF5 file of an archive."""
+
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.sources import hdf5_fields, names
+from sdmd_cli.sources.hdf5_fields import Candidate
+from sdmd_cli.sources.hdf5_file import (
+    Dataset,
+    File,
+    ancestors,
+    is_dummy_dimension,
+    leaf,
+    open_hdf5,
+    scales_of,
+    text_attribute,
+)
+from sdmd_cli.sources.hdf5_times import TimeFinder
+from sdmd_cli.sources.opener import piece_of
+from sdmd_cli.sources.pieces import NoFieldError, Piece, Series, numbered
+from sdmd_cli.sources.protocol import ReadOptions
+from sdmd_cli.sources.virtual import mappings_of
+
+MAX_COORDINATES = 20_000
+
+
+class Hdf5Scanner:
+    """Chooses the fields in the first file, and finds the same ones in the others."""
+
+    def __init__(
+        self, datasets: tuple[str, ...], options: ReadOptions, times: str | None, growing: bool
+    ) -> None:
+        self._datasets, self._options = datasets, options
+        self._times, self._growing = times, growing
+        self._fields: dict[str, Candidate] = {}
+
+    def scan(self, path: str, alone: bool) -> list[Series]:
+        try:
+            with open_hdf5(path) as file:
+                if text_attribute(file, "format").startswith("sdmd "):
+                    if not self._datasets:
+                        raise NoFieldError(
+                            f"{path} was written by sdmd; name a field with --dataset"
+                        )
+                finder = TimeFinder(file, self._options, self._times, self._growing)
+                try:
+                    return self._scan(file, path, alone, finder)
+                finally:
+                    finder.close()
+        except (OSError, KeyError, RuntimeError) as error:
+            raise SdmdError(f"{path} is damaged ({error}); write or copy it again") from None
+
+    def _scan(self, file: File, path: str, alone: bool, finder: TimeFinder) -> list[Series]:
+        is_first = not self._fields
+        if is_first:
+            chosen = self._choose(file, path, alone)
+            fields = dict(zip(hdf5_fields.unique_names(chosen), chosen, strict=True))
+            if len(fields) < len(chosen):
+                raise UsageError(f"--dataset names a field of {path} twice")
+        else:
+            fields = {
+                name: hdf5_fields.same_field(file, path, first)
+                for name, first in self._fields.items()
+            }
+        found = []
+        for name, candidate in fields.items():
+            series = Series(name, [], notes=finder.notes)
+            for member in candidate.members:
+                dataset = _member(file, path, member)
+                series.pieces.append(piece_of(dataset, path, member))
+                series.other_files += _other_files(dataset, path)
+            if not names.UNDERSCORE_DECIMAL.fullmatch(leaf(candidate.members[-1])) or not any(
+                "_" in leaf(member) for member in candidate.members
+            ):
+                series.pieces = numbered(series.pieces, names.numbers_in(candidate.members))
+            series.pieces = finder.annotate(series.pieces)
+            _refuse_a_bare_heap(candidate, series.pieces)
+            if is_first:
+                series.geometry = {"axes": _coordinates(file, series.pieces[0])}
+            found.append(series)
+        self._fields = self._fields or fields
+        return found
+
+    def _choose(self, file: File, path: str, alone: bool) -> list[Candidate]:
+        finder = TimeFinder(file, self._options, self._times, self._growing)
+
+        def has_time_axis(name: str) -> bool:
+            try:
+                (piece,) = finder.annotate([piece_of(file[name], path, name)])
+            except SdmdError:
+                return False
+            return piece.time_axis is not None
+
+        def split(candidate: Candidate) -> list[Candidate]:
+            """mode1 … mode5, each along the same times, are fields and not steps."""
+            pieces = [piece_of(_member(file, path, n), path, n) for n in candidate.members[:2]]
+            if len(pieces) < 2 or not all(map(has_time_axis, candidate.members[:2])):
+                return [candidate]
+            first, second = (finder.annotate([piece])[0].times for piece in pieces)
+            if first and second and np.array_equal(first.values, second.values):
+                if len(first) - len(candidate.members) not in (0, 1):
+                    return [Candidate(member, (member,)) for member in candidate.members]
+            return [candidate]
+
+        try:
+            if self._datasets:
+                named = [hdf5_fields.named_field(file, path, each) for each in self._datasets]
+                return [part for found in named for each in found for part in split(each)]
+            found = split(hdf5_fields.evident_field(file, path, alone, has_time_axis))
+            if len(found) > 1:
+                raise hdf5_fields.several_fields(path, found)
+            return found
+        finally:
+            finder.close()
+
+
+def _member(file: File, path: str, name: str) -> Dataset:
+    dataset = file.get(name)
+    if not isinstance(dataset, h5py.Dataset):
+        target = getattr(file.get(name, getlink=True), "filename", "an object")
+        raise SdmdError(f"{path}:{name} is a link to {target}, which is missing; restore it")
+    return dataset
+
+
+def _other_files(dataset: Dataset, path: str) -> list[str]:
+    """The files behind a link or a virtual dataset."""
+    files = {dataset.file.filename}
+    if dataset.is_virtual:
+        files.update(mapping.path for mapping in mappings_of(dataset))
+    return sorted(files - {path})
+
+
+def _refuse_a_bare_heap(candidate: Candidate, pieces: list[Piece]) -> None:
+    """meshio numbers its mesh and all its fields as /data0, /data1, …"""
+    if candidate.pattern == "/data*" and len({(p.shape, p.dtype) for p in pieces}) > 1:
+        xdmf = Path(pieces[0].path).with_suffix(".xdmf")
+        raise SdmdError(
+            f"{pieces[0].path} holds /data0, /data1, … of unequal shapes, and only its XDMF file "
+            f"tells the mesh from the fields; give {xdmf} instead"
+        )
+
+
+def _coordinates(file: File, piece: Piece) -> list[Any]:
+    """For each stored axis, [name, values] of its dimension scale or of the one x, y or z that
+    is as long; else None."""
+    name = str(piece.name)
+    nearby = [
+        file.get(f"{group.rstrip('/')}/{axis}")
+        for group in ancestors(name)
+        for axis in ("x", "y", "z", "lon", "lat")
+    ]
+    axes: list[Any] = []
+    for axis, (length, scales) in enumerate(zip(piece.shape, scales_of(file[name]), strict=True)):
+        is_distinct = [n for i, n in enumerate(piece.shape) if i != piece.time_axis].count(length)
+        fitting = [
+            each
+            for each in scales or (nearby if is_distinct == 1 else [])
+            if isinstance(each, h5py.Dataset)
+            and each.dtype.kind in "iuf"
+            and each.size == length == max(each.shape, default=0) <= MAX_COORDINATES
+            and not is_dummy_dimension(each)
+        ]
+        entry = None
+        if len(fitting) == 1 and axis != piece.time_axis:
+            values = np.ravel(fitting[0][()]).astype(float)
+            steps = np.diff(values)
+            if np.isfinite(values).all() and ((steps > 0).all() or (steps < 0).all()):
+                title = text_attribute(fitting[0], "NAME") or leaf(fitting[0].name)
+                entry = [title.split("/")[0], values.tolist()]
+        axes.append(entry)
+    return axes

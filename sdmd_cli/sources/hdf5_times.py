@@ -1,0 +1,247 @@
+"""Where an HDF5 file keeps its times, its time axis and its dt."""
+
+import functools
+import posixpath
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from math import prod
+
+import h5py
+import numpy as np
+
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.hdf5_file import (
+    Dataset,
+    File,
+    ancestors,
+    attribute,
+    is_dummy_dimension,
+    leaf,
+    number_attribute,
+    scales_of,
+    text_attribute,
+    value_type,
+)
+from sdmd_cli.sources.names import TIME_NAMES, UNDERSCORE_DECIMAL
+from sdmd_cli.sources.opener import Opener, read_whole
+from sdmd_cli.sources.pieces import Piece, Times, stored_times, with_times
+from sdmd_cli.sources.protocol import ReadOptions
+from sdmd_cli.sources.raw import UnwrittenError
+
+# Groups in which producers keep coordinates beside their fields.
+COORDINATE_GROUPS = ("scales", "dimensions", "variables", "coords", "coordinates", "grid", "header")
+# The Well and PDEBench: (trajectory, time, …).
+TRAJECTORY_LAYOUTS = ("/dimensions/time", "/t-coordinate")
+MAX_TIMES = 10**8
+
+
+class TimeFinder:
+    """The time metadata of one open file."""
+
+    def __init__(self, file: File, options: ReadOptions, name: str | None, growing: bool) -> None:
+        """With a `name`, only the dataset or attribute of that name counts as times."""
+        self._file, self._options, self._name, self._growing = file, options, name, growing
+        self._in_group = functools.cache(self._search_group)
+        self._dt_in = functools.cache(self._search_dt)
+        self.notes: list[str] = []
+
+    def close(self) -> None:
+        del self._in_group, self._dt_in  # they hold this object, and so the file, in a cycle
+
+    def annotate(self, pieces: Sequence[Piece]) -> list[Piece]:
+        """The pieces of one field, in name order, with all that the file says of their times."""
+        pieces = [self._with_own_times(piece, len(pieces) > 1) for piece in pieces]
+        shared = posixpath.commonpath([posixpath.dirname(str(piece.name)) for piece in pieces])
+        if pieces[0].times is None:
+            pieces = self._with_shared_times(pieces, shared)
+        if self._name and pieces[0].times is None:
+            raise SdmdError(
+                f"{pieces[0].label}: --times {self._name} names no file, dataset or attribute "
+                f"with one time for each snapshot; the shape is {pieces[0].shape}"
+            )
+        name = str(pieces[0].name)
+        dt = next(filter(None, map(self._dt_in, [name, *ancestors(name)])), None)
+        return [replace(pieces[0], dt=dt), *pieces[1:]]
+
+    def _with_own_times(self, piece: Piece, one_of_many: bool) -> Piece:
+        """What hangs on the dataset itself: dimension scales, labels, `coordinates`."""
+        dataset = self._file[piece.name]
+        axis, variable = _time_dimension(dataset)
+        piece = replace(piece, time_axis=axis)
+        times = self._read(variable) if variable is not None and not self._name else None
+        if times is None:
+            return piece
+        if axis is None:
+            return (
+                (self._fit(piece, times) or piece) if not one_of_many or len(times) == 1 else piece
+            )
+        return replace(piece, times=times.part(0, piece.shape[axis]))
+
+    def _with_shared_times(self, pieces: list[Piece], shared: str) -> list[Piece]:
+        """What stands beside the datasets: per step first, then for all steps."""
+        everyone = [shared, *(ancestors(shared) if shared != "/" else [])]
+        own = [self._beside(piece, stop_at=shared) for piece in pieces]
+        if all(piece.times for piece in own):
+            return own
+        if len(pieces) > 1 and any(piece.times for piece in own):
+            lacking = next(piece for piece in own if piece.times is None)
+            if self._options.dt_is_given:
+                return pieces
+            raise SdmdError(
+                f"{lacking.label} has no time, though other steps have; it may be half written. "
+                "Remove it, or give --dt to go by the names"
+            )
+        for times in (found for group in everyone for found in self._in_group(group)):
+            single = self._fit(pieces[0], times) if len(pieces) == 1 else None
+            fitted = [single] if single else with_times(pieces, times, self._options)
+            if fitted:
+                return fitted
+            if len(times) > 1:
+                self.notes.append(
+                    f"the {len(times)} times in {times.origin} do not match {pieces[0].label}, "
+                    "and are not used"
+                )
+        return _times_from_names(pieces) if not self._name else pieces
+
+    def _beside(self, piece: Piece, stop_at: str) -> Piece:
+        name = str(piece.name)
+        for node in [name, *ancestors(name)]:
+            if node == stop_at:
+                break
+            for times in self._search_group(node):
+                if fitted := self._fit(piece, times):
+                    return fitted
+        return piece
+
+    def _fit(self, piece: Piece, times: Times) -> Piece | None:
+        shape = piece.shape
+        limits = self._file[piece.name].maxshape if self._growing else ()
+        if (
+            limits.count(None) == 1
+            and self._file[piece.name].ndim
+            and "attribute" not in times.origin
+        ):
+            # A running writer extends the data and the times one after the other.
+            axis = limits.index(None)
+            return replace(piece, time_axis=axis, times=times.part(0, shape[axis]))
+        if len(times) == 1 and piece.time_axis is None:
+            return replace(piece, times=times)
+        fitted = with_times([piece], times, self._options)
+        if not fitted:
+            return None
+        piece = fitted[0]
+        if times.origin in TRAJECTORY_LAYOUTS and self._options.time_axis is None:
+            second = with_times([replace(piece, time_axis=1)], times, self._options)
+            if second and len(shape) > 2:
+                return replace(second[0], trajectory_axis=0)
+        return piece
+
+    def _search_group(self, name: str) -> list[Times]:
+        """The times in a node's attributes and, for a group, among its members."""
+        node = self._file[name]
+        wanted = [self._name] if self._name else TIME_NAMES
+        found = []
+        for dataset in self._time_datasets(node) if isinstance(node, h5py.Group) else []:
+            found.append(self._read(dataset))
+        for key in _matching(node.attrs, wanted):
+            if (values := number_attribute(node, key)) is not None:
+                times = stored_times(values, f"the attribute {key!r}")
+                if (unit := number_attribute(node, "timeUnitSI")) is not None:
+                    times = replace(times, values=times.values * float(unit[0]), units="s")
+                found.append(times)
+        return [times for times in found if times]
+
+    def _time_datasets(self, group: h5py.Group) -> Iterator[Dataset]:
+        if self._name:
+            members = [group.get(self._name)]
+        else:
+            keys = list(group)
+            members = [group.get(key) for key in _matching(keys, TIME_NAMES)]
+            for holder in map(group.get, _matching(keys, COORDINATE_GROUPS)):
+                if isinstance(holder, h5py.Group):
+                    members += [holder.get(key) for key in _matching(holder, TIME_NAMES)]
+        for member in members:
+            member = member.get("value") if isinstance(member, h5py.Group) else member
+            if isinstance(member, h5py.Dataset):
+                yield member
+
+    def _read(self, dataset: Dataset) -> Times | None:
+        dtype = value_type(dataset)
+        if dtype is None or dtype.kind not in "iuf" or is_dummy_dimension(dataset):
+            return None
+        if not 0 < prod(dataset.shape) == max(dataset.shape, default=1) <= MAX_TIMES:
+            return None
+        try:
+            values = read_whole(*Opener().open_dataset(dataset), dataset.shape)
+        except UnwrittenError:
+            # Zeros or fill values follow the last time written, and show as a step back.
+            values = dataset[()]
+        units, calendar = (text_attribute(dataset, key) for key in ("units", "calendar"))
+        return stored_times(values, dataset.name, dtype, units=units, calendar=calendar)
+
+    def _search_dt(self, name: str) -> float | None:
+        node = self._file[name]
+        if "timeUnitSI" in node.attrs:  # openPMD's dt is the solver's step, not the output's
+            return None
+        values = [number_attribute(node, key) for key in _matching(node.attrs, ["dt"])]
+        for key in ("dt", "DT", "Dt") if isinstance(node, h5py.Group) else ():
+            member = node.get(key)
+            if isinstance(member, h5py.Dataset) and member.size == 1 and member.dtype.kind in "iuf":
+                values.append(np.ravel(member[()]))
+        usable = (v[0] for v in values if v is not None and len(v) == 1 and 0 < v[0] < np.inf)
+        # Through its text, float32's 0.1 becomes float64's.
+        return next((float(str(value)) for value in usable), None)
+
+
+def _matching(keys: Iterator[str] | Sequence[str], wanted: Sequence[str]) -> list[str]:
+    """The keys among `wanted`, in its order. A capital T is a temperature more often than not."""
+    found = [key for key in keys if key in wanted or (key.lower() in wanted and key != "T")]
+    return sorted(found, key=lambda key: wanted.index(key if key in wanted else key.lower()))
+
+
+def _time_dimension(dataset: Dataset) -> tuple[int | None, Dataset | None]:
+    """The axis that CF or Dedalus metadata mark as time, and the variable with its values."""
+    scales = scales_of(dataset)
+    candidates: list[tuple[int | None, Dataset]] = [
+        (axis, scale) for axis, attached in enumerate(scales) for scale in attached
+    ]
+    for name in text_attribute(dataset, "coordinates").split():
+        variable = dataset.parent.get(name)
+        if isinstance(variable, h5py.Dataset) and variable.ndim <= 1:
+            own = [scale for attached in scales_of(variable) for scale in attached]
+            axes = [axis for axis, attached in enumerate(scales) if own and own[0] in attached]
+            candidates.append((axes[0] if axes else None, variable))
+    ranked = [(_time_likeness(variable), axis, variable) for axis, variable in candidates]
+    # A scalar, such as a forecast's reference time, must not outrank a time axis.
+    ranked = [entry for entry in ranked if entry[0] > 0]
+    if ranked:
+        _, axis, variable = max(ranked, key=lambda entry: (entry[1] is not None, entry[0]))
+        return axis, variable
+    labels = attribute(dataset, "DIMENSION_LABELS")
+    for axis, label in enumerate([] if labels is None else labels):
+        if (label.decode(errors="replace") if isinstance(label, bytes) else label) in TIME_NAMES:
+            return axis, None
+    return None, None
+
+
+def _time_likeness(variable: Dataset) -> int:
+    name = leaf(variable.name)
+    named = name != "T" and name.lower() in TIME_NAMES
+    marked = text_attribute(variable, "axis") == "T"
+    marked |= text_attribute(variable, "standard_name") == "time"
+    dated = " since " in text_attribute(variable, "units")
+    if is_dummy_dimension(variable):
+        return int(named)
+    return 8 * dated + 4 * marked + 2 * named
+
+
+def _times_from_names(pieces: list[Piece]) -> list[Piece]:
+    """DOLFINx: /Function/<name>/<time>, with _ for the point."""
+    leaves = [leaf(str(piece.name)) for piece in pieces]
+    is_dolfinx = str(pieces[0].name).startswith("/Function/")
+    if not is_dolfinx or not all(map(UNDERSCORE_DECIMAL.fullmatch, leaves)):
+        return pieces
+    return [
+        replace(piece, times=stored_times(float(name.replace("_", ".")), "the datasets' names"))
+        for piece, name in zip(pieces, leaves, strict=True)
+    ]

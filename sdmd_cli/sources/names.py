@@ -1,0 +1,104 @@
+"""What the names of files and datasets say: which belong together, and in what order."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+
+# A hyphen is a sign only where it cannot be the separator, as it is in step-10 and 2015-01-31.
+NUMBER = re.compile(r"(?:(?<![^_=/])-)?[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]{1,3}(?![0-9]))?")
+# DOLFINx writes the time 0.02 as the name 0_02.
+UNDERSCORE_DECIMAL = re.compile(r"-?[0-9]+(_[0-9]+)?(e[-+][0-9]{1,3})?")
+
+TIME_NAMES = ("sim_time", "time", "t", "times", "t-coordinate", "time_value", "tt")
+STEP_WORDS = re.compile(
+    r"(t|n|i|it|iter|iteration|time|(time_?)?steps?|snap(shot)?s?|frames?|data)?"
+)
+AXIS_NAMES = re.compile(r"([xyz]|xx|yy|zz|r|theta|lat|lon|latitude|longitude)([-_]?coord\w*)?")
+NOT_FIELDS = re.compile(
+    r"(nav_)?(lat|lon)\w{0,2}|grid|mesh|points|nodes|vertices|cells|elements|triangles|xyz"
+    r"|coord\w*|geometry|topology|connectivity|(\w+_)?mask|weights?|(cell_?)?(volumes?|areas?)"
+    r"|\w+_(bnds|bounds)|bounds_\w+|d[txyz]|iterations?|(time_?)?steps?|cycle"
+)
+
+
+def template(name: str) -> str:
+    """The name with * for each of its numbers."""
+    return NUMBER.sub("*", name)
+
+
+def stem_of(name: str) -> str:
+    """The name without its numbers and the separators around them."""
+    return re.sub(r"[-_=. ]*\*[-_=. ]*", "_", template(name)).strip("_")
+
+
+def describes_the_grid(name: str) -> bool:
+    """Whether this is a usual name of coordinates, meshes, masks or times."""
+    lower = name.lower()
+    return any(
+        AXIS_NAMES.fullmatch(word) or NOT_FIELDS.fullmatch(word) or word in TIME_NAMES
+        for word in (lower, stem_of(lower))
+    )
+
+
+def numbers_in(names: Sequence[str]) -> list[tuple[Decimal, ...]]:
+    """The numbers in names of one template, to sort by: step2 < step10, t0.05 < t0.1."""
+    columns = list(zip(*(NUMBER.findall(name) for name in names), strict=False))
+    if not columns:
+        return [() for _ in names]
+    numbers = [_read_column(column, first=i == 0) for i, column in enumerate(columns)]
+    return list(zip(*numbers, strict=True))
+
+
+def _read_column(texts: Sequence[str], first: bool) -> list[Decimal]:
+    # Zero-padded integers are never longer than the shortest, so the 05 and 1 of t0_05 and t0_1
+    # are the digits after a decimal point.
+    shortest = min(map(len, texts))
+    fractions = (
+        not first
+        and all(text.isdigit() for text in texts)
+        and any(text[0] == "0" and len(text) > shortest for text in texts)
+    )
+    return [Decimal(f"0.{text}" if fractions else text) for text in texts]
+
+
+def families(names: Iterable[str]) -> dict[str, list[str]]:
+    """Names that differ only in their numbers and letter case, each list in numeric order."""
+    groups: dict[str, list[str]] = defaultdict(list)
+    for name in names:
+        groups[template(name).lower()].append(name)
+    ordered = {}
+    for members in groups.values():
+        for part in _split_components(members):
+            keys = numbers_in(part)
+            part = [name for _, name in sorted(zip(keys, part, strict=True))]
+            ordered[shared_pattern(part)] = part
+    return ordered
+
+
+def shared_pattern(names: Sequence[str]) -> str:
+    """The first name, with * for the numbers in which the others differ from it."""
+    columns = zip(*(NUMBER.findall(name) for name in names), strict=False)
+    varies = iter([len(set(column)) > 1 for column in columns])
+    return NUMBER.sub(lambda match: "*" if next(varies, True) else match[0], names[0])
+
+
+def _split_components(names: list[str]) -> list[list[str]]:
+    """u1_0007 and u2_0007 are two series, not one: a digit on a letter, with the rest repeated."""
+    pattern = shared_pattern(names)
+    at = pattern.find("*")
+    if pattern.count("*") < 2 or not pattern[at - 1 : at].isalpha():
+        return [names]
+    if any(name[at + 1 : at + 2].isdigit() or name[at + 1 : at + 2] == "." for name in names):
+        return [names]
+    if len({name[at + 1 :] for name in names}) == len(names):
+        return [names]
+    parts: dict[str, list[str]] = defaultdict(list)
+    for name in names:
+        parts[name[at : at + 1]].append(name)
+    return list(parts.values())
+
+
+def listing(names: Sequence[str], most: int = 12) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more

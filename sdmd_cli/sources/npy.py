@@ -1,0 +1,95 @@
+"""NPY headers, and the arrays in an NPY file."""
+
+import functools
+import io
+import os
+import warnings
+from collections.abc import Callable
+from math import prod
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.pieces import Piece
+
+MAGIC = b"\x93NUMPY"
+MAX_HEADER_BYTES = 10_000  # NumPy's own limit
+MAX_VALUES = 2**62
+
+
+class TruncatedError(SdmdError):
+    """The bytes end inside an array."""
+
+
+class Header(NamedTuple):
+    shape: tuple[int, ...]
+    fortran_order: bool
+    dtype: np.dtype[Any]
+
+    @property
+    def data_bytes(self) -> int:
+        return prod(self.shape) * self.dtype.itemsize
+
+
+def read_header(read: Callable[[int], bytes]) -> Header | None:
+    """The next header from `read`, which comes up short only at the end; None if there is none."""
+
+    def exactly(count: int) -> bytes:
+        if len(data := read(count)) < count:
+            raise TruncatedError("ends inside an NPY header")
+        return data
+
+    if not (first := read(1)):
+        return None
+    if first != MAGIC[:1] or first + exactly(len(MAGIC) - 1) != MAGIC:
+        raise SdmdError("is not NPY data")
+    major = exactly(2)[0]
+    if major not in (1, 2, 3):
+        raise SdmdError(f"has the unknown NPY version {major}")
+    length = int.from_bytes(exactly(2 if major == 1 else 4), "little")
+    if length > MAX_HEADER_BYTES:
+        raise SdmdError(f"has an NPY header of {length} bytes; the limit is {MAX_HEADER_BYTES}")
+    return _parse(exactly(length))
+
+
+@functools.lru_cache(maxsize=16)
+def _parse(text: bytes) -> Header:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            stream = io.BytesIO(len(text).to_bytes(4, "little") + text)
+            header = Header(*np.lib.format.read_array_header_2_0(stream))
+    except Exception as error:  # NumPy lets the tokenizer's and the parser's errors through
+        raise SdmdError("has a damaged NPY header") from error
+    if header.dtype.hasobject:
+        raise SdmdError(
+            "holds Python objects (a pickle), which are never loaded; save a numeric array"
+        )
+    if header.dtype.kind not in "biufc":
+        raise SdmdError(f"holds values of type {header.dtype}, not numbers; save a numeric array")
+    if min(header.shape, default=0) < 0 or max((prod(header.shape), *header.shape)) > MAX_VALUES:
+        raise SdmdError(f"has a damaged NPY header, with the shape {header.shape}")
+    return header._replace(shape=tuple(map(int, header.shape)))
+
+
+def npy_pieces(path: str) -> list[Piece]:
+    """Every array in the file: repeated `np.save` on one open file writes several."""
+    pieces: list[Piece] = []
+    with Path(path).open("rb", buffering=512) as file:
+        size = os.fstat(file.fileno()).st_size
+        try:
+            while header := read_header(file.read):
+                offset = file.tell()
+                if offset + header.data_bytes > size:
+                    raise TruncatedError(f"has {size} of its {offset + header.data_bytes} bytes")
+                shape, fortran_order, dtype = header
+                pieces.append(Piece(path, None, shape, dtype, offset, fortran_order))
+                file.seek(header.data_bytes, os.SEEK_CUR)
+        except TruncatedError as error:
+            raise SdmdError(f"{path} is truncated: it {error}; write or copy it again") from None
+        except SdmdError as error:
+            where = f", after its first {len(pieces)} arrays," if pieces else ""
+            raise SdmdError(f"{path}{where} {error}") from None
+    return pieces

@@ -1,0 +1,74 @@
+"""Two archives, X and Y, as the one record x₁, y₁, x₂, y₂, …"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.archive import Archive
+from sdmd_cli.sources.protocol import ReadCost
+from sdmd_cli.sources.timeline import TOLERATED_VARIATION, shortest_decimal
+
+
+class PairedArchives:
+    def __init__(self, x: Archive, y: Archive, dt_is_given: bool) -> None:
+        self._sides = (x, y)
+        first, second = x.contents, y.contents
+        shapes = [[field.shape for field in side.fields] for side in (first, second)]
+        if shapes[0] != shapes[1] or first.n_snapshots != second.n_snapshots:
+            raise SdmdError(
+                f"--pairs needs X and Y of one shape, but {first.label} has {first.n_snapshots} "
+                f"snapshots of {shapes[0]} and {second.label} {second.n_snapshots} of {shapes[1]}"
+            )
+        self.contents = replace(
+            first,
+            label=f"pairs from {first.label} and {second.label}",
+            dtype=np.result_type(first.dtype, second.dtype),
+            precision=max(first.precision, second.precision),
+            n_snapshots=2 * (first.n_snapshots or 0),
+            seams=np.zeros(0, int),
+            paired=True,
+            dt=None if dt_is_given else _lag(x, y) or first.dt,
+            files=list(dict.fromkeys(first.files + second.files)),
+            notes=list(dict.fromkeys(first.notes + second.notes)),
+        )
+
+    def cost(self, block_size: int) -> ReadCost:
+        costs = [side.cost(-(-block_size // 2)) for side in self._sides]
+        cost = max(costs, key=lambda each: each.window)
+        return replace(cost, window_bytes_per_value=sum(c.window_bytes_per_value for c in costs))
+
+    def prepare(self, threads: int, window: int) -> None:
+        for side in self._sides:
+            side.prepare(threads, window)
+
+    def read(self, snapshots: range, points: range, out: Array) -> int:
+        snapshots = range(self.contents.n_snapshots or 0)[
+            snapshots.start : snapshots.stop : snapshots.step
+        ]
+        stride = 1 + snapshots.step % 2  # rows that come from the same side
+        for row in range(min(stride, len(snapshots))):
+            part = snapshots[row::stride]
+            pairs = range(part[0] // 2, part[-1] // 2 + 1, part.step // 2)
+            self._sides[part[0] % 2].read(pairs, points, out[row::stride])
+        return len(snapshots)
+
+    def locate(self, snapshot: int, field: int) -> str:
+        return self._sides[snapshot % 2].locate(snapshot // 2, field)
+
+
+def _lag(x: Archive, y: Archive) -> float | None:
+    """The time from each x to its y, if both have times and they differ."""
+    if x.times is None or y.times is None or np.array_equal(x.times, y.times):
+        return None
+    lags = y.times - x.times
+    lag = float(np.median(lags))
+    uneven = ~(np.abs(lags - lag) <= TOLERATED_VARIATION * lag)
+    if uneven.any():
+        at = int(uneven.argmax())
+        raise SdmdError(
+            f"{y.locate(at, 0)}: in pair {at}, y is {lags[at]:.6g} after x, where the usual lag is "
+            f"{lag:.6g}; give X first and Y second, or --dt to take all lags as equal"
+        )
+    return shortest_decimal(float(lags.mean()), 1e-15 * float(np.abs(y.times).max()))

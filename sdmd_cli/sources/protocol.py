@@ -1,0 +1,130 @@
+"""What the job knows of an input: how it was asked to read it, what it holds, and `read`."""
+
+from dataclasses import dataclass, field
+from math import prod
+from typing import Any, Protocol
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array
+
+STANDARD_INPUT = "-"
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The options that say which snapshots an input holds. Checkpoints store them as JSON."""
+
+    inputs: tuple[str, ...]
+    datasets: tuple[str, ...] = ()
+    time_axis: int | None = None
+    trajectory_axis: int | None = None
+    times: str | None = None
+    start: int | None = None
+    stop: int | None = None
+    step: int = 1
+    select: str | None = None
+    pairs: bool = False
+    trajectories: bool = False
+    skip_gaps: bool = False
+    raw: str | None = None
+    shape: tuple[int, ...] | None = None
+    dt_is_given: bool = field(default=False, compare=False)  # so uneven times are no error
+
+    @property
+    def is_stream(self) -> bool:
+        return STANDARD_INPUT in self.inputs
+
+
+@dataclass(frozen=True)
+class Field:
+    """One of the arrays that make up a snapshot."""
+
+    name: str
+    shape: tuple[int, ...]  # after --select
+    stored_shape: tuple[int, ...]
+    # For plots and export: "axes", a [name, values] or None per axis; or "mesh", from XDMF.
+    geometry: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape)
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where the snapshots lie in their archive, so that `merge` can tell how runs join."""
+
+    start: int = 0
+    follows_previous: bool = False  # whether snapshot `start` pairs with the one a step before
+    step_from_previous: float | None = None
+
+
+@dataclass
+class Contents:
+    """What a source holds, as far as metadata tell."""
+
+    label: str
+    fields: tuple[Field, ...]
+    dtype: np.dtype[Any]  # in which to compute
+    precision: float
+    n_snapshots: int | None = None  # None for a stream
+    seams: Array = field(default_factory=lambda: np.zeros(0, int))  # snapshots that start anew
+    paired: bool = False  # x₁, y₁, x₂, y₂, …
+    dt: float | None = None
+    dt_origin: str = ""
+    time_unit: str = ""
+    start_time: float | None = None
+    placement: Placement = Placement()
+    files: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def n_points(self) -> int:
+        return sum(each.size for each in self.fields)
+
+    def linked(self, first: int, count: int) -> Array:
+        """For each snapshot from `first` on, whether it is one step after the one before."""
+        numbers = np.arange(first, first + count)
+        linked = numbers % 2 == 1 if self.paired else np.ones(count, bool)
+        low, high = np.searchsorted(self.seams, [first, first + count])
+        linked[self.seams[low:high] - first] = False
+        return np.asarray(linked)
+
+    def n_pairs(self, delays: int = 0) -> int | None:
+        if self.n_snapshots is None:
+            return None
+        if self.paired:
+            return self.n_snapshots // 2
+        lengths = np.diff([0, *self.seams, self.n_snapshots])
+        return int(np.maximum(lengths - delays - 1, 0).sum())
+
+
+@dataclass(frozen=True)
+class ReadCost:
+    """The memory that reading takes, beside the block that is read into."""
+
+    fixed_bytes: int = 0
+    bytes_per_thread: int = 0
+    window: int = 0  # steps to hold at once so that nothing is read twice; 0 if any block will do
+    window_bytes_per_value: int = 0
+    steps_together: int = 1  # that come from the disk whenever one is asked for
+    cause: str = ""
+
+
+class Source(Protocol):
+    contents: Contents
+
+    def cost(self, block_size: int) -> ReadCost: ...
+
+    def prepare(self, threads: int, window: int) -> None:
+        """Set the resources for the reads to come."""
+
+    def read(self, snapshots: range, points: range, out: Array) -> int:
+        """Fill the rows of `out` with these points of these snapshots, missing values as NaN.
+
+        Returns how many were read: fewer at the end of the record, or if a wait was cancelled.
+        """
+
+    def locate(self, snapshot: int, field: int) -> str:
+        """The file and dataset that hold a snapshot, for messages."""

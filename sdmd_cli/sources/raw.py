@@ -1,0 +1,103 @@
+"""Values that lie one after another in a file: NPY, and HDF5's contiguous datasets."""
+
+import os
+from dataclasses import dataclass
+from math import prod
+from typing import Any, Protocol
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.selection import Box
+
+# Small enough to stay in the cache between the read and the copy that converts or transposes it.
+SCRATCH_BYTES = 1 << 20
+# Reading this much that is not wanted costs about as much as one more call.
+SKIPPABLE_BYTES = 32 << 10
+
+
+class StoredArray(Protocol):
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+
+    def read(self, box: Box, out: Array) -> None:
+        """Copy a box of ascending ranges into `out`, which may have any strides and wider type."""
+
+
+class UnwrittenError(SdmdError):
+    """Part of a dataset has no data, and HDF5 would hand out fill values in its place."""
+
+    def __init__(self, cause: str, corner: tuple[int, ...] | None = None) -> None:
+        super().__init__(cause)
+        self.corner = corner
+
+
+@dataclass(frozen=True)
+class RawArray:
+    """Read with pread, not mapped: mapped pages count against a job's memory limit."""
+
+    path: str
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    fortran_order: bool = False
+
+    def read(self, box: Box, out: Array) -> None:
+        shape = self.shape
+        if self.fortran_order:
+            shape, box, out = shape[::-1], box[::-1], out.T
+        units = [self.dtype.itemsize * prod(shape[axis + 1 :]) for axis in range(len(shape))]
+        start = self.offset + sum(axis[0] * unit for axis, unit in zip(box, units, strict=True))
+        strides = [axis.step * unit for axis, unit in zip(box, units, strict=True)]
+        descriptor = os.open(self.path, os.O_RDONLY)
+        try:
+            self._copy(descriptor, start, strides, out, np.empty(SCRATCH_BYTES, np.uint8))
+        finally:
+            os.close(descriptor)
+
+    def _copy(self, fd: int, start: int, strides: list[int], out: Array, scratch: Array) -> None:
+        """Read the strided bytes at `start`, in as few calls as waste little."""
+        while out.ndim and len(out) == 1:
+            out, strides = out[0, ...], strides[1:]
+        span = _span(out.shape, strides, self.dtype.itemsize)
+        if span == out.nbytes and out.dtype == self.dtype and out.flags.c_contiguous:
+            self._read_into(fd, start, out.reshape(-1).view(np.uint8))
+            return
+        row_span = _span(out.shape[1:], strides[1:], self.dtype.itemsize)
+        dense = not out.ndim or strides[0] - row_span <= SKIPPABLE_BYTES
+        if dense and span <= SCRATCH_BYTES:
+            self._read_into(fd, start, scratch[:span])
+            out[...] = np.ndarray(out.shape, self.dtype, scratch, strides=strides)
+        elif dense or 2 * row_span > SCRATCH_BYTES:
+            rows = max((SCRATCH_BYTES - row_span) // strides[0], 0) + 1 if dense else 1
+            for row in range(0, len(out), rows):
+                self._copy(fd, start + row * strides[0], strides, out[row : row + rows], scratch)
+        else:
+            self._gather_rows(fd, start, strides, row_span, out, scratch)
+
+    def _gather_rows(
+        self, fd: int, start: int, strides: list[int], row_span: int, out: Array, scratch: Array
+    ) -> None:
+        """Short rows far apart: one call each, then one copy for many."""
+        rows = SCRATCH_BYTES // row_span
+        for first in range(0, len(out), rows):
+            part = out[first : first + rows]
+            for row in range(len(part)):
+                target = scratch[row * row_span : (row + 1) * row_span]
+                self._read_into(fd, start + (first + row) * strides[0], target)
+            part[...] = np.ndarray(
+                part.shape, self.dtype, scratch, strides=[row_span, *strides[1:]]
+            )
+
+    def _read_into(self, fd: int, start: int, target: Array) -> None:
+        done = 0
+        while done < len(target):
+            count = os.preadv(fd, [target.data[done:]], start + done)
+            if not count:
+                raise SdmdError(f"{self.path} is truncated: it ends inside its data; copy it again")
+            done += count
+
+
+def _span(shape: tuple[int, ...], strides: list[int], itemsize: int) -> int:
+    return itemsize + sum((n - 1) * stride for n, stride in zip(shape, strides, strict=True))

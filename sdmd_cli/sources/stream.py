@@ -1,0 +1,227 @@
+"""Standard input: concatenated NPY arrays, or headerless values."""
+
+import contextlib
+import fcntl
+import io
+import select
+import time
+from collections.abc import Callable, Iterator
+from math import prod
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array, precision_of, working_dtype
+from sdmd_cli.errors import Cancelled, SdmdError, UsageError
+from sdmd_cli.sources.npy import Header, TruncatedError, read_header
+from sdmd_cli.sources.protocol import Contents, Field, Placement, ReadCost, ReadOptions
+from sdmd_cli.sources.selection import as_slice, resolve_selection, shape_of
+
+LABEL = "standard input"
+POLL_SECONDS = 0.1
+# An array whose time axis is not its slowest has to be held whole.
+MAX_BUFFERED_BYTES = 64 << 20
+
+
+class Pipe:
+    """Exact reads that a stop request can break into while the writer is silent."""
+
+    def __init__(self, fd: int, cancelled: Callable[[], bool], idle_timeout: float | None) -> None:
+        self._file = io.FileIO(fd, closefd=False)
+        self._cancelled, self._idle_timeout = cancelled, idle_timeout
+        self._ended = False
+        with contextlib.suppress(OSError, AttributeError):  # only Linux, only pipes
+            fcntl.fcntl(fd, fcntl.F_SETPIPE_SZ, 1 << 20)
+
+    def read(self, count: int) -> bytes:
+        data = bytearray(count)
+        return bytes(data[: self.read_into(memoryview(data))])
+
+    def read_into(self, target: memoryview) -> int:
+        done, last_data = 0, time.monotonic()
+        while done < len(target) and not self._ended:
+            if select.select([self._file], [], [], POLL_SECONDS)[0]:
+                count = self._file.readinto(target[done:])
+                self._ended = count == 0
+                done, last_data = done + (count or 0), time.monotonic()
+            elif self._cancelled():
+                raise Cancelled
+            elif self._idle_timeout is not None:
+                self._ended = time.monotonic() - last_data > self._idle_timeout
+        return done
+
+
+class Stream:
+    """Each array is a snapshot; with a time axis or as trajectories, a stretch of them."""
+
+    def __init__(
+        self, pipe: Pipe, options: ReadOptions, cancelled: Callable[[], bool], consumed: int = 0
+    ) -> None:
+        """After `consumed` snapshots of an earlier run, the pipe starts with the next one taken."""
+        _check(options)
+        self._pipe, self._options, self._cancelled = pipe, options, cancelled
+        self._time_axis = options.time_axis
+        if self._time_axis is None and options.trajectories:
+            self._time_axis = 0
+        self._start = options.start or 0
+        self._position = self._start + consumed * options.step if consumed else 0
+        self._error: SdmdError | None = None
+        raw = options.raw and Header(options.shape or (), False, np.dtype(options.raw))
+        first = raw or self._next_header()
+        if first is None:
+            raise EmptyStreamError(f"{LABEL} is empty; DMD needs at least two snapshots")
+        self._first = first
+        self._shape = self._snapshot_shape(first)
+        index = resolve_selection(options.select, self._shape)
+        self._index = tuple(axis if isinstance(axis, int) else as_slice(axis) for axis in index)
+        self._snapshots = self._read_snapshots(first)
+        each = "one snapshot" if self._time_axis is None else "a stretch of snapshots"
+        self.contents = Contents(
+            label=LABEL if options.raw else f"{LABEL}, each array {each}",
+            fields=(Field("field", shape_of(index), self._shape),),
+            dtype=working_dtype(first.dtype),
+            precision=precision_of(first.dtype),
+            paired=options.pairs,
+            placement=Placement(self._start),
+        )
+
+    def cost(self, block_size: int) -> ReadCost:
+        held = MAX_BUFFERED_BYTES if self._must_hold(self._first) else 0
+        return ReadCost(fixed_bytes=held + 2 * prod(self._shape) * self._first.dtype.itemsize)
+
+    def prepare(self, threads: int, window: int) -> None:
+        """A stream is read as it comes."""
+
+    def read(self, snapshots: range, points: range, out: Array) -> int:
+        """What has left the pipe cannot be read again, so an error waits for the next call."""
+        if self._error:
+            raise self._error
+        count = 0
+        try:
+            while count < len(snapshots):
+                values = next(self._snapshots, None)
+                if values is None:
+                    break
+                out[count].reshape(self.contents.fields[0].shape)[...] = values[self._index]
+                count += 1
+        except Cancelled:
+            pass
+        except SdmdError as error:
+            if not count:
+                raise
+            self._error = error
+        return count
+
+    def locate(self, snapshot: int, field: int) -> str:
+        return LABEL
+
+    def _read_snapshots(self, header: Header | None) -> Iterator[Array]:
+        """The snapshots that --start, --stop and --step take."""
+        options = self._options
+        while header:
+            if options.trajectories:
+                seam = max(-(-(self._position - self._start) // options.step), 0)
+                recent = self.contents.seams[-1024:]
+                self.contents.seams = np.union1d(recent, [seam])
+            for values in self._values(header):
+                position, self._position = self._position, self._position + 1
+                if position >= self._start and (position - self._start) % options.step == 0:
+                    yield values
+                if options.stop is not None and self._position >= options.stop:
+                    return
+            header = self._next_header()
+            if header:
+                self._require_like_first(header)
+        if options.pairs and (self._position - self._start) % 2:
+            raise SdmdError(
+                f"{LABEL} ended after snapshot {self._position - 1}, an x without its y"
+            )
+
+    def _values(self, header: Header) -> Iterator[Array]:
+        axis = self._time_axis
+        whole = axis is None or self._must_hold(header)
+        if axis is not None and whole and header.data_bytes > MAX_BUFFERED_BYTES:
+            raise SdmdError(
+                f"{LABEL} has an array of shape {header.shape} whose time axis is not its slowest, "
+                f"and above {MAX_BUFFERED_BYTES >> 20} MiB that cannot be streamed; give the file"
+            )
+        shape = header.shape if whole else self._shape
+        buffer = np.empty(prod(shape), header.dtype)
+        view = buffer.reshape(shape, order="F" if header.fortran_order else "C")
+        while True:
+            for _ in range(1 if whole else header.shape[axis or 0]):
+                count = self._pipe.read_into(buffer.view(np.uint8).data)
+                if not count and self._options.raw:
+                    return
+                if count < buffer.nbytes:
+                    raise self._truncated(f"after {count} of its {buffer.nbytes} bytes")
+                yield from np.moveaxis(view, axis, 0) if whole and axis is not None else [view]
+            if not self._options.raw:
+                return
+
+    def _next_header(self) -> Header | None:
+        try:
+            return read_header(self._pipe.read)
+        except TruncatedError:
+            raise self._truncated("in its header") from None
+        except SdmdError as error:
+            raise SdmdError(
+                f"{LABEL}, at snapshot {self._position}, {error}. It takes concatenated NPY "
+                "arrays, or headerless values with --raw DTYPE --shape SHAPE"
+            ) from None
+
+    def _snapshot_shape(self, header: Header) -> tuple[int, ...]:
+        axis, shape = self._time_axis, list(header.shape)
+        if axis is not None:
+            if not -len(shape) <= axis < len(shape):
+                raise UsageError(
+                    f"--time-axis {axis}: {LABEL} has an array of shape {header.shape}"
+                )
+            del shape[axis]
+        if not prod(shape):
+            raise SdmdError(f"{LABEL} has an array of shape {header.shape}, with empty snapshots")
+        return tuple(shape)
+
+    def _must_hold(self, header: Header) -> bool:
+        slowest = len(header.shape) - 1 if header.fortran_order else 0
+        return self._time_axis is not None and self._time_axis % len(header.shape) != slowest
+
+    def _require_like_first(self, header: Header) -> None:
+        shape = self._snapshot_shape(header)
+        if shape != self._shape:
+            raise SdmdError(
+                f"{LABEL}: snapshot {self._position} has shape {shape}, but those before it have "
+                f"{self._shape}; if the arrays are stretches of time, give --time-axis"
+            )
+        if not np.can_cast(header.dtype, self.contents.dtype, "same_kind"):
+            raise SdmdError(
+                f"{LABEL}: snapshot {self._position} is complex, but those before it are real; "
+                "send all as complex"
+            )
+
+    def _truncated(self, where: str) -> SdmdError:
+        check = "; check --raw and --shape" if self._options.raw else ""
+        return SdmdError(f"{LABEL} ended inside snapshot {self._position}, {where}{check}")
+
+
+class EmptyStreamError(SdmdError):
+    """Standard input ended before its first array."""
+
+
+def _check(options: ReadOptions) -> None:
+    if len(options.inputs) > 1:
+        raise UsageError("standard input (-) cannot be combined with other inputs")
+    for flag, given in [
+        ("--dataset", options.datasets),
+        ("--times", options.times),
+        ("--skip-gaps", options.skip_gaps),
+        ("--trajectory-axis", options.trajectory_axis is not None),
+        ("--trajectories with --raw", options.raw and options.trajectories),
+        ("--time-axis with --raw", options.raw and options.time_axis is not None),
+        ("a negative --start or --stop", min(options.start or 0, options.stop or 0) < 0),
+    ]:
+        if given:
+            raise UsageError(f"{flag} has no meaning for {LABEL}")
+    if options.pairs and (options.step != 1 or (options.start or 0) % 2):
+        raise UsageError("with interleaved --pairs, --start must be even and --step 1")
+    if options.stop is not None and options.stop <= (options.start or 0):
+        raise UsageError("--start and --stop leave no snapshot")

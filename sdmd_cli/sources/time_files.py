@@ -1,0 +1,65 @@
+"""Times in a file of their own: `--times FILE[:DATASET]`, or a t.npy beside NPY snapshots."""
+
+from dataclasses import replace
+from math import prod
+from pathlib import Path
+
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.files import Input, without_extension
+from sdmd_cli.sources.hdf5_file import text_attribute
+from sdmd_cli.sources.hdf5_times import MAX_TIMES
+from sdmd_cli.sources.names import TIME_NAMES
+from sdmd_cli.sources.opener import Opener, read_whole
+from sdmd_cli.sources.pieces import Series, Times, stored_times, with_times
+from sdmd_cli.sources.point_values import find_array
+from sdmd_cli.sources.protocol import ReadOptions
+
+SIDECAR_NAMES = ("t", "time", "times")
+
+
+def is_time_file(path: str) -> bool:
+    return without_extension(path.rpartition("/")[2]) in SIDECAR_NAMES
+
+
+def names_a_file(times: str | None) -> bool:
+    return times is not None and Path(Input.parse(times).location).is_file()
+
+
+def attach_time_file(series: Series, options: ReadOptions) -> Series:
+    first = series.pieces[0]
+    given = options.times
+    if given and not names_a_file(given):
+        if first.name is None or first.is_snapshot:
+            raise SdmdError(f"--times {given}: no such file, and {first.path} has no such dataset")
+        return series
+    if not given and (first.name is not None or first.times):
+        return series
+    beside = [str(Path(first.path).with_name(f"{name}.npy")) for name in SIDECAR_NAMES]
+    path = given or next((each for each in beside if Path(each).is_file()), None)
+    if path is None or Path(path) == Path(first.path):
+        return series
+    try:
+        times = _read_times(path)
+        pieces = with_times(series.pieces, times, options)
+        if pieces is None:
+            raise SdmdError(
+                f"the {len(times)} times in {path} match neither the number of arrays, "
+                f"{len(series.pieces)}, nor an axis of {first.label}, of shape {first.shape}"
+            )
+    except SdmdError as error:
+        if given:
+            raise
+        return replace(series, notes=[*series.notes, f"{error}; they are not used"])
+    files = [*series.other_files, Input.parse(path).location]
+    return replace(series, pieces=pieces, other_files=files)
+
+
+def _read_times(text: str) -> Times:
+    piece = find_array(text, TIME_NAMES)
+    is_vector = prod(piece.shape) == max(piece.shape, default=1) <= MAX_TIMES
+    if piece.dtype.kind not in "iuf" or not is_vector:
+        raise SdmdError(f"{piece.label}, of shape {piece.shape}, is not a vector of times")
+    opener = Opener()
+    units = text_attribute(opener.dataset(piece.path, piece.name), "units") if piece.name else ""
+    values = read_whole(*opener.open(piece), piece.shape)
+    return stored_times(values, piece.label, piece.dtype, units=units)

@@ -1,0 +1,170 @@
+"""The sampling interval of a record, and the places where no pair may be formed."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.calendars import unit_of
+from sdmd_cli.sources.protocol import Placement, ReadOptions
+from sdmd_cli.sources.selection import as_slice
+from sdmd_cli.sources.stretches import Stretch
+
+# Calendar months differ by this much.
+TOLERATED_VARIATION = 0.10
+NOTED_VARIATION = 0.01
+
+
+@dataclass
+class Timeline:
+    seams: Array
+    placement: Placement
+    dt: float | None = None
+    origin: str = ""
+    unit: str = ""
+    times: Array | None = None  # of the snapshots taken
+    notes: list[str] = field(default_factory=list)
+
+
+def timeline_of(
+    stretches: Sequence[Stretch],
+    taken: range,
+    options: ReadOptions,
+    locate: Callable[[int], str],
+) -> Timeline:
+    """`taken` are positions in the whole record; `locate` names the file of one."""
+    # The snapshot before the first comes along, to tell whether a merge may join there.
+    before = int(taken.start >= taken.step)
+    span = range(taken.start - before * taken.step, taken.stop, taken.step)
+    starts = np.cumsum([0, *(stretch.count for stretch in stretches[:-1])])
+    breaks = starts[[stretch.starts_trajectory for stretch in stretches]]
+    breaks = breaks[(breaks > span[0]) & (breaks <= span[-1])]
+    seams = np.unique(-(-(breaks - span[0]) // span.step))
+    if options.pairs and len(options.inputs) == 1:
+        seams = np.arange(2 - span[0] % 2, len(span), 2)
+
+    line = Timeline(seams, Placement())
+    join_step = None
+    first = stretches[0].times
+    if first and all(each.times and len(each.times) == each.count for each in stretches):
+        values = np.concatenate([each.times.values for each in stretches if each.times])
+        resolution = max(each.times.resolution for each in stretches if each.times)
+        line.times, line.origin, line.unit = values[as_slice(span)], first.origin, unit_of(first)
+        if not (options.pairs and len(options.inputs) == 2):
+            _follow_times(line, resolution, before, span, options, locate)
+        join_step = float(line.times[1] - line.times[0]) if before else None
+        line.times = line.times[before:]
+    else:
+        _follow_names(line, stretches, span, options, locate)
+    joins = bool(before) and 1 not in line.seams
+    line.placement = Placement(taken.start, joins, join_step if joins and line.dt else None)
+    line.seams = line.seams[line.seams > before] - before
+    return line
+
+
+def _follow_times(
+    line: Timeline,
+    resolution: float,
+    before: int,
+    span: range,
+    options: ReadOptions,
+    locate: Callable[[int], str],
+) -> None:
+    assert line.times is not None
+    with np.errstate(all="ignore"):
+        steps = np.diff(line.times)
+    paired = np.ones(len(steps), bool)
+    paired[line.seams - 1] = False
+    own = paired & (np.arange(len(steps)) >= before)
+    if not own.any():
+        return
+    slack = resolution * np.abs(line.times[np.isfinite(line.times)]).max(initial=0)
+    usual = _usual_step(steps[own], slack)
+    irregular = paired & ~(
+        np.abs(steps - usual) <= TOLERATED_VARIATION * usual * (1 + 1e-9) + slack
+    )
+    if options.dt_is_given and not options.skip_gaps:
+        if (irregular & own).any():
+            line.notes.append(f"the times in {line.origin} are uneven; --dt takes them as even")
+            return
+    elif (irregular & own).any() and not options.skip_gaps:
+        at = int(np.argmax(irregular & own))
+        raise _uneven(locate, span[at], span[at + 1], line.times[at : at + 2], usual)
+    else:
+        line.seams = np.union1d(line.seams, np.flatnonzero(irregular) + 1)
+        if count := int((irregular & own).sum()):
+            line.notes.append(f"no pair is formed across {count} uneven steps (--skip-gaps)")
+    regular = steps[own & ~irregular]
+    if not len(regular):
+        return
+    runs = 1 + int((~own | irregular)[before:].sum())
+    line.dt = shortest_decimal(float(regular.mean()), slack * runs / len(regular))
+    variation = (np.abs(regular - line.dt).max() - slack) / line.dt
+    if slack > line.dt / 2:
+        line.notes.append(f"warning: {line.origin} is stored too coarsely to show a gap")
+    elif variation > NOTED_VARIATION:
+        line.notes.append(
+            f"the steps vary from {regular.min():.6g} to {regular.max():.6g}; their mean is used"
+        )
+
+
+def _usual_step(steps: Array, slack: float) -> float:
+    """The median forward step; NaN if there is none. Times that are coarser than their steps
+    move in jumps, and only their mean step tells."""
+    forward = np.sort(steps[(steps > 0) & np.isfinite(steps)])
+    if not len(forward):
+        return np.nan
+    median = float(forward[(len(forward) - 1) // 2])
+    if median <= slack and np.isfinite(steps).all() and steps.mean() > 0:
+        return float(steps.mean())
+    # February and January alone are within the tolerance of their mean, not of February.
+    return float(forward[np.abs(forward - median) <= 0.12 * median + slack].mean())
+
+
+def shortest_decimal(value: float, uncertainty: float) -> float:
+    """0.1, not 0.09999999999999998, where the stored times cannot tell the two apart."""
+    rounded = (float(f"{value:.{digits}g}") for digits in range(1, 17))
+    return next((each for each in rounded if abs(each - value) <= uncertainty), value)
+
+
+def _uneven(
+    locate: Callable[[int], str], first: int, second: int, times: Array, usual: float
+) -> SdmdError:
+    step = float(times[1]) - float(times[0])
+    kind = "a gap" if step > usual else "an uneven step"
+    kind = "a repeat" if step == 0 else "a step back" if step < 0 else kind
+    where = " and ".join(dict.fromkeys([locate(first), locate(second)]))
+    usually = f", where the usual step is {usual:.6g}" if usual > 0 else ""
+    return SdmdError(
+        f"{where}: the times have {kind} between snapshots {first} and {second} "
+        f"(t = {times[0]:.10g} and {times[1]:.10g}){usually}. DMD needs even steps: give "
+        "--skip-gaps to form no pair across uneven ones, or --dt to take all steps as equal"
+    )
+
+
+def _follow_names(
+    line: Timeline,
+    stretches: Sequence[Stretch],
+    span: range,
+    options: ReadOptions,
+    locate: Callable[[int], str],
+) -> None:
+    """Without times: a dt attribute, and step numbers that may show a missing file."""
+    if (dt := stretches[0].pieces[0].dt) is not None:
+        line.dt, line.origin = dt * span.step, "the file's dt"
+    numbers = [each.pieces[0].number for each in stretches if each.count == 1]
+    known = [float(number) for number in numbers if number is not None]
+    if len(known) < len(stretches) or len(span) < 3 or options.pairs:
+        return
+    steps = np.diff(known[as_slice(span)])
+    usual = _usual_step(steps, 0)
+    gaps = np.flatnonzero(~(np.abs(steps - usual) <= TOLERATED_VARIATION * usual)) + 1
+    if options.skip_gaps:
+        line.seams = np.union1d(line.seams, gaps)
+    elif len(gaps):
+        line.notes.append(
+            f"warning: the numbers in the names jump before {locate(span[gaps[0]])}; if a step "
+            "is missing there, give --skip-gaps"
+        )

@@ -1,0 +1,228 @@
+"""XDMF temporal collections: which stored array is which field at which time."""
+
+import codecs
+import copy
+import re
+import shlex
+from dataclasses import replace
+from math import prod
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.sources.names import listing
+from sdmd_cli.sources.opener import Opener, piece_of
+from sdmd_cli.sources.pieces import NoFieldError, Piece, Series, stored_times
+
+MAX_XDMF_BYTES = 64 << 20
+_BINARY_KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
+
+
+def scan_xdmf(path: str, wanted: tuple[str, ...]) -> list[Series]:
+    document = _Document(path)
+    try:
+        return document.series(wanted)
+    except SdmdError:
+        raise
+    except (ValueError, IndexError, KeyError, TypeError, SyntaxError) as error:
+        raise SdmdError(f"{path} is not valid XDMF ({error}); write it again") from None
+
+
+def decode_xml(data: bytes, errors: str = "strict") -> str:
+    """By the byte-order mark, else by the declaration, else as UTF-8."""
+    for mark, encoding in [
+        (codecs.BOM_UTF32_LE, "utf-32"),
+        (codecs.BOM_UTF32_BE, "utf-32"),
+        (codecs.BOM_UTF16_LE, "utf-16"),
+        (codecs.BOM_UTF16_BE, "utf-16"),
+        (codecs.BOM_UTF8, "utf-8-sig"),
+        (b"<\0", "utf-16-le"),
+        (b"\0<", "utf-16-be"),
+    ]:
+        if data.startswith(mark):
+            return data.decode(encoding, errors)
+    declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)", data)
+    return data.decode(declared[1].decode() if declared and errors == "strict" else "utf-8", errors)
+
+
+class _Document:
+    def __init__(self, path: str) -> None:
+        self._path, self._opener = path, Opener()
+        if Path(path).stat().st_size > MAX_XDMF_BYTES:
+            raise SdmdError(
+                f"{path} is larger than the limit for XDMF, {MAX_XDMF_BYTES >> 20} MiB; "
+                "give the HDF5 files that it points to instead"
+            )
+        try:
+            text = decode_xml(Path(path).read_bytes()).strip()
+            self._root = ElementTree.fromstring(re.sub(r"^<\?xml[^>]*\?>", "", text))
+        except (ElementTree.ParseError, UnicodeError, LookupError) as error:
+            raise SdmdError(
+                f"{path} is not well-formed XML ({error}); if its writer was stopped, close the "
+                "open tags, or give the HDF5 file instead"
+            ) from None
+
+    def series(self, wanted: tuple[str, ...]) -> list[Series]:
+        steps: dict[str, list[tuple[Element, Element, float | None]]] = {}
+        for collection in self._root.iter("Grid"):
+            if collection.get("CollectionType", "").lower() != "temporal":
+                continue
+            grids = collection.findall("Grid")
+            for grid, time in zip(grids, self._times(collection, grids), strict=False):
+                grid = self._uniform(grid)
+                for attribute in grid.findall("Attribute"):
+                    name = attribute.get("Name", "field")
+                    steps.setdefault(name, []).append((grid, attribute, time))
+        if not steps:
+            raise NoFieldError(
+                f"{self._path} has no temporal collection with fields; give the HDF5 files instead"
+            )
+        return [self._one_series(name, steps[name]) for name in self._choose(list(steps), wanted)]
+
+    def _choose(self, available: list[str], wanted: tuple[str, ...]) -> list[str]:
+        if not wanted and len(available) > 1:
+            raise SdmdError(
+                f"{self._path} holds several fields: {listing(available, 30)}. Choose one with "
+                f"--dataset {shlex.quote(available[0])}, or repeat --dataset to stack several"
+            )
+        chosen = []
+        for name in wanted or available:
+            pattern = re.compile(".*".join(map(re.escape, name.split("*"))))
+            matching = [name] if name in available else list(filter(pattern.fullmatch, available))
+            if not matching:
+                raise SdmdError(
+                    f"{self._path} has no field {name!r}; it holds {listing(available)}"
+                )
+            chosen += matching
+        if len(set(chosen)) < len(chosen):
+            raise UsageError(f"--dataset names a field of {self._path} twice")
+        return chosen
+
+    def _one_series(self, name: str, steps: list[tuple[Element, Element, float | None]]) -> Series:
+        pieces = []
+        for _, attribute, time in steps:
+            items = attribute.findall("DataItem")
+            if len(items) != 1:
+                raise self._unsupported(f"the field {name!r} as {len(items)} data items")
+            times = None if time is None else stored_times(time, "the XDMF's times")
+            pieces.append(replace(self._piece(items[0]), times=times, is_snapshot=True))
+        grid, attribute, _ = steps[0]
+        mesh = self._mesh(grid)
+        about = {
+            "center": attribute.get("Center", "Node"),
+            "type": attribute.get("AttributeType", "Scalar"),
+            "dimensions": attribute.findall("DataItem")[0].get("Dimensions", ""),
+        }
+        geometry = {"mesh": {"xml": mesh, **about}} if mesh else {}
+        return Series(name.replace("/", "_"), pieces, geometry, other_files=[self._path])
+
+    def _times(self, collection: Element, grids: list[Element]) -> list[float | None]:
+        listed = collection.find("Time")
+        if listed is not None and (item := listed.find("DataItem")) is not None:
+            values = self._values(item)
+            if listed.get("TimeType", "").lower() == "hyperslab":
+                values = [values[0] + values[1] * step for step in range(len(grids))]
+            if len(values) < len(grids):
+                raise ValueError(f"{len(values)} times for {len(grids)} grids")
+            return list(values)
+        elements = [grid.find(".//Time") for grid in grids]
+        texts = [None if each is None else each.get("Value") for each in elements]
+        return [None if text is None else float(text) for text in texts]
+
+    def _uniform(self, grid: Element) -> Element:
+        while inner := grid.findall("Grid"):
+            if len(inner) > 1:
+                raise self._unsupported("each step as several grids")
+            grid = inner[0]
+        return grid
+
+    def _resolved(self, element: Element) -> Element:
+        """Follow a Reference, which is an XPath from the root."""
+        if not (reference := element.get("Reference")):
+            return element
+        path = (element.text or "").strip() if reference == "XML" else reference
+        target = self._root.find("." + path.removeprefix("/Xdmf"))
+        if target is None:
+            raise self._unsupported(f"a reference to {path!r}")
+        return target
+
+    def _values(self, item: Element) -> list[float]:
+        item = self._resolved(item)
+        if item.get("Format", "XML").upper() == "XML":
+            return [float(word) for word in (item.text or "").split()]
+        piece = self._piece(item)
+        return list(np.ravel(self._opener.dataset(piece.path, str(piece.name))[()]))
+
+    def _piece(self, item: Element) -> Piece:
+        item = self._resolved(item)
+        kind = item.get("ItemType", item.get("Type", "Uniform")).lower()
+        if kind == "hyperslab":
+            selection, data = item.findall("DataItem")
+            return self._hyperslab(self._piece(data), [int(v) for v in self._values(selection)])
+        form = item.get("Format", "XML").upper()
+        if kind != "uniform" or form not in ("HDF", "BINARY"):
+            raise self._unsupported(f"data as a {kind} item in the format {form}")
+        path, name = self._location(item)
+        if not Path(path).is_file():
+            raise SdmdError(f"{self._path} points to {path}, which is missing; restore it")
+        if form == "HDF":
+            return piece_of(self._opener.dataset(path, name), path, name)
+        number = item.get("NumberType", item.get("DataType", "Float")).lower()
+        size = 1 if "char" in number else int(item.get("Precision", "4"))
+        order = {"big": ">", "little": "<"}.get(item.get("Endian", "").lower(), "=")
+        dtype = np.dtype(f"{order}{_BINARY_KINDS[number]}{size}")
+        shape = tuple(map(int, item.attrib["Dimensions"].split()))
+        return Piece(path, None, shape, dtype, offset=int(item.get("Seek", "0")))
+
+    def _hyperslab(self, piece: Piece, numbers: list[int]) -> Piece:
+        starts, strides, counts = np.reshape(numbers, (3, len(piece.shape))).tolist()
+        region: list[int | range] = []
+        for start, stride, count, length in zip(starts, strides, counts, piece.shape, strict=True):
+            if min(start, stride - 1, count - 1) < 0 or start + stride * (count - 1) >= length:
+                raise SdmdError(
+                    f"{self._path} selects values outside {piece.label}; write it again"
+                )
+            region.append(
+                start if count == 1 < prod(counts) else range(start, length, stride)[:count]
+            )
+        return replace(piece, region=tuple(region))
+
+    def _location(self, item: Element) -> tuple[str, str]:
+        path, name = (item.text or "").strip(), ""
+        if item.get("Format", "").upper() == "HDF":
+            path, _, name = path.rpartition(":/" if ":/" in path else ":")
+        return str(Path(self._path).parent / path.strip()), "/" + name.strip().lstrip("/")
+
+    def _mesh(self, grid: Element) -> str | None:
+        """The grid's topology and geometry as XML, with absolute paths.
+
+        Producers share one mesh through an XInclude that names a grid, or means the first.
+        """
+        pointer = " ".join(child.get("xpointer", "") for child in grid)
+        named = re.search(r"@Name=[\"']([^\"']*)", pointer)
+        grids = [each for each in self._root.iter("Grid") if named and each.get("Name") == named[1]]
+        mesh = Element("Grid")
+        for tag in "Topology", "Geometry":
+            found = (holder.find(f".//{tag}") for holder in [grid, *grids, self._root])
+            element = next((each for each in found if each is not None), None)
+            if element is None:
+                return None
+            try:
+                mesh.append(copy.deepcopy(self._resolved(element)))
+            except SdmdError:
+                return None
+        for item in mesh.iter("DataItem"):
+            if item.get("Format", "").upper() in ("HDF", "BINARY"):
+                path, name = self._location(item)
+                suffix = f":{name}" if item.get("Format", "").upper() == "HDF" else ""
+                item.text = f"{Path(path).absolute()}{suffix}"
+        return ElementTree.tostring(mesh, encoding="unicode")
+
+    def _unsupported(self, what: str) -> SdmdError:
+        return SdmdError(
+            f"{self._path} stores {what}, which sdmd does not read; "
+            "give its HDF5 files instead, with --dataset"
+        )
