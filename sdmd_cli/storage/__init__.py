@@ -1,0 +1,1 @@
+"""The files that sdmd writes, and reads back."""

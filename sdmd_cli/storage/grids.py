@@ -1,0 +1,49 @@
+"""How a field's shape reads as a grid: which axes are space, and which counts components."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array
+
+MAX_COMPONENTS = 3
+# A short axis counts components only beside axes at least this long: 3 × 4 × 5 is a grid.
+MIN_GRID_AXIS = 8
+
+
+@dataclass(frozen=True)
+class Axis:
+    name: str  # empty if the input gave no coordinates
+    length: int
+    stride: int  # in the flattened field
+    values: list[float] | None = None
+
+    def positions(self) -> Array:
+        return np.arange(self.length, dtype=float) if self.values is None else np.array(self.values)
+
+
+@dataclass(frozen=True)
+class Grid:
+    space: tuple[Axis, ...]  # without axes of length 1
+    components: Axis | None
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], geometry: dict[str, Any]) -> Self:
+        described = geometry.get("axes") or [None] * len(shape)
+        axes: list[Axis] = []
+        stride = 1
+        for length, coordinates in reversed(list(zip(shape, described, strict=True))):
+            name, values = coordinates or ("", None)
+            if length > 1:
+                axes.insert(0, Axis(name, length, stride, values))
+            stride *= length
+        for end in sorted({0, len(axes) - 1}, reverse=True) if len(axes) > 1 else ():
+            others = axes[:end] + axes[end + 1 :]
+            is_short = axes[end].length <= MAX_COMPONENTS and axes[end].values is None
+            if is_short and (len(others) > 2 or min(a.length for a in others) >= MIN_GRID_AXIS):
+                return cls(tuple(others), axes[end])
+        if len(axes) == 4:
+            end = 0 if axes[0].length < axes[-1].length else 3
+            return cls(tuple(axes[:end] + axes[end + 1 :]), axes[end])
+        return cls(tuple(axes), None)

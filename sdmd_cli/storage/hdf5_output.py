@@ -1,0 +1,130 @@
+"""Writing HDF5 files: the library lays them out, and plain writes fill the large arrays.
+
+So MPI ranks need no parallel HDF5, threads need not queue for h5py's lock, and the library never
+sees a failed write, from which it does not recover.
+"""
+
+import contextlib
+import io
+import os
+from collections.abc import Callable, Iterator, Sequence
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from sdmd_cli.core.arrays import Array
+from sdmd_cli.core.team import Team
+from sdmd_cli.storage.atomic import commit, discard_temporary, temporary_for, writing
+
+File = Any
+
+
+class ShieldedFile(io.FileIO):
+    """Keeps the first write error to itself until `check`."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        view = memoryview(data).cast("B")
+        try:
+            position = self.tell()
+            if not self.error:
+                write_at(self.fileno(), position, view)
+            self.seek(position + len(view))
+        except OSError as error:
+            self.error = error
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return size or 0
+
+    def check(self) -> None:
+        if self.error:
+            raise self.error
+
+
+@contextlib.contextmanager
+def new_hdf5(path: Path) -> Iterator[tuple[File, ShieldedFile]]:
+    """A file in HDF5 1.8's format, which every reader opens and whose headers have checksums."""
+    with ShieldedFile(path, "w+") as raw:
+        try:
+            with h5py.File(raw, "w", libver=("v108", "v108")) as file:
+                yield file, raw
+        finally:
+            raw.check()
+
+
+def reserve(file: File, name: str, shape: tuple[int, ...], dtype: Any) -> int:
+    """Make room for a dataset without writing it; returns where its values start."""
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    dataset = file.create_dataset(name, shape, dtype, dcpl=properties, fill_time="never")
+    return int(dataset.id.get_offset()) if prod(shape) else 0
+
+
+def write_at(descriptor: int, position: int, data: memoryview) -> None:
+    while len(data):
+        count = os.pwrite(descriptor, data, position)
+        position, data = position + count, data[count:]
+
+
+def write_columns(descriptor: int, start: int, width: int, first: int, values: Array) -> None:
+    """Write `values` into the columns from `first` on of a matrix, `width` wide, at `start`."""
+    if values.shape[1] == width:
+        values = values.reshape(1, values.size)
+    for row, data in enumerate(values):
+        position = start + (row * width + first) * values.itemsize
+        write_at(descriptor, position, np.ascontiguousarray(data).view(np.uint8).data)
+
+
+def split_by_field(sizes: Sequence[int], points: range) -> Iterator[tuple[int, int, slice]]:
+    """For points of the stacked fields: (field, first point in it, columns among `points`)."""
+    offset = 0
+    for number, size in enumerate(sizes):
+        start, stop = max(points.start, offset), min(points.stop, offset + size)
+        if start < stop:
+            yield number, start - offset, slice(start - points.start, stop - points.start)
+        offset += size
+
+
+def write_together(
+    path: Path,
+    team: Team,
+    lay_out: Callable[[File], list[int]],
+    fill: Callable[[int, list[int]], None],
+    before_commit: Callable[[], None] = lambda: None,
+) -> None:
+    """Replace `path` atomically. The root lays the file out and gives the places that it
+    reserved; then each worker in turn fills in its share, as NFS needs."""
+    temporary = temporary_for(path)
+
+    def create() -> list[int]:
+        discard_temporary(path)
+        with writing(path), new_hdf5(temporary) as (file, _):
+            return lay_out(file)
+
+    def fill_share() -> None:
+        with writing(path), temporary.open("r+b", buffering=0) as file:
+            fill(file.fileno(), places)
+            if not team.is_root:
+                os.fsync(file.fileno())
+
+    def finish() -> None:
+        with writing(path):
+            before_commit()
+            commit(path)
+
+    try:
+        places = team.gather(team.on_root(create))[0]
+        team.in_turns(fill_share)
+        team.on_root(finish)
+    finally:
+        if team.is_root:
+            discard_temporary(path)

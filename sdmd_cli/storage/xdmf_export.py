@@ -1,0 +1,163 @@
+"""Modes for ParaView: an XDMF file, and beside it the HDF5 file with its values."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from math import prod
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, SubElement
+
+import h5py
+import numpy as np
+
+from sdmd_cli.core.arrays import Array
+from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.storage.atomic import replacing
+from sdmd_cli.storage.grids import Axis, Grid
+from sdmd_cli.storage.hdf5_output import File, new_hdf5, reserve, split_by_field, write_columns
+
+# XDMF has no complex type.
+PARTS: dict[str, Callable[[Array], Array]] = {"real": np.real, "imag": np.imag, "magnitude": np.abs}
+_NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+@dataclass(frozen=True)
+class _Attribute:
+    """A field, or one of its components if they lie one after another."""
+
+    name: str
+    dimensions: tuple[int, ...]
+    kind: str
+    center: str
+    mesh: str | tuple[Axis, ...]  # the input's XML, or the axes of a regular grid
+
+
+def data_file_for(path: Path) -> Path:
+    """Not FILE.h5, which may well be the archive or modes.h5."""
+    return path.with_name(f"{path.name}.h5")
+
+
+def write_xdmf(
+    path: Path,
+    fields: Sequence[tuple[str, tuple[int, ...], dict[str, Any]]],
+    modes: Sequence[int],
+    pieces: Iterable[tuple[range, Array]],
+) -> None:
+    """`fields` are (name, shape, geometry); `pieces` the modes' values over ranges of points."""
+    data_path = data_file_for(path)
+    if ":" in data_path.name:
+        raise UsageError(f"{path}: XDMF cannot refer to a file with a colon in its name")
+    attributes = [each for field in fields for each in _attributes(*field)]
+    sizes = [prod(each.dimensions) for each in attributes]
+    root = Element("Xdmf", Version="2.0")
+    with replacing(path) as xml_temporary, replacing(data_path) as data_temporary:
+        with new_hdf5(data_temporary) as (file, _):
+            places = _lay_out(SubElement(root, "Domain"), file, data_path.name, attributes, modes)
+        with data_temporary.open("r+b", buffering=0) as raw:
+            for points, values in pieces:
+                for at, first, columns in split_by_field(sizes, points):
+                    for mode, row in zip(modes, values[:, columns], strict=True):
+                        for part, take in PARTS.items():
+                            place = places[at, mode, part]
+                            write_columns(raw.fileno(), place, sizes[at], first, take(row)[None])
+        ElementTree.indent(root)
+        ElementTree.ElementTree(root).write(xml_temporary, "utf-8", xml_declaration=True)
+
+
+def _attributes(name: str, shape: tuple[int, ...], geometry: dict[str, Any]) -> list[_Attribute]:
+    name = _NOT_XML.sub("_", name)
+    if mesh := geometry.get("mesh"):
+        declared = tuple(int(word) for word in mesh["dimensions"].split() if word.isdecimal())
+        dimensions = declared if prod(declared) == prod(shape) else shape
+        return [_Attribute(name, dimensions, mesh["type"], mesh["center"], mesh["xml"])]
+    grid = Grid.of(shape, geometry)
+    if len(grid.space) > 3:
+        raise SdmdError(f"{name} has shape {shape}, more axes than a grid; run with --select")
+    # VTK's reader puts its 2-D grids in the y-z plane, so every grid is given as 3-D.
+    space = (Axis("", 1, 0),) * (3 - len(grid.space)) + grid.space
+    dimensions = tuple(axis.length for axis in space)
+    if grid.components is None:
+        return [_Attribute(name, dimensions, "Scalar", "Node", space)]
+    count = grid.components.length
+    if grid.components.stride == 1:
+        kind = "Vector" if count <= 3 else "Matrix"
+        return [_Attribute(name, (*dimensions, count), kind, "Node", space)]
+    return [_Attribute(f"{name}{i}", dimensions, "Scalar", "Node", space) for i in range(count)]
+
+
+def _lay_out(
+    domain: Element, file: File, file_name: str, attributes: list[_Attribute], modes: Sequence[int]
+) -> dict[tuple[int, int, str], int]:
+    """One grid for each distinct mesh. Users' names go into XML attributes only, never paths."""
+    grids: dict[str, Element] = {}
+    places = {}
+    for at, each in enumerate(attributes):
+        mesh = each.mesh
+        key = mesh if isinstance(mesh, str) else repr([(a.length, a.values) for a in mesh])
+        if key not in grids:
+            grids[key] = SubElement(domain, "Grid", Name=each.name, GridType="Uniform")
+            if isinstance(mesh, str):
+                _copy_mesh(grids[key], mesh, file, file_name, f"/grid{len(grids)}")
+            else:
+                _add_regular_grid(grids[key], mesh, file, file_name, f"/grid{len(grids)}")
+        for mode in modes:
+            for part in PARTS:
+                dataset = f"/field{at}/mode{mode}/{part}"
+                places[at, mode, part] = reserve(file, dataset, each.dimensions, np.float64)
+                about = {"AttributeType": each.kind, "Center": each.center}
+                element = SubElement(grids[key], "Attribute", about)
+                element.set("Name", f"{each.name}_mode{mode}_{part}")
+                _add_item(element, each.dimensions, "HDF", f"{file_name}:{dataset}")
+    return places
+
+
+def _add_item(parent: Element, dimensions: Sequence[int], form: str, text: str) -> None:
+    about = {"Dimensions": _words(dimensions), "NumberType": "Float", "Precision": "8"}
+    SubElement(parent, "DataItem", about, Format=form).text = text
+
+
+def _words(numbers: Iterable[float]) -> str:
+    return " ".join(map(str, numbers))
+
+
+def _add_regular_grid(
+    grid: Element, axes: tuple[Axis, ...], file: File, file_name: str, group: str
+) -> None:
+    """Dimensions go in z, y, x order, so the last axis of the array is x."""
+    dimensions = _words(axis.length for axis in axes)
+    if all(axis.values is None for axis in axes):
+        SubElement(grid, "Topology", TopologyType="3DCoRectMesh", Dimensions=dimensions)
+        geometry = SubElement(grid, "Geometry", GeometryType="ORIGIN_DXDYDZ")
+        _add_item(geometry, [3], "XML", "0 0 0")
+        _add_item(geometry, [3], "XML", "1 1 1")
+        return
+    SubElement(grid, "Topology", TopologyType="3DRectMesh", Dimensions=dimensions)
+    geometry = SubElement(grid, "Geometry", GeometryType="VXVYVZ")
+    for name, axis in zip("xyz", reversed(axes), strict=True):
+        file[f"{group}/{name}"] = axis.positions()
+        _add_item(geometry, [axis.length], "HDF", f"{file_name}:{group}/{name}")
+
+
+def _copy_mesh(grid: Element, xml: str, file: File, file_name: str, group: str) -> None:
+    """Copied, so that the export can leave the cluster alone; and uncompressed, for any reader."""
+    grid.extend(ElementTree.fromstring(xml))
+    for number, item in enumerate(grid.iter("DataItem")):
+        if item.get("Format", "").upper() != "HDF":
+            continue
+        path, _, name = (item.text or "").rpartition(":/")
+        try:
+            with h5py.File(path, "r", locking=False) as source:
+                original = source[name]
+                target = file.create_dataset(f"{group}/{number}", original.shape, original.dtype)
+                rows = max((1 << 20) // prod(original.shape[1:]), 1)
+                for start in range(0, len(original), rows):
+                    target[start : start + rows] = original[start : start + rows]
+        except (OSError, KeyError):
+            raise SdmdError(
+                f"the mesh in {path}:/{name} cannot be read; restore that file to export"
+            ) from None
+        # Left out, the precision would be taken as 4 bytes.
+        item.set("Precision", str(target.dtype.itemsize))
+        item.text = f"{file_name}:{target.name}"
