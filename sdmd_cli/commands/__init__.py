@@ -1,0 +1,47 @@
+"""The `sdmd` command. Modules here load the numerics late, so that `--help` starts fast."""
+
+import os
+import sys
+
+import click
+
+from sdmd_cli import __version__
+from sdmd_cli.commands import export, info, merge, plot, project, reconstruct, resume, run, spectrum
+from sdmd_cli.commands.failures import report_failure
+
+BLAS_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+class _InOrderOfUse(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(
+    cls=_InOrderOfUse,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="sdmd")
+def cli() -> None:
+    """Dynamic mode decomposition of snapshot archives too large for memory.
+
+    \b
+      sdmd info data.h5           how it would be read
+      sdmd run data.h5            one pass; results in data.sdmd/
+      sdmd spectrum --rank 10     solve again, without reading
+      sdmd plot -o modes.png
+    """
+
+
+for _module in run, resume, spectrum, info, merge, project, reconstruct, plot, export:
+    cli.add_command(_module.command)
+
+
+def main() -> None:
+    # sdmd brings its own threads. Left alone, BLAS would start a pool that only spins.
+    os.environ.update(dict.fromkeys(BLAS_THREAD_VARIABLES, "1"))
+    try:
+        status = cli.main(prog_name="sdmd", standalone_mode=False)
+    except Exception as error:
+        status = report_failure(error)
+    sys.exit(status)

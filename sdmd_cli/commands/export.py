@@ -1,0 +1,35 @@
+"""sdmd export"""
+
+from typing import Any
+
+import click
+
+from sdmd_cli.commands import options as shared
+
+
+@click.command("export", cls=shared.SectionedCommand)
+@shared.result
+@shared.output_file("FILE.xdmf")
+@shared.general("--top", **shared.count(1), help="Only the N leading modes. [default: all]")
+@shared.modes
+@shared.messages
+def command(**options: Any) -> None:
+    """Write the modes as XDMF, for ParaView.
+
+    Gives each mode's real part, imaginary part and magnitude, on the input's mesh or grid. The
+    values go to FILE.xdmf.h5; keep the two files together. RESULT is by default the newest
+    *.sdmd here.
+
+    \b
+      sdmd export data.sdmd -o modes.xdmf --top 5
+    """
+    from sdmd_cli.job.result import open_result
+    from sdmd_cli.job.showing import chosen_modes, export
+    from sdmd_cli.storage.xdmf_export import data_file_for
+
+    report, output = shared.report_from(options), options["output"]
+    result = open_result(options["result"], report)
+    export(
+        result, output, chosen_modes(result, options["modes"], options["top"]), options["overwrite"]
+    )
+    report.say(f"Wrote {output} and {data_file_for(output)}.")

@@ -1,0 +1,67 @@
+"""sdmd info"""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+
+from sdmd_cli.commands import options as shared
+from sdmd_cli.job.report import bytes_text
+
+
+@click.command("info", cls=shared.SectionedCommand)
+@click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
+@shared.general("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@shared.messages
+@shared.reading
+@shared.state
+@shared.resources
+def command(**options: Any) -> None:
+    """Show how run would read this; or a checkpoint's state.
+
+    Reads the metadata, and the first and last snapshot. Given a result directory or a checkpoint,
+    it verifies every checksum and says how far the run has come.
+
+    \b
+      sdmd info data.h5 -d u --max-rank 100
+      sdmd info data.sdmd --json
+    """
+    from sdmd_cli.commands.printing import emit
+    from sdmd_cli.job.inspecting import inspect_inputs, inspect_result, is_result
+    from sdmd_cli.job.plan import Resources
+
+    report, resources = shared.report_from(options), shared.build(Resources, options)
+    first, *others = options["inputs"]
+    if not others and is_result(first):
+        facts = inspect_result(Path(first), resources, report)
+    else:
+        facts = inspect_inputs(shared.settings_from(options), options["dt"], resources)
+    emit(json.dumps(facts, indent=1) + "\n" if options["as_json"] else _as_text(facts))
+    for note in facts["notes"]:
+        report.note(note)
+
+
+def _as_text(facts: dict[str, Any]) -> str:
+    rows = {"input": facts["input"]}
+    if "checkpoint" in facts:
+        rows["checkpoint"] = f"{facts['checkpoint']}, checksums verified"
+        rows["state"] = (
+            "finished" if facts["complete"] else f"next is snapshot {facts['next_snapshot']}"
+        )
+    rows["snapshots"] = "as many as come"
+    if facts["n_snapshots"] is not None:
+        rows["snapshots"] = f"{facts['n_snapshots']:,} ({facts['n_pairs']:,} pairs)"
+    shapes = (f"{name} {tuple(shape)}" for name, shape in facts["fields"].items())
+    rows["fields"] = ", ".join(shapes) + ", complex" * facts["complex"]
+    rows["points"] = f"{facts['n_points']:,}"
+    rows["points"] += f", of which {facts['n_masked']:,} masked" if facts["n_masked"] else ""
+    rows["dt"] = "unknown; give --dt"
+    if facts["dt"]:
+        origin = f" from {facts['dt_origin']}" if facts.get("dt_origin") else ""
+        rows["dt"] = f"{facts['dt']:.10g} {facts['time_unit']}".strip() + origin
+    blocks = f", in blocks of {facts['block_size']}" if facts["block_size"] else ""
+    rows["memory"] = (
+        f"{bytes_text(facts['memory_bytes'])} at --max-rank {facts['max_rank'] or 'none'}{blocks}"
+    )
+    return "".join(f"{name:<11}{text}\n" for name, text in rows.items())

@@ -1,0 +1,271 @@
+"""The options that several commands share, each defined once."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from sdmd_cli.columns import COLUMNS
+from sdmd_cli.commands import values
+from sdmd_cli.commands.values import DURATION, INTEGERS, POSITIVE, Parsed
+from sdmd_cli.errors import UsageError
+from sdmd_cli.job.report import Report
+
+if TYPE_CHECKING:
+    from sdmd_cli.job.record import Settings
+
+Options = dict[str, Any]
+Decorator = Callable[[Any], Any]
+Instance = TypeVar("Instance")
+
+PATH = click.Path(path_type=Path)
+
+
+class _Count(click.IntRange):
+    """An integer with a lower bound, which --help does not repeat."""
+
+    def _describe_range(self) -> str:
+        return ""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number = click.INT.convert(value, param, ctx)
+        if not (self.min or 0) <= number <= 2**62:
+            self.fail(f"{value!r}: give a whole number from {self.min} up", param, ctx)
+        return number
+
+
+class _GroupedOption(click.Option):
+    section = "Options"
+
+
+class SectionedCommand(click.Command):
+    """Lists its options under headings."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if row := parameter.get_help_record(ctx):
+                sections.setdefault(getattr(parameter, "section", "Options"), []).append(row)
+        for title, rows in sections.items():
+            with formatter.section(title):
+                formatter.write_dl(rows)
+
+
+def section(title: str) -> Callable[..., Decorator]:
+    kind = type("Option", (_GroupedOption,), {"section": title})
+
+    def option(*names: str, help: str, **settings: Any) -> Decorator:
+        return click.option(*names, cls=kind, help=help, **settings)
+
+    return option
+
+
+def combined(*decorators: Decorator) -> Decorator:
+    def apply(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def count(least: int) -> Options:
+    return {"type": _Count(least), "metavar": "N"}
+
+
+general = section("Options")
+_input, _points, _state = section("Input"), section("Points"), section("Decomposition")
+_solving, _printing = section("Solving (can be changed after the run)"), section("Printing")
+_resources, _saving, _live = section("Resources"), section("Checkpoints"), section("Live data")
+
+result = click.argument("result", type=PATH, required=False)
+messages = combined(
+    general("-q", "--quiet", is_flag=True, help="No messages but errors."),
+    general("-v", "--verbose", is_flag=True, help="Also report the plan and timings."),
+)
+overwrite = general("--overwrite", is_flag=True, help="Replace existing output.")
+modes = general("--modes", type=INTEGERS, help="Only these modes, by the spectrum's mode column.")
+
+
+def output_file(metavar: str) -> Decorator:
+    return combined(
+        general("-o", "--output", type=PATH, required=True, metavar=metavar, help="File to write."),
+        overwrite,
+    )
+
+
+dataset = _input(
+    "-d",
+    "--dataset",
+    "datasets",
+    multiple=True,
+    metavar="NAME",
+    help="A field: a dataset, a group of steps, or a pattern with *. Repeat to stack fields.",
+)
+time_axis = _input(
+    "--time-axis", type=int, metavar="N", help="As h5py shows it. [default: from metadata, else 0]"
+)
+times = _input("--times", metavar="NAME", help="The dataset, attribute or file with the times.")
+dt = _input(
+    "--dt", type=POSITIVE, help="Time between the snapshots taken. [default: from metadata]"
+)
+_INDEX = {"type": int, "metavar": "N"}
+start = _input("--start", **_INDEX, help="First snapshot, counted from 0.")
+stop = _input("--stop", **_INDEX, help="Snapshot before which to end.")
+raw = combined(
+    _input(
+        "--raw", type=Parsed("DTYPE", values.parse_raw_type), help="Standard input is bare values."
+    ),
+    _input(
+        "--shape", type=Parsed("N,M,…", values.parse_shape), help="A snapshot's shape, for --raw."
+    ),
+)
+reading = combined(
+    dataset,
+    time_axis,
+    dt,
+    times,
+    start,
+    stop,
+    _input("--step", **count(1), default=1, help="Take every N-th snapshot."),
+    _input(
+        "--pairs", is_flag=True, help="Two inputs, X and Y; or one that holds x1, y1, x2, y2, …"
+    ),
+    _input("--trajectories", is_flag=True, help="Each input or file is a run of its own."),
+    _input("--trajectory-axis", **_INDEX, help="The axis that counts separate runs."),
+    _input("--skip-gaps", is_flag=True, help="Form no pair across an uneven step."),
+    raw,
+    _points(
+        "--select", metavar="INDEX", help="A NumPy index into each snapshot, like '0,:,10:50'."
+    ),
+    _points(
+        "--mask", multiple=True, metavar="FILE[:DATASET]", help="Nonzero at the points to keep."
+    ),
+    _points(
+        "--weights", multiple=True, metavar="FILE[:DATASET]", help="Cell volumes, for the norm."
+    ),
+    _points(
+        "--scale",
+        multiple=True,
+        type=Parsed("FIELD=X", values.parse_scale),
+        help="A factor on one field's values, to balance stacked fields.",
+    ),
+)
+missing = _points(
+    "--missing",
+    type=click.Choice(["error", "previous", "zero"]),
+    help="What to put for values that are missing only now and then. [default: error]",
+)
+
+MAX_RANK = Parsed("K|none", values.count_or("none"))
+state = combined(
+    _state(
+        "--max-rank",
+        type=MAX_RANK,
+        help="Directions kept while streaming; none equals batch DMD. [default: 64, or 2 × rank]",
+    ),
+    _state("--delays", **count(0), default=0, help="Time-shifted copies, for standing waves."),
+    _state("--half-life", type=POSITIVE, metavar="SNAPSHOTS", help="Forget the past this fast."),
+)
+solving = combined(
+    _solving(
+        "--rank",
+        type=Parsed("R|auto|all", values.count_or("auto", "all")),
+        help="Number of eigenvalues; a conjugate pair is two. [default: auto]",
+    ),
+    _solving(
+        "--energy",
+        type=Parsed("F", values.parse_fraction),
+        help="Instead, the lowest rank that holds this fraction of the energy.",
+    ),
+    _solving(
+        "--method",
+        type=click.Choice(["ls", "tls", "fb"]),
+        help="Least squares; or, unbiased in noise, total least squares or forward-backward.",
+    ),
+    _solving("--center/--no-center", default=None, help="Take the mean off first."),
+)
+printing = combined(
+    _printing("--top", **count(1), help="Only the first N rows. [default: all; in a table, 12]"),
+    _printing(
+        "--sort",
+        type=click.Choice(COLUMNS),
+        metavar="COLUMN",
+        help="Rising for mode, frequency and residual; else falling. [default: dominance]",
+    ),
+    _printing("--fmin", type=float, metavar="F", help="Lowest frequency."),
+    _printing("--fmax", type=float, metavar="F", help="Highest frequency."),
+    _printing(
+        "--format",
+        type=click.Choice(["table", "csv", "json"]),
+        help="[default: table on a terminal, else csv]",
+    ),
+)
+resources = combined(
+    _resources(
+        "--memory",
+        type=Parsed("SIZE", values.parse_size),
+        help="Bound for the whole process, like 4G. [default: from the cgroup or the machine]",
+    ),
+    _resources("--threads", **count(1), help="[default: the cores allowed, up to 16]"),
+    _resources(
+        "--block-size", **count(1), help="Snapshots an update, up to 512. [default: planned]"
+    ),
+)
+job = combined(
+    resources,
+    _resources("--mpi", is_flag=True, help="Share the points among the ranks of mpiexec."),
+    _saving("--checkpoint", type=PATH, help="[default: DIR/checkpoint.h5]"),
+    _saving(
+        "--checkpoint-every", type=DURATION, default="5m", help="0s is every block. [default: 5m]"
+    ),
+    _saving("--max-time", type=DURATION, help="Save and exit with status 75 after this long."),
+    _live("--follow", is_flag=True, help="Wait for new files, or for a SWMR file to grow."),
+    _live("--idle-timeout", type=DURATION, help="End when nothing has come for this long."),
+    _live("--every", **count(1), help="Print the spectrum as a JSON line every N snapshots."),
+)
+
+
+def build(kind: type[Instance], options: Options, **others: Any) -> Instance:
+    """A dataclass from the options named like its fields; those not given keep their defaults."""
+    names = [each.name for each in fields(kind)]  # type: ignore[arg-type]
+    return kind(**given(options, *names) | others)
+
+
+def given(options: Options, *names: str) -> Options:
+    return {name: options[name] for name in names if options.get(name) not in (None, ())}
+
+
+def report_from(options: Options) -> Report:
+    return Report(options["quiet"], options["verbose"])
+
+
+def solving_changes(options: Options) -> Options:
+    return {name: options.get(name) for name in ("rank", "energy", "method", "center", "dt")}
+
+
+def settings_from(options: Options) -> "Settings":
+    from sdmd_cli.core.engine import DEFAULT_MAX_RANK
+    from sdmd_cli.job.record import Settings
+    from sdmd_cli.sources.protocol import ReadOptions
+
+    rank = options["rank"] if isinstance(options.get("rank"), int) else 0
+    max_rank = options["max_rank"] or max(DEFAULT_MAX_RANK, 2 * rank)
+    if max_rank != "none" and rank > max_rank * (options["delays"] + 1):
+        raise UsageError(
+            f"--rank {rank} is more than --max-rank {max_rank} keeps; raise --max-rank"
+        )
+    if options["pairs"] and options["delays"]:
+        raise UsageError("--pairs have no history to delay; drop --delays")
+    if len(dict(options["scale"])) < len(options["scale"]):
+        raise UsageError("--scale names a field twice")
+    return build(
+        Settings,
+        options,
+        reading=build(ReadOptions, options),
+        max_rank=None if max_rank == "none" else max_rank,
+        max_rank_is_default=options["max_rank"] is None,
+        scale=dict(options["scale"]),
+    )

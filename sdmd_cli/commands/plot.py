@@ -1,0 +1,38 @@
+"""sdmd plot"""
+
+from typing import Any
+
+import click
+
+from sdmd_cli.commands import options as shared
+
+
+@click.command("plot", cls=shared.SectionedCommand)
+@shared.result
+@shared.output_file("FILE.png")
+@shared.general(
+    "--top", **shared.count(1), default=4, help="Show the N leading modes. [default: 4]"
+)
+@shared.modes
+@shared.general(
+    "--dpi", type=click.IntRange(20, 1200), metavar="N", default=200, help="Resolution."
+)
+@shared.messages
+def command(**options: Any) -> None:
+    """Draw eigenvalues, spectrum, singular values and modes.
+
+    Writes PNG, PDF or SVG, by the file's name, and needs no display. RESULT is by default the
+    newest *.sdmd here.
+
+    \b
+      sdmd plot -o modes.png
+      sdmd plot data.sdmd -o figure.pdf --modes 1,3
+    """
+    from sdmd_cli.job.result import open_result
+    from sdmd_cli.job.showing import chosen_modes, plot
+
+    report = shared.report_from(options)
+    result = open_result(options["result"], report)
+    modes = chosen_modes(result, options["modes"], options["top"])
+    plot(result, options["output"], modes, options["dpi"], options["overwrite"], report)
+    report.say(f"Wrote {options['output']}.")

@@ -1,0 +1,55 @@
+"""sdmd project"""
+
+from dataclasses import replace
+from typing import Any
+
+import click
+
+from sdmd_cli.commands import options as shared
+from sdmd_cli.errors import UsageError
+
+
+@click.command("project", cls=shared.SectionedCommand)
+@click.argument("result", type=shared.PATH)
+@click.argument("inputs", nargs=-1, metavar="[INPUT...]")
+@shared.output_file("FILE.h5")
+@shared.messages
+@shared.dataset
+@shared.time_axis
+@shared.start
+@shared.stop
+@shared.raw
+@shared.missing
+@shared.resources
+def command(**options: Any) -> None:
+    """Write each mode's coefficient at every snapshot.
+
+    Reads the run's own snapshots again, or all of INPUT, and writes /coefficients and /error, the
+    relative norm of what the modes leave out.
+
+    \b
+      sdmd project data.sdmd -o coefficients.h5
+      sdmd project data.sdmd other_case.h5 -o other.h5
+    """
+    from sdmd_cli.job.inputs import with_inputs
+    from sdmd_cli.job.plan import Resources
+    from sdmd_cli.job.projecting import project
+    from sdmd_cli.job.result import open_result
+
+    report = shared.report_from(options)
+    result = open_result(options["result"], report)
+    record = result.record
+    reading = with_inputs(record.settings.reading, options["inputs"])
+    if options["inputs"]:
+        reading = replace(reading, start=None, stop=None, times=None)
+    elif reading.is_stream or len(record.merged) > 1:
+        raise UsageError("this result is not of one stored stretch; name the INPUT to project")
+    else:
+        stop = record.number_in_archive(result.factor.n_snapshots)
+        reading = replace(reading, start=record.placement.start, stop=stop)
+    changes = shared.given(options, "datasets", "time_axis", "start", "stop", "raw", "shape")
+    record.settings = replace(record.settings, **shared.given(options, "missing"))
+    resources = shared.build(Resources, options)
+    reading = replace(reading, **changes)
+    project(result, reading, options["output"], resources, options["overwrite"], report)
+    report.say(f"Wrote {options['output']}.")

@@ -1,0 +1,70 @@
+"""sdmd resume"""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from sdmd_cli.commands import options as shared
+from sdmd_cli.commands.session import carry_out
+
+if TYPE_CHECKING:
+    from sdmd_cli.job.place import Place
+    from sdmd_cli.job.record import RunRecord
+    from sdmd_cli.job.result import Result
+    from sdmd_cli.job.running import Job
+
+
+@click.command("resume", cls=shared.SectionedCommand)
+@click.argument("origin", type=shared.PATH, metavar="CHECKPOINT")
+@click.argument("inputs", nargs=-1, metavar="[INPUT...]")
+@shared.general("-o", "--output", type=shared.PATH, metavar="DIR", help="[default: the run's]")
+@shared.overwrite
+@shared.messages
+@shared.dt
+@shared.times
+@shared.stop
+@shared.raw
+@shared.missing
+@shared.solving
+@shared.printing
+@shared.job
+def command(**options: Any) -> None:
+    """Go on from a checkpoint, or take in snapshots added since.
+
+    CHECKPOINT is a result directory or a checkpoint file; options left out are the run's. INPUT
+    is the archive's new path, or - for a stream that starts with the next snapshot. On a finished
+    run, solving options rewrite the results without another pass.
+
+    \b
+      sdmd resume data.sdmd
+      sdmd resume data.sdmd /new/place/data.h5
+      sdmd resume data.sdmd --rank 10 --method tls
+    """
+
+    def work(job: "Job") -> tuple["Result", "Place"]:
+        from sdmd_cli.job.place import find_checkpoint, place_to_resume
+
+        together = job.team.together
+        origin = together(lambda: find_checkpoint(options["origin"], job.report))
+        place = together(lambda: place_to_resume(origin, options["output"], options["checkpoint"]))
+        result = job.resume(
+            origin,
+            place,
+            lambda record: _apply(options, record),
+            has_inputs=bool(options["inputs"]),
+            overwrite=options["overwrite"],
+        )
+        return result, place
+
+    carry_out(options, work)
+
+
+def _apply(options: shared.Options, record: "RunRecord") -> None:
+    from sdmd_cli.job.inputs import with_inputs
+    from sdmd_cli.job.result import change_solving
+
+    change_solving(record, shared.solving_changes(options))
+    reading = with_inputs(record.settings.reading, options["inputs"])
+    reading = replace(reading, **shared.given(options, "times", "stop", "raw", "shape"))
+    record.settings = replace(record.settings, reading=reading, **shared.given(options, "missing"))

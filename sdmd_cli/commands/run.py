@@ -1,0 +1,54 @@
+"""sdmd run"""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from sdmd_cli.commands import options as shared
+from sdmd_cli.commands.session import carry_out
+
+if TYPE_CHECKING:
+    from sdmd_cli.job.place import Place
+    from sdmd_cli.job.result import Result
+    from sdmd_cli.job.running import Job
+
+
+@click.command("run", cls=shared.SectionedCommand)
+@click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
+@shared.general(
+    "-o", "--output", type=shared.PATH, metavar="DIR", help="[default: the input's stem + .sdmd]"
+)
+@shared.overwrite
+@shared.messages
+@shared.reading
+@shared.missing
+@shared.state
+@shared.solving
+@shared.printing
+@shared.job
+def command(**options: Any) -> None:
+    """Stream an archive once; write its modes and spectrum.
+
+    INPUT is an HDF5 file (FILE or FILE:DATASET), an NPY or XDMF file, a directory, a quoted glob,
+    or - for standard input. Several inputs follow each other in time. After a stop or a kill, the
+    same line goes on from its checkpoint.
+
+    \b
+      sdmd run data.h5
+      sdmd run 'out/step_*.h5' -d u -d v --dt 0.01 --rank 21
+      solver | sdmd run - --raw float32 --shape 80,135 --every 100
+    """
+
+    def work(job: "Job") -> tuple["Result", "Place"]:
+        from sdmd_cli.core.solution import SolveOptions
+        from sdmd_cli.job.inputs import default_directory
+        from sdmd_cli.job.place import place_in
+
+        together = job.team.together
+        settings = together(lambda: shared.settings_from(options))
+        solving = together(lambda: shared.build(SolveOptions, options))
+        directory = options["output"] or default_directory(options["inputs"][0])
+        place = together(lambda: place_in(directory, options["checkpoint"]))
+        return job.run(settings, solving, options["dt"], place, options["overwrite"]), place
+
+    carry_out(options, work)

@@ -1,0 +1,46 @@
+"""What `run` and `resume` share: the signals, the team, the job and its ending."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from sdmd_cli.commands.failures import workers
+from sdmd_cli.commands.options import Options, build, report_from
+from sdmd_cli.errors import UsageError
+from sdmd_cli.job.stopping import StopRequest
+
+if TYPE_CHECKING:
+    from sdmd_cli.job.place import Place
+    from sdmd_cli.job.result import Result
+    from sdmd_cli.job.running import Job
+
+
+def carry_out(options: Options, work: Callable[["Job"], tuple["Result", "Place"]]) -> None:
+    stop = StopRequest(options["max_time"])
+    reads_a_pipe = "-" in options["inputs"]
+    with workers(options["mpi"], reads_a_pipe) as team:
+        from sdmd_cli.commands.printing import print_live_line, print_result
+        from sdmd_cli.job.loop import Pacing
+        from sdmd_cli.job.plan import Resources
+        from sdmd_cli.job.running import Job
+
+        def check_usage() -> None:
+            if options["idle_timeout"] is not None and not (options["follow"] or reads_a_pipe):
+                raise UsageError("--idle-timeout goes with --follow, or with standard input")
+            if options["every"] and options["format"] not in (None, "json"):
+                raise UsageError("--every prints JSON lines; drop --format")
+
+        team.together(check_usage)
+        report = report_from(options)
+        report.quiet |= not team.is_root
+        job = Job(
+            build(Resources, options),
+            build(Pacing, options),
+            stop,
+            report,
+            team,
+            on_every=lambda record, factor: print_live_line(record, factor, options),
+        )
+        result, place = work(job)
+    if team.is_root:
+        print_result(result, options, report)
+        report.say(f"Results are in {place.directory}.")

@@ -1,0 +1,73 @@
+"""The inputs as paths: where a run's results go by default, and how it finds its files again."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+from sdmd_cli.job.record import Settings
+from sdmd_cli.sources.files import Input
+from sdmd_cli.sources.protocol import STANDARD_INPUT, ReadOptions, Source
+from sdmd_cli.sources.time_files import names_a_file
+
+
+def default_directory(first_input: str) -> Path:
+    """data.h5:u gives data.sdmd; a glob, what stands before its wildcard, or its directory."""
+    if first_input == STANDARD_INPUT:
+        return Path("stdin.sdmd")
+    given = Input.parse(first_input)
+    path = Path(given.location)
+    if given.is_glob:
+        path = Path(re.split(r"[*?\[]", given.location)[0].rstrip("-_=."))
+    stem = path.resolve().name if path.is_dir() else path.name if given.is_glob else path.stem
+    return Path(f"{stem or 'result'}.sdmd")
+
+
+def absolute(settings: Settings) -> Settings:
+    """With paths that hold from any directory."""
+
+    def each_absolute(texts: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(t if t == STANDARD_INPUT else Input.parse(t).absolute() for t in texts)
+
+    reading = replace(settings.reading, inputs=each_absolute(settings.reading.inputs))
+    if reading.times and names_a_file(reading.times):
+        reading = replace(reading, times=Input.parse(reading.times).absolute())
+    mask, weights = each_absolute(settings.mask), each_absolute(settings.weights)
+    return replace(settings, reading=reading, mask=mask, weights=weights)
+
+
+def with_inputs(reading: ReadOptions, inputs: tuple[str, ...]) -> ReadOptions:
+    """The run's way of reading, for other inputs. What cannot apply to them is left behind."""
+    if not inputs:
+        return reading
+    if STANDARD_INPUT in inputs:
+        if reading.is_stream:
+            return replace(reading, inputs=inputs)
+        kept = {
+            name: getattr(reading, name) for name in ("start", "stop", "step", "select", "pairs")
+        }
+        return ReadOptions(inputs, **kept)
+    if any(Input.parse(text).dataset for text in inputs):
+        return replace(reading, inputs=inputs, datasets=(), raw=None, shape=None)
+    # FILE:DATASET, moved: the datasets are the same.
+    named = [Input.parse(text).dataset for text in reading.inputs]
+    named = named if len(named) == len(inputs) else named[:1] * len(inputs)
+    inputs = tuple(
+        f"{text}:{name}" if name else text for text, name in zip(inputs, named, strict=True)
+    )
+    return replace(reading, inputs=inputs, raw=None, shape=None)
+
+
+def files_read(settings: Settings, source: Source) -> list[str]:
+    others = [Input.parse(text).location for text in settings.mask + settings.weights]
+    return source.contents.files + others
+
+
+def files_named(texts: tuple[str, ...]) -> list[str]:
+    """The files that these inputs stand for now, without opening any."""
+    inputs = [Input.parse(text) for text in texts]
+    return [p for each in inputs for p in (each.files() if each.is_collection else [each.location])]
+
+
+def is_there(text: str) -> bool:
+    given = Input.parse(text)
+    return bool(given.files()) if given.is_collection else Path(given.location).exists()

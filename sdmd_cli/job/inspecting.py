@@ -1,0 +1,110 @@
+"""How a run would read its inputs and what it would need; or how far a checkpoint has come."""
+
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sdmd_cli.core.team import Team
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.job.place import CHECKPOINT_NAME, find_checkpoint
+from sdmd_cli.job.plan import Planner, Resources
+from sdmd_cli.job.points import PointState
+from sdmd_cli.job.record import RunRecord, Settings
+from sdmd_cli.job.report import Report
+from sdmd_cli.job.weighting import read_multiplier
+from sdmd_cli.sources.opening import open_source
+from sdmd_cli.sources.protocol import Contents, Source
+from sdmd_cli.storage.checkpoint import Checkpoint, is_checkpoint
+
+POINTS_AT_ONCE = 1 << 22
+# Larger snapshots are only probed, and their masked points not counted.
+MAX_POINTS_COUNTED = 1 << 26
+
+
+def is_result(text: str) -> bool:
+    path = Path(text)
+    if path.is_dir():
+        return (path / CHECKPOINT_NAME).exists() or path.suffix == ".sdmd"
+    return path.is_file() and (path.name == CHECKPOINT_NAME or is_checkpoint(path))
+
+
+def inspect_inputs(settings: Settings, dt: float | None, resources: Resources) -> dict[str, Any]:
+    source = open_source(replace(settings.reading, dt_is_given=dt is not None))
+    contents = source.contents
+    planner = Planner(contents, settings, resources, Team(), source)
+    memory, block_size, notes = planner.unconstrained_bytes(), None, list(contents.notes)
+    try:
+        plan = planner.plan()
+        memory, block_size = plan.memory_bytes, plan.block_size
+        notes += plan.notes
+    except SdmdError as error:
+        notes.append(f"warning: {error}")
+    return {
+        "input": contents.label,
+        **_sizes(contents, contents.n_pairs(settings.delays)),
+        "n_masked": _probe(source, settings) if block_size else None,
+        "dt": dt or contents.dt,
+        "dt_origin": "--dt" if dt else contents.dt_origin if contents.dt else None,
+        "time_unit": "" if dt else contents.time_unit,
+        "max_rank": settings.max_rank,
+        "block_size": block_size,
+        "memory_bytes": memory,
+        "notes": notes,
+    }
+
+
+def _sizes(contents: Contents, n_pairs: int | None) -> dict[str, Any]:
+    return {
+        "n_snapshots": contents.n_snapshots,
+        "n_pairs": n_pairs,
+        "fields": {field.name: list(field.shape) for field in contents.fields},
+        "n_points": contents.n_points,
+        "complex": contents.dtype.kind == "c",
+    }
+
+
+def _probe(source: Source, settings: Settings) -> int | None:
+    """Read the first and the last snapshot, as a test; returns the number of masked points."""
+    contents = source.contents
+    if contents.n_snapshots is None:
+        return None
+    n_points, masked = contents.n_points, 0
+    counted = n_points if n_points <= MAX_POINTS_COUNTED else POINTS_AT_ONCE
+    for start in range(0, counted, POINTS_AT_ONCE):
+        points = range(start, min(start + POINTS_AT_ONCE, n_points))
+        values = np.empty((1, len(points)), contents.dtype)
+        for snapshot in contents.n_snapshots - 1, 0:
+            source.read(range(snapshot, snapshot + 1), points, values)
+        multiplier = read_multiplier(settings, contents.fields, points)
+        masked += int(PointState(multiplier, np.isnan(values[0]), values[0]).masked().sum())
+    return masked if counted == n_points else None
+
+
+def inspect_result(path: Path, resources: Resources, report: Report) -> dict[str, Any]:
+    checkpoint = Checkpoint(find_checkpoint(path, report))
+    record, factor = RunRecord.from_json(checkpoint.record), checkpoint.factor
+    for piece in checkpoint.pieces():  # reading verifies the checksums
+        checkpoint.read("basis", piece)
+        PointState.load(checkpoint, piece)
+    contents = Contents(str(path), record.fields, factor.rows.dtype, factor.precision)
+    contents.n_snapshots = factor.n_snapshots
+    planner = Planner(contents, record.settings, resources, Team(), None, factor.size)
+    blocks = 2 * record.block_size * record.n_points * factor.rows.itemsize
+    return {
+        "checkpoint": str(checkpoint.path),
+        "input": ", ".join(record.settings.reading.inputs[:3]),
+        "complete": record.complete,
+        "n_expected": record.n_expected,
+        "next_snapshot": record.number_in_archive(factor.n_snapshots),
+        **_sizes(contents, factor.n_pairs),
+        "n_masked": record.n_points - factor.n_points,
+        "dt": record.dt,
+        "time_unit": record.unit,
+        "max_rank": record.settings.max_rank,
+        "block_size": record.block_size,
+        "memory_bytes": planner.unconstrained_bytes() + blocks,
+        "settings": asdict(record.settings) | asdict(record.solving),
+        "notes": [],
+    }

@@ -1,0 +1,242 @@
+"""The one loop that run and resume share: read ahead, update, checkpoint, stop."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdmd_cli.core.factor import Factor
+from sdmd_cli.core.solution import require_data
+from sdmd_cli.errors import (
+    BasisFullError,
+    Interrupted,
+    NotFiniteError,
+    SdmdError,
+    Stopped,
+)
+from sdmd_cli.job import bad_values
+from sdmd_cli.job.blocks import Block, BlockReader
+from sdmd_cli.job.place import Place
+from sdmd_cli.job.plan import Plan
+from sdmd_cli.job.points import screen
+from sdmd_cli.job.record import RunRecord
+from sdmd_cli.job.report import Report, bytes_text, quoted
+from sdmd_cli.job.state import RunState
+from sdmd_cli.job.stopping import INTERRUPT, StopRequest
+from sdmd_cli.sources.protocol import Source
+
+
+@dataclass(frozen=True)
+class Pacing:
+    """When to save, to report and to give up waiting."""
+
+    checkpoint_every: float = 300.0
+    follow: bool = False
+    idle_timeout: float | None = None
+    every: int | None = None
+
+
+@dataclass
+class Loop:
+    state: RunState
+    source: Source
+    place: Place
+    plan: Plan
+    pacing: Pacing
+    stop: StopRequest
+    report: Report
+    on_every: Callable[[RunRecord, Factor], None]
+    n_filled: int = 0
+    n_ignored: int = 0
+    saved_at: float = 0.0
+
+    def run(self) -> None:
+        """Stream to the end and save; or save what is good and raise, with the way to go on."""
+        state, team = self.state, self.state.team
+        started = self.saved_at = time.monotonic()
+        with self.stop.deferring_interrupts():
+            try:
+                reason = self._stream()
+            except SdmdError as error:
+                raise self._after_error(error) from None
+            finally:
+                self.stop.release_readers()
+            self.report.detail(f"Streaming took {time.monotonic() - started:.3f} s.")
+            self._report_replacements()
+            if reason:
+                self._save_progress()
+                raise self._stopped(reason)
+            team.together(self._require_data)
+            state.record.complete = True
+            self._save()
+
+    def _stream(self) -> str | None:
+        """Returns why it stopped early, if it did."""
+        state, team, total = self.state, self.state.team, self.source.contents.n_snapshots
+        share, done = team.share(state.record.n_points), state.factor.n_snapshots
+        reader = BlockReader(
+            self.source, share, done, self.plan.block_size, state.fingerprint, self.pacing.every
+        )
+        # What has left a pipe cannot be read again, so after a request to stop the block that
+        # was read ahead is still taken in. A live source may also be silent for long.
+        is_live = total is None
+        idle = self._save_if_due if is_live else lambda: None
+
+        def reads_on() -> bool:
+            return not (is_live and self.stop.is_set())
+
+        try:
+            with self.report.progress(done, total) as progress:
+                while block := team.together(lambda: reader.take(reads_on, idle)):
+                    self._absorb(block)
+                    done = state.factor.n_snapshots
+                    progress.reach(done)
+                    if self.pacing.every and done % self.pacing.every == 0:
+                        team.on_root(lambda: self.on_every(state.record, state.factor))
+                    if done == total:
+                        return None
+                    reason = next(filter(None, team.gather(self.stop.reason())), None)
+                    if reason and not is_live:
+                        return str(reason)
+                    self._save_if_due()
+        except SdmdError:
+            # A signal to a whole pipeline also cuts the writer off in mid-snapshot.
+            if not (
+                is_live and self.stop.is_set() and self.state.record.settings.reading.is_stream
+            ):
+                raise
+        finally:
+            reader.close()
+        return self.stop.reason() if is_live else None
+
+    def _absorb(self, block: Block) -> None:
+        state, team = self.state, self.state.team
+        policy = state.record.settings.missing
+        screened = screen(
+            block.values, state.points, policy, block.first == 0, state.engine.basis.tiles
+        )
+        counts = [screened.n_filled, screened.n_appeared, np.count_nonzero(screened.state.masked())]
+        n_filled, n_appeared, n_masked = map(int, team.sum(np.array(counts, float)))
+        error: SdmdError | None = None
+        if n_masked == state.record.n_points and (n_appeared == 0 or policy != "error"):
+            error = SdmdError(
+                f"{self.source.locate(0, 0)}: every point is masked, or is NaN or a fill value in "
+                f"snapshot {state.record.number_in_archive(0)}; check the field and --mask, or "
+                "begin later with --start"
+            )
+        elif n_appeared and policy == "error":
+            error = bad_values.appeared(n_appeared, block, self.source, state.record)
+        else:
+            try:
+                state.engine.absorb(block.values, block.linked)
+            except NotFiniteError:
+                error = bad_values.not_finite(block, self.source, state.record, team)
+            except BasisFullError as full:
+                error = BasisFullError(
+                    f"with --max-rank none {full}, more than fit in {bytes_text(self.plan.budget)} "
+                    "of memory; resume with more --memory, or run with a number for --max-rank"
+                )
+        if error:
+            error.on_all_workers = True
+            raise error
+        if block.first == 0 and n_masked:
+            self.report.say(f"Masked: {n_masked:,} of {state.record.n_points:,} points.")
+        state.points, state.factor.n_points = screened.state, state.record.n_points - n_masked
+        state.fingerprint.add(block.digests)
+        state.record.complete = False
+        state.record.stored_dt = self.source.contents.dt or state.record.stored_dt
+        self.n_filled += n_filled
+        self.n_ignored = max(self.n_ignored, n_appeared * (policy == "previous"))
+
+    def _require_data(self) -> None:
+        try:
+            require_data(self.state.factor)
+        except SdmdError as error:
+            contents = self.source.contents
+            is_lone_array = self.state.factor.n_snapshots == 1 and "one snapshot" in contents.label
+            hint = "; if that array holds many, give --time-axis" if is_lone_array else ""
+            raise SdmdError(f"{contents.label}: {error}{hint}") from None
+
+    def _save_if_due(self) -> None:
+        is_due = time.monotonic() - self.saved_at >= self.pacing.checkpoint_every
+        if self.state.team.gather(is_due)[0]:
+            self._save_progress()
+
+    def _save_progress(self) -> None:
+        if self.state.factor.n_snapshots > (self.state.n_saved or 0):
+            self._save()
+
+    def _save(self) -> None:
+        try:
+            self.state.save(self.place)
+        except SdmdError as error:
+            failure = _SaveError(str(error))
+            failure.on_all_workers = error.on_all_workers
+            raise failure from None
+        self.saved_at = time.monotonic()
+        self.report.detail(f"Saved {self.state.n_saved} snapshots in {self.place.checkpoint}.")
+
+    def _report_replacements(self) -> None:
+        policy = self.state.record.settings.missing
+        if self.n_filled:
+            self.report.note(f"{self.n_filled:,} missing values were replaced (--missing {policy})")
+        if self.n_ignored:
+            self.report.note(
+                f"warning: {self.n_ignored:,} points or more stay masked though they have values "
+                "later, as there was no previous value to repeat at the start"
+            )
+
+    def _after_error(self, error: SdmdError) -> SdmdError:
+        """Save the good blocks, and add to the message what is saved and how to go on."""
+        if self.state.team.size > 1 and not error.on_all_workers:
+            return error
+        text, is_missing = f"{error}.", isinstance(error, bad_values.MissingValuesError)
+        if not isinstance(error, _SaveError):
+            try:
+                self._save_progress()
+            except SdmdError as failure:
+                text += f"\n{failure}."
+        if self.state.n_saved:
+            how = (
+                "To repeat the last valid value (or use --missing zero)"
+                if is_missing
+                else "To go on"
+            )
+            text += f"\n{self._saved()} {how}, run:\n  {self._resume_command()}"
+            text += " --missing previous" * is_missing
+        elif is_missing:
+            text += " Give --missing previous or --missing zero to fill them in, or use --mask."
+        extended = SdmdError(text)
+        extended.on_all_workers = error.on_all_workers
+        return extended
+
+    def _stopped(self, reason: str) -> Stopped:
+        text = f"Stopped by {reason} before any snapshot came; there is nothing to resume."
+        if self.state.n_saved:
+            text = (
+                f"Stopped by {reason}. {self._saved()} To go on, run:\n  {self._resume_command()}"
+            )
+        stopped = (Interrupted if reason == INTERRUPT else Stopped)(text)
+        stopped.on_all_workers = True
+        return stopped
+
+    def _saved(self) -> str:
+        record, count = self.state.record, self.state.n_saved or 0
+        first, last = record.number_in_archive(0), record.number_in_archive(count - 1)
+        text = f"Snapshots {first} to {last} are saved in {self.place.handle}."
+        if record.settings.reading.is_stream:
+            text += f" The stream has to start again at snapshot {record.number_in_archive(count)}."
+        return text
+
+    def _resume_command(self) -> str:
+        size = self.state.team.size
+        command = f"sdmd resume {quoted(self.place.handle)}"
+        command += (
+            " -" * self.state.record.settings.reading.is_stream + " --follow" * self.pacing.follow
+        )
+        return f"mpiexec -n {size} {command} --mpi" if size > 1 else command
+
+
+class _SaveError(SdmdError):
+    """The checkpoint could not be written, so trying again is no use."""

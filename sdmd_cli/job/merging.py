@@ -1,0 +1,265 @@
+"""Joining runs over different stretches of time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations, pairwise
+from math import isclose
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sdmd_cli.core.basis import Basis
+from sdmd_cli.core.engine import DIRECTIONS_ON_TRIAL, Engine
+from sdmd_cli.core.factor import Factor
+from sdmd_cli.core.solution import solve
+from sdmd_cli.core.team import Team
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.job.fingerprint import Fingerprint
+from sdmd_cli.job.machine import default_memory, default_threads
+from sdmd_cli.job.place import Place, claimed, find_checkpoint, refuse_to_replace_inputs
+from sdmd_cli.job.points import PointState
+from sdmd_cli.job.record import Coverage, RunRecord, digest_of
+from sdmd_cli.job.report import Report, bytes_text, quoted
+from sdmd_cli.job.result import Result, change_solving
+from sdmd_cli.job.state import RunState
+from sdmd_cli.sources.timeline import TOLERATED_VARIATION, shortest_decimal
+from sdmd_cli.storage.checkpoint import Checkpoint
+
+# Of two archives' dt; float32 times give no more digits than this.
+DT_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True)
+class Part:
+    """A run to merge. Its checkpoint is opened again when needed, so any number can be merged."""
+
+    name: Path
+    path: Path
+    record: RunRecord
+    n_snapshots: int
+    n_pairs: int
+    size: int
+    dtype: np.dtype[Any]
+
+    @property
+    def covers(self) -> tuple[Coverage, ...]:
+        record = self.record
+        inputs = record.settings.reading.inputs
+        if record.settings.reading.is_stream:  # no two streams are known to be one
+            inputs = (f"stream {digest_of(record.fingerprint)}",)
+        own = Coverage(inputs, record.placement.start, record.number_in_archive(self.n_snapshots))
+        return record.merged or (own,)
+
+    @property
+    def step(self) -> int:
+        return self.record.settings.reading.step
+
+
+def merge(
+    results: Sequence[Path],
+    place: Place,
+    max_rank: int | str | None,
+    solving: dict[str, Any],
+    overwrite: bool,
+    report: Report,
+) -> Result:
+    """`max_rank` is a number, "none", or None for the largest among the runs."""
+    parts = sorted((_part(path, report) for path in results), key=lambda part: part.covers[0])
+    refuse_to_replace_inputs(place.files, [part.path for part in parts])
+    for part in parts:
+        _require_compatible(parts[0], part)
+    joins = _joins(parts)
+    record = _merged_record(parts, joins, max_rank, solving)
+    with claimed(place, Team(), report):
+        if not overwrite and (place.checkpoint.exists() or place.stale_files()):
+            raise SdmdError(
+                f"{place.directory} holds a result; add --overwrite, or choose another -o"
+            )
+        state = _empty_state(parts, record)
+        for part, adjacent in zip(parts, joins, strict=True):
+            checkpoint = Checkpoint(part.path)
+            if checkpoint.record["fingerprint"] != part.record.fingerprint:
+                raise SdmdError(f"{part.name} changed during the merge; let its job end first")
+            _require_same_points(state.points, checkpoint, parts[0], part)
+            basis = checkpoint.read("basis", range(record.n_points))
+            state.engine.merge(
+                basis.astype(state.factor.rows.dtype, copy=False), checkpoint.factor, adjacent
+            )
+            state.factor.n_points = checkpoint.factor.n_points
+            del basis
+        report.say(
+            f"Merged {len(parts)} runs, joined at {sum(joins)} of {len(parts) - 1} seams: "
+            f"{state.factor.n_snapshots:,} snapshots, {state.factor.n_pairs:,} pairs."
+        )
+        solution = solve(state.factor, record.settings.max_rank, record.solving)
+        state.save(place)
+        state.write_results(place, solution)
+    return Result(record, state.factor, solution)
+
+
+def _part(name: Path, report: Report) -> Part:
+    checkpoint = Checkpoint(find_checkpoint(name, report))
+    record, factor = RunRecord.from_json(checkpoint.record), checkpoint.factor
+    if not record.complete:
+        raise SdmdError(f"{name} is unfinished; first run: sdmd resume {quoted(name)}")
+    if record.settings.half_life:
+        raise SdmdError(f"{name} was run with --half-life, which forgets; such runs do not merge")
+    counts = factor.n_snapshots, factor.n_pairs, factor.size
+    return Part(name, checkpoint.path, record, *counts, factor.rows.dtype)
+
+
+def _require_compatible(first: Part, other: Part) -> None:
+    def traits(part: Part) -> dict[str, Any]:
+        settings = part.record.settings
+        return {
+            "fields": list(part.record.shapes.items()),
+            "--select": settings.reading.select and settings.reading.select.replace(" ", ""),
+            "--delays": settings.delays,
+            "--step": part.step,
+            "--pairs": settings.reading.pairs,
+            "type": part.dtype.name,
+        }
+
+    for (what, ours), theirs in zip(traits(first).items(), traits(other).values(), strict=True):
+        if ours != theirs:
+            raise _unequal(first, other, f"{what}: {ours} and {theirs}")
+
+
+def _unequal(first: Part, other: Part, what: str) -> SdmdError:
+    return SdmdError(
+        f"{first.name} and {other.name} differ in {what}; only like runs can be merged"
+    )
+
+
+def _require_same_points(
+    points: PointState, checkpoint: Checkpoint, first: Part, other: Part
+) -> None:
+    theirs = PointState.load(checkpoint, range(checkpoint.n_points))
+    masked = points.masked()
+    if not np.array_equal(masked, theirs.masked()):
+        raise _unequal(first, other, "their masks")
+    ours, others = (
+        1.0 if p.multiplier is None else p.multiplier[~masked] for p in (points, theirs)
+    )
+    if np.any(ours != others):
+        raise _unequal(first, other, "their weights (--weights, --scale)")
+
+
+def _joins(parts: Sequence[Part]) -> list[bool]:
+    """For each part, whether its first snapshot pairs with the last of the part before."""
+    for first, second in combinations(parts, 2):
+        digests = first.record.fingerprint.get("digests")
+        is_copy = bool(digests) and digests == second.record.fingerprint["digests"]
+        for a, b in ((a, b) for a in first.covers for b in second.covers):
+            if _overlap(a, b, first.step) or (is_copy and a.inputs != b.inputs):
+                raise SdmdError(
+                    f"{first.name} and {second.name} overlap: snapshots {a.start} to {a.stop - 1} "
+                    f"of {a.inputs[0]} and {b.start} to {b.stop - 1} of {b.inputs[0]}. They would "
+                    "count twice; run disjoint stretches with --start and --stop"
+                )
+    joins = [False]
+    for before, part in pairwise(parts):
+        joins.append(_meet(before.covers[-1], part.covers[0]))
+    meetings = sum(
+        _meet(a, b) or _meet(b, a)
+        for first, second in combinations(parts, 2)
+        for a in first.covers
+        for b in second.covers
+    )
+    if meetings > sum(joins):
+        holder = next(part for part in parts if len(part.covers) > 1)
+        raise SdmdError(
+            f"{holder.name} is a merge with a gap, and no longer has the snapshots at its edges; "
+            "merge the original runs in one command"
+        )
+    return [
+        meets and part.record.placement.follows_previous
+        for meets, part in zip(joins, parts, strict=True)
+    ]
+
+
+def _overlap(a: Coverage, b: Coverage, step: int) -> bool:
+    if a.inputs != b.inputs:
+        return bool(set(a.inputs) & set(b.inputs))
+    return a.start <= b.stop - step and b.start <= a.stop - step
+
+
+def _meet(a: Coverage, b: Coverage) -> bool:
+    return a.inputs == b.inputs and a.stop == b.start
+
+
+def _merged_record(
+    parts: Sequence[Part], joins: list[bool], max_rank: int | str | None, solving: dict[str, Any]
+) -> RunRecord:
+    first = parts[0].record
+    covers: list[Coverage] = []
+    for coverage in (each for part in parts for each in part.covers):
+        if covers and _meet(covers[-1], coverage):
+            coverage = replace(covers.pop(), stop=coverage.stop)
+        covers.append(coverage)
+    if max_rank is None:
+        ranks = [part.record.settings.max_rank or 0 for part in parts]
+        max_rank = max(ranks) if all(ranks) else "none"
+    reading = first.settings.reading
+    if len(covers) == 1:
+        reading = replace(reading, start=covers[0].start, stop=covers[0].stop)
+    kept = max_rank if isinstance(max_rank, int) else None
+    record = replace(
+        first,
+        run_id=digest_of([part.record.run_id for part in parts]),
+        settings=replace(first.settings, reading=reading, max_rank=kept),
+        n_expected=sum(part.n_snapshots for part in parts),
+        stamp="",
+        merged=tuple(covers),
+    )
+    if solving["dt"] is None:
+        record.given_dt, record.stored_dt = None, _merged_dt(parts, joins)
+        record.time_unit = first.unit
+    change_solving(record, solving)
+    return record
+
+
+def _merged_dt(parts: Sequence[Part], joins: list[bool]) -> float | None:
+    """The mean step. Stretches of one archive may differ as calendar months do."""
+    first = parts[0]
+    for part in parts:
+        ours, theirs = first.record, part.record
+        is_measured = not (ours.given_dt or theirs.given_dt)
+        is_one_archive = first.covers[0].inputs == part.covers[0].inputs
+        tolerance = TOLERATED_VARIATION if is_measured and is_one_archive else DT_TOLERANCE
+        units_agree = ours.unit == theirs.unit or "" in (ours.unit, theirs.unit)
+        if not (isclose(ours.dt or 0, theirs.dt or 0, rel_tol=tolerance) and units_agree):
+            both = " and ".join(f"{r.dt or 'unknown'} {r.unit}".strip() for r in (ours, theirs))
+            raise _unequal(first, part, f"dt: {both} (if they are in fact equal, give --dt)")
+    if first.record.dt is None:
+        return None
+    steps = [(part.record.dt, part.n_pairs) for part in parts]
+    steps += [
+        (part.record.placement.step_from_previous, 1)
+        for part, joined in zip(parts, joins, strict=True)
+        if joined and not part.record.given_dt and part.record.placement.step_from_previous
+    ]
+    values, counts = np.array(steps).T
+    if np.ptp(values[: len(parts)]) == 0 and np.ptp(values) <= DT_TOLERANCE * values[0]:
+        return first.record.dt
+    return shortest_decimal(float(np.average(values, weights=counts)), 1e-15 * values[0])
+
+
+def _empty_state(parts: Sequence[Part], record: RunRecord) -> RunState:
+    n_points, dtype, max_rank = record.n_points, parts[0].dtype, record.settings.max_rank
+    capacity = min(sum(part.size for part in parts), n_points)
+    capacity = min(capacity, max_rank + DIRECTIONS_ON_TRIAL) if max_rank else capacity
+    needed = (capacity + max(part.size for part in parts) + 6) * n_points * dtype.itemsize
+    budget, origin = default_memory(1)
+    if needed > budget:
+        raise SdmdError(
+            f"merging holds two bases, {bytes_text(needed)}, but {origin} allows "
+            f"{bytes_text(budget)}; use a larger node, or a lower --max-rank"
+        )
+    threads, team = default_threads(1), Team()
+    delays = record.settings.delays
+    factor = Factor.empty(dtype, delays=delays, half_life=None, precision=0.0, n_points=n_points)
+    engine = Engine(Basis(n_points, dtype, threads, team, capacity), factor, max_rank)
+    points = PointState.load(Checkpoint(parts[0].path), range(n_points))
+    return RunState(record, engine, points, Fingerprint(1, 1), team, threads)

@@ -1,0 +1,78 @@
+"""The team of MPI ranks. Only arrays and JSON pass between them, never pickles."""
+
+import json
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array
+from sdmd_cli.core.team import Result, Team
+from sdmd_cli.errors import SdmdError
+
+
+class MpiTeam(Team):
+    def __init__(self) -> None:
+        try:
+            import mpi4py
+
+            # Only the main thread makes MPI calls.
+            mpi4py.rc.thread_level = "funneled"
+            from mpi4py import MPI
+        except (ImportError, RuntimeError, OSError) as error:
+            raise SdmdError(
+                f"--mpi needs mpi4py and an MPI library ({str(error).splitlines()[0]}); "
+                "install the mpi extra: pip install 'sdmd-cli[mpi]'"
+            ) from None
+        self._world = MPI.COMM_WORLD
+        self.rank, self.size = self._world.Get_rank(), self._world.Get_size()
+        self.on_this_node = self._world.Split_type(MPI.COMM_TYPE_SHARED).Get_size()
+
+    def sum(self, array: Array) -> Array:
+        # The standard does not promise that Allreduce leaves the same bits on every rank.
+        total = np.empty(array.shape, array.dtype)
+        self._world.Reduce(np.ascontiguousarray(array), total, root=0)
+        self._world.Bcast(total, root=0)
+        return total
+
+    def agree(self, arrays: Sequence[Array]) -> Sequence[Array]:
+        forms = self.gather([[a.dtype.str, a.shape] for a in arrays] if self.is_root else None)[0]
+        agreed = []
+        for own, (dtype, shape) in zip(arrays, forms, strict=True):
+            array = np.array(own, order="C") if self.is_root else np.empty(shape, dtype)
+            self._world.Bcast(array.reshape(-1).view(np.uint8), root=0)
+            agreed.append(array)
+        return agreed
+
+    def gather(self, value: Any) -> list[Any]:
+        own = np.frombuffer(json.dumps(value).encode(), np.uint8)
+        lengths = np.empty(self.size, np.int64)
+        self._world.Allgather(np.array([len(own)], np.int64), lengths)
+        texts = np.empty(lengths.sum(), np.uint8)
+        self._world.Allgatherv(own, (texts, lengths.tolist()))
+        return [json.loads(text.tobytes()) for text in np.split(texts, np.cumsum(lengths)[:-1])]
+
+    def together(self, action: Callable[[], Result]) -> Result:
+        failure = None
+        try:
+            result = action()
+        except SdmdError as error:
+            failure = [type(error).__name__, str(error)]
+        if first := next(filter(None, self.gather(failure)), None):
+            shared = _error_classes(SdmdError).get(first[0], SdmdError)(first[1])
+            shared.on_all_workers = True
+            raise shared
+        return result
+
+    def abort(self, status: int) -> NoReturn:
+        """For a failure that the other ranks know nothing of, and would wait on for ever."""
+        self._world.Abort(status)
+        os._exit(status)
+
+
+def _error_classes(base: type[SdmdError]) -> dict[str, type[SdmdError]]:
+    found = {base.__name__: base}
+    for each in base.__subclasses__():
+        found |= _error_classes(each)
+    return found

@@ -1,0 +1,142 @@
+"""The result directory: finding one, and claiming one to write to."""
+
+import contextlib
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from sdmd_cli.core.team import Team
+from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.job.report import Report
+from sdmd_cli.storage.atomic import check_writable, writing
+from sdmd_cli.storage.checkpoint import Checkpoint, is_checkpoint
+from sdmd_cli.storage.lock import locked
+from sdmd_cli.storage.modes import modes_attribute
+
+CHECKPOINT_NAME = "checkpoint.h5"
+
+
+@dataclass(frozen=True)
+class Place:
+    directory: Path
+    checkpoint: Path
+
+    @property
+    def modes(self) -> Path:
+        return self.directory / "modes.h5"
+
+    @property
+    def spectrum(self) -> Path:
+        return self.directory / "spectrum.csv"
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        return self.checkpoint, self.modes, self.spectrum
+
+    @property
+    def beside_results(self) -> bool:
+        return self.checkpoint.resolve() == self.directory.resolve() / CHECKPOINT_NAME
+
+    @property
+    def handle(self) -> Path:
+        """What to give `resume`."""
+        return self.directory if self.beside_results else self.checkpoint
+
+    def stale_files(self) -> list[Path]:
+        """What another run left in the directory."""
+        own = self.directory / CHECKPOINT_NAME
+        paths = [self.modes, self.spectrum] + [own] * (not self.beside_results)
+        return [path for path in paths if os.path.lexists(path)]
+
+    def require_replaceable(self) -> None:
+        """Outside a result directory, --overwrite replaces only what is known to be sdmd's."""
+        if self.checkpoint.exists() and not (self.beside_results or is_checkpoint(self.checkpoint)):
+            raise SdmdError(
+                f"{self.checkpoint} exists and is not an sdmd checkpoint, so it is not replaced; "
+                "remove it, or choose another --checkpoint"
+            )
+
+
+def place_in(directory: Path, checkpoint: Path | None = None) -> Place:
+    if checkpoint and checkpoint.is_dir():
+        checkpoint /= CHECKPOINT_NAME
+    place = Place(directory, checkpoint or directory / CHECKPOINT_NAME)
+    if place.checkpoint.resolve() in (place.modes.resolve(), place.spectrum.resolve()):
+        raise UsageError(f"--checkpoint {checkpoint} is the name of a result; choose another")
+    return place
+
+
+@contextlib.contextmanager
+def claimed(place: Place, team: Team, report: Report) -> Iterator[None]:
+    """Make the directories, become their one writer, and prove that they can be written."""
+    with contextlib.ExitStack() as stack:
+
+        def claim() -> None:
+            for folder in place.directory, place.checkpoint.parent:
+                if not folder.is_dir():
+                    with writing(folder):
+                        folder.mkdir(parents=True, exist_ok=True)
+                    stack.callback(_remove_if_empty, folder)
+            has_locks = stack.enter_context(locked(place.modes, place.directory))
+            has_locks &= stack.enter_context(locked(place.checkpoint, place.checkpoint))
+            if not has_locks:
+                report.note(f"{place.directory} has no file locks; start no second writer there")
+            for path in place.files:
+                check_writable(path)
+
+        team.on_root(claim)
+        yield
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with contextlib.suppress(OSError):
+        folder.rmdir()
+
+
+def refuse_to_replace_inputs(outputs: Iterable[Path], inputs: Iterable[str | Path]) -> None:
+    existing = {_identity(path): path for path in outputs if path.exists()}
+    for path in map(Path, inputs) if existing else ():
+        if path.exists() and _identity(path) in existing:
+            raise SdmdError(
+                f"the output {existing[_identity(path)]} would replace the input {path}; "
+                "choose another -o"
+            )
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_dev, status.st_ino
+
+
+def find_checkpoint(result: Path | None, report: Report) -> Path:
+    """Of a result directory or a checkpoint file; by default, of the newest *.sdmd here."""
+    if result is None:
+        found = [path for path in Path().glob("*.sdmd") if path.is_dir()]
+        if not found:
+            raise SdmdError("there is no *.sdmd directory here; name a result, or sdmd run first")
+        result = max(found, key=lambda path: path.stat().st_mtime_ns)
+        report.say(f"Using {result}.")
+    if not result.exists():
+        raise SdmdError(f"{result}: no such file or directory; check the path")
+    if not result.is_dir():
+        return result
+    if (result / CHECKPOINT_NAME).exists():
+        return result / CHECKPOINT_NAME
+    elsewhere = modes_attribute(result / "modes.h5", "checkpoint")
+    if elsewhere and Path(elsewhere).exists():
+        return Path(elsewhere)
+    raise SdmdError(
+        f"{result} holds no {CHECKPOINT_NAME}; if the run was given --checkpoint, name that file, "
+        "and if it was killed before its first checkpoint, run it again"
+    )
+
+
+def place_to_resume(origin: Path, directory: Path | None, checkpoint: Path | None) -> Place:
+    """By default the run goes on in the checkpoint given, with its results where they were."""
+    record = Checkpoint(origin).record
+    if directory:
+        return place_in(directory, checkpoint)
+    is_in_its_directory = record["beside_results"] and origin.name == CHECKPOINT_NAME
+    directory = origin.parent if is_in_its_directory else Path(record["output"])
+    return place_in(directory, checkpoint or origin)

@@ -1,0 +1,115 @@
+"""What a checkpoint says of its run, beside the numbers: settings, inputs and progress."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import Any, Self
+
+from sdmd_cli.core.solution import SolveOptions
+from sdmd_cli.sources.protocol import Field, Placement, ReadOptions
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All that shapes the state while it streams, and so cannot be changed afterwards."""
+
+    reading: ReadOptions
+    max_rank: int | None
+    delays: int = 0
+    half_life: float | None = None
+    mask: tuple[str, ...] = ()
+    weights: tuple[str, ...] = ()
+    scale: dict[str, float] = field(default_factory=dict)
+    missing: str = "error"
+    max_rank_is_default: bool = field(default=False, compare=False)
+
+    def differences(self, other: "Settings") -> list[str]:
+        """The options, by their flags, in which two runs differ."""
+        if self.max_rank_is_default and other.max_rank_is_default:
+            other = replace(other, max_rank=self.max_rank)  # it follows --rank, a solving option
+        compared: list[tuple[Any, Any]] = [(self.reading, other.reading), (self, other)]
+        names = [
+            each.name
+            for ours, theirs in compared
+            for each in fields(ours)
+            if each.compare and getattr(ours, each.name) != getattr(theirs, each.name)
+        ]
+        flags = {"inputs": "inputs", "datasets": "--dataset"}
+        return [flags.get(n, "--" + n.replace("_", "-")) for n in names if n != "reading"]
+
+
+@dataclass(frozen=True, order=True)
+class Coverage:
+    """A stretch of an archive that a merged result holds."""
+
+    inputs: tuple[str, ...]
+    start: int
+    stop: int
+
+
+@dataclass
+class RunRecord:
+    run_id: str  # the same from the first checkpoint on; modes.h5 carries it too
+    settings: Settings
+    solving: SolveOptions
+    fields: tuple[Field, ...]
+    block_size: int
+    output: str  # the result directory
+    beside_results: bool  # whether the checkpoint is in it
+    given_dt: float | None = None
+    stored_dt: float | None = None
+    time_unit: str = ""
+    start_time: float | None = None
+    placement: Placement = field(default_factory=Placement)
+    n_expected: int | None = None
+    complete: bool = False
+    stamp: str = ""  # of the input files' names, sizes and modification times
+    fingerprint: dict[str, Any] = field(default_factory=dict)
+    merged: tuple[Coverage, ...] = ()
+
+    @property
+    def dt(self) -> float | None:
+        return self.given_dt or self.stored_dt
+
+    @property
+    def unit(self) -> str:
+        """The stored unit does not apply to a dt that was given in its place."""
+        return self.time_unit if self.dt == self.stored_dt else ""
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return {each.name: each.shape for each in self.fields}
+
+    @property
+    def n_points(self) -> int:
+        return sum(each.size for each in self.fields)
+
+    def number_in_archive(self, snapshot: int) -> int:
+        """The number by which --start, --stop and messages know the run's n-th snapshot."""
+        reading = self.settings.reading
+        is_split = reading.pairs and len(reading.inputs) == 2
+        return self.placement.start + snapshot // (1 + is_split) * reading.step
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Self:
+        settings = _with_tuples(stored["settings"])
+        settings["reading"] = ReadOptions(**_with_tuples(settings["reading"]))
+        parts: dict[str, Any] = {
+            "settings": Settings(**settings),
+            "solving": SolveOptions(**stored["solving"]),
+            "fields": tuple(Field(**_with_tuples(each)) for each in stored["fields"]),
+            "placement": Placement(**stored["placement"]),
+            "merged": tuple(Coverage(**_with_tuples(each)) for each in stored["merged"]),
+        }
+        return cls(**stored | parts)
+
+
+def _with_tuples(stored: dict[str, Any]) -> dict[str, Any]:
+    return {key: tuple(v) if isinstance(v, list) else v for key, v in stored.items()}
+
+
+def digest_of(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:32]

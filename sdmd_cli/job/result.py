@@ -1,0 +1,70 @@
+"""A solved run, fresh from the loop or read back from its checkpoint."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from sdmd_cli.core.arrays import Array
+from sdmd_cli.core.factor import Factor
+from sdmd_cli.core.solution import Solution, SolveOptions, solve
+from sdmd_cli.core.spectrum import Spectrum, spectrum_of
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.job.place import find_checkpoint
+from sdmd_cli.job.points import PointState
+from sdmd_cli.job.record import RunRecord
+from sdmd_cli.job.report import Report
+from sdmd_cli.storage.checkpoint import Checkpoint
+
+
+@dataclass(frozen=True)
+class Result:
+    record: RunRecord
+    factor: Factor
+    solution: Solution
+
+    @property
+    def spectrum(self) -> Spectrum:
+        return spectrum_of(self.solution, self.record.dt or 1.0)
+
+
+@dataclass(frozen=True)
+class StoredResult(Result):
+    checkpoint: Checkpoint
+
+    def expanded(self, coordinates: Array, points: range) -> Array:
+        """The vectors with these coordinates at these points, in the input's units."""
+        basis = self.checkpoint.read("basis", points)
+        return PointState.load(self.checkpoint, points).in_input_units(
+            coordinates, basis, slice(None)
+        )
+
+    def piece_by_piece(self, coordinates: Array) -> Iterator[tuple[range, Array]]:
+        return ((points, self.expanded(coordinates, points)) for points in self.checkpoint.pieces())
+
+
+def change_solving(record: RunRecord, changes: dict[str, Any]) -> None:
+    """Apply the solving options that were given; None keeps the stored one."""
+    given = {name: value for name, value in changes.items() if value is not None}
+    record.given_dt = given.pop("dt", record.given_dt)
+    stored: dict[str, Any] = {"method": record.solving.method, "center": record.solving.center}
+    if not given.keys() & {"rank", "energy"}:
+        stored |= {"rank": record.solving.rank, "energy": record.solving.energy}
+    record.solving = SolveOptions(**stored | given)
+
+
+def open_result(path: Path | None, report: Report, **changes: Any) -> StoredResult:
+    """Reads the small state only, whatever the size of the run."""
+    checkpoint = Checkpoint(find_checkpoint(path, report))
+    record, factor = RunRecord.from_json(checkpoint.record), checkpoint.factor
+    change_solving(record, changes)
+    if not record.complete:
+        of = f" of {record.n_expected:,}" if record.n_expected else ""
+        report.note(
+            f"the run is unfinished; this is from its first {factor.n_snapshots:,}{of} snapshots"
+        )
+    try:
+        solution = solve(factor, record.settings.max_rank, record.solving)
+    except SdmdError as error:
+        raise SdmdError(f"{checkpoint.path}: {error}") from None
+    return StoredResult(record, factor, solution, checkpoint)
