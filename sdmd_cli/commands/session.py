@@ -1,5 +1,6 @@
 """What `run` and `resume` share: the signals, the team, the job and its ending."""
 
+import atexit
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 def carry_out(options: Options, work: Callable[["Job"], tuple["Result", "Place"]]) -> None:
     stop = StopRequest(options["max_time"])
+    atexit.register(stop.ignore_from_now_on)
     reads_a_pipe = "-" in options["inputs"]
     with workers(options["mpi"], reads_a_pipe) as team:
         from sdmd_cli.commands.printing import print_live_line, print_result

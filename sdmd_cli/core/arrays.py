@@ -49,10 +49,18 @@ def precision_of(stored: DTypeLike) -> float:
 
 
 def expand(coordinates: Array, rows: Array) -> Array:
-    """coordinates @ rows, without a complex copy of real rows."""
+    """The matrix product, without a complex copy of real rows. For those, a vector that is the
+    conjugate of the one before it is copied: half the work, and exactly symmetric."""
     if coordinates.dtype.kind != "c" or rows.dtype.kind == "c":
         return np.asarray(coordinates @ rows)
-    product = np.empty((*coordinates.shape[:-1], rows.shape[1]), np.complex128)
-    product.real = np.ascontiguousarray(coordinates.real) @ rows
-    product.imag = np.ascontiguousarray(coordinates.imag) @ rows
+    is_partner = np.zeros(len(coordinates), bool)
+    for row in range(1, len(coordinates)):
+        is_conjugate = np.array_equal(coordinates[row], coordinates[row - 1].conj())
+        is_partner[row] = is_conjugate and not is_partner[row - 1]
+    leaders = coordinates[~is_partner]
+    real, imaginary = np.split(np.vstack([leaders.real, leaders.imag]) @ rows, 2)
+    product = np.empty((len(coordinates), rows.shape[1]), np.complex128)
+    for row, leader in enumerate(np.cumsum(~is_partner) - 1):
+        product[row].real = real[leader]
+        np.multiply(imaginary[leader], -1 if is_partner[row] else 1, out=product[row].imag)
     return product

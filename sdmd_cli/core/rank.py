@@ -22,7 +22,7 @@ TOO_FEW_FOR_NOISE = 8
 class RankChoice:
     rank: int
     reason: str
-    noise_variance: float = 0.0  # per value; 0 where the data are clean or it cannot be told
+    noise_variance: float = 0.0  # per value; 0 where it cannot be told
     signal_discarded: bool = False  # whether compression dropped more than noise
     is_low_rank: bool = False  # whether the data are clean, and far from filling their space
     automatic_rank: int = 0
@@ -86,7 +86,9 @@ def _automatic(pairs: Pairs, max_rank: int | None) -> RankChoice:
     misfit = pairs.y - left @ (adjoint(left) @ pairs.y @ adjoint(right)) @ right
     if not compressed:
         if 2 * count <= min(pairs.weight + 0.5, n_values):
-            return RankChoice(count, "the data have low rank", is_low_rank=True)
+            # At worst, all of the rounding lies in these directions.
+            variance = rounding / (pairs.weight * count)
+            return RankChoice(count, "the data have low rank", variance, is_low_rank=True)
         exact = energy(misfit) <= min(16 * rounding, pairs.values[count - 1] ** 2 / 100)
         if exact and count < max(factor.n_pairs, n_values):
             return RankChoice(count, "the data fit a linear map exactly")

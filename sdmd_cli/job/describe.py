@@ -5,7 +5,7 @@ from sdmd_cli.job.record import RunRecord
 from sdmd_cli.sources.protocol import Contents
 
 # Of the change from one snapshot to the next, the part that the fitted map may leave unexplained.
-TOLERATED_MISFIT, TOLERATED_MISFIT_IF_CLEAN = 0.3, 1e-3
+TOLERATED_MISFIT, TOLERATED_MISFIT_IF_CLEAN = 0.3, 1e-4
 WELL_ABOVE_NOISE = 20
 LARGE_RESIDUAL = 0.5
 # Less than this, of the energy outside the first direction, is not worth another run.

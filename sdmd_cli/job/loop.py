@@ -64,12 +64,15 @@ class Loop:
                 self.stop.release_readers()
             self.report.detail(f"Streaming took {time.monotonic() - started:.3f} s.")
             self._report_replacements()
+            if not reason:
+                team.together(self._require_data)
+                state.record.complete = True
+            try:
+                (self._save_progress if reason else self._save)()
+            except SdmdError as error:
+                raise self._after_error(error) from None
             if reason:
-                self._save_progress()
                 raise self._stopped(reason)
-            team.together(self._require_data)
-            state.record.complete = True
-            self._save()
 
     def _stream(self) -> str | None:
         """Returns why it stopped early, if it did."""

@@ -234,7 +234,7 @@ def _merged_dt(parts: Sequence[Part], joins: list[bool]) -> float | None:
             raise _unequal(first, part, f"dt: {both} (if they are in fact equal, give --dt)")
     if first.record.dt is None:
         return None
-    steps = [(part.record.dt, part.n_pairs) for part in parts]
+    steps = [(part.record.dt, part.n_pairs + part.record.settings.delays) for part in parts]
     steps += [
         (part.record.placement.step_from_previous, 1)
         for part, joined in zip(parts, joins, strict=True)

@@ -30,6 +30,13 @@ class StopRequest:
         """The loop is over; a thread that still waits for data may give up."""
         self._reason = self._reason or "the end of the run"
 
+    @staticmethod
+    def ignore_from_now_on() -> None:
+        """As it exits, Python puts back the default action of handled signals, which is to die;
+        a late signal would then replace the exit status."""
+        for number in signal.SIGTERM, signal.SIGUSR1, signal.SIGINT:
+            signal.signal(number, signal.SIG_IGN)
+
     @contextlib.contextmanager
     def deferring_interrupts(self) -> Iterator[None]:
         """While there is unsaved work, Ctrl-C waits for the checkpoint like the other signals."""

@@ -116,9 +116,10 @@ class Archive:
             if error.corner and axes.time is not None and not piece.region:
                 step = max(step, error.corner[axes.time])
             snapshot = int(self._starts[at]) + step
+            or_stop = f", or end the record with --stop {snapshot}" if snapshot > 1 else ""
             raise SdmdError(
-                f"{piece.label}: data from snapshot {snapshot} on {error}, and would read as fill "
-                f"values; complete the archive, or end the record with --stop {snapshot}"
+                f"{piece.label}: all or part of snapshot {snapshot} {error}, and would read as "
+                f"fill values; complete the archive{or_stop}"
             ) from None
         except (OSError, RuntimeError) as error:
             raise SdmdError(

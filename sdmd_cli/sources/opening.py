@@ -28,7 +28,7 @@ def open_source(
     if options.is_stream:
         if os.isatty(0):
             raise UsageError("standard input is a terminal; pipe snapshots into `sdmd run -`")
-        return Stream(Pipe(0, cancelled, idle_timeout), options, cancelled, consumed)
+        return Stream(Pipe(0, cancelled, idle_timeout), options, consumed)
     if follow:
         return Follower(options, cancelled, idle_timeout)
     if options.pairs and len(options.inputs) == 2:

@@ -53,12 +53,10 @@ class Pipe:
 class Stream:
     """Each array is a snapshot; with a time axis or as trajectories, a stretch of them."""
 
-    def __init__(
-        self, pipe: Pipe, options: ReadOptions, cancelled: Callable[[], bool], consumed: int = 0
-    ) -> None:
+    def __init__(self, pipe: Pipe, options: ReadOptions, consumed: int = 0) -> None:
         """After `consumed` snapshots of an earlier run, the pipe starts with the next one taken."""
         _check(options)
-        self._pipe, self._options, self._cancelled = pipe, options, cancelled
+        self._pipe, self._options = pipe, options
         self._time_axis = options.time_axis
         if self._time_axis is None and options.trajectories:
             self._time_axis = 0

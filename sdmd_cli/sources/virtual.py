@@ -94,7 +94,11 @@ class VirtualArray:
             overlaps = list(map(_overlap, box, mapping.target))
             if all(in_box for in_box, _ in overlaps):
                 place = tuple(as_slice(in_box) for in_box, _ in overlaps)
-                self._read_source(mapping, [in_target for _, in_target in overlaps], out[place])
+                try:
+                    self._read_source(mapping, [in_target for _, in_target in overlaps], out[place])
+                except UnwrittenError as error:
+                    error.corner = tuple(axis[s][0] for axis, s in zip(box, place, strict=True))
+                    raise
                 covered[place] = True
         if not covered.all():
             first = np.unravel_index(covered.argmin(), covered.shape)

@@ -1,0 +1,235 @@
+"""The benchmark: python -m tests.benchmarks [PART...]. Needs 10 GB in TMPDIR and 16 GB of memory."""
+
+import importlib.util
+import os
+import sys
+import tempfile
+from dataclasses import replace
+
+import numpy as np
+
+from tests.benchmarks.archives import HARMONICS, Archive
+from tests.benchmarks.harness import Bench, print_table, target
+from tests.cli import command, table
+
+STANDARD = Archive()
+PIV = Archive(135 * 80, 8000, "npy", "float32", noise=0.3, frequency=0.888 / 20)
+HEADER = ["", "Time (s)", "Peak memory (MB)", "Eigenvalue error"]
+
+
+def row(name, timing, archive):
+    return [
+        name,
+        f"{timing.seconds:.2f}",
+        f"{timing.megabytes:.0f}",
+        f"{timing.error(archive):.1e}",
+    ]
+
+
+def standard(bench):
+    """200,000 × 1,000 float64, rank 25, max-rank 50, warm cache"""
+    rivals = {
+        "NumPy, method of snapshots": "snapshots",
+        "modred": "modred",
+        "PyDMD RDMD": "rdmd",
+        "PyDMD DMD": "pydmd",
+        "The paper, pair by pair": "pair_by_pair",
+    }
+    if not importlib.util.find_spec("modred"):
+        print("modred is not installed, and is left out.")
+        del rivals["modred"]
+    commands = {"sdmd": bench.sdmd(STANDARD)}
+    commands |= {name: bench.rival(rival, STANDARD) for name, rival in rivals.items()}
+    commands |= {name: bench.rival(name, STANDARD) for name in ("plain_read", "matmul_rate")}
+    slow = dict.fromkeys(["modred", "PyDMD RDMD", "PyDMD DMD"], 3) | {"The paper, pair by pair": 2}
+    timings = bench.side_by_side(commands, slow)
+    ours, read, rate = timings["sdmd"], timings["plain_read"].value, timings["matmul_rate"].value
+    k = b = 50
+    flops = STANDARD.n_points * STANDARD.n_snapshots / b * (2 * b * k + b * b + 2 * k * (k + b))
+    limit = read + flops / rate
+    rows = [row(name, timings[name], STANDARD) for name in ["sdmd", *rivals]]
+    rows += [
+        ["sdmd's streaming phase", f"{ours.streaming:.2f}", "", ""],
+        ["The limit", f"{limit:.2f}", "", ""],
+    ]
+    print_table(HEADER, rows)
+    print(
+        f"The limit is {read:.2f} s to read, plus {flops / 1e9:.0f} Gflop at {rate / 1e9:.0f} Gflop/s."
+    )
+    print("PyDMD's DMD and RDMD spend part of fit() on a condition number. Only sdmd writes files.")
+    for name, factor in zip(
+        rivals, [1, 5, None, 20, 30] if "modred" in rivals else [1, None, 20, 30], strict=True
+    ):
+        if factor:
+            target(f"speed over {name}", timings[name].seconds / ours.seconds, at_least=factor)
+    target("peak memory, MB", ours.megabytes, at_most=350)
+    target("streaming over the limit", ours.streaming / limit, at_most=2)
+
+
+def scaling(bench):
+    """Ten times the snapshots, and ten times the points"""
+    small = replace(STANDARD, n_points=20_000)
+    archives = {
+        "20,000 × 1,000": small,
+        "20,000 × 10,000": replace(small, n_snapshots=10_000),
+        "200,000 × 1,000": STANDARD,
+    }
+    timings = bench.side_by_side({name: bench.sdmd(each) for name, each in archives.items()})
+    rows = [
+        [*row(name, timings[name], each), f"{timings[name].streaming:.2f}"]
+        for name, each in archives.items()
+    ]
+    print_table([*HEADER, "Streaming (s)"], rows)
+    base, longer, wider = timings.values()
+    target("time, ten times the snapshots", longer.seconds / base.seconds, at_most=10.5)
+    target("memory, ten times the snapshots", longer.megabytes / base.megabytes, at_most=1.1)
+    target("time, ten times the points", wider.seconds / base.seconds, at_most=10.5)
+    target("memory, ten times the points", wider.megabytes / base.megabytes, at_most=10)
+    bench.discard(archives["20,000 × 10,000"])
+
+
+def ordinary(bench):
+    """Data as they often are"""
+    archives = {
+        "Standard": STANDARD,
+        "Offset of 101325": replace(STANDARD, offset=101325),
+        "Clean float32 (--rank auto)": replace(STANDARD, noise=0, dtype="float32"),
+        "30% land, as NaN": replace(STANDARD, land=0.3),
+        "A directory of NPY files": replace(STANDARD, form="steps"),
+    }
+    commands = {
+        name: bench.sdmd(each, rank=25 if each.noise else "auto") for name, each in archives.items()
+    }
+    timings = bench.side_by_side(commands)
+    print_table(HEADER, [row(name, timings[name], each) for name, each in archives.items()])
+    for name in list(archives)[1:]:
+        target(
+            f"{name}, over standard",
+            timings[name].seconds / timings["Standard"].seconds,
+            at_most=1.5,
+        )
+    bench.discard(*list(archives.values())[1:])
+
+
+def layouts(bench):
+    """Compressed, and with many steps stored together"""
+    gzip, last, tall = (
+        replace(STANDARD, form=form) for form in ("gzip", "time-last", "tall-chunks")
+    )
+    archives = {
+        "Standard": STANDARD,
+        "gzip and shuffle": gzip,
+        "Time last": last,
+        "Chunks of 1,000 steps": tall,
+    }
+    commands = {
+        name: bench.sdmd(each, "--time-axis", int(each is last)) for name, each in archives.items()
+    }
+    commands |= {"h5py": bench.rival("h5py_read", gzip), "read": bench.rival("plain_read", last)}
+    timings = bench.side_by_side(commands)
+    rows = [row(name, timings[name], each) for name, each in archives.items()]
+    print_table(
+        HEADER,
+        [*rows, ["h5py, only reading the gzip file", f"{timings['h5py'].value:.2f}", "", ""]],
+    )
+    target(
+        "gzip over h5py's read",
+        timings["gzip and shuffle"].seconds / timings["h5py"].value,
+        at_most=1.25,
+    )
+    for name in "Time last", "Chunks of 1,000 steps":
+        ratio = (timings[name].seconds - timings["read"].value) / timings["Standard"].seconds
+        target(f"{name}, less one read, over standard", ratio, at_most=3)
+    bench.discard(gzip, last, tall)
+
+
+def memory(bench):
+    """The standard case under --memory 300M"""
+    archives = {"HDF5": STANDARD, "NPY": replace(STANDARD, form="npy")}
+    timings = bench.side_by_side(
+        {name: bench.sdmd(each, "--memory", "300M") for name, each in archives.items()}
+    )
+    print_table(HEADER, [row(name, timings[name], each) for name, each in archives.items()])
+    for name, timing in timings.items():
+        target(f"{name}, peak memory, MB", timing.megabytes, at_most=300)
+    bench.discard(archives["NPY"])
+
+
+def mpi(bench):
+    """The standard case on single-threaded ranks, one core each"""
+    commands = {}
+    for ranks in 1, 2:
+        launcher, *rest = bench.sdmd(STANDARD, "--mpi", "--threads", 1, ranks=ranks)
+        commands[f"{ranks} rank{'s' * (ranks > 1)}"] = [launcher, "-bind-to", "hwthread", *rest]
+    tiny = bench.sdmd(replace(STANDARD, n_points=200, n_snapshots=100), "--mpi", ranks=2)
+    *both, idle = bench.side_by_side(commands | {"tiny": tiny}).values()
+    rows = [
+        [*row(name, each, STANDARD), f"{each.streaming:.2f}"]
+        for name, each in zip(commands, both, strict=True)
+    ]
+    print_table(
+        ["", "Time (s)", "Peak memory a rank (MB)", "Eigenvalue error", "Streaming (s)"], rows
+    )
+    target(
+        "streaming speed of two ranks over one", both[0].streaming / both[1].streaming, at_least=1.6
+    )
+    share = (both[1].megabytes - idle.megabytes) / (both[0].megabytes - idle.megabytes)
+    target(
+        f"a rank's share of the memory beyond the {idle.megabytes:.0f} MB of a tiny run",
+        share,
+        at_most=0.6,
+    )
+
+
+def piv(bench):
+    """Synthetic data of the size of the paper's PIV: 135 × 80 points, 8,000 snapshots at 20 Hz"""
+    (whole,) = bench.side_by_side(
+        {"": bench.sdmd(PIV, "--dt", 0.05, rank="auto", max_rank=25)}
+    ).values()
+    short = replace(PIV, n_snapshots=2000)
+    arguments = command(
+        "run", "-", "--time-axis", 0, "--max-rank", 25, "--every", 1, "-o", bench.output
+    )
+    (live,) = bench.side_by_side({"": arguments}, stdin=bench.path(short)).values()
+    assert len(live.outputs[-1][0].splitlines()) == short.n_snapshots
+    rows = [
+        row("8,000 from a file", whole, PIV),
+        ["2,000 on standard input, --every 1", f"{live.seconds:.2f}", f"{live.megabytes:.0f}", ""],
+    ]
+    print_table(HEADER, rows)
+    found = np.sort(table(whole.outputs[-1][0])["frequency"])[1:]
+    print("Planted (Hz):", *(f"{f:.5f}" for f in 0.888 * HARMONICS))
+    print("Found (Hz):  ", *(f"{f:.5f}" for f in found))
+    target("snapshots a second with --every 1", short.n_snapshots / live.seconds, at_least=200)
+
+
+def startup(bench):
+    """Start-up, with the standard case's result"""
+    bench.side_by_side({"": bench.sdmd(STANDARD)}, {"": 1})
+    result = bench.output.rename(bench.folder / "standard.sdmd")
+    commands = {
+        "import numpy, h5py": [sys.executable, "-c", "import numpy, h5py"],
+        "sdmd --help": command("--help"),
+        "sdmd spectrum": command("spectrum", result),
+    }
+    timings = bench.side_by_side(commands, dict.fromkeys(commands, 11))
+    print_table(HEADER[:2], [[name, f"{timing.seconds:.2f}"] for name, timing in timings.items()])
+    for name in list(commands)[1:]:
+        ratio = timings[name].seconds / timings["import numpy, h5py"].seconds
+        target(f"{name} over the import", ratio, at_most=2.5)
+
+
+PARTS = {
+    part.__name__: part
+    for part in (standard, scaling, ordinary, layouts, memory, mpi, piv, startup)
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(PARTS):
+        sys.exit(f"no part named {', '.join(unknown)}; there are {', '.join(PARTS)}")
+    print(f"{os.cpu_count()} cores, Python {sys.version.split()[0]}, NumPy {np.__version__}")
+    with tempfile.TemporaryDirectory(prefix="sdmd-bench-") as folder:
+        shared = Bench(folder)
+        for name in sys.argv[1:] or PARTS:
+            print(f"\n## {name}: {PARTS[name].__doc__}\n", flush=True)
+            PARTS[name](shared)

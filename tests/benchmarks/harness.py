@@ -1,0 +1,127 @@
+"""Timing whole processes side by side."""
+
+import json
+import multiprocessing
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+
+from tests.cli import command, table
+
+REPEATS = int(os.environ.get("SDMD_BENCH_REPEATS", 5))
+
+
+@dataclass
+class Timing:
+    """The median time and the largest peak memory of a command's runs, and its last output."""
+
+    seconds: float
+    megabytes: float
+    outputs: list
+
+    @property
+    def value(self):
+        return median(json.loads(out) for out, _ in self.outputs)
+
+    @property
+    def streaming(self):
+        return median(
+            float(re.search(r"Streaming took (\S+) s", err)[1]) for _, err in self.outputs
+        )
+
+    def error(self, archive):
+        """The largest distance from a planted eigenvalue to the nearest one found."""
+        out = self.outputs[-1][0]
+        if out.startswith("mode,"):
+            found = table(out)["eigenvalue_real"] + 1j * table(out)["eigenvalue_imag"]
+            found = np.append(found, found.conj())
+        else:
+            found = np.array(json.loads(out)) @ [1, 1j]
+        return np.abs(archive.eigenvalues[:, None] - found).min(axis=1).max()
+
+
+class Bench:
+    def __init__(self, folder):
+        self.folder, self._paths = Path(folder), {}
+        self.output = self.folder / "out"
+
+    def path(self, archive):
+        """Written in another process: a child's peak memory starts at its parent's."""
+        if archive not in self._paths:
+            self._paths[archive] = self.folder / f"archive{len(self._paths)}"
+            writer = multiprocessing.Process(target=archive.write, args=[self._paths[archive]])
+            writer.start()
+            writer.join()
+            assert writer.exitcode == 0
+            os.sync()
+        return self._paths[archive]
+
+    def discard(self, *archives):
+        """Make room, so that the archives in use stay in the page cache."""
+        for path in map(self._paths.get, archives):
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+    def sdmd(self, archive, *options, rank=25, max_rank=50, ranks=None):
+        settings = ["--rank", rank, "--max-rank", max_rank, "-o", self.output, "-v"]
+        return command("run", self.path(archive), *settings, *options, ranks=ranks)
+
+    def rival(self, name, archive):
+        return [sys.executable, Path(__file__).with_name("rivals.py"), name, self.path(archive)]
+
+    def side_by_side(self, commands, repeats=None, stdin=os.devnull):
+        """Rounds of every command in turn, so that the machine's noise falls on all alike."""
+        runs = {name: [] for name in commands}
+        for round_number in range(max([REPEATS, *(repeats or {}).values()])):
+            for name, arguments in commands.items():
+                if round_number < (repeats or {}).get(name, REPEATS):
+                    shutil.rmtree(self.output, ignore_errors=True)
+                    runs[name].append(_run(arguments, stdin))
+        return {
+            name: Timing(median(r[0] for r in each), max(r[1] for r in each), [r[2] for r in each])
+            for name, each in runs.items()
+        }
+
+
+def _run(arguments, stdin):
+    # Installed packages have their bytecode, which a checkout may be told not to write.
+    environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
+    with (
+        tempfile.TemporaryFile("w+") as out,
+        tempfile.TemporaryFile("w+") as err,
+        Path(stdin).open("rb") as source,
+    ):
+        started = time.perf_counter()
+        process = subprocess.Popen(
+            list(map(str, arguments)), stdin=source, stdout=out, stderr=err, env=environment
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - started
+        process.returncode = os.waitstatus_to_exitcode(status)
+        out.seek(0), err.seek(0)
+        texts = out.read(), err.read()
+    assert process.returncode == 0, texts[1]
+    return seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6, texts
+
+
+def print_table(header, rows):
+    cells = [header, *([str(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    for row in cells:
+        print("| " + " | ".join(map(str.ljust, row, widths)) + " |")
+    print(flush=True)
+
+
+def target(what, value, *, at_least=None, at_most=None):
+    is_met = value >= at_least if at_most is None else value <= at_most
+    bound = f"at least {at_least:g}" if at_most is None else f"at most {at_most:g}"
+    print(f"  {'met   ' if is_met else 'MISSED'} {what}: {value:.3g} ({bound})", flush=True)

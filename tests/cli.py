@@ -1,0 +1,119 @@
+"""The installed command, run as a user would, and readers of what it writes."""
+
+import csv
+import io
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+BIN = Path(sys.executable).parent
+ROOT = Path(__file__).parent.parent
+TIMEOUT = 120
+
+
+def command(*arguments, ranks=None):
+    launcher = [str(BIN / "mpiexec"), "-n", str(ranks)] if ranks else []
+    return [*launcher, str(BIN / "sdmd"), *map(str, arguments)]
+
+
+def sdmd(*arguments, status=0, stdin=b"", ranks=None, **options):
+    done = subprocess.run(
+        command(*arguments, ranks=ranks),
+        input=stdin,
+        capture_output=True,
+        timeout=TIMEOUT,
+        **options,
+    )
+    done.stdout, done.stderr = done.stdout.decode(), done.stderr.decode()
+    assert "Traceback" not in done.stderr, done.stderr
+    assert done.returncode == status, done.stderr
+    return done
+
+
+def refused(*arguments, says, status=1, **options):
+    """Asserts one error message that has all of `says`, and nothing on standard output."""
+    done = sdmd(*arguments, status=status, **options)
+    assert done.stderr.count("Error:") == 1, done.stderr
+    for words in [says] if isinstance(says, str) else says:
+        assert words in done.stderr, done.stderr
+    assert not done.stdout
+    return done
+
+
+def start(*arguments, ranks=None):
+    pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
+    return subprocess.Popen(command(*arguments, ranks=ranks), bufsize=0, **pipes)
+
+
+def finish(process, status=0, close_stdin=True):
+    if not close_stdin:
+        process.wait(TIMEOUT)
+    out, err = (text.decode() for text in process.communicate(timeout=TIMEOUT))
+    assert "Traceback" not in err, err
+    assert process.returncode == status, err
+    return out, err
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + TIMEOUT
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.01)
+
+
+def table(text):
+    """CSV text as a dict of columns."""
+    rows = list(csv.DictReader(io.StringIO(text)))
+    return {name: np.array([float(row[name]) for row in rows]) for name in rows[0]}
+
+
+def modes(directory):
+    """Every dataset and attribute of a result's modes.h5."""
+    with h5py.File(Path(directory) / "modes.h5") as file:
+        found = dict(file.attrs)
+        file.visititems(
+            lambda name, node: found.update({name: node[()]}) if hasattr(node, "shape") else None
+        )
+    return found
+
+
+def saved_snapshots(directory):
+    try:
+        with h5py.File(Path(directory) / "checkpoint.h5", locking=False) as file:
+            return int(file.attrs["n_snapshots"])
+    except OSError:
+        return 0
+
+
+def assert_identical(first, second):
+    assert Path(first, "spectrum.csv").read_bytes() == Path(second, "spectrum.csv").read_bytes()
+    ours, theirs = modes(first), modes(second)
+    for name, value in ours.items():
+        if isinstance(value, np.ndarray):
+            assert value.tobytes() == theirs[name].tobytes(), name
+
+
+def save_h5(path, attrs=None, **datasets):
+    with h5py.File(path, "w") as file:
+        file.update(datasets)
+        file.attrs.update(attrs or {})
+    return path
+
+
+def npy_bytes(*arrays):
+    stream = io.BytesIO()
+    for array in arrays:
+        np.save(stream, array)
+    return stream.getvalue()
+
+
+def without_module(name):
+    """An environment in which importing `name` fails, as if its extra were not installed."""
+    Path("blocked").mkdir(exist_ok=True)
+    Path("blocked", f"{name}.py").write_text("raise ImportError('not installed')")
+    return os.environ | {"PYTHONPATH": str(Path("blocked").absolute())}

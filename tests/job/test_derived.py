@@ -1,0 +1,76 @@
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+from tests.cli import modes, npy_bytes, refused, save_h5, sdmd
+from tests.reference import dense_dmd, nearest, pairs_of, waves
+
+CLEAN = waves(40_000, 77).reshape(77, 200, 200)
+
+
+def read(path):
+    with h5py.File(path) as file:
+        return {name: dataset[()] for name, dataset in file.items()}
+
+
+@pytest.mark.parametrize(
+    "arguments", [[], ["--center"], ["--delays", 2], ["--delays", 2, "--center"]], ids=str
+)
+def test_reconstruction_forecast_and_projection_of_clean_data(arguments):
+    data = CLEAN.copy()
+    data[:, 3, 4] = np.nan
+    save_h5("a.h5", u=data[:57], p=data[:57, 0], t=10 + np.arange(57) / 2)
+    sdmd("run", "a.h5", "-d", "p", "-d", "u", "--scale", "p=3", *arguments)
+    for options, steps in ([], slice(0, 57)), (["--forecast", 20], slice(57, 77)):
+        sdmd("reconstruct", "a.sdmd", "-o", "out.h5", "--overwrite", *options)
+        rebuilt = read("out.h5")
+        np.testing.assert_allclose(rebuilt["u"], data[steps], rtol=0, atol=1e-9)
+        np.testing.assert_allclose(rebuilt["p"], data[steps, 0], rtol=0, atol=1e-9)
+        np.testing.assert_allclose(rebuilt["time"], 10 + np.arange(77)[steps] / 2)
+    sdmd("project", "a.sdmd", "-o", "c.h5", "--block-size", 10)
+    result, projection = modes("a.sdmd"), read("c.h5")
+    expected = result["initial"] * result["eigenvalues"] ** np.arange(57)[:, None]
+    np.testing.assert_allclose(projection["coefficients"], expected, atol=1e-8)
+    assert projection["error"].max() < 1e-10
+
+
+def test_chosen_mode_brings_its_partner():
+    np.save("a.npy", waves())
+    sdmd("run", "a.npy")
+    sdmd("reconstruct", "a.sdmd", "-o", "out.h5", "--modes", 3, "--start", 5, "--stop", 9)
+    second_harmonic = waves(amplitudes=[0, 0.6, 0], mean=0)
+    np.testing.assert_allclose(read("out.h5")["field"], second_harmonic[5:9], atol=1e-10)
+    refused("reconstruct", "a.sdmd", "-o", "b.h5", "--modes", 7, says="0 to 6", status=2)
+
+
+@pytest.mark.parametrize("unit", [1, 1 + 2j])
+def test_projection_equals_the_dense_one(unit):
+    data, other = waves(90, 80, noise=0.1), waves(90, 30, noise=0.2, seed=1)
+    data = data + unit * data[::-1] ** 2
+    np.save("a.npy", data)
+    sdmd("run", "a.npy", "--max-rank", "none", "--rank", 7)
+    result, dense = modes("a.sdmd"), dense_dmd(*pairs_of(data), 7)
+    sdmd("project", "a.sdmd", "-o", "own.h5")
+    found = np.abs(read("own.h5")["coefficients"][:-1])
+    np.testing.assert_allclose(
+        found.T, np.abs(dense.c_x[nearest(dense.eigenvalues, result["eigenvalues"])]), atol=1e-9
+    )
+    sdmd("project", "a.sdmd", "-", "-o", "other.h5", stdin=npy_bytes(*other))
+    expected = np.linalg.lstsq(result["modes/field"].T, other.T)[0].T
+    left_out = np.linalg.norm(other - expected @ result["modes/field"], axis=1)
+    np.testing.assert_allclose(read("other.h5")["coefficients"], expected, atol=1e-9)
+    np.testing.assert_allclose(read("other.h5")["error"], left_out / np.linalg.norm(other, axis=1))
+
+
+def test_outputs_replace_nothing_that_they_should_not():
+    sdmd("run", save_h5("a.h5", u=waves()))
+    Path("mine.h5").write_text("mine")
+    refused("project", "a.sdmd", "-o", "mine.h5", says="--overwrite")
+    for target in "a.h5", "a.sdmd/checkpoint.h5", "a.sdmd/modes.h5":
+        refused("reconstruct", "a.sdmd", "-o", target, "--overwrite", says="would replace")
+    refused("project", "a.sdmd", save_h5("b.h5", u=waves(7)), "-o", "c.h5", says="same points")
+    save_h5("b.h5", u=np.where(np.arange(200)[:, None] == 99, np.nan, waves()))
+    refused("project", "a.sdmd", "b.h5", "-o", "c.h5", says=["snapshot 99", "--missing"])
+    assert not list(Path().glob("*c.h5*"))

@@ -1,0 +1,63 @@
+import os
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+from sdmd_cli import SdmdError
+from sdmd_cli.storage.checkpoint import Checkpoint
+from tests.cli import refused, save_h5, sdmd
+from tests.reference import waves
+
+PATH = Path("a.sdmd/checkpoint.h5")
+
+
+@pytest.fixture(autouse=True)
+def checkpoint(in_an_empty_directory):
+    np.save("a.npy", waves(20, 30, noise=0.1))
+    sdmd("run", "a.npy", "--max-rank", 2)
+
+
+def contents():
+    checkpoint = Checkpoint(PATH)
+    arrays = [checkpoint.read(name, range(20)) for name in ("basis", "missing", "previous")]
+    small = [np.asarray(value).tolist() for value in vars(checkpoint.factor).values()]
+    return checkpoint.record, small, [array.tobytes() for array in arrays]
+
+
+def test_no_flipped_byte_changes_what_is_read():
+    intact, expected, refusals = PATH.read_bytes(), contents(), 0
+    positions = range(0, len(intact), 7)
+    for position in positions:
+        PATH.write_bytes(
+            intact[:position] + bytes([intact[position] ^ 0x10]) + intact[position + 1 :]
+        )
+        try:
+            assert contents() == expected  # the byte was padding
+        except SdmdError as error:
+            assert str(PATH) in str(error)
+            refusals += 1
+    assert refusals > len(positions) / 2
+
+
+@pytest.mark.parametrize("name", ["points/basis", "factor/rows", "header"])
+def test_flipped_byte_is_refused_by_name(name):
+    with h5py.File(PATH) as file:
+        position = file[name].id.get_offset() + 100
+    with PATH.open("r+b") as file:
+        os.pwrite(file.fileno(), bytes([os.pread(file.fileno(), 1, position)[0] ^ 1]), position)
+    for arguments in ["resume", "a.sdmd"], ["info", "a.sdmd"], ["run", "a.npy", "--max-rank", 2]:
+        refused(*arguments, says=[str(PATH), "damaged"])
+    sdmd("run", "a.npy", "--overwrite")
+
+
+def test_truncated_foreign_and_newer_checkpoints():
+    with h5py.File(PATH, "r+") as file:
+        file.attrs["format_version"] = 2
+    refused("spectrum", "a.sdmd", says=[str(PATH), "newer"])
+    os.truncate(PATH, 5000)
+    refused("resume", "a.sdmd", says=[str(PATH), "truncated"])
+    refused("resume", save_h5("other.h5", u=[1]), says=["other.h5", "not an sdmd checkpoint"])
+    refused("spectrum", "a.npy", says=["a.npy", "not an HDF5 file"])
+    refused("spectrum", "nowhere", says="no such file")

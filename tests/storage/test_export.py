@@ -1,0 +1,104 @@
+"""The export as VTK's own reader sees it."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
+
+from tests.cli import modes, save_h5, sdmd
+from tests.reference import waves
+
+
+def exported(*arguments):
+    sdmd("run", *arguments, "-o", "out")
+    sdmd("export", "out", "-o", "view/modes.xdmf")
+    Path("view").rename("moved")
+    reader = vtkXdmfReader()
+    reader.SetFileName("moved/modes.xdmf")
+    reader.Update()
+    return reader.GetOutputDataObject(0)
+
+
+def points_of(grid):
+    return np.array([grid.GetPoint(i) for i in range(grid.GetNumberOfPoints())])
+
+
+def complex_mode(data, name):
+    real, imag, magnitude = (
+        vtk_to_numpy(data.GetArray(f"{name}_mode1_{part}"))
+        for part in ("real", "imag", "magnitude")
+    )
+    np.testing.assert_allclose(magnitude, np.hypot(real, imag), rtol=1e-15)
+    return real + 1j * imag
+
+
+def snapshots(*shape):
+    return waves(int(np.prod(shape)), 30).reshape(30, *shape)
+
+
+@pytest.mark.parametrize("shape", [(17,), (9, 14), (3, 4, 5), (190, 1, 200)], ids=str)
+def test_values_lie_at_their_indices(shape):
+    grid = exported(save_h5("a.h5", **{"a<b&c": snapshots(*shape)}))
+    expected = modes("out")["modes/a<b&c"][1].squeeze()
+    index = tuple(points_of(grid).astype(int).T[: expected.ndim][::-1])
+    assert len(index[0]) == expected.size
+    np.testing.assert_allclose(
+        complex_mode(grid.GetPointData(), "a<b&c"), expected[index], atol=1e-15
+    )
+
+
+def test_stretched_grid_with_vector_components():
+    x, y = np.arange(14.0) ** 2, -np.sqrt(np.arange(9.0))
+    save_h5("a.h5", u=snapshots(9, 14, 2), v=snapshots(3, 9, 14), x=x, y=y)
+    grid = exported("a.h5", "-d", "u", "-d", "v")
+    result = modes("out")
+    np.testing.assert_array_equal(
+        points_of(grid)[:, :2], np.stack(np.meshgrid(x, y), -1).reshape(-1, 2)
+    )
+    found = complex_mode(grid.GetPointData(), "u")[:, :2]
+    np.testing.assert_allclose(found, result["modes/u"][1].reshape(-1, 2), atol=1e-15)
+    found = complex_mode(grid.GetPointData(), "v2")
+    np.testing.assert_allclose(found, result["modes/v"][1, 2].ravel(), atol=1e-15)
+
+
+def test_input_mesh_with_node_and_cell_fields():
+    points = np.random.default_rng(0).random((12, 2))
+    cells = np.arange(10)[:, None] + np.arange(3)
+    steps = {
+        f"{n}{t}": v for n, size in [("n", 12), ("c", 10)] for t, v in enumerate(snapshots(size))
+    }
+    save_h5("a.h5", points=points, cells=cells, **steps)
+    grids = "".join(
+        f'<Grid><Time Value="{t}"/>'
+        f'<Attribute Name="p">'
+        f'<DataItem Dimensions="12" Format="HDF">a.h5:/n{t}</DataItem></Attribute>'
+        '<Attribute Name="q" Center="Cell">'
+        f'<DataItem Dimensions="10" Format="HDF">a.h5:/c{t}</DataItem></Attribute></Grid>'
+        for t in range(30)
+    )
+    Path("a.xdmf").write_text(
+        '<Xdmf><Domain><Grid Name="mesh"><Topology TopologyType="Triangle" NumberOfElements="10">'
+        '<DataItem Dimensions="10 3" NumberType="Int" Format="HDF">a.h5:/cells</DataItem>'
+        '</Topology><Geometry GeometryType="XY">'
+        '<DataItem Dimensions="12 2" Format="HDF">a.h5:/points</DataItem>'
+        f'</Geometry></Grid><Grid GridType="Collection" CollectionType="Temporal">{grids}</Grid>'
+        "</Domain></Xdmf>"
+    )
+    grid = exported("a.xdmf", "-d", "p", "-d", "q")
+    np.testing.assert_array_equal(points_of(grid)[:, :2], points)
+    np.testing.assert_array_equal(
+        vtk_to_numpy(grid.GetCells().GetConnectivityArray()), cells.ravel()
+    )
+    for data, name in (grid.GetPointData(), "p"), (grid.GetCellData(), "q"):
+        np.testing.assert_allclose(
+            complex_mode(data, name), modes("out")[f"modes/{name}"][1], atol=1e-15
+        )
+
+
+def test_dolfinx_mesh(real_data):
+    grid = exported(real_data / "dolfinx/diffusion.xdmf")
+    assert (grid.GetNumberOfPoints(), grid.GetNumberOfCells()) == (2601, 5000)
+    found = vtk_to_numpy(grid.GetPointData().GetArray("uh_mode0_real"))
+    np.testing.assert_allclose(found, modes("out")["modes/uh"][0, :, 0].real, atol=1e-15)
