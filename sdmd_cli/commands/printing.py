@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdmd_cli.commands.options import Options
+from sdmd_cli.commands.options import Options, given
 from sdmd_cli.core.factor import Factor
 from sdmd_cli.core.solution import solve
 from sdmd_cli.core.spectrum import Spectrum
@@ -73,6 +73,8 @@ def print_live_line(record: RunRecord, factor: Factor, options: Options) -> None
 
 
 def _selected(spectrum: Spectrum, options: Options) -> Spectrum:
+    if not given(options, "fmin", "fmax", "sort", "top"):
+        return spectrum
     low = -np.inf if options["fmin"] is None else options["fmin"]
     high = np.inf if options["fmax"] is None else options["fmax"]
     rows = np.flatnonzero((spectrum.frequency >= low) & (spectrum.frequency <= high))

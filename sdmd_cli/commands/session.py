@@ -22,6 +22,7 @@ def carry_out(options: Options, work: Callable[["Job"], tuple["Result", "Place"]
     with workers(options["mpi"], reads_a_pipe) as team:
         from sdmd_cli.commands.printing import print_live_line, print_result
         from sdmd_cli.job.loop import Pacing
+        from sdmd_cli.job.machine import reuse_freed_memory
         from sdmd_cli.job.plan import Resources
         from sdmd_cli.job.running import Job
 
@@ -32,6 +33,7 @@ def carry_out(options: Options, work: Callable[["Job"], tuple["Result", "Place"]
                 raise UsageError("--every prints JSON lines; drop --format")
 
         team.together(check_usage)
+        reuse_freed_memory()
         report = report_from(options)
         report.quiet |= not team.is_root
         job = Job(

@@ -22,7 +22,7 @@ def energy(array: Array) -> float:
 
 
 def row_norms(matrix: Array) -> Array:
-    norms: Array = np.linalg.norm(matrix, axis=-1)
+    norms: Array = np.sqrt(np.vecdot(matrix, matrix).real)
     return norms
 
 

@@ -141,7 +141,7 @@ class Basis:
             tile = rest[:, columns]
             return np.hstack([tile @ adjoint(rows[:, columns]), tile @ adjoint(tile)])
 
-        return self.team.sum(self.tiles.sum(kernel))
+        return self.team.sum(self.tiles.sum(kernel, flops=2 * len(rest) * (len(rows) + len(rest))))
 
     def _subtract_offset(self, rest: Array, offset: complex) -> Callable[[slice], None]:
         def kernel(columns: slice) -> None:
@@ -159,10 +159,11 @@ class Basis:
         self, target: Array, on_basis: Array, on_rest: Array, rest: Array
     ) -> Callable[[slice], None]:
         """The kernel of target ← on_basis Q + on_rest rest, where target may overlap either."""
-        rows = self._storage[: on_basis.shape[1]]
+        rows, weights = self._storage[: on_basis.shape[1]], np.hstack([on_basis, on_rest])
 
         def kernel(columns: slice) -> None:
-            np.add(on_basis @ rows[:, columns], on_rest @ rest[:, columns], out=target[:, columns])
+            stacked = np.concatenate([rows[:, columns], rest[:, columns]])
+            np.matmul(weights, stacked, out=target[:, columns])
 
         return kernel
 
@@ -171,7 +172,8 @@ class Basis:
         first = 0 if compressing else self.size
         self.resize(first + len(plan.on_rest))
         if self.size > first:
-            self.tiles.each(self._combine(self.rows[first:], plan.on_basis, plan.on_rest, rest))
+            kernel = self._combine(self.rows[first:], plan.on_basis, plan.on_rest, rest)
+            self.tiles.each(kernel, flops=2 * (plan.on_basis.size + plan.on_rest.size))
         return Compression(plan.rotation, plan.strengths) if compressing else None
 
 

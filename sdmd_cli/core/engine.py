@@ -42,8 +42,8 @@ class Engine:
                 lambda coordinates: self._compression(factor.pod_with(coordinates, linked)),
                 self._offset(),
             )
-            factor.add(coordinates, linked)
-            self._finish_update(compression)
+            factor.add(coordinates, linked, compression)
+            self._finish_update()
 
     def merge(self, other_basis: Array, other: Factor, adjacent: bool) -> None:
         """Add a later record, given as its basis (which is overwritten) and its factor."""
@@ -68,7 +68,9 @@ class Engine:
             other.change_basis(coordinates / strengths[:, None])
             self.factor.widen(other.size)
             self.factor.append(other, adjacent)
-            self._finish_update(compression)
+            if compression:
+                self.factor.compress(compression)
+            self._finish_update()
 
     def _compression(self, pod: Array) -> Compression | None:
         if self.max_rank is None:
@@ -83,10 +85,8 @@ class Engine:
         agreed: complex = self.basis.team.agree([offset])[0].item()
         return agreed
 
-    def _finish_update(self, compression: Compression | None) -> None:
+    def _finish_update(self) -> None:
         factor = self.factor
-        if compression:
-            factor.compress(compression)
         factor.n_updates += 1
         if factor.n_updates % UPDATES_BETWEEN_CHECKS == 0:
             correction = self.basis.restore_orthonormality(ORTHOGONALITY_TOLERANCE)

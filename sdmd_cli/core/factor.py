@@ -62,23 +62,29 @@ class Factor:
 
     def pod_with(self, coordinates: Array, linked: Array) -> Array:
         """`pod` as it would be with a block added, given in a basis that extends the present."""
-        ends_pair = self._run_lengths(linked) > self.delays + 1
-        pairs_later = ends_pair.sum() - np.cumsum(ends_pair)
-        old = widen(self.pod, coordinates.shape[1]) * self._fading(ends_pair.sum())
-        return np.vstack([old, coordinates * self._fading(pairs_later)[:, None]])
+        old = widen(self.pod, coordinates.shape[1])
+        if self.half_life:
+            ends_pair = self._run_lengths(linked) > self.delays + 1
+            pairs_later = ends_pair.sum() - np.cumsum(ends_pair)
+            old *= self._fading(ends_pair.sum())
+            coordinates = coordinates * self._fading(pairs_later)[:, None]
+        return np.vstack([old, coordinates])
 
-    def add(self, coordinates: Array, linked: Array) -> None:
-        """Add a block; linked[i] says that snapshot i is one step after the one before it."""
+    def add(self, coordinates: Array, linked: Array, compression: Compression | None) -> None:
+        """Add a block, then compress. linked[i] says that snapshot i follows the one before."""
         window = self.delays + 1
-        pod = self.pod_with(coordinates, linked)
+        pod = self.pod if compression else self.pod_with(coordinates, linked)
         self.widen(coordinates.shape[1])
         run_lengths = self._run_lengths(linked)
         if self.n_snapshots == len(self.head) < window:
             unbroken = run_lengths == self.n_snapshots + 1 + np.arange(len(linked))
             self.head = np.vstack([self.head, coordinates[unbroken]])[:window]
         self._pair_up(coordinates, run_lengths)
-        self.pod = pod
         self.n_snapshots += len(coordinates)
+        if compression:
+            self.compress(compression)
+        else:
+            self.pod = pod
 
     def append(self, other: "Factor", adjacent: bool) -> None:
         """Add a later record in the same basis; if `adjacent`, also the pairs across the join."""
@@ -187,7 +193,10 @@ def leading_directions(pod: Array, keep: int, on_trial: int = 0) -> Compression 
     size = keep + on_trial
     if pod.shape[1] <= size:
         return None
-    _, strengths, right = np.linalg.svd(pod, full_matrices=len(pod) < pod.shape[1])
+    strengths, right = np.diagonal(pod).real, np.eye(pod.shape[1])
+    # Right after a compression, `pod` is its own SVD.
+    if not np.array_equal(pod, np.diag(np.sort(np.abs(strengths))[::-1])):
+        _, strengths, right = np.linalg.svd(pod, full_matrices=len(pod) < pod.shape[1])
     strengths = widen(strengths, pod.shape[1])
     strengths[keep:size] = np.sqrt(strengths[keep:size] ** 2 - strengths[size] ** 2)
     return Compression(np.ascontiguousarray(right.conj().T), strengths[:size])

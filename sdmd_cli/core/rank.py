@@ -110,7 +110,9 @@ def _automatic(pairs: Pairs, max_rank: int | None) -> RankChoice:
     )
 
     if compressed and max_rank is not None:
-        spatial = np.linalg.svd(pairs.x[: factor.size], compute_uv=False)
+        spatial = pairs.values
+        if factor.delays:
+            spatial = np.linalg.svd(pairs.x[: factor.size], compute_uv=False)
         beyond = pairs.energy_beyond(spatial) - factor.lost_energy * (1 - 1 / window)
         shape = [pairs.weight, factor.n_points]
         if _above_noise(pairs, spatial, beyond, shape, ceiling)[0] >= max_rank:

@@ -1,5 +1,6 @@
 """Eigenvalues, modes and coefficients, from the factor alone: nothing here is of size n."""
 
+import contextlib
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -110,7 +111,7 @@ def _decompose(
     # With delays a mode is the first block of its eigenvector, and it is that which has norm 1.
     lengths = row_norms((pod[: factor.size] @ vectors).T)
     vectors = vectors / np.where(lengths > 1e-100, lengths, 1)
-    to_modes = np.linalg.pinv(vectors, rcond=1e-16)
+    to_modes = _inverse(vectors)
 
     c_x, c_y = to_modes @ x, to_modes @ y
     norms = np.maximum(row_norms(c_x), np.finfo(float).tiny)
@@ -173,6 +174,15 @@ def _eigenpairs(operator: Array) -> tuple[Array, Array, Array]:
     if operator.dtype.kind != "c":
         partner += np.sign(eigenvalues.imag).astype(int)
     return eigenvalues.astype(complex), vectors.astype(complex), partner
+
+
+def _inverse(vectors: Array) -> Array:
+    """A defective map, such as a pure delay, can give the same eigenvector twice."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        inverse = np.linalg.inv(vectors)
+        if np.abs(inverse).max() * np.abs(vectors).max() < 1e15:
+            return np.asarray(inverse)
+    return np.asarray(np.linalg.pinv(vectors))
 
 
 def _mean_power(eigenvalues: Array, count: float) -> Array:

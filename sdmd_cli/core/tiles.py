@@ -1,9 +1,11 @@
 """Sweeps over cache-sized column tiles, on a thread pool, with repeatable sums."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,9 @@ from sdmd_cli.core.arrays import Array
 TILE_WIDTH = 2000
 # Tiles are dealt into spans by the number of points alone. The order of every sum, and so every
 # bit of the result, is then the same for any number of threads.
-MAX_SPANS = 64
+MIN_SPANS, MAX_SPANS, TILES_A_SPAN = 16, 64, 4
+# Less work than this is done before the threads have woken up.
+FLOPS_WORTH_THREADS = 2e7
 
 
 def available_cores() -> int:
@@ -27,12 +31,14 @@ def available_cores() -> int:
 def _blas_controller() -> Any:
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
 def single_threaded_blas() -> Any:
     """A context in which BLAS leaves the cores to the tile threads, and rounds repeatably."""
-    return _blas_controller().limit(limits=1, user_api="blas")
+    if all(library.num_threads == 1 for library in _blas_controller().lib_controllers):
+        return contextlib.nullcontext()
+    return _blas_controller().limit(limits=1)
 
 
 class Tiles:
@@ -40,14 +46,16 @@ class Tiles:
 
     def __init__(self, n_points: int, threads: int) -> None:
         starts = range(0, max(n_points, 1), TILE_WIDTH)
-        count = min(len(starts), MAX_SPANS)
+        count = min(len(starts), max(len(starts) // TILES_A_SPAN, MIN_SPANS), MAX_SPANS)
         self._spans = [
             starts[len(starts) * i // count : len(starts) * (i + 1) // count] for i in range(count)
         ]
+        self._n_points = n_points
         self._pool = ThreadPoolExecutor(threads) if min(threads, count) > 1 else None
 
-    def sum(self, kernel: Callable[[slice], Array]) -> Array:
-        """Add up kernel(columns) over all tiles, in a fixed order."""
+    def sum(self, kernel: Callable[[slice], Array], flops: float = inf) -> Array:
+        """Add up kernel(columns) over all tiles, in a fixed order. `flops` is the cost a column."""
+        pool = self._pool if flops * self._n_points > FLOPS_WORTH_THREADS else None
 
         def over_span(span: range) -> Array:
             # Callers find NaN and overflow in the sum; the setting is per thread.
@@ -55,16 +63,16 @@ class Tiles:
                 return _add(kernel(slice(start, start + TILE_WIDTH)) for start in span)
 
         with np.errstate(all="ignore"):
-            return _add((self._pool.map if self._pool else map)(over_span, self._spans))
+            return _add((pool.map if pool else map)(over_span, self._spans))
 
-    def each(self, kernel: Callable[[slice], object]) -> None:
+    def each(self, kernel: Callable[[slice], object], flops: float = inf) -> None:
         """Run kernel(columns) on all tiles."""
 
         def without_result(columns: slice) -> Array:
             kernel(columns)
             return np.zeros(0)
 
-        self.sum(without_result)
+        self.sum(without_result, flops)
 
 
 def _add(terms: Iterator[Array]) -> Array:

@@ -1,6 +1,7 @@
 """Telling whether the archive is still the one that a checkpoint was made from."""
 
 import hashlib
+import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -67,13 +68,14 @@ class Fingerprint:
 
     def add(self, digests: dict[int, int]) -> None:
         latest = max(digests)
+        doubtful = [*itertools.islice(reversed(self.digests), 1), *digests]
+        self.digests.update(digests)
         while latest // self.stride >= self.capacity:
             self.stride *= 2
-        self.digests = {
-            snapshot: value
-            for snapshot, value in (self.digests | digests).items()
-            if snapshot % self.stride == 0 or snapshot == latest
-        }
+            doubtful = list(self.digests)
+        for snapshot in doubtful:
+            if snapshot % self.stride and snapshot != latest:
+                del self.digests[snapshot]
 
     def to_json(self, team: Team) -> dict[str, Any]:
         totals = summed(self.digests, team)

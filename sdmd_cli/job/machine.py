@@ -1,6 +1,7 @@
 """The cores and memory that this process may use, under cgroups, affinity and ulimit."""
 
 import contextlib
+import ctypes
 import os
 import resource
 import sys
@@ -37,6 +38,16 @@ def default_memory(ranks_on_node: int) -> tuple[int, str]:
         usable = max(address_space - UNTOUCHED_ADDRESS_SPACE, address_space // 4)
         limits.append((usable, "the address-space limit"))
     return min(limits)
+
+
+def reuse_freed_memory() -> None:
+    """Have glibc keep tile- and chunk-sized buffers. By default it gives them back to the kernel
+    and faults them in again, which costs more than inflating them."""
+    trim_threshold, mmap_threshold = -1, -3  # mallopt's parameters
+    with contextlib.suppress(OSError, AttributeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(mmap_threshold, 6 << 20)
+        mallopt(trim_threshold, 12 << 20)
 
 
 def resident_bytes() -> int:

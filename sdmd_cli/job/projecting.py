@@ -14,6 +14,7 @@ from sdmd_cli.job import bad_values
 from sdmd_cli.job.blocks import BlockReader
 from sdmd_cli.job.derived import claimed_files
 from sdmd_cli.job.describe import reading_summary
+from sdmd_cli.job.machine import reuse_freed_memory
 from sdmd_cli.job.plan import Planner, Resources
 from sdmd_cli.job.points import PointState, screen
 from sdmd_cli.job.report import Report
@@ -32,6 +33,7 @@ def project(
     overwrite: bool,
     report: Report,
 ) -> None:
+    reuse_freed_memory()
     stopping = False
     source = open_source(replace(reading, dt_is_given=True), cancelled=lambda: stopping)
     contents, factor = source.contents, result.factor

@@ -73,13 +73,21 @@ class ChunkedArray(LibraryArray):
             within = [
                 slice(p[0] - c, p[-1] - c + 1, p.step) for p, c in zip(part, corner, strict=True)
             ]
-            out[target] = self._inflate(corner)[tuple(within)]
+            place = out[target]
+            fits = (place.shape, place.dtype) == (
+                self.chunks,
+                self.dtype,
+            ) and place.flags.c_contiguous
+            chunk = self._inflate(corner, place if fits else None)
+            if chunk is not place:
+                place[...] = chunk[tuple(within)]
 
         cells = _cells(box, self.chunks)
         while batch := list(itertools.islice(cells, 256)):
             list((self._pool.map if self._pool else map)(copy, batch))
 
-    def _inflate(self, corner: tuple[int, ...]) -> Array:
+    def _inflate(self, corner: tuple[int, ...], place: Array | None) -> Array:
+        """The whole chunk; unshuffling puts it straight into `place`, if there is one."""
         skipped, data = self.dataset.id.read_direct_chunk(corner)
         applied = [code for i, code in enumerate(self._filters) if not skipped >> i & 1]
         itemsize = self.dtype.itemsize
@@ -91,12 +99,13 @@ class ChunkedArray(LibraryArray):
                 raise OSError(f"the chunk at {corner} does not inflate") from error
         if len(data) != size:
             raise OSError(f"the chunk at {corner} has the wrong size")
-        raw = np.frombuffer(data, np.uint8)
-        if h5py.h5z.FILTER_SHUFFLE in applied:
-            planes, raw = raw.reshape(itemsize, -1), np.empty(size, np.uint8)
-            for byte, plane in enumerate(planes):
-                raw[byte::itemsize] = plane
-        return raw.view(self.dtype).reshape(self.chunks)
+        if h5py.h5z.FILTER_SHUFFLE not in applied:
+            return np.frombuffer(data, self.dtype).reshape(self.chunks)
+        chunk = np.empty(self.chunks, self.dtype) if place is None else place
+        interleaved = chunk.reshape(-1).view(np.uint8)
+        for byte, plane in enumerate(np.frombuffer(data, np.uint8).reshape(itemsize, -1)):
+            interleaved[byte::itemsize] = plane
+        return chunk
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""The benchmark: python -m tests.benchmarks [PART...]. Needs 10 GB in TMPDIR and 16 GB of memory."""
+"""python -m tests.benchmarks [PART...]. Needs 10 GB in TMPDIR and 16 GB of memory."""
 
 import importlib.util
 import os
@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sdmd_cli.core.engine import DIRECTIONS_ON_TRIAL
 from tests.benchmarks.archives import HARMONICS, Archive
 from tests.benchmarks.harness import Bench, print_table, target
 from tests.cli import command, table
@@ -44,7 +45,7 @@ def standard(bench):
     slow = dict.fromkeys(["modred", "PyDMD RDMD", "PyDMD DMD"], 3) | {"The paper, pair by pair": 2}
     timings = bench.side_by_side(commands, slow)
     ours, read, rate = timings["sdmd"], timings["plain_read"].value, timings["matmul_rate"].value
-    k = b = 50
+    k, b = 50 + DIRECTIONS_ON_TRIAL, 50
     flops = STANDARD.n_points * STANDARD.n_snapshots / b * (2 * b * k + b * b + 2 * k * (k + b))
     limit = read + flops / rate
     rows = [row(name, timings[name], STANDARD) for name in ["sdmd", *rivals]]
@@ -54,7 +55,7 @@ def standard(bench):
     ]
     print_table(HEADER, rows)
     print(
-        f"The limit is {read:.2f} s to read, plus {flops / 1e9:.0f} Gflop at {rate / 1e9:.0f} Gflop/s."
+        f"The limit: {read:.2f} s to read, and {flops / 1e9:.0f} Gflop at {rate / 1e9:.0f} a second"
     )
     print("PyDMD's DMD and RDMD spend part of fit() on a condition number. Only sdmd writes files.")
     for name, factor in zip(

@@ -110,6 +110,8 @@ def test_noisy_blocks_take_two_sweeps(offset, monkeypatch):
     data = waves(3000, 200, noise=0.1) + offset
     engine = engine_for(data[:150], 20, 50)
     sweeps, sweep = [], engine.basis.tiles.sum
-    monkeypatch.setattr(engine.basis.tiles, "sum", lambda kernel: sweeps.append(1) or sweep(kernel))
+    monkeypatch.setattr(
+        engine.basis.tiles, "sum", lambda *a, **k: sweeps.append(1) or sweep(*a, **k)
+    )
     engine.absorb(data[150:], np.ones(50, bool))
     assert len(sweeps) == 2
