@@ -16,6 +16,7 @@ RankRequest = int | Literal["auto", "all"]
 RESOLVED, WELL_RESOLVED = 1e-12, 1e-11
 # With this few points or pairs, singular values say nothing about the noise.
 TOO_FEW_FOR_NOISE = 8
+WIDE_GAP = 1e3
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,9 @@ def _automatic(pairs: Pairs, max_rank: int | None) -> RankChoice:
         beyond = pairs.energy_beyond(spatial) - factor.lost_energy * (1 - 1 / window)
         shape = [pairs.weight, factor.n_points]
         if _above_noise(pairs, spatial, beyond, shape, ceiling)[0] >= max_rank:
+            if before_gap := _above_solver_rounding(pairs):
+                variance = pairs.energy_beyond()[before_gap] / (pairs.weight * before_gap)
+                return RankChoice(before_gap, "the data have low rank", variance, is_low_rank=True)
             reason = f"half of the {max_rank} directions kept, as compression dropped signal"
             return RankChoice(
                 min(count, max(max_rank // 2, 1)), reason, variance, signal_discarded=True
@@ -123,6 +127,17 @@ def _automatic(pairs: Pairs, max_rank: int | None) -> RankChoice:
     if not rank:
         return RankChoice(1, "no direction stands out of the noise", variance)
     return RankChoice(rank, "the directions above the noise", variance)
+
+
+def _above_solver_rounding(pairs: Pairs) -> int:
+    """The rank at a wide gap, if all below it is the rounding of arithmetic in the stored type;
+    else 0. That rounding is far from white, so it passes for signal."""
+    beyond = pairs.energy_beyond()
+    is_gap = pairs.values[:-1] > WIDE_GAP * pairs.values[1:]
+    # Measured against the fluctuations: beside a large mean, signal too is a few roundings.
+    is_rounding = beyond[1:-1] < (WIDE_GAP * pairs.factor.precision) ** 2 * beyond[1]
+    ranks = np.flatnonzero(is_gap & is_rounding)
+    return int(ranks[-1]) + 1 if len(ranks) else 0
 
 
 def _above_noise(

@@ -22,6 +22,11 @@ def test_mean_and_five_harmonics_have_eleven_directions(shape, max_rank, dtype, 
     assert solved(data, max_rank).rank == 11
 
 
+def test_rounding_of_single_precision_arithmetic_is_not_signal():
+    phase = np.linspace(0, 6.28, 1000, dtype="f4") - 0.11 * np.arange(500, dtype="f4")[:, None]
+    assert solved(1 + sum(0.6**j * np.cos(j * phase) for j in range(1, 6))).rank == 11
+
+
 def test_small_linear_system_keeps_both_eigenvalues():
     matrix = np.array([[0.9, 0.1], [0, 0.8]])
     for count in 3, 4, 30, 5000:
