@@ -16,8 +16,10 @@ from sdmd_cli.sources.protocol import Contents, ReadCost, Source
 MAX_BLOCK_SIZE = 512
 # Libraries yet to be loaded, and the allocator's slack.
 UNCOUNTED_BYTES = 16 << 20
-# BLAS's packing buffers; later, a piece of the modes being written.
-BYTES_PER_THREAD = 12 << 20
+# BLAS's packing buffers and a stack; then the tiles, or a piece of the modes being written.
+BYTES_PER_THREAD, MODE_PIECE_BYTES = 3 << 20, 9 << 20
+# Unless asked for, no more threads than take this part of the budget.
+THREADS_FRACTION = 0.15
 # 300M then holds whether M is read as 2²⁰ or as 10⁶.
 USABLE_FRACTION = 0.95
 
@@ -56,8 +58,6 @@ class Planner:
         self._contents, self._settings, self._resources = contents, settings, resources
         self._source, self._held = source, held
         self._n_points = -(-contents.n_points // team.size)
-        self._threads = resources.threads or default_threads(team.on_this_node)
-        self._threads = min(self._threads, max(self._n_points // TILE_WIDTH, 2))
         self._budget, self._origin = default_memory(team.on_this_node)
         if resources.memory:
             self._budget, self._origin = resources.memory, "--memory"
@@ -67,6 +67,10 @@ class Planner:
         )
         self._cost = source.cost(self._wanted_block) if source else ReadCost()
         self._resident = resident_bytes()
+        per_thread = BYTES_PER_THREAD + MODE_PIECE_BYTES + self._cost.bytes_per_thread
+        affordable = max(int(THREADS_FRACTION * self._budget / per_thread), 1)
+        threads = resources.threads or min(default_threads(team.on_this_node), affordable)
+        self._threads = min(threads, max(self._n_points // TILE_WIDTH, 2))
         most = min(contents.n_points, contents.n_snapshots or contents.n_points)
         kept = settings.max_rank + DIRECTIONS_ON_TRIAL if settings.max_rank else most
         self._full_capacity = max(min(kept, most), held)
@@ -83,8 +87,11 @@ class Planner:
         grows = self._settings.max_rank is None and self._source is not None
 
         def least_capacity(block_size: int) -> int:
+            """A growing basis is left room for some blocks, or it would be full at once."""
             return (
-                min(self._held + block_size, self._full_capacity) if grows else self._full_capacity
+                min(self._held + 4 * block_size, self._full_capacity)
+                if grows
+                else self._full_capacity
             )
 
         def too_large(block_size: int) -> bool:
@@ -116,13 +123,14 @@ class Planner:
         columns = (settings.delays + 2) * (capacity + block_rows) + 1
         rows = min(3 * columns // 2, contents.n_snapshots or 2 * columns) + block_rows
         tile = 2 * (capacity + block_rows) * min(TILE_WIDTH, self._n_points) * itemsize
+        piece = min(MODE_PIECE_BYTES, 36 * capacity * self._n_points)
         reading = self._cost.fixed_bytes + self._threads * self._cost.bytes_per_thread
         return (
             self._resident
             + UNCOUNTED_BYTES
             + self._n_points * per_point
             + 7 * rows * columns * itemsize
-            + self._threads * max(BYTES_PER_THREAD, tile + BYTES_PER_THREAD // 3)
+            + self._threads * (BYTES_PER_THREAD + max(tile, piece))
             + reading
         )
 

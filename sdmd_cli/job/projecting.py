@@ -38,7 +38,9 @@ def project(
     source = open_source(replace(reading, dt_is_given=True), cancelled=lambda: stopping)
     contents, factor = source.contents, result.factor
     _require_like_the_run(source, result)
-    settings = replace(result.record.settings, max_rank=factor.size)
+    settings = replace(
+        result.record.settings, max_rank=result.record.settings.max_rank or factor.size
+    )
     plan = Planner(contents, settings, resources, Team(), source, factor.size).plan()
     report.say(f"Reading {reading_summary(contents, None)}.")
     for note in plan.notes:
