@@ -24,7 +24,7 @@ from sdmd_cli.errors import UsageError
 def command(**options: Any) -> None:
     """Write each mode's coefficient at every snapshot.
 
-    Reads the run's own snapshots again, or all of INPUT, and writes /coefficients and /error, the
+    Reads the run's own snapshots again, or INPUT at the run's --step, and writes /coefficients and /error, the
     relative norm of what the modes leave out.
 
     \b
@@ -51,5 +51,8 @@ def command(**options: Any) -> None:
     record.settings = replace(record.settings, **shared.given(options, "missing"))
     resources = shared.build(Resources, options)
     reading = replace(reading, **changes)
-    project(result, reading, options["output"], resources, options["overwrite"], report)
+    is_own_record = not (options["inputs"] or changes)
+    project(
+        result, reading, is_own_record, options["output"], resources, options["overwrite"], report
+    )
     report.say(f"Wrote {options['output']}.")

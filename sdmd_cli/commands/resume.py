@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 @shared.general("-o", "--output", type=shared.PATH, metavar="DIR", help="[default: the run's]")
 @shared.overwrite
 @shared.messages
+@shared.dataset
+@shared.time_axis
 @shared.dt
 @shared.times
 @shared.stop
@@ -66,5 +68,7 @@ def _apply(options: shared.Options, record: "RunRecord") -> None:
 
     change_solving(record, shared.solving_changes(options))
     reading = with_inputs(record.settings.reading, options["inputs"])
-    reading = replace(reading, **shared.given(options, "times", "stop", "raw", "shape"))
+    reading = replace(
+        reading, **shared.given(options, "datasets", "time_axis", "times", "stop", "raw", "shape")
+    )
     record.settings = replace(record.settings, reading=reading, **shared.given(options, "missing"))

@@ -1,4 +1,7 @@
-"""Before a run goes on: is this the archive that it has read so far?"""
+"""Before a run goes on: is this the same run, and the archive that it has read so far?"""
+
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -7,16 +10,73 @@ from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.fingerprint import digest, summed
 from sdmd_cli.job.place import Place
-from sdmd_cli.job.record import RunRecord
-from sdmd_cli.sources.protocol import Source
+from sdmd_cli.job.record import RunRecord, Settings
+from sdmd_cli.job.report import quoted
+from sdmd_cli.sources.protocol import Placement, Source
+from sdmd_cli.storage.checkpoint import Checkpoint
+from sdmd_cli.storage.hdf5_output import root_text
+
+
+def earlier_run(
+    place: Place, settings: Settings, stamp: str, points_stamp: str, may_have_grown: bool
+) -> Checkpoint | None:
+    """The checkpoint to go on from, if it is of this very run; None if the place is free."""
+    if not place.checkpoint.exists():
+        if place.is_occupied():
+            raise SdmdError(
+                f"{place.directory} holds the results of another run; give --overwrite to "
+                "replace them, sdmd resume to go on with that run, or another -o"
+            )
+        return None
+    checkpoint = Checkpoint(place.checkpoint)
+    record = RunRecord.from_json(checkpoint.record)
+    if record.merged:
+        cause = "a merged result"
+    elif differences := record.settings.differences(settings):
+        cause = f"a run with other {' and '.join(differences)}"
+    elif settings.reading.is_stream:
+        cause = "a run on a stream, which cannot be told from this one"
+    elif points_stamp != record.points_stamp or (stamp != record.stamp and not may_have_grown):
+        cause = "a run whose input files have since changed in size or modification time"
+    else:
+        refuse_other_results(place, record)
+        return checkpoint
+    raise SdmdError(
+        f"{place.handle} holds {cause}. To go on with that run, use sdmd resume "
+        f"{quoted(place.handle)}; to replace it, add --overwrite; or choose another -o"
+    )
+
+
+def refuse_other_results(place: Place, record: RunRecord) -> None:
+    checkpoints = [path for path in [place.checkpoint, *place.superseded] if path.exists()]
+    owners = {Checkpoint(path).record["run_id"] for path in checkpoints}
+    owners |= {root_text(place.modes, "run_id")} - {None}
+    if owners - {record.run_id} or (not owners and place.is_occupied()):
+        raise SdmdError(
+            f"{place.directory} holds the results of another run; give --overwrite to replace "
+            "them, or another -o"
+        )
+
+
+def placement_of(source: Source, record: RunRecord, team: Team) -> Placement:
+    """With the digest of the snapshot before the first, by which `merge` checks a join."""
+    placement, share = source.contents.placement, team.share(record.n_points)
+    if not placement.follows_previous:
+        return placement
+    values = np.empty((1, len(share)), source.contents.dtype)
+    try:
+        team.together(lambda: source.read(range(-1, 0), share, values))
+    except SdmdError:  # it may be what --start was given to avoid
+        return replace(placement, follows_previous=False)
+    return replace(placement, previous_digest=summed({0: digest(values[0], share.start)}, team)[0])
 
 
 def require_same_archive(
-    source: Source, record: RunRecord, factor: Factor, block_size: int, team: Team, place: Place
+    source: Source, record: RunRecord, factor: Factor, block_size: int, team: Team, result: Path
 ) -> None:
     def refuse(cause: str) -> SdmdError:
         error = SdmdError(
-            f"{source.contents.label} has changed since {place.handle} was made from it: {cause}. "
+            f"{source.contents.label} has changed since {result} was made from it: {cause}. "
             "Give the original archive, or start again with sdmd run --overwrite"
         )
         error.on_all_workers = True
@@ -29,9 +89,14 @@ def require_same_archive(
     if contents.dtype != factor.rows.dtype:
         raise refuse(f"its values are {'real' if factor.rows.dtype.kind == 'c' else 'complex'}")
     if contents.n_snapshots is not None and contents.n_snapshots < done:
-        raise refuse(f"it has {contents.n_snapshots} snapshots, and {done} were read")
+        stop = record.settings.reading.stop
+        within = "" if stop is None else f" before --stop {stop}"
+        raise refuse(f"it has {contents.n_snapshots} snapshots{within}, and {done} were read")
     if record.settings.reading.is_stream:
         return
+    n_pairs = contents.n_pairs(done, factor.delays)
+    if contents.n_snapshots is not None and n_pairs != factor.n_pairs:
+        raise refuse(f"its times now give {n_pairs} pairs where there were {factor.n_pairs}")
     found = summed(team.together(lambda: _reread(source, record, done, block_size, team)), team)
     for snapshot, expected in record.fingerprint["digests"]:
         if found.get(snapshot) != expected:

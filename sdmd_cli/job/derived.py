@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.job.inputs import files_named
+from sdmd_cli.job.inputs import files_behind
 from sdmd_cli.job.place import place_in, refuse_to_replace_inputs
 from sdmd_cli.job.result import StoredResult
 from sdmd_cli.storage.atomic import check_writable, writing
@@ -17,26 +17,18 @@ def claimed_files(
     paths: Sequence[Path], result: StoredResult, overwrite: bool, inputs: Sequence[str] = ()
 ) -> Iterator[None]:
     """The result's own files and the run's archive count as inputs, and are never replaced."""
-    settings, checkpoint = result.record.settings, result.checkpoint.path
-    named = settings.reading.inputs + settings.mask + settings.weights
-    for path in paths:
-        if path.exists():
-            # A file that sdmd wrote into the archive's directory is no part of the archive.
-            archive = [each for each in files_named(named) if _may_be_input(Path(each))]
-            own = [checkpoint, *place_in(checkpoint.parent).files]
-            refuse_to_replace_inputs([path], [*own, *archive, *inputs])
-            if not overwrite:
-                raise SdmdError(f"{path} exists; add --overwrite, or choose another -o")
+    checkpoint = result.checkpoint.path
+    if existing := [path for path in paths if path.exists()]:
+        own = [checkpoint, *place_in(checkpoint.parent).files]
+        refuse_to_replace_inputs(existing, [*own, *inputs, *files_behind(result.record.settings)])
+        if not overwrite:
+            raise SdmdError(f"{existing[0]} exists; add --overwrite, or choose another -o")
     with writing(paths[0]):
         paths[0].parent.mkdir(parents=True, exist_ok=True)
     with locked(paths[0], paths[0]):
         for path in paths:
             check_writable(path)
         yield
-
-
-def _may_be_input(path: Path) -> bool:
-    return path.suffix.lower() not in (".png", ".pdf", ".svg")
 
 
 def checked_modes(result: StoredResult, modes: Sequence[int]) -> list[int]:

@@ -4,9 +4,11 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.record import Settings
 from sdmd_cli.sources.files import Input
-from sdmd_cli.sources.protocol import STANDARD_INPUT, ReadOptions, Source
+from sdmd_cli.sources.opening import open_source
+from sdmd_cli.sources.protocol import STANDARD_INPUT, ReadOptions
 from sdmd_cli.sources.time_files import names_a_file
 
 
@@ -57,15 +59,20 @@ def with_inputs(reading: ReadOptions, inputs: tuple[str, ...]) -> ReadOptions:
     return replace(reading, inputs=inputs, raw=None, shape=None)
 
 
-def files_read(settings: Settings, source: Source) -> list[str]:
-    others = [Input.parse(text).location for text in settings.mask + settings.weights]
-    return source.contents.files + others
+def point_files(settings: Settings) -> list[str]:
+    return [Input.parse(text).location for text in settings.mask + settings.weights]
 
 
-def files_named(texts: tuple[str, ...]) -> list[str]:
-    """The files that these inputs stand for now, without opening any."""
-    inputs = [Input.parse(text) for text in texts]
-    return [p for each in inputs for p in (each.files() if each.is_collection else [each.location])]
+def files_behind(settings: Settings) -> list[str]:
+    """Every file that a run with these settings read, as far as can still be told."""
+    files = point_files(settings)
+    if settings.reading.is_stream:
+        return files
+    try:
+        return files + open_source(replace(settings.reading, dt_is_given=True)).contents.files
+    except SdmdError:
+        named = [Input.parse(text) for text in settings.reading.inputs]
+        return files + [p for i in named for p in (i.files() if i.is_collection else [i.location])]
 
 
 def is_there(text: str) -> bool:

@@ -32,7 +32,7 @@ def is_result(text: str) -> bool:
 
 def inspect_inputs(settings: Settings, dt: float | None, resources: Resources) -> dict[str, Any]:
     source = open_source(replace(settings.reading, dt_is_given=dt is not None))
-    contents = source.contents
+    contents, count = source.contents, source.contents.n_snapshots
     planner = Planner(contents, settings, resources, Team(), source)
     memory, block_size, notes = planner.unconstrained_bytes(), None, list(contents.notes)
     try:
@@ -43,7 +43,7 @@ def inspect_inputs(settings: Settings, dt: float | None, resources: Resources) -
         notes.append(f"warning: {error}")
     return {
         "input": contents.label,
-        **_sizes(contents, contents.n_pairs(settings.delays)),
+        **_sizes(contents, count and contents.n_pairs(count, settings.delays)),
         "n_masked": _probe(source, settings) if block_size else None,
         "dt": dt or contents.dt,
         "dt_origin": "--dt" if dt else contents.dt_origin if contents.dt else None,

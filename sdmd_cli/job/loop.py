@@ -148,7 +148,7 @@ class Loop:
         state.points, state.factor.n_points = screened.state, state.record.n_points - n_masked
         state.fingerprint.add(block.digests)
         state.record.complete = False
-        state.record.stored_dt = self.source.contents.dt or state.record.stored_dt
+        state.record.take_times_from(self.source.contents, state.factor.n_snapshots)
         self.n_filled += n_filled
         self.n_ignored = max(self.n_ignored, n_appeared * (policy == "previous"))
 
@@ -167,7 +167,8 @@ class Loop:
             self._save_progress()
 
     def _save_progress(self) -> None:
-        if self.state.factor.n_snapshots > (self.state.n_saved or 0):
+        state = self.state
+        if state.factor.n_snapshots > (0 if state.is_new_here else state.n_saved or 0):
             self._save()
 
     def _save(self) -> None:

@@ -16,8 +16,9 @@ from sdmd_cli.core.solution import solve
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.fingerprint import Fingerprint
+from sdmd_cli.job.inputs import files_behind
 from sdmd_cli.job.machine import default_memory, default_threads
-from sdmd_cli.job.place import Place, claimed, find_checkpoint, refuse_to_replace_inputs
+from sdmd_cli.job.place import Place, claimed, find_checkpoint
 from sdmd_cli.job.points import PointState
 from sdmd_cli.job.record import Coverage, RunRecord, digest_of
 from sdmd_cli.job.report import Report, bytes_text, quoted
@@ -44,12 +45,18 @@ class Part:
 
     @property
     def covers(self) -> tuple[Coverage, ...]:
-        record = self.record
-        inputs = record.settings.reading.inputs
-        if record.settings.reading.is_stream:  # no two streams are known to be one
-            inputs = (f"stream {digest_of(record.fingerprint)}",)
-        own = Coverage(inputs, record.placement.start, record.number_in_archive(self.n_snapshots))
-        return record.merged or (own,)
+        record, reading = self.record, self.record.settings.reading
+        archive = record.placement.archive
+        inputs = tuple(" ".join([text, *reading.datasets]) for text in reading.inputs)
+        if not archive:  # no two streams are known to be one
+            archive = inputs = (f"the stream {digest_of(record.fingerprint)}",)
+        stop = record.number_in_archive(self.n_snapshots)
+        return record.merged or (Coverage(archive, record.placement.start, stop, inputs),)
+
+    @property
+    def digests(self) -> list[int]:
+        """Of some of its snapshots, ending with the last."""
+        return [value for _, value in self.record.fingerprint["digests"]]
 
     @property
     def step(self) -> int:
@@ -66,13 +73,16 @@ def merge(
 ) -> Result:
     """`max_rank` is a number, "none", or None for the largest among the runs."""
     parts = sorted((_part(path, report) for path in results), key=lambda part: part.covers[0])
-    refuse_to_replace_inputs(place.files, [part.path for part in parts])
+    if place.is_occupied():
+        settings = {part.record.settings.reading.inputs: part.record.settings for part in parts}
+        archives = [path for each in settings.values() for path in files_behind(each)]
+        place.require_replaceable([*(part.path for part in parts), *archives])
     for part in parts:
         _require_compatible(parts[0], part)
     joins = _joins(parts)
     record = _merged_record(parts, joins, max_rank, solving)
     with claimed(place, Team(), report):
-        if not overwrite and (place.checkpoint.exists() or place.stale_files()):
+        if not overwrite and place.is_occupied():
             raise SdmdError(
                 f"{place.directory} holds a result; add --overwrite, or choose another -o"
             )
@@ -149,18 +159,23 @@ def _require_same_points(
 def _joins(parts: Sequence[Part]) -> list[bool]:
     """For each part, whether its first snapshot pairs with the last of the part before."""
     for first, second in combinations(parts, 2):
-        digests = first.record.fingerprint.get("digests")
-        is_copy = bool(digests) and digests == second.record.fingerprint["digests"]
+        # Two runs may start from one state, but only copies share more.
+        is_copy = len(set(first.digests) & set(second.digests)) > 1
         for a, b in ((a, b) for a in first.covers for b in second.covers):
-            if _overlap(a, b, first.step) or (is_copy and a.inputs != b.inputs):
+            if _overlap(a, b, first.step) or (is_copy and a.archive != b.archive):
                 raise SdmdError(
                     f"{first.name} and {second.name} overlap: snapshots {a.start} to {a.stop - 1} "
-                    f"of {a.inputs[0]} and {b.start} to {b.stop - 1} of {b.inputs[0]}. They would "
+                    f"of {a.archive[0]} and {b.start} to {b.stop - 1} of {b.archive[0]}. They would "
                     "count twice; run disjoint stretches with --start and --stop"
                 )
     joins = [False]
     for before, part in pairwise(parts):
         joins.append(_meet(before.covers[-1], part.covers[0]))
+        if joins[-1] and part.record.placement.previous_digest not in (None, before.digests[-1]):
+            raise SdmdError(
+                f"{part.covers[0].archive[0]} changed between the runs {before.name} and "
+                f"{part.name}, so they do not join; run the older of them again"
+            )
     meetings = sum(
         _meet(a, b) or _meet(b, a)
         for first, second in combinations(parts, 2)
@@ -180,13 +195,13 @@ def _joins(parts: Sequence[Part]) -> list[bool]:
 
 
 def _overlap(a: Coverage, b: Coverage, step: int) -> bool:
-    if a.inputs != b.inputs:
+    if a.archive != b.archive:
         return bool(set(a.inputs) & set(b.inputs))
     return a.start <= b.stop - step and b.start <= a.stop - step
 
 
 def _meet(a: Coverage, b: Coverage) -> bool:
-    return a.inputs == b.inputs and a.stop == b.start
+    return a.archive == b.archive and a.stop == b.start
 
 
 def _merged_record(
@@ -210,6 +225,7 @@ def _merged_record(
         run_id=digest_of([part.record.run_id for part in parts]),
         settings=replace(first.settings, reading=reading, max_rank=kept),
         n_expected=sum(part.n_snapshots for part in parts),
+        end_time=parts[-1].record.end_time,
         stamp="",
         merged=tuple(covers),
     )
@@ -226,7 +242,7 @@ def _merged_dt(parts: Sequence[Part], joins: list[bool]) -> float | None:
     for part in parts:
         ours, theirs = first.record, part.record
         is_measured = not (ours.given_dt or theirs.given_dt)
-        is_one_archive = first.covers[0].inputs == part.covers[0].inputs
+        is_one_archive = first.covers[0].archive == part.covers[0].archive
         tolerance = TOLERATED_VARIATION if is_measured and is_one_archive else DT_TOLERANCE
         units_agree = ours.unit == theirs.unit or "" in (ours.unit, theirs.unit)
         if not (isclose(ours.dt or 0, theirs.dt or 0, rel_tol=tolerance) and units_agree):
@@ -262,4 +278,6 @@ def _empty_state(parts: Sequence[Part], record: RunRecord) -> RunState:
     factor = Factor.empty(dtype, delays=delays, half_life=None, precision=0.0, n_points=n_points)
     engine = Engine(Basis(n_points, dtype, threads, team, capacity), factor, max_rank)
     points = PointState.load(Checkpoint(parts[0].path), range(n_points))
-    return RunState(record, engine, points, Fingerprint(1, 1), team, threads)
+    # Only the last snapshot's digest is of use, to check a later join.
+    last = Fingerprint(1, 1, {sum(part.n_snapshots for part in parts) - 1: parts[-1].digests[-1]})
+    return RunState(record, engine, points, last, team, threads)

@@ -10,9 +10,9 @@ from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.job.report import Report
 from sdmd_cli.storage.atomic import check_writable, writing
-from sdmd_cli.storage.checkpoint import Checkpoint, is_checkpoint
+from sdmd_cli.storage.checkpoint import Checkpoint
+from sdmd_cli.storage.hdf5_output import root_text
 from sdmd_cli.storage.lock import locked
-from sdmd_cli.storage.modes import modes_attribute
 
 CHECKPOINT_NAME = "checkpoint.h5"
 
@@ -43,19 +43,26 @@ class Place:
         """What to give `resume`."""
         return self.directory if self.beside_results else self.checkpoint
 
-    def stale_files(self) -> list[Path]:
-        """What another run left in the directory."""
-        own = self.directory / CHECKPOINT_NAME
-        paths = [self.modes, self.spectrum] + [own] * (not self.beside_results)
-        return [path for path in paths if os.path.lexists(path)]
+    @property
+    def superseded(self) -> list[Path]:
+        """The directory's own checkpoint, if this run keeps its checkpoint elsewhere."""
+        return [] if self.beside_results else [self.directory / CHECKPOINT_NAME]
 
-    def require_replaceable(self) -> None:
-        """Outside a result directory, --overwrite replaces only what is known to be sdmd's."""
-        if self.checkpoint.exists() and not (self.beside_results or is_checkpoint(self.checkpoint)):
-            raise SdmdError(
-                f"{self.checkpoint} exists and is not an sdmd checkpoint, so it is not replaced; "
-                "remove it, or choose another --checkpoint"
-            )
+    def is_occupied(self) -> bool:
+        return any(map(os.path.lexists, [*self.files, *self.superseded]))
+
+    def require_replaceable(self, inputs: Iterable[str | Path]) -> None:
+        """Not even --overwrite replaces an input, or a file that is known not to be sdmd's. In a
+        result directory, a file too damaged to tell counts as sdmd's."""
+        refuse_to_replace_inputs([*self.files, *self.superseded], inputs)
+        for path in self.checkpoint, self.modes, *self.superseded:
+            mark = root_text(path, "format")
+            is_unknown = mark is None and path == self.checkpoint and not self.beside_results
+            if (is_unknown and path.exists()) or not (mark is None or mark.startswith("sdmd ")):
+                raise SdmdError(
+                    f"{path} exists and is not an sdmd file, so it is not replaced; move it away, "
+                    "or choose another -o or --checkpoint"
+                )
 
 
 def place_in(directory: Path, checkpoint: Path | None = None) -> Place:
@@ -123,7 +130,7 @@ def find_checkpoint(result: Path | None, report: Report) -> Path:
         return result
     if (result / CHECKPOINT_NAME).exists():
         return result / CHECKPOINT_NAME
-    elsewhere = modes_attribute(result / "modes.h5", "checkpoint")
+    elsewhere = root_text(result / "modes.h5", "checkpoint")
     if elsewhere and Path(elsewhere).exists():
         return Path(elsewhere)
     raise SdmdError(

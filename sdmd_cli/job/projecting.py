@@ -12,6 +12,7 @@ from sdmd_cli.core.tiles import Tiles, single_threaded_blas
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job import bad_values
 from sdmd_cli.job.blocks import BlockReader
+from sdmd_cli.job.continuity import require_same_archive
 from sdmd_cli.job.derived import claimed_files
 from sdmd_cli.job.describe import reading_summary
 from sdmd_cli.job.machine import reuse_freed_memory
@@ -28,6 +29,7 @@ from sdmd_cli.storage.hdf5_output import new_hdf5
 def project(
     result: StoredResult,
     reading: ReadOptions,
+    is_own_record: bool,
     output: Path,
     resources: Resources,
     overwrite: bool,
@@ -47,6 +49,9 @@ def project(
         report.note(note)
     with claimed_files([output], result, overwrite, contents.files):
         source.prepare(plan.threads, plan.window)
+        if is_own_record and not result.record.merged:
+            path = result.checkpoint.path
+            require_same_archive(source, result.record, factor, plan.block_size, Team(), path)
         reader = BlockReader(source, range(contents.n_points), 0, plan.block_size)
         try:
             with replacing(output) as temporary, single_threaded_blas():
@@ -64,6 +69,9 @@ def _require_like_the_run(source: Source, result: StoredResult) -> None:
             f"{contents.label} has snapshots of shape {shapes}, but the modes have "
             f"{list(result.record.shapes.values())}; give data on the same points"
         )
+    names, expected = [field.name for field in contents.fields], list(result.record.shapes)
+    if names != expected and sorted(names) == sorted(expected):
+        raise SdmdError(f"the run has its fields in the order {', '.join(expected)}; give them so")
     if contents.dtype.kind == "c" and result.factor.is_real:
         raise SdmdError(
             f"{contents.label} is complex, but the run was on real data; give real data"

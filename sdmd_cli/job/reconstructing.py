@@ -1,5 +1,6 @@
 """Snapshots rebuilt from the modes, or forecast."""
 
+import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.job.derived import checked_modes, claimed_files
-from sdmd_cli.job.report import Report
+from sdmd_cli.job.report import Report, bytes_text
 from sdmd_cli.job.result import StoredResult
 from sdmd_cli.storage.atomic import replacing
 from sdmd_cli.storage.hdf5_output import new_hdf5, reserve, split_by_field, write_columns
@@ -61,8 +62,19 @@ def reconstruct(
         return np.asarray(values)
 
     weights(steps[-1:])
+    first_time = 0.0
+    if record.dt == record.stored_dt:
+        first_time = record.start_time or 0.0
+        if forecast and record.end_time is not None:  # gaps may lie between the two
+            first_time = record.end_time - origin * (record.dt or 1.0)
     dtype, sizes = result.factor.rows.dtype, [field.size for field in record.fields]
     with claimed_files([output], result, overwrite), replacing(output) as temporary:
+        needed = len(steps) * record.n_points * dtype.itemsize
+        if needed > shutil.disk_usage(output.parent).free:
+            raise SdmdError(
+                f"{output} would take {bytes_text(needed)}, more than is free there; ask for "
+                "fewer steps, or choose another place"
+            )
         with new_hdf5(temporary) as (file, _):
             file.attrs.update(format="sdmd reconstruction", format_version=1)
             places = [reserve(file, f.name, (len(steps), *f.shape), dtype) for f in record.fields]
@@ -70,7 +82,6 @@ def reconstruct(
             if record.unit:
                 file["time"].attrs["units"] = record.unit
         with temporary.open("r+b", buffering=0) as raw:
-            first_time = (record.start_time or 0.0) if record.dt == record.stored_dt else 0.0
             for at in range(0, len(steps), VALUES_AT_ONCE):
                 times = first_time + (record.dt or 1.0) * np.array(steps[at : at + VALUES_AT_ONCE])
                 write_columns(raw.fileno(), time_place, len(steps), at, times[None])

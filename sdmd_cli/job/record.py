@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, Self
 
 from sdmd_cli.core.solution import SolveOptions
-from sdmd_cli.sources.protocol import Field, Placement, ReadOptions
+from sdmd_cli.sources.protocol import Contents, Field, Placement, ReadOptions
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,10 @@ class Settings:
 class Coverage:
     """A stretch of an archive that a merged result holds."""
 
-    inputs: tuple[str, ...]
+    archive: tuple[str, ...]
     start: int
     stop: int
+    inputs: tuple[str, ...]  # as given, each with the datasets
 
 
 @dataclass
@@ -60,10 +61,12 @@ class RunRecord:
     stored_dt: float | None = None
     time_unit: str = ""
     start_time: float | None = None
+    end_time: float | None = None  # of the latest snapshot
     placement: Placement = field(default_factory=Placement)
     n_expected: int | None = None
     complete: bool = False
     stamp: str = ""  # of the input files' names, sizes and modification times
+    points_stamp: str = ""  # the same of the mask and the weights, as they were at the start
     fingerprint: dict[str, Any] = field(default_factory=dict)
     merged: tuple[Coverage, ...] = ()
 
@@ -84,6 +87,14 @@ class RunRecord:
     def n_points(self) -> int:
         return sum(each.size for each in self.fields)
 
+    def take_times_from(self, contents: Contents, count: int) -> None:
+        """The source's word on the times, of which `count` snapshots have been taken in."""
+        self.stored_dt = contents.dt or self.stored_dt
+        self.time_unit = contents.time_unit or self.time_unit
+        if contents.times is not None:
+            self.start_time = contents.time_of(0)
+        self.end_time = contents.time_of(count - 1)
+
     def number_in_archive(self, snapshot: int) -> int:
         """The number by which --start, --stop and messages know the run's n-th snapshot."""
         reading = self.settings.reading
@@ -101,7 +112,7 @@ class RunRecord:
             "settings": Settings(**settings),
             "solving": SolveOptions(**stored["solving"]),
             "fields": tuple(Field(**_with_tuples(each)) for each in stored["fields"]),
-            "placement": Placement(**stored["placement"]),
+            "placement": Placement(**_with_tuples(stored["placement"])),
             "merged": tuple(Coverage(**_with_tuples(each)) for each in stored["merged"]),
         }
         return cls(**stored | parts)

@@ -8,12 +8,17 @@ from sdmd_cli.core.factor import Factor
 from sdmd_cli.core.solution import Solution, SolveOptions, solve
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import Cancelled, Interrupted, RankError, SdmdError, Stopped, UsageError
-from sdmd_cli.job.continuity import require_same_archive
+from sdmd_cli.job.continuity import (
+    earlier_run,
+    placement_of,
+    refuse_other_results,
+    require_same_archive,
+)
 from sdmd_cli.job.describe import reading_summary
 from sdmd_cli.job.fingerprint import stamp_of
-from sdmd_cli.job.inputs import absolute, files_read, is_there
+from sdmd_cli.job.inputs import absolute, is_there, point_files
 from sdmd_cli.job.loop import Loop, Pacing
-from sdmd_cli.job.place import Place, claimed, refuse_to_replace_inputs
+from sdmd_cli.job.place import Place, claimed
 from sdmd_cli.job.plan import Plan, Planner, Resources
 from sdmd_cli.job.record import RunRecord, Settings, digest_of
 from sdmd_cli.job.report import Report, bytes_text, quoted
@@ -24,7 +29,6 @@ from sdmd_cli.sources.opening import open_source
 from sdmd_cli.sources.protocol import Contents, ReadOptions, Source
 from sdmd_cli.sources.stream import EmptyStreamError
 from sdmd_cli.storage.checkpoint import Checkpoint
-from sdmd_cli.storage.modes import modes_attribute
 
 
 @dataclass
@@ -48,24 +52,29 @@ class Job:
         team = self.team
         with claimed(place, team, self.report):
             source = team.together(lambda: self._open(settings.reading, dt))
-            inputs = files_read(settings, source)
-            team.on_root(lambda: refuse_to_replace_inputs(place.files, inputs))
-            stamp = team.gather(team.on_root(lambda: stamp_of(inputs)))[0]
-            settings = absolute(settings)
-            earlier = team.together(lambda: self._earlier_run(place, settings, stamp, overwrite))
+            inputs = source.contents.files + point_files(settings)
+            team.on_root(lambda: place.require_replaceable(inputs))
+            stamps = self._stamp(source.contents.files), self._stamp(point_files(settings))
+            settings, follow = absolute(settings), self.pacing.follow
+            earlier = team.together(
+                lambda: None if overwrite else earlier_run(place, settings, *stamps, follow)
+            )
             if earlier:
                 record = RunRecord.from_json(earlier.record)
-                record.solving, record.given_dt, record.stamp = solving, dt, stamp
-                is_done = record.complete and not self.pacing.follow
+                record.solving, record.given_dt, record.stamp = solving, dt, stamps[0]
+                is_done = record.complete and not follow
+                if follow and not settings.reading.is_stream:
+                    source = self._open(settings.reading, dt, earlier.factor.n_snapshots)
                 return self._go_on(earlier, record, None if is_done else source, place)
             contents = source.contents
             plan = self._plan(contents, settings, source)
             self._introduce(contents, dt, plan)
-            identity = digest_of([asdict(settings), stamp])
+            identity = digest_of([asdict(settings), stamps])
             record = RunRecord(
                 identity, settings, solving, contents.fields, plan.block_size, "", True
             )
-            record.given_dt, record.stamp = dt, stamp
+            record.given_dt, (record.stamp, record.points_stamp) = dt, stamps
+            record.placement = placement_of(source, record, team)
             state = team.together(lambda: RunState.fresh(record, contents, plan, team))
             self._stream(state, source, place, plan)
             return self._conclude(state, place, self._solve(state, place))
@@ -83,18 +92,21 @@ class Job:
         with claimed(place, team, self.report):
             checkpoint = team.together(lambda: Checkpoint(origin))
             record = RunRecord.from_json(checkpoint.record)
+            was_stream = record.settings.reading.is_stream
             team.together(lambda: change(record))
-            team.on_root(place.require_replaceable)
-            if not overwrite:
-                team.on_root(lambda: _refuse_other_results(place, record))
             done = checkpoint.factor.n_snapshots
-            source = team.together(lambda: self._reopen(record, has_inputs, done))
+            source = team.together(lambda: self._reopen(record, has_inputs, done, was_stream))
+            inputs = point_files(record.settings) + (source.contents.files if source else [])
+            team.on_root(lambda: place.require_replaceable(inputs))
+            if not overwrite:
+                team.on_root(lambda: refuse_other_results(place, record))
             if source:
-                inputs = files_read(record.settings, source)
-                team.on_root(lambda: refuse_to_replace_inputs(place.files, inputs))
-                record.stamp = team.gather(team.on_root(lambda: stamp_of(inputs)))[0]
+                record.stamp = self._stamp(source.contents.files)
                 record.settings = absolute(record.settings)
             return self._go_on(checkpoint, record, source, place)
+
+    def _stamp(self, paths: list[str]) -> str:
+        return str(self.team.gather(self.team.on_root(lambda: stamp_of(paths)))[0])
 
     def _open(self, reading: ReadOptions, dt: float | None, consumed: int = 0) -> Source:
         if self.team.size > 1 and (reading.is_stream or self.pacing.follow):
@@ -113,7 +125,9 @@ class Job:
                 f"Stopped by {reason} before any snapshot came; run the same command again."
             ) from None
 
-    def _reopen(self, record: RunRecord, has_inputs: bool, done: int) -> Source | None:
+    def _reopen(
+        self, record: RunRecord, has_inputs: bool, done: int, was_stream: bool
+    ) -> Source | None:
         """None if there is nothing more to read, and the state is only to be solved again."""
         reading = record.settings.reading
         if record.merged:
@@ -140,40 +154,12 @@ class Job:
             # A negative --start was counted from the end as it was then.
             return self._open(replace(reading, start=record.placement.start), record.given_dt, done)
         except EmptyStreamError:
+            if not was_stream:
+                raise SdmdError(
+                    "standard input is empty; leave out - to read the archive"
+                ) from None
             record.complete = True
             return None
-
-    def _earlier_run(
-        self, place: Place, settings: Settings, stamp: str, overwrite: bool
-    ) -> Checkpoint | None:
-        """The checkpoint to go on from, if it is of this very run."""
-        if overwrite:
-            place.require_replaceable()
-            return None
-        if not place.checkpoint.exists():
-            if place.stale_files():
-                raise SdmdError(
-                    f"{place.directory} holds the results of another run; give --overwrite to "
-                    "replace them, sdmd resume to go on with that run, or another -o"
-                )
-            return None
-        checkpoint = Checkpoint(place.checkpoint)
-        record = RunRecord.from_json(checkpoint.record)
-        if record.merged:
-            cause = "a merged result"
-        elif differences := record.settings.differences(settings):
-            cause = f"a run with other {' and '.join(differences)}"
-        elif settings.reading.is_stream:
-            cause = "a run on a stream, which cannot be told from this one"
-        elif stamp != record.stamp and not self.pacing.follow:
-            cause = "a run whose input files have since changed in size or modification time"
-        else:
-            _refuse_other_results(place, record)
-            return checkpoint
-        raise SdmdError(
-            f"{place.handle} holds {cause}. To go on with that run, use sdmd resume "
-            f"{quoted(place.handle)}; to replace it, add --overwrite; or choose another -o"
-        )
 
     def _go_on(
         self, checkpoint: Checkpoint, record: RunRecord, source: Source | None, place: Place
@@ -186,9 +172,12 @@ class Job:
         if source:
             self._introduce(contents, record.given_dt, plan)
             source.prepare(plan.threads, plan.window)
-            require_same_archive(source, record, factor, plan.block_size, team, place)
+            require_same_archive(source, record, factor, plan.block_size, team, place.handle)
+            if not record.settings.reading.is_stream:
+                record.take_times_from(contents, factor.n_snapshots)
             factor.precision = max(factor.precision, contents.precision)
         state = team.together(lambda: RunState.load(checkpoint, record, plan, team))
+        state.is_new_here = checkpoint.path.resolve() != place.checkpoint.resolve()
         checkpoint.close()
         if source and contents.n_snapshots != factor.n_snapshots:
             self.report.say(
@@ -201,8 +190,7 @@ class Job:
         )
         record.complete = True
         solution = self._solve(state, place)
-        has_moved = checkpoint.path.resolve() != place.checkpoint.resolve()
-        if has_moved or digest_of(record.to_json()) != digest_of(checkpoint.record):
+        if state.is_new_here or digest_of(record.to_json()) != digest_of(checkpoint.record):
             state.save(place)
         return self._conclude(state, place, solution)
 
@@ -236,9 +224,6 @@ class Job:
     def _stream(self, state: RunState, source: Source, place: Place, plan: Plan) -> None:
         record, contents = state.record, source.contents
         record.block_size, record.n_expected = plan.block_size, contents.n_snapshots
-        record.time_unit = contents.time_unit or record.time_unit
-        if not state.factor.n_snapshots:
-            record.start_time, record.placement = contents.start_time, contents.placement
         source.prepare(plan.threads, plan.window)
         Loop(state, source, place, plan, self.pacing, self.stop, self.report, self.on_every).run()
         source.prepare(1, 0)
@@ -260,14 +245,3 @@ class Job:
     def _conclude(self, state: RunState, place: Place, solution: Solution) -> Result:
         state.write_results(place, solution)
         return Result(state.record, state.factor, solution)
-
-
-def _refuse_other_results(place: Place, record: RunRecord) -> None:
-    owners = [modes_attribute(place.modes, "run_id") or record.run_id]
-    if place.checkpoint.exists():
-        owners.append(Checkpoint(place.checkpoint).record["run_id"])
-    if set(owners) != {record.run_id}:
-        raise SdmdError(
-            f"{place.directory} holds the results of another run; give --overwrite to replace "
-            "them, or another -o"
-        )

@@ -21,7 +21,7 @@ from sdmd_cli.job.points import PointState
 from sdmd_cli.job.record import RunRecord
 from sdmd_cli.job.weighting import read_multiplier
 from sdmd_cli.sources.protocol import Contents
-from sdmd_cli.storage.atomic import replacing
+from sdmd_cli.storage.atomic import replacing, writing
 from sdmd_cli.storage.checkpoint import Checkpoint, write_checkpoint
 from sdmd_cli.storage.modes import write_modes
 from sdmd_cli.storage.spectrum_text import as_csv
@@ -37,6 +37,7 @@ class RunState:
     threads: int
     # The count at which the checkpoint stands; None until this run has written or loaded one.
     n_saved: int | None = None
+    is_new_here: bool = True  # whether what lies in the place is not yet from this state
 
     @classmethod
     def fresh(cls, record: RunRecord, contents: Contents, plan: Plan, team: Team) -> Self:
@@ -87,8 +88,13 @@ class RunState:
         arrays = {"basis": self.engine.basis.rows, **self.points.arrays()}
 
         def remove_stale_files() -> None:
-            for path in place.stale_files() if self.n_saved is None else ():
-                path.unlink()
+            for path in (place.modes, place.spectrum) if self.is_new_here else ():
+                path.unlink(missing_ok=True)
+
+        def remove_superseded_checkpoint() -> None:
+            for path in place.superseded if self.is_new_here else ():
+                with writing(path):
+                    path.unlink(missing_ok=True)
 
         write_checkpoint(
             place.checkpoint,
@@ -100,7 +106,8 @@ class RunState:
             self.threads,
             before_commit=remove_stale_files,
         )
-        self.n_saved = self.factor.n_snapshots
+        self.team.on_root(remove_superseded_checkpoint)
+        self.n_saved, self.is_new_here = self.factor.n_snapshots, False
 
     def write_results(self, place: Place, solution: Solution) -> None:
         def expand(coordinates: Array, columns: slice) -> Array:

@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from math import prod
+from pathlib import Path
 
 import numpy as np
 
@@ -31,7 +33,6 @@ class Archive:
         self._open: dict[int, tuple[int, StoredArray, Packing]] = {}
         self._taken = self._slice(options)
         line = timeline_of(record.stretches, self._taken, options, lambda at: self._label(at, 0))
-        self.times = line.times
         pieces = [piece for series in found for piece in series.pieces]
         dtypes = {piece.dtype for piece in pieces}
         files = [piece.path for piece in pieces] + [f for each in found for f in each.other_files]
@@ -46,8 +47,10 @@ class Archive:
             dt=line.dt,
             dt_origin=line.origin,
             time_unit=line.unit,
-            start_time=None if line.times is None else float(np.nan_to_num(line.times[0])),
-            placement=line.placement,
+            times=line.times,
+            placement=replace(
+                line.placement, archive=tuple(map(_identity, record.stretches[0].pieces))
+            ),
             files=list(dict.fromkeys(files)),
             notes=record.notes + line.notes,
         )
@@ -79,7 +82,9 @@ class Archive:
         self._window, self._open = window, {}
 
     def read(self, snapshots: range, points: range, out: Array) -> int:
-        positions = self._taken[snapshots.start : snapshots.stop : snapshots.step]
+        first, step = self._taken.start, self._taken.step
+        stop = min(first + snapshots.stop * step, self._taken.stop)
+        positions = range(first + snapshots.start * step, stop, snapshots.step * step)
         parts = list(field_boxes(self._record.fields, points))
         done = 0
         while done < len(positions):
@@ -199,6 +204,10 @@ class Archive:
         each = "one snapshot" if self._record.axes[0].time is None else "a stretch"
         count = len({id(stretch.pieces[0]) for stretch in stretches})
         return f"{count} arrays, {first.label} to {last.label}, each {each}"
+
+
+def _identity(piece: Piece) -> str:
+    return replace(piece, path=str(Path(piece.path).resolve())).label
 
 
 class EmptySliceError(SdmdError):

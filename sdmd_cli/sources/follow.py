@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.errors import Cancelled, SdmdError
+from sdmd_cli.errors import Cancelled, SdmdError, UsageError
 from sdmd_cli.sources.archive import Archive, EmptySliceError
 from sdmd_cli.sources.catalog import Catalog, NotYetError
 from sdmd_cli.sources.chunked import written_chunks
@@ -28,7 +28,11 @@ class Follower:
     """
 
     def __init__(
-        self, options: ReadOptions, cancelled: Callable[[], bool], idle_timeout: float | None
+        self,
+        options: ReadOptions,
+        cancelled: Callable[[], bool],
+        idle_timeout: float | None,
+        consumed: int,
     ) -> None:
         self._options, self._cancelled, self._idle_timeout = options, cancelled, idle_timeout
         self._catalog = Catalog(options, remember=True)
@@ -39,6 +43,9 @@ class Follower:
         self._last_read: tuple[int, str] | None = None
         self._activity: object = None
         self._active_at = time.monotonic()
+        self._error: SdmdError | None = None
+        if consumed:
+            self._take_up(consumed)
         self.contents = self._open_ended(self._wait_for(1).contents)
 
     def cost(self, block_size: int) -> ReadCost:
@@ -48,12 +55,18 @@ class Follower:
         self._threads = threads
 
     def read(self, snapshots: range, points: range, out: Array) -> int:
+        """An error among the newest files waits until the good ones before them are taken."""
         try:
-            archive = self._wait_for(snapshots[-1] + 1)
+            if not self._error:
+                self._wait_for(snapshots[-1] + 1)
         except Cancelled:
-            if self._archive is None:
-                return 0
-            archive = self._archive
+            pass
+        except SdmdError as error:
+            self._error = error
+        archive = self._archive
+        assert archive is not None
+        if self._error and _length(archive) <= snapshots[0]:
+            raise self._error
         self._require_same_record(archive)
         self.contents = self._open_ended(archive.contents)
         count = archive.read(snapshots, points, out)
@@ -63,6 +76,17 @@ class Follower:
 
     def locate(self, snapshot: int, field: int) -> str:
         return self._archive.locate(snapshot, field) if self._archive else self.contents.label
+
+    def _take_up(self, consumed: int) -> None:
+        """What an earlier run took in was complete, even if it is still the newest part."""
+        self._refresh()
+        if _length(self._archive) < consumed:
+            self._archive = self._open(self._catalog.scan(), growing=False)
+        if _length(self._archive) < consumed:
+            raise SdmdError(
+                f"{self._options.inputs[0]} has changed: it has {_length(self._archive)} snapshots, "
+                f"and {consumed} were read; restore it, or start again with sdmd run --overwrite"
+            )
 
     def _wait_for(self, count: int) -> Archive:
         while True:
@@ -88,10 +112,14 @@ class Follower:
             self._archive.prepare(1, 0)
         try:
             found = self._catalog.scan(growing=not self._ended)
-            self._archive = self._open(found)
+            archive = self._open(found, growing=not self._ended)
+            if self._ended or _length(archive) >= _length(self._archive):
+                self._archive = archive
         except (NotYetError, EmptySliceError):
             if self._ended:
                 raise
+        except UsageError:
+            raise
         except SdmdError:
             is_there = any(each is not None for each in activity)
             single = not any(each.is_collection for each in self._inputs)
@@ -102,12 +130,12 @@ class Follower:
             wanted = len(range(options.start or 0, options.stop, options.step))
             self._ended |= _length(self._archive) >= wanted
 
-    def _open(self, found: list[Series]) -> Archive:
+    def _open(self, found: list[Series], growing: bool) -> Archive:
         options = self._options
-        record = arrange(found, options, growing=not self._ended)
-        if not self._ended:
+        record = arrange(found, options, growing)
+        if growing:
             if not any(each.is_collection for each in self._inputs):
-                _hold_back_the_end(record)
+                _hold_back_the_end(record, will_end=self._idle_timeout is not None)
             total = sum(stretch.count for stretch in record.stretches)
             stop = min(total, total if options.stop is None else options.stop)
             options = replace(options, stop=stop - stop % 2 * options.pairs)
@@ -137,7 +165,7 @@ def _length(archive: Archive | None) -> int:
     return (archive.contents.n_snapshots or 0) if archive else 0
 
 
-def _hold_back_the_end(record: Record) -> None:
+def _hold_back_the_end(record: Record, will_end: bool) -> None:
     """In one growing file: leave out steps without chunks, and the last chunk's worth before.
 
     A writer extends the dataset first and fills it after.
@@ -147,6 +175,8 @@ def _hold_back_the_end(record: Record) -> None:
     for piece, axes in zip(last.pieces, record.axes, strict=True):
         dataset = Opener().dataset(piece.path, piece.name) if piece.name else None
         if axes.time is None or dataset is None or not dataset.chunks:
+            if axes.time is not None and not will_end:
+                raise UsageError(f"{piece.label} is not chunked, so it cannot grow; drop --follow")
             count = 0
             continue
         span, end = dataset.chunks[axes.time], piece.shape[axes.time]

@@ -23,14 +23,14 @@ def open_source(
     idle_timeout: float | None = None,
     consumed: int = 0,
 ) -> Source:
-    """`cancelled` ends a wait for data. `consumed` snapshots of a stream were read earlier."""
+    """`cancelled` ends a wait for data. `consumed` snapshots were read by an earlier run."""
     _check(options, follow)
     if options.is_stream:
         if os.isatty(0):
             raise UsageError("standard input is a terminal; pipe snapshots into `sdmd run -`")
         return Stream(Pipe(0, cancelled, idle_timeout), options, consumed)
     if follow:
-        return Follower(options, cancelled, idle_timeout)
+        return Follower(options, cancelled, idle_timeout, consumed)
     if options.pairs and len(options.inputs) == 2:
         x, y = (_archive(options, side) for side in options.inputs)
         return PairedArchives(x, y, options.dt_is_given)

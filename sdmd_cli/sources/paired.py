@@ -7,7 +7,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.archive import Archive
-from sdmd_cli.sources.protocol import ReadCost
+from sdmd_cli.sources.protocol import Placement, ReadCost
 from sdmd_cli.sources.timeline import TOLERATED_VARIATION, shortest_decimal
 
 
@@ -29,6 +29,10 @@ class PairedArchives:
             n_snapshots=2 * (first.n_snapshots or 0),
             seams=np.zeros(0, int),
             paired=True,
+            times=None,
+            placement=Placement(
+                first.placement.start, archive=first.placement.archive + second.placement.archive
+            ),
             dt=None if dt_is_given else _lag(x, y) or first.dt,
             files=list(dict.fromkeys(first.files + second.files)),
             notes=list(dict.fromkeys(first.notes + second.notes)),
@@ -60,9 +64,10 @@ class PairedArchives:
 
 def _lag(x: Archive, y: Archive) -> float | None:
     """The time from each x to its y, if both have times and they differ."""
-    if x.times is None or y.times is None or np.array_equal(x.times, y.times):
+    before, after = x.contents.times, y.contents.times
+    if before is None or after is None or np.array_equal(before, after):
         return None
-    lags = y.times - x.times
+    lags = after - before
     lag = float(np.median(lags))
     uneven = ~(np.abs(lags - lag) <= TOLERATED_VARIATION * lag)
     if uneven.any():
@@ -71,4 +76,4 @@ def _lag(x: Archive, y: Archive) -> float | None:
             f"{y.locate(at, 0)}: in pair {at}, y is {lags[at]:.6g} after x, where the usual lag is "
             f"{lag:.6g}; give X first and Y second, or --dt to take all lags as equal"
         )
-    return shortest_decimal(float(lags.mean()), 1e-15 * float(np.abs(y.times).max()))
+    return shortest_decimal(float(lags.mean()), 1e-15 * float(np.abs(after).max()))

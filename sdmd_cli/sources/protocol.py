@@ -58,6 +58,8 @@ class Placement:
     start: int = 0
     follows_previous: bool = False  # whether snapshot `start` pairs with the one a step before
     step_from_previous: float | None = None
+    archive: tuple[str, ...] = ()  # its first stored arrays, however the inputs were spelled
+    previous_digest: int | None = None  # of the snapshot a step before `start`
 
 
 @dataclass
@@ -74,7 +76,7 @@ class Contents:
     dt: float | None = None
     dt_origin: str = ""
     time_unit: str = ""
-    start_time: float | None = None
+    times: Array | None = None  # of each snapshot
     placement: Placement = Placement()
     files: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -91,12 +93,15 @@ class Contents:
         linked[self.seams[low:high] - first] = False
         return np.asarray(linked)
 
-    def n_pairs(self, delays: int = 0) -> int | None:
-        if self.n_snapshots is None:
-            return None
+    def time_of(self, snapshot: int) -> float | None:
+        time = np.nan if self.times is None else float(self.times[snapshot])
+        return time if np.isfinite(time) else None
+
+    def n_pairs(self, count: int, delays: int) -> int:
+        """Among the first `count` snapshots."""
         if self.paired:
-            return self.n_snapshots // 2
-        lengths = np.diff([0, *self.seams, self.n_snapshots])
+            return count // 2
+        lengths = np.diff([0, *self.seams[self.seams < count], count])
         return int(np.maximum(lengths - delays - 1, 0).sum())
 
 
@@ -123,6 +128,7 @@ class Source(Protocol):
     def read(self, snapshots: range, points: range, out: Array) -> int:
         """Fill the rows of `out` with these points of these snapshots, missing values as NaN.
 
+        Where `placement.follows_previous`, the snapshot -1 can be read too.
         Returns how many were read: fewer at the end of the record, or if a wait was cancelled.
         """
 

@@ -62,6 +62,8 @@ class Stream:
             self._time_axis = 0
         self._start = options.start or 0
         self._position = self._start + consumed * options.step if consumed else 0
+        if options.stop is not None and self._position >= options.stop:
+            raise SdmdError(f"the run has reached its --stop {options.stop}; give a later one")
         self._error: SdmdError | None = None
         raw = options.raw and Header(options.shape or (), False, np.dtype(options.raw))
         first = raw or self._next_header()

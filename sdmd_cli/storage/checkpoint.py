@@ -1,6 +1,5 @@
 """checkpoint.h5: the whole state of a run, with a checksum over every part."""
 
-import contextlib
 import json
 import os
 import zlib
@@ -18,7 +17,7 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.factor import Factor
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.storage.hdf5_output import File, reserve, write_columns, write_together
+from sdmd_cli.storage.hdf5_output import File, reserve, root_text, write_columns, write_together
 
 FORMAT = "sdmd checkpoint"
 FORMAT_VERSION = 1
@@ -85,9 +84,7 @@ def _checksum(rows: Any, running: int = 0) -> int:
 
 
 def is_checkpoint(path: Path) -> bool:
-    with contextlib.suppress(*_LIBRARY_ERRORS), h5py.File(path, "r", locking=False) as file:
-        return _says_checkpoint(file)
-    return False
+    return root_text(path, "format") == FORMAT
 
 
 def _says_checkpoint(file: File) -> bool:

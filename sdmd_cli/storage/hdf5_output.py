@@ -5,6 +5,7 @@ sees a failed write, from which it does not recover.
 """
 
 import contextlib
+import errno
 import io
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -38,6 +39,13 @@ class ShieldedFile(io.FileIO):
             self.error = error
         return len(view)
 
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        try:
+            return super().seek(offset, whence)
+        except OSError:  # beyond the largest file that the file system allows
+            self.error = self.error or OSError(errno.EFBIG, os.strerror(errno.EFBIG))
+            return offset
+
     def truncate(self, size: int | None = None) -> int:
         try:
             return super().truncate(size)
@@ -59,6 +67,15 @@ def new_hdf5(path: Path) -> Iterator[tuple[File, ShieldedFile]]:
                 yield file, raw
         finally:
             raw.check()
+
+
+def root_text(path: Path, name: str) -> str | None:
+    """A text attribute of a file's root: empty if it has none, None if it is no sound HDF5 file."""
+    unreadable = contextlib.suppress(OSError, KeyError, RuntimeError, TypeError, ValueError)
+    with unreadable, h5py.File(path, "r", locking=False) as file:
+        value = file.attrs.get(name, "")
+        return value.decode() if isinstance(value, bytes) else str(value)
+    return None
 
 
 def reserve(file: File, name: str, shape: tuple[int, ...], dtype: Any) -> int:

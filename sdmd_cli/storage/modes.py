@@ -1,13 +1,10 @@
 """modes.h5: eigenvalues, coefficients, and the modes field by field."""
 
-import contextlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from math import prod
 from pathlib import Path
 from typing import Any
-
-import h5py
 
 from sdmd_cli import __version__
 from sdmd_cli.core.arrays import Array
@@ -72,11 +69,3 @@ def write_modes(
             list(pool.map(fill_piece, range(0, len(share), width)))
 
     write_together(path, team, lay_out, fill)
-
-
-def modes_attribute(path: Path, name: str) -> str | None:
-    """A text attribute of a modes.h5; None if there is no such file or attribute."""
-    unreadable = contextlib.suppress(OSError, KeyError, RuntimeError)
-    with unreadable, h5py.File(path, "r", locking=False) as file:
-        return str(file.attrs[name])
-    return None

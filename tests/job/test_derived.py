@@ -6,6 +6,7 @@ import pytest
 
 from tests.cli import modes, npy_bytes, refused, save_h5, sdmd
 from tests.reference import dense_dmd, nearest, pairs_of, waves
+from tests.sources.layouts import WRITERS
 
 CLEAN = waves(40_000, 77).reshape(77, 200, 200)
 
@@ -74,3 +75,24 @@ def test_outputs_replace_nothing_that_they_should_not():
     save_h5("b.h5", u=np.where(np.arange(200)[:, None] == 99, np.nan, waves()))
     refused("project", "a.sdmd", "b.h5", "-o", "c.h5", says=["snapshot 99", "--missing"])
     assert not list(Path().glob("*c.h5*"))
+
+
+def test_files_behind_the_archive_are_inputs_too():
+    sdmd("run", *WRITERS["meshio_through_its_xdmf"]())
+    refused("reconstruct", "a.sdmd", "-o", "a.h5", "--overwrite", says="would replace")
+
+
+def test_projection_checks_its_input():
+    sdmd("run", save_h5("a.h5", u=waves(), v=-waves()), "-d", "u", "-d", "v")
+    refused("project", "a.sdmd", "a.h5", "-d", "v", "-d", "u", "-o", "c.h5", says="order u, v")
+    save_h5("a.h5", u=waves(), v=waves())
+    refused("project", "a.sdmd", "-o", "c.h5", says="has changed")
+
+
+def test_forecast_goes_on_from_the_last_stored_time():
+    steps = np.r_[0:50, 80:120]
+    sdmd("run", save_h5("a.h5", u=waves()[steps], t=steps / 10), "--skip-gaps")
+    sdmd("reconstruct", "a.sdmd", "--forecast", 2, "-o", "out.h5")
+    np.testing.assert_allclose(read("out.h5")["time"], [12.0, 12.1])
+    np.testing.assert_allclose(read("out.h5")["u"], waves()[120:122], atol=1e-10)
+    refused("reconstruct", "a.sdmd", "--forecast", 10**13, "-o", "b.h5", says="fewer steps")

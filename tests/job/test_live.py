@@ -12,6 +12,8 @@ from tests.cli import (
     finish,
     modes,
     npy_bytes,
+    refused,
+    save_h5,
     saved_snapshots,
     sdmd,
     start,
@@ -112,3 +114,27 @@ def test_stopped_follower_goes_on_with_the_same_line():
     sdmd("run", "in", *OPTIONS, "--follow", "--idle-timeout", "0.2s")
     sdmd("run", "in", *OPTIONS, "-o", "whole")
     assert_identical("whole", "in.sdmd")
+
+
+def test_resumed_follower_knows_that_its_newest_file_is_complete():
+    Path("in").mkdir()
+    for step in range(9):
+        save_h5(f"in/step{step}.h5", u=DATA[step])
+    np.save("keep.npy", np.ones(300))
+    line = ["run", "in", "--mask", "keep.npy", "--follow"]
+    sdmd(*line, "--idle-timeout", "0.2s")
+    sdmd("resume", "in.sdmd", "--follow", "--max-time", "1s", status=75)
+    sdmd(*line, "--max-time", "1s", status=75)
+    np.save("keep.npy", np.arange(300))
+    refused(*line, says="changed")
+    Path("in/step8.h5").unlink()
+    refused("resume", "in.sdmd", "--follow", says="has 8 snapshots")
+
+
+def test_file_that_a_killed_writer_left_costs_no_good_snapshot():
+    Path("in").mkdir()
+    for step in range(10):
+        Path(f"in/step{step}.npy").write_bytes(npy_bytes(DATA[step])[: 999 if step == 9 else None])
+    refused("run", "in", "--follow", "--idle-timeout", "0.2s", says=["step9.npy", "truncated"])
+    assert saved_snapshots("in.sdmd") == 9
+    refused("run", save_h5("a.h5", u=DATA), "--follow", says="cannot grow", status=2)

@@ -1,5 +1,6 @@
 import shutil
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -80,3 +81,26 @@ def test_unlike_runs_are_refused(arguments, says):
 def test_unfinished_run_is_refused():
     sdmd("run", save_h5("a.h5", u=DATA), "--max-time", "0s", status=75)
     refused("merge", "a.sdmd", "-o", "merged", says="sdmd resume a.sdmd")
+
+
+def test_an_archive_is_known_by_its_arrays_not_by_its_spelling():
+    save_h5("a.h5", **{"one/u": DATA, "two/u": DATA[::-1]})
+    Path("link.h5").symlink_to("a.h5")
+    sdmd("run", "a.h5", "-d", "one/u", "--stop", 60, "-o", "first")
+    for name, start in ("one/u", 60), ("two/u", 60), ("one/u", 59):
+        sdmd("run", f"link.h5:{name}", "--start", start, "-o", f"{name[:3]}{start}")
+    for other, n_pairs in ("one60", 119), ("two60", 118):
+        sdmd("merge", "first", other, "-o", "merged", "--overwrite")
+        assert modes("merged")["n_pairs"] == n_pairs
+    refused("merge", "first", "one59", "-o", "out", says="overlap")
+    sdmd("run", save_h5("a.h5", **{"one/u": -DATA}), "--start", 60, "-o", "rewritten")
+    refused("merge", "first", "rewritten", "-o", "out", says="changed between")
+
+
+def test_separate_pairs_gain_none_at_the_join():
+    x, y = save_h5("x.h5", u=DATA[:-1]), save_h5("y.h5", u=DATA[1:])
+    sdmd("run", x, y, "--pairs", "--stop", 50, *EXACT, "-o", "first")
+    sdmd("run", x, y, "--pairs", "--start", 50, *EXACT, "-o", "second")
+    sdmd("merge", "first", "second", "-o", "merged")
+    assert modes("merged")["n_pairs"] == 119
+    assert distance(modes("merged")["eigenvalues"], batch_eigenvalues(DATA, 7)) < 1e-9

@@ -75,7 +75,7 @@ def test_no_output_replaces_an_input():
         "--checkpoint",
         "out/modes.h5",
         "--overwrite",
-        says="not an sdmd",
+        says="not an sdmd file",
     )
     assert Path("out/modes.h5").read_bytes() == before
 
@@ -143,3 +143,39 @@ def test_moved_result_directory():
     sdmd("resume", "b.sdmd/checkpoint.h5")
     assert modes("b.sdmd")["n_snapshots"] == 100
     assert not Path("a.sdmd").exists()
+
+
+def test_times_given_on_resume_are_used():
+    sdmd("run", save_h5("a.h5", u=DATA))
+    np.save("clock.npy", 0.5 * np.arange(100))
+    sdmd("resume", "a.sdmd", "--times", "clock.npy")
+    assert modes("a.sdmd")["dt"] == 0.5
+
+
+def test_checkpoint_that_moves_leaves_no_older_one_behind():
+    stopped_run()
+    sdmd("run", "a.h5", "-o", "other")
+    sdmd("resume", "a.sdmd", "-o", "other", "--overwrite", "--max-time", "0s", status=75)
+    sdmd("resume", "other", "--checkpoint", "new.h5")
+    assert json.loads(sdmd("spectrum", "other", "--format", "json").stdout)["n_snapshots"] == 100
+    assert saved_snapshots("a.sdmd") == 30
+
+
+@pytest.mark.parametrize("name", ["checkpoint.h5", "modes.h5"])
+def test_a_solver_s_files_are_never_replaced(name):
+    stopped_run()
+    Path("case").mkdir()
+    before = Path(save_h5(f"case/{name}", u=DATA)).read_bytes()
+    overwrite = ["-o", "case", "--overwrite"]
+    refused("run", f"case/{name}", *overwrite, "--checkpoint", "c.h5", says="would replace")
+    refused("run", "a.h5", *overwrite, says="not an sdmd file")
+    refused("resume", "a.sdmd", *overwrite, says="not an sdmd file")
+    assert Path("case", name).read_bytes() == before
+
+
+def test_empty_or_surplus_stream_changes_nothing():
+    stopped_run()
+    refused("resume", "a.sdmd", "-", says="empty")
+    sdmd("run", "-", "--stop", 50, stdin=npy_bytes(*DATA[:50]))
+    refused("resume", "stdin.sdmd", "-", stdin=npy_bytes(*DATA[50:52]), says="--stop 50")
+    assert (saved_snapshots("a.sdmd"), saved_snapshots("stdin.sdmd")) == (30, 50)
