@@ -56,7 +56,9 @@ def test_manual_names_every_option_and_no_other():
 def test_readme_runs_as_printed(tmp_path):
     (tmp_path / "sample_data").symlink_to(ROOT / "sample_data")
     first_screen = MANUAL[0].read_text().split("## Your own data")[0]
-    for line in re.findall(r"^sdmd (?:run|plot|spectrum|export) .*", first_screen, re.MULTILINE):
+    for line in re.findall(
+        r"^sdmd (?:run|resume|plot|spectrum|export) .*", first_screen, re.MULTILINE
+    ):
         done = sdmd(*shlex.split(line, comments=True)[1:])
         if line.startswith("sdmd run"):
             assert all(said in first_screen for said in done.stderr.splitlines())

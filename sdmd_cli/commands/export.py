@@ -12,6 +12,7 @@ from sdmd_cli.commands import options as shared
 @shared.output_file("FILE.xdmf")
 @shared.general("--top", **shared.count(1), help="Only the N leading modes. [default: all]")
 @shared.modes
+@shared.grid_shape
 @shared.messages
 def command(**options: Any) -> None:
     """Write the modes as XDMF, for ParaView.
@@ -24,11 +25,11 @@ def command(**options: Any) -> None:
       sdmd export data.sdmd -o modes.xdmf --top 5
     """
     from sdmd_cli.job.result import open_result
-    from sdmd_cli.job.showing import chosen_modes, export
+    from sdmd_cli.job.showing import chosen_modes, export, with_shape
     from sdmd_cli.storage.xdmf_export import data_file_for
 
     report, output = shared.report_from(options), options["output"]
-    result = open_result(options["result"], report)
+    result = with_shape(open_result(options["result"], report), options["shape"])
     export(
         result, output, chosen_modes(result, options["modes"], options["top"]), options["overwrite"]
     )

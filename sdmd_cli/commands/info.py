@@ -16,6 +16,7 @@ from sdmd_cli.job.report import bytes_text
 @shared.messages
 @shared.reading
 @shared.state
+@shared.rank
 @shared.resources
 def command(**options: Any) -> None:
     """Show how run would read this; or a checkpoint's state.

@@ -88,6 +88,12 @@ messages = combined(
 overwrite = general("--overwrite", is_flag=True, help="Replace existing output.")
 modes = general("--modes", type=INTEGERS, help="Only these modes, by the spectrum's mode column.")
 
+grid_shape = general(
+    "--shape",
+    type=Parsed("N,M,…", values.parse_shape),
+    help="The grid of a field that was stored flattened.",
+)
+
 
 def output_file(metavar: str) -> Decorator:
     return combined(
@@ -109,7 +115,7 @@ time_axis = _input(
 )
 times = _input("--times", metavar="NAME", help="The dataset, attribute or file with the times.")
 dt = _input(
-    "--dt", type=POSITIVE, help="Time between the snapshots taken. [default: from metadata]"
+    "--dt", type=POSITIVE, help="Time between the archive's snapshots. [default: from metadata]"
 )
 _INDEX = {"type": int, "metavar": "N"}
 start = _input("--start", **_INDEX, help="First snapshot, counted from 0.")
@@ -169,12 +175,15 @@ state = combined(
     _state("--delays", **count(0), default=0, help="Time-shifted copies, for standing waves."),
     _state("--half-life", type=POSITIVE, metavar="SNAPSHOTS", help="Forget the past this fast."),
 )
-solving = combined(
+rank = combined(
     _solving(
         "--rank",
         type=Parsed("R|auto|all", values.count_or("auto", "all")),
-        help="Number of eigenvalues; a conjugate pair is two. [default: auto]",
+        help="Number of eigenvalues; a conjugate pair is two. [default: auto, or the run's]",
     ),
+)
+solving = combined(
+    rank,
     _solving(
         "--energy",
         type=Parsed("F", values.parse_fraction),
@@ -209,7 +218,9 @@ resources = combined(
         type=Parsed("SIZE", values.parse_size),
         help="Bound for the whole process, like 4G. [default: from the cgroup or the machine]",
     ),
-    _resources("--threads", **count(1), help="[default: the cores allowed, up to 16]"),
+    _resources(
+        "--threads", **count(1), help="Compute threads. [default: the cores allowed, up to 16]"
+    ),
     _resources(
         "--block-size", **count(1), help="Snapshots an update, up to 512. [default: planned]"
     ),
@@ -217,7 +228,7 @@ resources = combined(
 job = combined(
     resources,
     _resources("--mpi", is_flag=True, help="Share the points among the ranks of mpiexec."),
-    _saving("--checkpoint", type=PATH, help="[default: DIR/checkpoint.h5]"),
+    _saving("--checkpoint", type=PATH, help="Where to save. [default: DIR/checkpoint.h5]"),
     _saving(
         "--checkpoint-every", type=DURATION, default="5m", help="0s is every block. [default: 5m]"
     ),
@@ -251,11 +262,11 @@ def settings_from(options: Options) -> "Settings":
     from sdmd_cli.job.record import Settings
     from sdmd_cli.sources.protocol import ReadOptions
 
-    rank = options["rank"] if isinstance(options.get("rank"), int) else 0
-    max_rank = options["max_rank"] or max(DEFAULT_MAX_RANK, 2 * rank)
-    if max_rank != "none" and rank > max_rank * (options["delays"] + 1):
+    asked = options["rank"] if isinstance(options.get("rank"), int) else 0
+    max_rank = options["max_rank"] or max(DEFAULT_MAX_RANK, 2 * asked)
+    if max_rank != "none" and asked > max_rank * (options["delays"] + 1):
         raise UsageError(
-            f"--rank {rank} is more than --max-rank {max_rank} keeps; raise --max-rank"
+            f"--rank {asked} is more than --max-rank {max_rank} keeps; raise --max-rank"
         )
     if options["pairs"] and options["delays"]:
         raise UsageError("--pairs have no history to delay; drop --delays")

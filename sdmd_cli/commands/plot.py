@@ -14,6 +14,7 @@ from sdmd_cli.commands import options as shared
     "--top", **shared.count(1), default=4, help="Show the N leading modes. [default: 4]"
 )
 @shared.modes
+@shared.grid_shape
 @shared.general(
     "--dpi", type=click.IntRange(20, 1200), metavar="N", default=200, help="Resolution."
 )
@@ -22,17 +23,17 @@ def command(**options: Any) -> None:
     """Draw eigenvalues, spectrum, singular values and modes.
 
     Writes PNG, PDF or SVG, by the file's name, and needs no display. RESULT is by default the
-    newest *.sdmd here.
+    newest *.sdmd here. For another rank or method, first run sdmd resume RESULT --rank R.
 
     \b
       sdmd plot -o modes.png
       sdmd plot data.sdmd -o figure.pdf --modes 1,3
     """
     from sdmd_cli.job.result import open_result
-    from sdmd_cli.job.showing import chosen_modes, plot
+    from sdmd_cli.job.showing import chosen_modes, plot, with_shape
 
     report = shared.report_from(options)
-    result = open_result(options["result"], report)
+    result = with_shape(open_result(options["result"], report), options["shape"])
     modes = chosen_modes(result, options["modes"], options["top"])
     plot(result, options["output"], modes, options["dpi"], options["overwrite"], report)
     report.say(f"Wrote {options['output']}.")

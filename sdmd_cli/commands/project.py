@@ -24,8 +24,8 @@ from sdmd_cli.errors import UsageError
 def command(**options: Any) -> None:
     """Write each mode's coefficient at every snapshot.
 
-    Reads the run's own snapshots again, or INPUT at the run's --step, and writes /coefficients and /error, the
-    relative norm of what the modes leave out.
+    Reads the run's own snapshots again, or INPUT at the run's --step. Writes /coefficients, and
+    /error, the relative norm of what the modes leave out.
 
     \b
       sdmd project data.sdmd -o coefficients.h5

@@ -18,7 +18,9 @@ if TYPE_CHECKING:
 @click.command("resume", cls=shared.SectionedCommand)
 @click.argument("origin", type=shared.PATH, metavar="CHECKPOINT")
 @click.argument("inputs", nargs=-1, metavar="[INPUT...]")
-@shared.general("-o", "--output", type=shared.PATH, metavar="DIR", help="[default: the run's]")
+@shared.general(
+    "-o", "--output", type=shared.PATH, metavar="DIR", help="Result directory. [default: the run's]"
+)
 @shared.overwrite
 @shared.messages
 @shared.dataset

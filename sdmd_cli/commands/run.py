@@ -16,7 +16,11 @@ if TYPE_CHECKING:
 @click.command("run", cls=shared.SectionedCommand)
 @click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
 @shared.general(
-    "-o", "--output", type=shared.PATH, metavar="DIR", help="[default: the input's stem + .sdmd]"
+    "-o",
+    "--output",
+    type=shared.PATH,
+    metavar="DIR",
+    help="Result directory. [default: the input's stem + .sdmd]",
 )
 @shared.overwrite
 @shared.messages

@@ -55,7 +55,8 @@ def count_or(*words: str) -> Callable[[str], int | str]:
         if text.lower() in words:
             return text.lower()
         if not re.fullmatch(r"0*[1-9][0-9]{0,8}", text):
-            raise ValueError(f"give a positive integer or {' or '.join(words)}")
+            hint = "; for a fraction there is --energy" * ("auto" in words and "." in text)
+            raise ValueError(f"give a positive integer or {' or '.join(words)}{hint}")
         return int(text)
 
     return parse

@@ -33,6 +33,8 @@ def not_finite(block: Block, source: Source, record: RunRecord, team: Team) -> S
     snapshot = record.number_in_archive(block.first + row)
     where = f"at {count} point{'s' * (count > 1)} of snapshot {snapshot}"
     label = source.locate(block.first + row, field)
+    if record.settings.reading.raw:
+        label += " (check that --raw names the right type)"
     if is_nan:
         return MissingValuesError(f"{label} has NaN or fill values {where}, valid before")
     return SdmdError(

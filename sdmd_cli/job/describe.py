@@ -1,5 +1,7 @@
 """What a run says before it starts, and its verdict when it has ended."""
 
+from math import isclose
+
 from sdmd_cli.core.solution import Solution
 from sdmd_cli.job.record import RunRecord
 from sdmd_cli.sources.protocol import Contents
@@ -17,7 +19,9 @@ def reading_summary(contents: Contents, given_dt: float | None) -> str:
     count = "snapshots" if contents.n_snapshots is None else f"{contents.n_snapshots:,} snapshots"
     kind = "complex values" if contents.dtype.kind == "c" else "values"
     if given_dt:
-        timing = f"dt {given_dt:.10g} as given"
+        timing = f"dt {given_dt:.10g} from the command line"
+        if contents.dt and not isclose(contents.dt, given_dt, rel_tol=1e-6):
+            timing += f" in place of the stored {contents.dt:.10g} {contents.time_unit}".rstrip()
     elif contents.dt:
         timing = (
             f"dt {contents.dt:.10g} {contents.time_unit}".rstrip() + f" from {contents.dt_origin}"
@@ -32,7 +36,8 @@ def reading_summary(contents: Contents, given_dt: float | None) -> str:
 def verdict(solution: Solution, record: RunRecord) -> list[str]:
     """The rank and why, the energy captured, and advice only where it applies."""
     choice, settings = solution.choice, record.settings
-    energy = f"{100 * solution.captured_energy:.6g}%"
+    percent = 100 * solution.captured_energy
+    energy = "over 99.9999%" if 99.9999 < percent < 100 else f"{percent:.6g}%"
     lines = [f"Rank {choice.rank} ({choice.reason}) captures {energy} of the energy."]
     if record.dt is None:
         lines.append(
@@ -48,7 +53,7 @@ def verdict(solution: Solution, record: RunRecord) -> list[str]:
     if settings.max_rank and (is_limited or is_short):
         lines.append(
             f"Advice: compression to {settings.max_rank} directions limits this answer; "
-            f"run again with --max-rank {2 * settings.max_rank} and compare."
+            f"compare with a run at --max-rank {2 * settings.max_rank} and another -o."
         )
     if _is_poorly_fitted(solution) and not settings.reading.pairs:
         higher = "a higher --rank, or " if choice.rank < choice.automatic_rank else ""
@@ -56,12 +61,17 @@ def verdict(solution: Solution, record: RunRecord) -> list[str]:
             "Advice: the leading modes do not follow the data, as with standing waves or too few "
             f"measured variables; try {higher}a run with --delays {2 * settings.delays + 1}."
         )
+        if settings.reading.time_axis is None and record.stored_dt is None:
+            lines[-1] += " Also check that time is the axis that was assumed (--time-axis)."
     return lines
 
 
 def _is_poorly_fitted(solution: Solution) -> bool:
     choice = solution.choice
-    is_clean = choice.is_low_rank and choice.rank >= choice.automatic_rank
+    # With too few points to tell the noise, delays help whether or not that is the misfit.
+    is_clean = (
+        choice.is_low_rank or not choice.noise_variance
+    ) and choice.rank >= choice.automatic_rank
     tolerated = TOLERATED_MISFIT_IF_CLEAN if is_clean else TOLERATED_MISFIT
     if solution.unexplained_motion > tolerated and solution.misfit_over_noise > WELL_ABOVE_NOISE:
         return True

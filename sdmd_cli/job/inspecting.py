@@ -45,7 +45,7 @@ def inspect_inputs(settings: Settings, dt: float | None, resources: Resources) -
         "input": contents.label,
         **_sizes(contents, count and contents.n_pairs(count, settings.delays)),
         "n_masked": _probe(source, settings) if block_size else None,
-        "dt": dt or contents.dt,
+        "dt": settings.reading.dt_taken(dt) or contents.dt,
         "dt_origin": "--dt" if dt else contents.dt_origin if contents.dt else None,
         "time_unit": "" if dt else contents.time_unit,
         "max_rank": settings.max_rank,

@@ -165,8 +165,8 @@ def _joins(parts: Sequence[Part]) -> list[bool]:
             if _overlap(a, b, first.step) or (is_copy and a.archive != b.archive):
                 raise SdmdError(
                     f"{first.name} and {second.name} overlap: snapshots {a.start} to {a.stop - 1} "
-                    f"of {a.archive[0]} and {b.start} to {b.stop - 1} of {b.archive[0]}. They would "
-                    "count twice; run disjoint stretches with --start and --stop"
+                    f"of {a.archive[0]} and {b.start} to {b.stop - 1} of {b.archive[0]}. They "
+                    "would count twice; run disjoint stretches with --start and --stop"
                 )
     joins = [False]
     for before, part in pairwise(parts):

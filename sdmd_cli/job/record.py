@@ -72,7 +72,7 @@ class RunRecord:
 
     @property
     def dt(self) -> float | None:
-        return self.given_dt or self.stored_dt
+        return self.settings.reading.dt_taken(self.given_dt) or self.stored_dt
 
     @property
     def unit(self) -> str:

@@ -68,7 +68,7 @@ class Job:
                 return self._go_on(earlier, record, None if is_done else source, place)
             contents = source.contents
             plan = self._plan(contents, settings, source)
-            self._introduce(contents, dt, plan)
+            self._introduce(contents, settings.reading.dt_taken(dt), plan)
             identity = digest_of([asdict(settings), stamps])
             record = RunRecord(
                 identity, settings, solving, contents.fields, plan.block_size, "", True
@@ -170,7 +170,7 @@ class Job:
         contents = source.contents if source else stored
         plan = self._plan(contents, record.settings, source, factor.size, record.block_size)
         if source:
-            self._introduce(contents, record.given_dt, plan)
+            self._introduce(contents, record.given_dt and record.dt, plan)
             source.prepare(plan.threads, plan.window)
             require_same_archive(source, record, factor, plan.block_size, team, place.handle)
             if not record.settings.reading.is_stream:

@@ -1,6 +1,8 @@
 """A result as a figure, or as files for ParaView."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from math import prod
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +19,18 @@ FIGURE_FORMATS = (".png", ".pdf", ".svg")
 
 def chosen_modes(result: StoredResult, modes: Sequence[int] | None, top: int | None) -> list[int]:
     return checked_modes(result, modes) if modes else result.spectrum.mode[:top].tolist()
+
+
+def with_shape(result: StoredResult, shape: tuple[int, ...] | None) -> StoredResult:
+    """The same result, with its fields read as grids of `shape`."""
+    fields = result.record.fields
+    if shape is None:
+        return result
+    if any(field.size != prod(shape) for field in fields):
+        sizes = " and ".join(f"{field.size:,}" for field in fields)
+        raise UsageError(f"--shape has {prod(shape):,} points, but the fields have {sizes}")
+    fields = tuple(replace(field, shape=shape, geometry={}) for field in fields)
+    return replace(result, record=replace(result.record, fields=fields))
 
 
 def export(result: StoredResult, output: Path, modes: list[int], overwrite: bool) -> None:
@@ -45,6 +59,8 @@ def plot(
         report.note(
             f"the figure shows the first {MAX_PANELS} of {len(panels)} fields and components"
         )
+    if any("mesh" in field.geometry for field in record.fields):
+        report.note("the figure does not use the XDMF's mesh; sdmd export does")
     unit = "cycles a snapshot" if record.dt is None else _per(record.unit)
     with claimed_files([output], result, overwrite):
         drawn = [(panel, _values_at(result, modes, panel.points)) for panel in panels[:MAX_PANELS]]

@@ -74,6 +74,17 @@ class Catalog:
 
     def _one_input(self, given: Input, alone: bool) -> list[Series]:
         datasets = self._datasets(given)
+        try:
+            return self._fields_of(given, datasets, alone)
+        except NoFieldError:
+            if len(datasets) < 2 or not given.is_collection:
+                raise
+        # Each variable may have files of its own, as in u.2000.nc and v.2000.nc.
+        found = [series for name in datasets for series in self._fields_of(given, (name,), alone)]
+        self._notes = [note for note in self._notes if not note.startswith("passed over")]
+        return found
+
+    def _fields_of(self, given: Input, datasets: tuple[str, ...], alone: bool) -> list[Series]:
         if not given.is_collection:
             return self._scan_files([given.location], datasets, alone)
         kinds = {path: self._kind(path) for path in given.files()}
@@ -117,17 +128,24 @@ class Catalog:
             return _named_families(given, families, datasets)
         families = hdf5 if datasets else families
         families = _prefer(families, [k for k in families if not is_time_file(families[k][0])])
-        families = _prefer(families, [k for k in families if not _is_grid_file(k)])
+        families = _without_grid_files(families)
         if len(families) > 1:
             usable = [k for k in families if k not in hdf5 or self._has_field(hdf5[k][0], datasets)]
             families = _prefer(families, usable)
-        families = _prefer(families, [key for key, paths in families.items() if len(paths) > 1])
+        # run.h5 belongs with run_2.h5 and run_3.h5, if times can tell where.
+        stems = tuple(key.split("*")[0].rstrip("-_=.") for key in hdf5 if len(hdf5[key]) > 1)
+        wanted = [
+            key
+            for key, paths in families.items()
+            if len(paths) > 1
+            or (key in hdf5 and key.startswith(stems) and self._has_times(paths[0], datasets))
+        ]
+        families = _prefer(families, wanted)
         if len(families) == 1:
             return families
         everything = [path for paths in families.values() for path in paths]
         if self._options.trajectories or all(
-            key in hdf5 and self._probe(hdf5[key][0], datasets)[0].pieces[0].times
-            for key in families
+            key in hdf5 and self._has_times(hdf5[key][0], datasets) for key in families
         ):
             return {given.location: everything}
         fields = [_field_name(key) for key in families]
@@ -142,6 +160,9 @@ class Catalog:
 
     def _probe(self, path: str, datasets: tuple[str, ...]) -> list[Series]:
         return self._new_scanner(datasets).scan(path, alone=False)
+
+    def _has_times(self, path: str, datasets: tuple[str, ...]) -> bool:
+        return self._probe(path, datasets)[0].pieces[0].times is not None
 
     def _has_field(self, path: str, datasets: tuple[str, ...]) -> bool:
         try:
@@ -185,6 +206,8 @@ class Catalog:
                         f"{paths[at - 1]} and {paths[at]} have the same number, so their order is "
                         "not known; leave one out, or give --trajectories if they are separate runs"
                     )
+            if untimed:
+                self._notes += names.order_warnings([without_extension(path) for path in paths])
             for series in found:
                 if len(series.pieces) == len(paths):
                     series.pieces = numbered(series.pieces, numbers)
@@ -208,7 +231,7 @@ class Catalog:
         if kind == "xdmf":
             from sdmd_cli.sources.xdmf import scan_xdmf
 
-            return scan_xdmf(path, datasets)
+            return scan_xdmf(path, datasets, alone)
         key = (datasets, self._growing and alone)
         if key not in self._scanners or alone:
             self._scanners[key] = self._new_scanner(*key)
@@ -259,10 +282,20 @@ def _field_name(pattern: str) -> str:
     return name.replace("*", "").strip("-_=. ") or "field"
 
 
-def _is_grid_file(pattern: str) -> bool:
-    """mesh.h5 and points.npy are; t*.npy and step*.npy are not."""
-    name = Path(pattern).name
-    return "*" not in pattern and name != "T" and names.describes_the_grid(name)
+def _without_grid_files(families: Families) -> Families:
+    """Without mesh.h5 or points.npy; but an X.npy larger than all the rest is no grid."""
+    grids = [
+        key
+        for key in families
+        if "*" not in key and Path(key).name != "T" and names.describes_the_grid(Path(key).name)
+    ]
+
+    def size(keys: Iterable[str]) -> int:
+        return sum(Path(families[key][0]).stat().st_size * len(families[key]) for key in keys)
+
+    rest = [key for key in families if key not in grids]
+    is_series = any(len(families[key]) > 1 for key in rest)
+    return _prefer(families, rest + [k for k in grids if not is_series and size([k]) > size(rest)])
 
 
 def _named_families(given: Input, families: Families, datasets: tuple[str, ...]) -> Families:

@@ -129,8 +129,8 @@ def unreadable(path: str, kind: Kind) -> SdmdError:
     if not Path(path).stat().st_size:
         return SdmdError(f"{path} is empty; write or copy it again, or remove it")
     return SdmdError(
-        f"{path} is not an HDF5, NPY or XDMF file; if it is damaged, copy it again, and if it "
-        f"holds headerless values, use: sdmd run - --raw DTYPE --shape SHAPE < {quoted}"
+        f"{path} is not an HDF5, NPY or XDMF file; convert text with numpy.loadtxt and numpy.save, "
+        f"and read headerless binary values with: sdmd run - --raw DTYPE --shape SHAPE < {quoted}"
     )
 
 

@@ -84,8 +84,8 @@ class Follower:
             self._archive = self._open(self._catalog.scan(), growing=False)
         if _length(self._archive) < consumed:
             raise SdmdError(
-                f"{self._options.inputs[0]} has changed: it has {_length(self._archive)} snapshots, "
-                f"and {consumed} were read; restore it, or start again with sdmd run --overwrite"
+                f"{self._options.inputs[0]} has changed: it has {_length(self._archive)} "
+                f"snapshots, and {consumed} were read; restore it, or run with --overwrite"
             )
 
     def _wait_for(self, count: int) -> Archive:

@@ -154,7 +154,7 @@ def evident_field(
     file: File, path: str, alone: bool, has_time_axis: Callable[[str], bool]
 ) -> Candidate:
     """The one field, leaving aside coordinates, bounds, meshes and times."""
-    found = _plausible(file, candidates_among(list(dataset_names(file))), has_time_axis)
+    found = _plausible(file, candidates_among(list(dataset_names(file))), has_time_axis, alone)
     shapes = {each: file[each.members[0]].shape for each in found}
     timed = [each for each in found if len(each.members) == 1 and has_time_axis(each.members[0])]
     stepped = [each for each in found if len(each.members) > 1]
@@ -187,6 +187,7 @@ def _plausible(
     file: File,
     candidates: list[Candidate],
     has_time_axis: Callable[[str], bool] = lambda _: False,
+    alone: bool = False,
 ) -> list[Candidate]:
     """Drop what metadata mark as no field; then what is named like none, unless nothing is left."""
     datasets = {each: file.get(each.members[0]) for each in candidates}
@@ -206,18 +207,29 @@ def _plausible(
     }
     found = [each for each in datasets if leaf(each.pattern) not in referenced]
 
+    def is_matrix(candidate: Candidate) -> bool:
+        return bool(datasets[candidate].size > max(datasets[candidate].shape, default=1))
+
+    axis_like = [each for each in found if names.AXIS_NAMES.fullmatch(each.name.lower())]
+
     def looks_auxiliary(candidate: Candidate) -> bool:
         dataset, name = datasets[candidate], candidate.name
         if any(map(NOT_FIELD_GROUPS.fullmatch, candidate.pattern.lower().split("/")[:-1])):
             return True
-        if names.AXIS_NAMES.fullmatch(name.lower()):
-            # E/x is a component, and an X with a time axis is a snapshot matrix.
-            is_matrix = dataset.size > max(dataset.shape, default=1)
-            has_time = is_matrix and has_time_axis(candidate.members[0])
-            return "unitSI" not in dataset.attrs and not has_time
+        if "unitSI" in dataset.attrs:  # openPMD's E/x
+            return False
+        # ERA5's t is a temperature, and an X with a time axis is a snapshot matrix.
+        is_time = name.lower() in names.TIME_NAMES
+        if is_matrix(candidate) and (is_time or has_time_axis(candidate.members[0])):
+            return name.lower().endswith(("_bnds", "_bounds"))
+        if candidate in axis_like and is_matrix(candidate):  # coordinates come in sets
+            return sum(datasets[each].shape == dataset.shape for each in axis_like) > 1
         return dataset.size <= 1 or (name != "T" and names.describes_the_grid(name))
 
     fields = [each for each in found if not looks_auxiliary(each)]
+    # A name alone does not make a file's only matrices give way to a vector of parameters.
+    if alone and not any(is_matrix(each) or len(each.members) > 1 for each in fields):
+        fields += [each for each in axis_like if is_matrix(each)]
     return fields or [
         each
         for each in found

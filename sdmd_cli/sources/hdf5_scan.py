@@ -78,6 +78,8 @@ class Hdf5Scanner:
             ):
                 series.pieces = numbered(series.pieces, names.numbers_in(candidate.members))
             series.pieces = finder.annotate(series.pieces)
+            if not series.pieces[0].times and not self._options.trajectories:
+                series.notes += names.order_warnings(candidate.members)
             _refuse_a_bare_heap(candidate, series.pieces)
             if is_first:
                 series.geometry = {"axes": _coordinates(file, series.pieces[0])}
@@ -98,7 +100,11 @@ class Hdf5Scanner:
         def split(candidate: Candidate) -> list[Candidate]:
             """mode1 … mode5, each along the same times, are fields and not steps."""
             pieces = [piece_of(_member(file, path, n), path, n) for n in candidate.members[:2]]
-            if len(pieces) < 2 or not all(map(has_time_axis, candidate.members[:2])):
+            if (
+                len(pieces) < 2
+                or self._options.trajectories
+                or not all(map(has_time_axis, candidate.members[:2]))
+            ):
                 return [candidate]
             first, second = (finder.annotate([piece])[0].times for piece in pieces)
             if first and second and np.array_equal(first.values, second.values):

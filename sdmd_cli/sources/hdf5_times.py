@@ -30,8 +30,13 @@ from sdmd_cli.sources.raw import UnwrittenError
 
 # Groups in which producers keep coordinates beside their fields.
 COORDINATE_GROUPS = ("scales", "dimensions", "variables", "coords", "coordinates", "grid", "header")
-# The Well and PDEBench: (trajectory, time, …).
-TRAJECTORY_LAYOUTS = ("/dimensions/time", "/t-coordinate")
+# Layouts with time on axis 1, by the name of their times, and their trajectory axis: The Well,
+# PDEBench and pyLOM.
+TIME_SECOND_LAYOUTS = {
+    "/dimensions/time": 0,
+    "/t-coordinate": 0,
+    "/DATASET/VARIABLES/time/value": None,
+}
 MAX_TIMES = 10**8
 
 
@@ -130,10 +135,11 @@ class TimeFinder:
         if not fitted:
             return None
         piece = fitted[0]
-        if times.origin in TRAJECTORY_LAYOUTS and self._options.time_axis is None:
+        if times.origin in TIME_SECOND_LAYOUTS and self._options.time_axis is None:
             second = with_times([replace(piece, time_axis=1)], times, self._options)
-            if second and len(shape) > 2:
-                return replace(second[0], trajectory_axis=0)
+            if second:
+                trajectory = TIME_SECOND_LAYOUTS[times.origin] if len(shape) > 2 else None
+                return replace(second[0], trajectory_axis=trajectory, axis_is_guessed=False)
         return piece
 
     def _search_group(self, name: str) -> list[Times]:
@@ -232,7 +238,8 @@ def _time_likeness(variable: Dataset) -> int:
     dated = " since " in text_attribute(variable, "units")
     if is_dummy_dimension(variable):
         return int(named)
-    return 8 * dated + 4 * marked + 2 * named
+    # In a forecast, `time` is when it was issued.
+    return 8 * dated + 4 * marked + 2 * named + 5 * (name == "valid_time")
 
 
 def _times_from_names(pieces: list[Piece]) -> list[Piece]:

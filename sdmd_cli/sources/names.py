@@ -4,13 +4,15 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
+from itertools import pairwise
 
 # A hyphen is a sign only where it cannot be the separator, as it is in step-10 and 2015-01-31.
 NUMBER = re.compile(r"(?:(?<![^_=/])-)?[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]{1,3}(?![0-9]))?")
 # DOLFINx writes the time 0.02 as the name 0_02.
 UNDERSCORE_DECIMAL = re.compile(r"-?[0-9]+(_[0-9]+)?(e[-+][0-9]{1,3})?")
+_SPLIT_DECIMAL = re.compile(r"(.*?)([0-9]{1,15})[_p]([0-9]{1,20})([^0-9]*)")
 
-TIME_NAMES = ("sim_time", "time", "t", "times", "t-coordinate", "time_value", "tt")
+TIME_NAMES = ("sim_time", "valid_time", "time", "t", "times", "t-coordinate", "time_value", "tt")
 STEP_WORDS = re.compile(
     r"(t|n|i|it|iter|iteration|time|(time_?)?steps?|snap(shot)?s?|frames?|data)?"
 )
@@ -43,11 +45,39 @@ def describes_the_grid(name: str) -> bool:
 
 def numbers_in(names: Sequence[str]) -> list[tuple[Decimal, ...]]:
     """The numbers in names of one template, to sort by: step2 < step10, t0.05 < t0.1."""
+    if decimals := _even_decimals(names):
+        return [(number,) for number in decimals]
     columns = list(zip(*(NUMBER.findall(name) for name in names), strict=False))
     if not columns:
         return [() for _ in names]
     numbers = [_read_column(column, first=i == 0) for i, column in enumerate(columns)]
     return list(zip(*numbers, strict=True))
+
+
+def _even_decimals(names: Sequence[str]) -> list[Decimal] | None:
+    """0_25, 0_5, 0_75 and 1_0 as decimals, if that makes them evenly spaced."""
+    found = []
+    for name in names:
+        if not (match := _SPLIT_DECIMAL.fullmatch(name)):
+            return None
+        found.append(match.groups())
+    numbers = [Decimal(f"{whole}.{fraction}") for _, whole, fraction, _ in found]
+    steps = [b - a for a, b in pairwise(sorted(numbers))]
+    if len({(before, after) for before, _, _, after in found}) > 1 or len(steps) < 2:
+        return None
+    return numbers if 0 < max(steps) <= min(steps) * Decimal("1.001") else None
+
+
+def order_warnings(names: Sequence[str]) -> list[str]:
+    """For names in order in which a later number starts again, as in u_0007_p0 and u_0007_p1."""
+    numbers = numbers_in(names)
+    for at in range(1, len(names)):
+        if any(now < before for before, now in zip(numbers[at - 1], numbers[at], strict=True)):
+            return [
+                f"warning: the names hold two counts, and {names[at]} is taken as the step after "
+                f"{names[at - 1]}; if one counts runs, ranks or components, choose with a pattern"
+            ]
+    return []
 
 
 def _read_column(texts: Sequence[str], first: bool) -> list[Decimal]:

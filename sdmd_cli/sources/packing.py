@@ -8,7 +8,14 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.sources.hdf5_file import Dataset, number_attribute
 
-NETCDF_DEFAULT_FILL = 9.969209968386869e36
+NETCDF_DEFAULT_FILLS = {
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+}
 
 
 @dataclass(frozen=True)
@@ -40,8 +47,7 @@ class Packing:
                 return list(values.astype(dtype).real.astype(float))
 
         fills = stored("_FillValue") + stored("missing_value")
-        if dtype.kind == "f" and float(dataset.fillvalue) == NETCDF_DEFAULT_FILL:
-            fills.append(NETCDF_DEFAULT_FILL)
+        fills += [] if "_FillValue" in dataset.attrs else _implied_fills(dataset, dtype)
         valid = stored("valid_range", True) or [-np.inf, np.inf]
         unit = first("unitSI", 1.0)
         return cls(
@@ -63,3 +69,13 @@ class Packing:
                 values *= self.scale
             if self.offset:
                 values += self.offset
+
+
+def _implied_fills(dataset: Dataset, dtype: np.dtype[Any]) -> list[float]:
+    """Without _FillValue: HDF5's own fill value unless it is 0, and NetCDF's default."""
+    code = dataset.dtype.str[1:]
+    if code not in NETCDF_DEFAULT_FILLS:
+        return []
+    fills = [dataset.fillvalue] if dataset.fillvalue else []
+    fills += [NETCDF_DEFAULT_FILLS[code]] if "_NCProperties" in dataset.file.attrs else []
+    return list(np.array(fills, dataset.dtype).astype(dtype).astype(float))

@@ -51,7 +51,7 @@ class Piece:
     region: Index | None = None  # the part that is meant, if not all
     is_snapshot: bool = False  # known to be one snapshot, even if it is the only piece
     time_axis: int | None = None  # where metadata put it
-    axis_is_guessed: bool = False  # several axes are as long as the times
+    axis_is_guessed: bool = False  # from its length, and not plainly the first
     trajectory_axis: int | None = None
     times: Times | None = None  # along the time axis, or one for the whole array
     dt: float | None = None  # an attribute, which stored times outrank
@@ -103,18 +103,19 @@ def with_times(pieces: Sequence[Piece], times: Times, options: ReadOptions) -> l
     axes = [axis for axis in range(ndim) if given is None or given in (axis, axis - ndim)]
     if options.trajectory_axis is not None:
         axes = [axis for axis in axes if options.trajectory_axis not in (axis, axis - ndim)]
+    lengths = [sum(piece.shape[axis] for piece in pieces) for axis in axes]
     for count in len(times), len(times) - 1:
         if count == len(pieces) > 1 and not stretches:
             return [replace(piece, times=times.part(i, i + 1)) for i, piece in enumerate(pieces)]
-        fitting = [axis for axis in axes if sum(piece.shape[axis] for piece in pieces) == count]
-        if fitting:
-            axis = fitting[0]
+        if count in lengths:
+            axis = axes[lengths.index(count)]
+            rivals = sum(len(times) - length in (0, 1) for length in lengths) > 1
             ends = np.cumsum([piece.shape[axis] for piece in pieces])
             return [
                 replace(
                     piece,
                     time_axis=axis,
-                    axis_is_guessed=len(fitting) > 1,
+                    axis_is_guessed=given is None and (rivals or axis > 0),
                     times=times.part(end - piece.shape[axis], end),
                 )
                 for piece, end in zip(pieces, ends, strict=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from math import prod
+from pathlib import Path
 
 import numpy as np
 
@@ -23,6 +24,8 @@ def find_array(text: str, usual_names: Sequence[str]) -> Piece:
     """FILE:DATASET; or FILE, if it holds one array or one of a usual name."""
     given = Input.parse(text)
     path, name = given.location, given.dataset
+    if not Path(path).exists():
+        raise SdmdError(f"{path}: no such file; give a file, or a dataset as FILE.h5:DATASET")
     kind = require_readable(path)
     if kind == "npy" and not name:
         return npy_pieces(path)[0]

@@ -35,6 +35,10 @@ class ReadOptions:
     def is_stream(self) -> bool:
         return STANDARD_INPUT in self.inputs
 
+    def dt_taken(self, given_dt: float | None) -> float | None:
+        """--dt is the archive's interval; within a pair, --step leaves that as it is."""
+        return given_dt and given_dt * (1 if self.pairs else self.step)
+
 
 @dataclass(frozen=True)
 class Field:

@@ -101,7 +101,8 @@ class Stream:
                 values = next(self._snapshots, None)
                 if values is None:
                     break
-                out[count].reshape(self.contents.fields[0].shape)[...] = values[self._index]
+                with np.errstate(all="ignore"):  # a wrong --raw type gives signalling NaN
+                    out[count].reshape(self.contents.fields[0].shape)[...] = values[self._index]
                 count += 1
         except Cancelled:
             pass

@@ -132,8 +132,8 @@ def _time_axis(
     if marked := next((piece for piece in pieces if piece.time_axis is not None), None):
         if marked.axis_is_guessed:
             notes.append(
-                f"assumed that time is axis {marked.time_axis}, the first that is as long as the "
-                "times; if not, give --time-axis"
+                f"assumed that time is axis {marked.time_axis}, which is as long as the times in "
+                f"{marked.times and marked.times.origin}; if not, give --time-axis"
             )
         return marked.time_axis
     first_lengths = {piece.shape[:1] for piece in pieces}

@@ -104,7 +104,7 @@ def _follow_times(
     variation = (np.abs(regular - line.dt).max() - slack) / line.dt
     if slack > line.dt / 2:
         line.notes.append(f"warning: {line.origin} is stored too coarsely to show a gap")
-    elif variation > NOTED_VARIATION:
+    elif variation > NOTED_VARIATION and not options.dt_is_given:
         line.notes.append(
             f"the steps vary from {regular.min():.6g} to {regular.max():.6g}; their mean is used"
         )
@@ -152,14 +152,27 @@ def _follow_names(
     locate: Callable[[int], str],
 ) -> None:
     """Without times: a dt attribute, and step numbers that may show a missing file."""
-    if (dt := stretches[0].pieces[0].dt) is not None:
-        line.dt, line.origin = dt * span.step, "the file's dt"
+    stored = {each.pieces[0].dt: each.pieces[0].label for each in stretches if each.pieces[0].dt}
+    dts = [dt for dt in stored if dt is not None]
+    if dts and max(dts) > min(dts) * (1 + 1e-6) and not options.dt_is_given:
+        raise SdmdError(
+            f"{stored[min(dts)]} has dt {min(dts):g}, but {stored[max(dts)]} has {max(dts):g}; "
+            "run them apart, or give --dt if the snapshots are in fact evenly spaced"
+        )
+    if dts:
+        line.dt = dts[0] * (1 if options.pairs else span.step)
+        line.origin = "the file's dt"
     numbers = [each.pieces[0].number for each in stretches if each.count == 1]
     known = [float(number) for number in numbers if number is not None]
     if len(known) < len(stretches) or len(span) < 3 or options.pairs:
         return
     steps = np.diff(known[as_slice(span)])
     usual = _usual_step(steps, 0)
+    if line.dt and usual >= 2 * span.step and not options.dt_is_given:
+        line.notes.append(
+            f"warning: the step numbers advance by {usual / span.step:g}; if the file's dt is the "
+            f"solver's step, give --dt {dts[0] * usual / span.step:.10g}"
+        )
     gaps = np.flatnonzero(~(np.abs(steps - usual) <= TOLERATED_VARIATION * usual)) + 1
     if options.skip_gaps:
         line.seams = np.union1d(line.seams, gaps)

@@ -21,10 +21,11 @@ MAX_XDMF_BYTES = 64 << 20
 _BINARY_KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
 
 
-def scan_xdmf(path: str, wanted: tuple[str, ...]) -> list[Series]:
+def scan_xdmf(path: str, wanted: tuple[str, ...], alone: bool) -> list[Series]:
+    """Unless the file is `alone`, it may also be one step with no collection around it."""
     document = _Document(path)
     try:
-        return document.series(wanted)
+        return document.series(wanted, alone)
     except SdmdError:
         raise
     except (ValueError, IndexError, KeyError, TypeError, SyntaxError) as error:
@@ -51,6 +52,7 @@ def decode_xml(data: bytes, errors: str = "strict") -> str:
 class _Document:
     def __init__(self, path: str) -> None:
         self._path, self._opener = path, Opener()
+        self._included: list[str] = []
         if Path(path).stat().st_size > MAX_XDMF_BYTES:
             raise SdmdError(
                 f"{path} is larger than the limit for XDMF, {MAX_XDMF_BYTES >> 20} MiB; "
@@ -65,12 +67,15 @@ class _Document:
                 "open tags, or give the HDF5 file instead"
             ) from None
 
-    def series(self, wanted: tuple[str, ...]) -> list[Series]:
+    def series(self, wanted: tuple[str, ...], alone: bool) -> list[Series]:
         steps: dict[str, list[tuple[Element, Element, float | None]]] = {}
-        for collection in self._root.iter("Grid"):
-            if collection.get("CollectionType", "").lower() != "temporal":
-                continue
-            grids = collection.findall("Grid")
+        collections = [
+            grid
+            for grid in self._root.iter("Grid")
+            if grid.get("CollectionType", "").lower() == "temporal"
+        ]
+        for collection in collections or ([] if alone else self._root.findall("Domain")):
+            grids = [grid for child in collection for grid in self._step_in(child)]
             for grid, time in zip(grids, self._times(collection, grids), strict=False):
                 grid = self._uniform(grid)
                 for attribute in grid.findall("Attribute"):
@@ -81,6 +86,20 @@ class _Document:
                 f"{self._path} has no temporal collection with fields; give the HDF5 files instead"
             )
         return [self._one_series(name, steps[name]) for name in self._choose(list(steps), wanted)]
+
+    def _step_in(self, child: Element) -> list[Element]:
+        """A collection's grid, which may be included from a local file."""
+        if not (child.tag.endswith("}include") and (name := child.get("href"))):
+            return [child] if child.tag == "Grid" else []
+        path = Path(self._path).parent / name
+        if not path.is_file():
+            raise SdmdError(f"{self._path} includes {path}, which is missing; restore it")
+        self._included.append(str(path))
+        grids = _Document(str(path))._root.iter("Grid")
+        steps = [grid for grid in grids if grid.find("Attribute") is not None]
+        if len(steps) != 1:
+            raise self._unsupported(f"a step as the {len(steps)} grids of {path}")
+        return steps
 
     def _choose(self, available: list[str], wanted: tuple[str, ...]) -> list[str]:
         if not wanted and len(available) > 1:
@@ -117,7 +136,9 @@ class _Document:
             "dimensions": attribute.findall("DataItem")[0].get("Dimensions", ""),
         }
         geometry = {"mesh": {"xml": mesh, **about}} if mesh else {}
-        return Series(name.replace("/", "_"), pieces, geometry, other_files=[self._path])
+        return Series(
+            name.replace("/", "_"), pieces, geometry, other_files=[self._path, *self._included]
+        )
 
     def _times(self, collection: Element, grids: list[Element]) -> list[float | None]:
         listed = collection.find("Time")

@@ -13,13 +13,12 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solution import Solution
 from sdmd_cli.core.spectrum import Spectrum
 from sdmd_cli.storage.atomic import replacing
-from sdmd_cli.storage.grids import Axis, Grid
+from sdmd_cli.storage.grids import CARTESIAN_NAMES, Axis, Grid
 
 Axes = Any
 
 MAX_PANELS = 4
 MAX_IMAGE_SIDE, MAX_LINE_POINTS = 1000, 20_000
-HORIZONTAL_NAMES = ("x", "lon", "longitude")
 WIDTH_INCHES = 7.2  # two journal columns
 INK, ACCENT, FAINT = "#1f4e79", "#c1442e", "#9a9a9a"
 STYLE: Any = {
@@ -53,14 +52,16 @@ def panels_of(
         shown.remove(cut)
         first += cut.length // 2 * cut.stride
         middle = cut.positions()[cut.length // 2]
-        where += f", {cut.name} = {middle:.3g}" if cut.name else f", slice {middle:.0f}"
-    if shown[0].name.lower() in HORIZONTAL_NAMES:
+        where += (
+            f", {cut.name} = {middle:.3g}" if cut.name else f", axis {cut.number} at {middle:.0f}"
+        )
+    if CARTESIAN_NAMES.get(shown[0].name.lower()) == 0:
         shown.reverse()
     most = MAX_IMAGE_SIDE if len(shown) == 2 else MAX_LINE_POINTS
     taken = [np.arange(0, axis.length, -(-axis.length // most)) for axis in shown]
     points = first + sum(np.ix_(*(t * axis.stride for t, axis in zip(taken, shown, strict=True))))
     axes = [
-        (axis.name or "index", t if axis.values is None else axis.positions()[t])
+        (axis.name or f"axis {axis.number}", t if axis.values is None else axis.positions()[t])
         for t, axis in zip(taken, shown, strict=True)
     ]
     if grid.components is None:
@@ -95,16 +96,18 @@ def write_figure(
         _draw_singular_values(values, solution)
         cells = iter(bottom.subplots(rows, columns, squeeze=False).ravel())
         for row, mode in enumerate(modes):
-            leader = min(mode, solution.partner[mode])
-            frequency = spectrum.frequency[spectrum.mode == leader][0] * (
-                1 if mode == leader else -1
-            )
+            about = spectrum[spectrum.mode == min(mode, solution.partner[mode])][0]
+            rate = f"f = {about.frequency * (1 if about['mode'] == mode else -1):.4g}"
+            rate += "" if about.frequency else f", growth {about.growth_rate:.2g}"
             for panel, data in panels:
                 axes = next(cells)
-                gap = "\n" if columns > 2 else ": "
-                title = f"Mode {mode}, f = {frequency:.4g}{gap}{panel.title}"
+                gap = "\n" if len(panels) > 1 else ": "
+                title = f"Mode {mode}, {rate}{gap}{panel.title}"
                 axes.set_title(title, parse_math=False)
                 (_draw_plane if panel.points.ndim == 2 else _draw_line)(axes, panel, data[row])
+        lines = max((each.get_lines() for each in bottom.axes), key=len)
+        if lines:
+            bottom.legend(handles=lines, loc="outside lower center", ncols=2, frameon=False)
         for unused in cells:
             unused.remove()
         with replacing(path) as temporary:
@@ -139,10 +142,11 @@ def _draw_spectrum(axes: Axes, spectrum: Spectrum, modes: Sequence[int], unit: s
     axes.scatter(
         spectrum.frequency, spectrum.dominance, s=10, color=colours, linewidths=0, zorder=3
     )
-    axes.set(title="Spectrum", ylabel="dominance", yscale="log")
-    axes.set_ylim(floor, spectrum.dominance.max() * 3)
+    axes.set(title="Spectrum (red: drawn below)", ylabel="dominance", yscale="log")
+    axes.set_ylim(floor, max(spectrum.dominance.max() * 3, floor * 20))
     axes.set_xlabel(f"frequency f ({unit})" if unit else "frequency f", parse_math=False)
     axes.locator_params(axis="x", nbins=5)
+    axes.tick_params(axis="y", which="minor", labelleft=False)
 
 
 def _draw_singular_values(axes: Axes, solution: Solution) -> None:
@@ -155,26 +159,41 @@ def _draw_singular_values(axes: Axes, solution: Solution) -> None:
     axes.locator_params(axis="x", integer=True, nbins=5)
 
 
+def _colour_scale(values: Array) -> tuple[str, float, float]:
+    """About zero, unless the values have one sign, as a mean on an offset does."""
+    if not values.any():
+        return "RdBu_r", -1.0, 1.0
+    low, high = np.quantile(values, [0.002, 0.998])
+    if low < high and (values.min() > 0 or values.max() < 0):
+        return "viridis", low, high
+    limit = float(np.quantile(np.abs(values), 0.995) or np.abs(values).max())
+    return "RdBu_r", -limit, limit
+
+
 def _draw_plane(axes: Axes, panel: Panel, values: Array) -> None:
     """The real part, on a scale that a few extreme points do not flatten; masked points grey."""
     (y_label, y), (x_label, x) = panel.axes
     real = np.ma.masked_invalid(values.real)
-    sizes = np.abs(real.compressed())
-    limit = (float(np.quantile(sizes, 0.995)) or float(sizes.max()) if len(sizes) else 0) or 1.0
-    colours = matplotlib.colormaps["RdBu_r"].with_extremes(bad="#8c8c8c")
-    mesh = axes.pcolormesh(x, y, real, cmap=colours, vmin=-limit, vmax=limit, rasterized=True)
+    name, low, high = _colour_scale(real.compressed())
+    colours = matplotlib.colormaps[name].with_extremes(bad="#8c8c8c")
+    mesh = axes.pcolormesh(x, y, real, cmap=colours, vmin=low, vmax=high, rasterized=True)
     axes.set_box_aspect(_aspect(panel))
     axes.set_xlabel(x_label, parse_math=False)
     axes.set_ylabel(y_label, parse_math=False)
     bar = axes.figure.colorbar(mesh, cax=axes.inset_axes([1.02, 0, 0.03, 1]))
-    bar.set_ticks([-limit, 0, limit], labels=[f"−{limit:.2g}", "0", f"{limit:.2g}"])
+    ticks = [low, 0, high] if low == -high else [low, high]
+    digits = int(np.clip(2 + np.log10(max(abs(low), abs(high)) / (high - low)), 2, 12))
+    bar.set_ticks(ticks, labels=[f"{tick:.{digits}g}".replace("-", "−") for tick in ticks])
 
 
 def _draw_line(axes: Axes, panel: Panel, values: Array) -> None:
     ((label, positions),) = panel.axes
     marker = "o" if len(positions) < 12 else None
-    for part, colour, name in (values.real, INK, "Re"), (values.imag, ACCENT, "Im"):
-        if name == "Re" or np.nan_to_num(part).any():
+    for part, colour, name in (
+        (values.real, INK, "real part"),
+        (values.imag, ACCENT, "imaginary part"),
+    ):
+        if colour == INK or np.nan_to_num(part).any():
             axes.plot(positions, part, color=colour, linewidth=0.8, marker=marker, ms=3, label=name)
     axes.set_xlabel(label, parse_math=False)
-    axes.legend(frameon=False, ncols=2, loc="best", handlelength=1, columnspacing=1)
+    axes.ticklabel_format(axis="y", scilimits=(-3, 3), useOffset=False)

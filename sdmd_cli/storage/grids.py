@@ -7,6 +7,7 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 
+CARTESIAN_NAMES = {"x": 0, "lon": 0, "longitude": 0, "y": 1, "lat": 1, "latitude": 1, "z": 2}
 MAX_COMPONENTS = 3
 # A short axis counts components only beside axes at least this long: 3 × 4 × 5 is a grid.
 MIN_GRID_AXIS = 8
@@ -18,6 +19,7 @@ class Axis:
     length: int
     stride: int  # in the flattened field
     values: list[float] | None = None
+    number: int = 0  # among the snapshot's axes
 
     def positions(self) -> Array:
         return np.arange(self.length, dtype=float) if self.values is None else np.array(self.values)
@@ -33,10 +35,10 @@ class Grid:
         described = geometry.get("axes") or [None] * len(shape)
         axes: list[Axis] = []
         stride = 1
-        for length, coordinates in reversed(list(zip(shape, described, strict=True))):
-            name, values = coordinates or ("", None)
+        for number, length in reversed(list(enumerate(shape))):
+            name, values = described[number] or ("", None)
             if length > 1:
-                axes.insert(0, Axis(name, length, stride, values))
+                axes.insert(0, Axis(name, length, stride, values, number))
             stride *= length
         for end in sorted({0, len(axes) - 1}, reverse=True) if len(axes) > 1 else ():
             others = axes[:end] + axes[end + 1 :]

@@ -15,11 +15,12 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.storage.atomic import replacing
-from sdmd_cli.storage.grids import Axis, Grid
+from sdmd_cli.storage.grids import CARTESIAN_NAMES, Axis, Grid
 from sdmd_cli.storage.hdf5_output import File, new_hdf5, reserve, split_by_field, write_columns
 
 # XDMF has no complex type.
 PARTS: dict[str, Callable[[Array], Array]] = {"real": np.real, "imag": np.imag, "magnitude": np.abs}
+POINTS_AT_ONCE = 1 << 18
 _NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -125,7 +126,7 @@ def _words(numbers: Iterable[float]) -> str:
 def _add_regular_grid(
     grid: Element, axes: tuple[Axis, ...], file: File, file_name: str, group: str
 ) -> None:
-    """Dimensions go in z, y, x order, so the last axis of the array is x."""
+    """Dimensions go in z, y, x order."""
     dimensions = _words(axis.length for axis in axes)
     if all(axis.values is None for axis in axes):
         SubElement(grid, "Topology", TopologyType="3DCoRectMesh", Dimensions=dimensions)
@@ -133,11 +134,39 @@ def _add_regular_grid(
         _add_item(geometry, [3], "XML", "0 0 0")
         _add_item(geometry, [3], "XML", "1 1 1")
         return
+    places = _cartesian_places(axes)
+    if places != [2, 1, 0]:
+        SubElement(grid, "Topology", TopologyType="3DSMesh", Dimensions=dimensions)
+        points = _write_points(file, f"{group}/points", axes, places)
+        geometry = SubElement(grid, "Geometry", GeometryType="XYZ")
+        _add_item(geometry, points.shape, "HDF", f"{file_name}:{points.name}")
+        return
     SubElement(grid, "Topology", TopologyType="3DRectMesh", Dimensions=dimensions)
     geometry = SubElement(grid, "Geometry", GeometryType="VXVYVZ")
     for name, axis in zip("xyz", reversed(axes), strict=True):
         file[f"{group}/{name}"] = axis.positions()
         _add_item(geometry, [axis.length], "HDF", f"{file_name}:{group}/{name}")
+
+
+def _cartesian_places(axes: tuple[Axis, ...]) -> list[int]:
+    """Which of x, y and z each axis is: by its name, else from the last axis on."""
+    places = [CARTESIAN_NAMES.get(axis.name.lower()) for axis in axes]
+    places = [place if places.count(place) == 1 else None for place in places]
+    free = iter(sorted({0, 1, 2} - set(places)))
+    return [next(free) if place is None else place for place in places[::-1]][::-1]
+
+
+def _write_points(file: File, name: str, axes: tuple[Axis, ...], places: list[int]) -> Any:
+    """Every point's position. A rectilinear grid's x has to be the array's last axis."""
+    shape = [axis.length for axis in axes]
+    dataset = file.create_dataset(name, (prod(shape), 3), np.float64)
+    for start in range(0, len(dataset), POINTS_AT_ONCE):
+        indices = np.unravel_index(
+            np.arange(start, min(start + POINTS_AT_ONCE, len(dataset))), shape
+        )
+        columns = [axis.positions()[index] for axis, index in zip(axes, indices, strict=True)]
+        dataset[start : start + POINTS_AT_ONCE] = np.stack(columns, axis=1)[:, np.argsort(places)]
+    return dataset
 
 
 def _copy_mesh(grid: Element, xml: str, file: File, file_name: str, group: str) -> None:

@@ -208,6 +208,7 @@ def standing_wave(noise):
         (coupled_masses()[0], [], "--delays 1"),
         (coupled_masses()[0][:, 0], [], "--delays 1"),
         (coupled_masses()[0], ["--delays", 1], None),
+        (coupled_masses()[0][:, 0], ["--delays", 1], "--delays 3"),
         (standing_wave(0), [], "--delays"),
         (standing_wave(0.01), [], "--delays"),
         (1e-2 * standing_wave(0) + waves(300, 400, (0.3,), mean=0)[:, ::-1], [], "--delays"),

@@ -84,7 +84,7 @@ def test_unfinished_run_is_refused():
 
 
 def test_an_archive_is_known_by_its_arrays_not_by_its_spelling():
-    save_h5("a.h5", **{"one/u": DATA, "two/u": DATA[::-1]})
+    save_h5("a.h5", **{"one/u": DATA, "two/u": 2 * DATA})
     Path("link.h5").symlink_to("a.h5")
     sdmd("run", "a.h5", "-d", "one/u", "--stop", 60, "-o", "first")
     for name, start in ("one/u", 60), ("two/u", 60), ("one/u", 59):

@@ -438,6 +438,68 @@ def two_fields_of_different_shapes():
 
 
 @layout
+def a_step_with_the_archive_s_dt():
+    np.save("a.npy", np.repeat(DATA, 2, axis=0))
+    return ["a.npy", "--step", 2, "--dt", DT / 2]
+
+
+@layout
+def temperature_named_t_beside_a_static_field():
+    with h5py.File(save_h5("a.nc", t=DATA, z=DATA[0], lsm=DATA[1]), "r+") as file:
+        file["t"].dims[0].attach_scale(scale(file, "time", TIMES))
+    return ["a.nc"]
+
+
+@layout
+def matrix_named_x_beside_parameters():
+    return [save_h5("a.mat", X=DATA.reshape(36, -1), params=np.ones((3, 1)), dt=[[DT]])]
+
+
+@layout
+def decimals_with_underscores():
+    return [npy_steps(lambda step: f"u_{step / 4}".replace(".", "_")), *GIVEN_DT]
+
+
+@layout
+def restarts_of_which_the_first_has_no_number():
+    directory = folder()
+    for number, (block, times) in enumerate(STRETCHES):
+        save_h5(directory / f"run{f'_{number}' if number else ''}.h5", u=block, t=times)
+    return [directory]
+
+
+@layout
+def a_variable_per_file():
+    directory = folder()
+    for number, (block, times) in enumerate(STRETCHES):
+        save_h5(directory / f"u.{number}.nc", u=block[:, :2], time=times)
+        save_h5(directory / f"v.{number}.nc", v=block[:, 2:], time=times)
+    return [directory, "-d", "u", "-d", "v"]
+
+
+@layout
+def a_group_per_trajectory():
+    runs = {f"000{i}/data": DATA[7 * i : 7 * i + 8] for i in range(5)}
+    times = {f"000{i}/grid/t": TIMES[:8] for i in range(5)}
+    return [save_h5("a.h5", **runs, **times), "-d", "data", "--trajectories"]
+
+
+@layout
+def xdmf_file_per_step():
+    for step, (time, item) in enumerate(meshio_steps()):
+        grid = f'<Grid>{time}<Attribute Name="u">{item}</Attribute></Grid>'
+        Path(f"s{step}.xmf").write_text(f"<Xdmf><Domain>{grid}</Domain></Xdmf>")
+    return ["*.xmf"]
+
+
+@layout
+def xdmf_that_includes_its_steps():
+    xdmf_file_per_step()
+    namespace = 'xmlns:xi="http://www.w3.org/2001/XInclude"'
+    return xdmf([], "".join(f'<xi:include {namespace} href="s{i}.xmf"/>' for i in range(36)))
+
+
+@layout
 def pairs_from_two_inputs():
     order = np.random.default_rng(0).permutation(len(DATA) - 1)
     x, y = (save_h5(f"{n}.h5", u=DATA[order + i], t=TIMES[order + i]) for i, n in enumerate("xy"))

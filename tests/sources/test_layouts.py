@@ -162,3 +162,14 @@ def test_input_is_neither_locked_nor_changed():
     with h5py.File("a.h5", "r+"):  # holds the exclusive lock, as a solver would
         assert len(table(sdmd("run", "a.h5", "--rank", 7).stdout)["mode"]) == 4
     assert Path("a.h5").read_bytes() == before
+
+
+def test_doubtful_readings_are_warned_of():
+    steps = {f"step_{100 * i}/u": snapshot for i, snapshot in enumerate(DATA)}
+    assert "give --dt 0.1" in run(save_h5("a.h5", {"dt": 0.001}, **steps))["stderr"]
+    directory = folder()
+    for step, snapshot in enumerate(DATA):
+        np.save(directory / f"u_{step // 2:03}_p{step % 2}.npy", snapshot)
+    assert "two counts" in run(directory, "--overwrite")["stderr"]
+    save_h5("b.h5", u=DATA.reshape(36, -1)[:, :37], t=DT * np.arange(37))
+    assert "assumed that time is axis 1" in run("b.h5", "--overwrite")["stderr"]

@@ -224,3 +224,29 @@ def test_raw_stream_that_ends_inside_a_snapshot():
 
 def test_whole_record_piped_as_one_array():
     refused("run", "-", stdin=npy_bytes(DATA), says="--time-axis")
+
+
+@pytest.mark.parametrize(
+    ("dtype", "fill", "stored"),
+    [("i2", -32767, -32767), ("f4", None, 9.969209968386869e36), ("f8", -999, -999)],
+)
+def test_fill_values_that_no_attribute_declares(dtype, fill, stored):
+    with h5py.File("a.nc", "w") as file:
+        file.attrs["_NCProperties"] = np.bytes_("version=2")
+        file.create_dataset("u", data=100 * DATA, dtype=dtype, fillvalue=fill)[30:] = stored
+    refused("run", "a.nc", says=["snapshot 30", "--missing"])
+
+
+def test_files_with_unequal_dt():
+    first, second = save_h5("a.h5", {"dt": 0.1}, u=DATA), save_h5("b.h5", {"dt": 0.2}, u=DATA[1:])
+    refused("run", first, second, says=["dt 0.1", "has 0.2"])
+
+
+def test_a_name_alone_hides_no_field():
+    directory = folder()
+    for step in range(4):
+        save_h5(directory / f"{step}.h5", u=DATA[step], theta=DATA[step])
+    refused("run", directory, says="theta, u")
+    np.save(folder("other") / "X.npy", DATA)
+    np.save("other/freqs.npy", TIMES)
+    refused("run", "other", says=["X", "freqs"])

@@ -102,3 +102,12 @@ def test_dolfinx_mesh(real_data):
     assert (grid.GetNumberOfPoints(), grid.GetNumberOfCells()) == (2601, 5000)
     found = vtk_to_numpy(grid.GetPointData().GetArray("uh_mode0_real"))
     np.testing.assert_allclose(found, modes("out")["modes/uh"][0, :, 0].real, atol=1e-15)
+
+
+def test_named_axes_run_their_own_way():
+    x, y = np.arange(9.0) ** 2, np.arange(14.0) - 3
+    grid = exported(save_h5("a.h5", u=snapshots(9, 14), x=x, y=y))
+    expected = np.stack(np.meshgrid(x, y, [0], indexing="ij"), -1).reshape(-1, 3)
+    np.testing.assert_array_equal(points_of(grid), expected)
+    found = complex_mode(grid.GetPointData(), "u")
+    np.testing.assert_allclose(found, modes("out")["modes/u"][1].ravel(), atol=1e-15)

@@ -43,3 +43,6 @@ def test_refusals():
     sdmd("run", save_h5("a.h5", u=waves()))
     refused("plot", "-o", "a.gif", says=".png", status=2)
     refused("plot", "-o", "a.png", says="sdmd-cli[plot]", env=without_module("matplotlib"))
+    refused("plot", "-o", "a.png", "--shape", "7,9", says="the fields have 300", status=2)
+    sdmd("export", "-o", "a.xdmf", "--shape", "15,20")
+    assert 'Dimensions="1 15 20"' in Path("a.xdmf").read_text()
