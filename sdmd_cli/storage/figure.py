@@ -19,6 +19,7 @@ Axes = Any
 
 MAX_PANELS = 4
 MAX_IMAGE_SIDE, MAX_LINE_POINTS = 1000, 20_000
+STEADY = 1e-4  # an eigenvalue this close to 1 gets no growth rate in its title
 WIDTH_INCHES = 7.2  # two journal columns
 INK, ACCENT, FAINT = "#1f4e79", "#c1442e", "#9a9a9a"
 STYLE: Any = {
@@ -98,7 +99,8 @@ def write_figure(
         for row, mode in enumerate(modes):
             about = spectrum[spectrum.mode == min(mode, solution.partner[mode])][0]
             rate = f"f = {about.frequency * (1 if about['mode'] == mode else -1):.4g}"
-            rate += "" if about.frequency else f", growth {about.growth_rate:.2g}"
+            if not about.frequency and abs(solution.eigenvalues[mode] - 1) > STEADY:
+                rate += f", growth {about.growth_rate:.2g}"
             for panel, data in panels:
                 axes = next(cells)
                 gap = "\n" if len(panels) > 1 else ": "
@@ -156,6 +158,7 @@ def _draw_singular_values(axes: Axes, solution: Solution) -> None:
     axes.scatter(numbers, values, s=6, color=colours, linewidths=0)
     axes.axvline(solution.rank + 0.5, color=ACCENT, linewidth=0.7, linestyle="--")
     axes.set(title=f"Singular values, rank {solution.rank}", xlabel="direction", yscale="log")
+    axes.set_ylim(min(axes.get_ylim()[0], values[0] / 30), max(axes.get_ylim()[1], values[0] * 2))
     axes.locator_params(axis="x", integer=True, nbins=5)
 
 
@@ -164,7 +167,7 @@ def _colour_scale(values: Array) -> tuple[str, float, float]:
     if not values.any():
         return "RdBu_r", -1.0, 1.0
     low, high = np.quantile(values, [0.002, 0.998])
-    if low < high and (values.min() > 0 or values.max() < 0):
+    if high - low > 1e-6 * abs(high) and (values.min() > 0 or values.max() < 0):
         return "viridis", low, high
     limit = float(np.quantile(np.abs(values), 0.995) or np.abs(values).max())
     return "RdBu_r", -limit, limit

@@ -1,0 +1,43 @@
+"""Results written by each released format version. Never rewrite these files."""
+
+import json
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+from tests.cli import modes, sdmd, table
+from tests.reference import batch_eigenvalues, distance
+
+
+@pytest.fixture(params=["v1"], autouse=True)
+def released(request, in_an_empty_directory):
+    shutil.copytree(Path(__file__).parent / request.param, ".", dirs_exist_ok=True)
+
+
+def expected_eigenvalues():
+    """The run had two weighted fields, --scale p=2, --delays 1, --center and --rank 6."""
+    with h5py.File("archive.h5") as file:
+        roots = np.sqrt(file["weights"][()])
+        data = np.hstack([(file["u"][()] * roots).reshape(40, -1), 2 * file["p"][()] * roots])
+    return batch_eigenvalues(np.nan_to_num(data), 6, delays=1, center=True)
+
+
+@pytest.mark.parametrize("name", ["finished.sdmd", "merged.sdmd"])
+def test_result_opens_whole(name):
+    stored = table(Path(name, "spectrum.csv").read_text())
+    for column, values in table(sdmd("spectrum", name).stdout).items():
+        np.testing.assert_allclose(values, stored[column], rtol=1e-8, err_msg=column)
+    assert json.loads(sdmd("info", name, "--json").stdout)["n_pairs"] == 38
+    assert distance(modes(name)["eigenvalues"], expected_eigenvalues()) < 1e-10
+
+
+def test_stopped_run_goes_on_to_the_released_result():
+    sdmd("resume", "stopped.sdmd", "archive.h5")
+    resumed = modes("stopped.sdmd")
+    for name, value in modes("finished.sdmd").items():
+        if isinstance(value, np.ndarray):
+            np.testing.assert_allclose(resumed[name], value, atol=1e-9, err_msg=name)
+        assert name in resumed
