@@ -10,7 +10,7 @@ import numpy as np
 
 from sdmd_cli.core.engine import DIRECTIONS_ON_TRIAL
 from tests.benchmarks.archives import HARMONICS, Archive
-from tests.benchmarks.harness import Bench, print_table, target
+from tests.benchmarks.harness import Bench, print_table, processor_ticks, target
 from tests.cli import command, table
 
 STANDARD = Archive()
@@ -233,4 +233,10 @@ if __name__ == "__main__":
         shared = Bench(folder)
         for name in sys.argv[1:] or PARTS:
             print(f"\n## {name}: {PARTS[name].__doc__}\n", flush=True)
+            before = processor_ticks()
             PARTS[name](shared)
+            worked, stolen = processor_ticks() - before
+            if stolen > 0.02 * worked:
+                print(
+                    f"  Other guests took {stolen / (worked + stolen):.0%} of the processor time."
+                )

@@ -112,6 +112,13 @@ def _run(arguments, stdin):
     return seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6, texts
 
 
+def processor_ticks():
+    """Ticks that this machine worked, and ticks that a hypervisor gave to other guests."""
+    stat = Path("/proc/stat")
+    ticks = list(map(int, stat.read_text().split()[1:9])) if stat.exists() else [0] * 8
+    return np.array([sum(ticks[:3]), ticks[7]])
+
+
 def print_table(header, rows):
     cells = [header, *([str(cell) for cell in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
