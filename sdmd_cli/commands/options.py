@@ -36,10 +36,6 @@ class _Count(click.IntRange):
         return number
 
 
-class _GroupedOption(click.Option):
-    section = "Options"
-
-
 class SectionedCommand(click.Command):
     """Lists its options under headings."""
 
@@ -54,7 +50,7 @@ class SectionedCommand(click.Command):
 
 
 def section(title: str) -> Callable[..., Decorator]:
-    kind = type("Option", (_GroupedOption,), {"section": title})
+    kind = type("Option", (click.Option,), {"section": title})
 
     def option(*names: str, help: str, **settings: Any) -> Decorator:
         return click.option(*names, cls=kind, help=help, **settings)
@@ -175,12 +171,10 @@ state = combined(
     _state("--delays", **count(0), default=0, help="Time-shifted copies, for standing waves."),
     _state("--half-life", type=POSITIVE, metavar="SNAPSHOTS", help="Forget the past this fast."),
 )
-rank = combined(
-    _solving(
-        "--rank",
-        type=Parsed("R|auto|all", values.count_or("auto", "all")),
-        help="Number of eigenvalues; a conjugate pair is two. [default: auto, or the run's]",
-    ),
+rank = _solving(
+    "--rank",
+    type=Parsed("R|auto|all", values.count_or("auto", "all")),
+    help="Number of eigenvalues; a conjugate pair is two. [default: auto, or the run's]",
 )
 solving = combined(
     rank,

@@ -88,8 +88,7 @@ def inspect_result(path: Path, resources: Resources, report: Report) -> dict[str
     for piece in checkpoint.pieces():  # reading verifies the checksums
         checkpoint.read("basis", piece)
         PointState.load(checkpoint, piece)
-    contents = Contents(str(path), record.fields, factor.rows.dtype, factor.precision)
-    contents.n_snapshots = factor.n_snapshots
+    contents = record.contents_held(factor, str(path))
     planner = Planner(contents, record.settings, resources, Team(), None, factor.size)
     blocks = 2 * record.block_size * record.n_points * factor.rows.itemsize
     return {

@@ -5,6 +5,7 @@ import json
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, Self
 
+from sdmd_cli.core.factor import Factor
 from sdmd_cli.core.solution import SolveOptions
 from sdmd_cli.sources.protocol import Contents, Field, Placement, ReadOptions
 
@@ -94,6 +95,10 @@ class RunRecord:
         if contents.times is not None:
             self.start_time = contents.time_of(0)
         self.end_time = contents.time_of(count - 1)
+
+    def contents_held(self, factor: Factor, label: str) -> Contents:
+        """What the checkpoint itself holds, for when no source is read."""
+        return Contents(label, self.fields, factor.rows.dtype, factor.precision, factor.n_snapshots)
 
     def number_in_archive(self, snapshot: int) -> int:
         """The number by which --start, --stop and messages know the run's n-th snapshot."""

@@ -165,9 +165,7 @@ class Job:
         self, checkpoint: Checkpoint, record: RunRecord, source: Source | None, place: Place
     ) -> Result:
         team, factor = self.team, checkpoint.factor
-        stored = Contents(str(place.handle), record.fields, factor.rows.dtype, factor.precision)
-        stored.n_snapshots = factor.n_snapshots
-        contents = source.contents if source else stored
+        contents = source.contents if source else record.contents_held(factor, str(place.handle))
         plan = self._plan(contents, record.settings, source, factor.size, record.block_size)
         if source:
             self._introduce(contents, record.given_dt and record.dt, plan)

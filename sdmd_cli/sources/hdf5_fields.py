@@ -1,7 +1,6 @@
 """Which of a file's datasets are fields, and which are the steps of one field."""
 
 import re
-import shlex
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ import h5py
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources import names
 from sdmd_cli.sources.hdf5_file import File, ancestors, leaf, text_attribute, value_type
-from sdmd_cli.sources.pieces import NoFieldError
+from sdmd_cli.sources.pieces import NoFieldError, choice_needed
 
 NOT_FIELD_GROUPS = re.compile(
     r"#refs#|#subsystem#|mesh|grid|scales|dimensions|variables|coords|coordinates|geometry|topology"
@@ -252,8 +251,4 @@ def _long_name(candidate: Candidate) -> str:
 
 
 def several_fields(label: str, found: Sequence[Candidate]) -> SdmdError:
-    patterns = [each.pattern.removeprefix("/") for each in found]
-    return SdmdError(
-        f"{label} holds several fields: {names.listing(patterns, 30)}. Choose one with "
-        f"--dataset {shlex.quote(patterns[0])}, or repeat --dataset to stack several"
-    )
+    return choice_needed(label, [each.pattern.removeprefix("/") for each in found])

@@ -1,5 +1,6 @@
 """The stored arrays that every layout comes down to, and how a vector of times fits them."""
 
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
@@ -9,12 +10,20 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.names import listing
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.selection import Index, shape_of
 
 
 class NoFieldError(SdmdError):
     """A file holds no field, or not the one asked for. In a directory it is passed over."""
+
+
+def choice_needed(label: str, fields: Sequence[str]) -> SdmdError:
+    return SdmdError(
+        f"{label} holds several fields: {listing(fields, 30)}. Choose one with "
+        f"--dataset {shlex.quote(fields[0])}, or repeat --dataset to stack several"
+    )
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,7 +3,6 @@
 import codecs
 import copy
 import re
-import shlex
 from dataclasses import replace
 from math import prod
 from pathlib import Path
@@ -15,7 +14,7 @@ import numpy as np
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.sources.names import listing
 from sdmd_cli.sources.opener import Opener, piece_of
-from sdmd_cli.sources.pieces import NoFieldError, Piece, Series, stored_times
+from sdmd_cli.sources.pieces import NoFieldError, Piece, Series, choice_needed, stored_times
 
 MAX_XDMF_BYTES = 64 << 20
 _BINARY_KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
@@ -103,10 +102,7 @@ class _Document:
 
     def _choose(self, available: list[str], wanted: tuple[str, ...]) -> list[str]:
         if not wanted and len(available) > 1:
-            raise SdmdError(
-                f"{self._path} holds several fields: {listing(available, 30)}. Choose one with "
-                f"--dataset {shlex.quote(available[0])}, or repeat --dataset to stack several"
-            )
+            raise choice_needed(self._path, available)
         chosen = []
         for name in wanted or available:
             pattern = re.compile(".*".join(map(re.escape, name.split("*"))))
