@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from sdmd_cli.errors import SdmdError
 
 if TYPE_CHECKING:
-    from sdmd_cli.core.streaming import DMDResult, StreamingDMD
+    from sdmd_cli.core.api import DMDResult, StreamingDMD
 
 __version__ = "0.1.0"
 __all__ = ["DMDResult", "SdmdError", "StreamingDMD", "__version__"]
@@ -14,7 +14,7 @@ __all__ = ["DMDResult", "SdmdError", "StreamingDMD", "__version__"]
 def __getattr__(name: str) -> object:
     # Loaded on demand, so that the command can set BLAS's thread count before NumPy starts.
     if name in __all__:
-        from sdmd_cli.core import streaming
+        from sdmd_cli.core import api
 
-        return getattr(streaming, name)
+        return getattr(api, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -252,7 +252,7 @@ def solving_changes(options: Options) -> Options:
 
 
 def settings_from(options: Options) -> "Settings":
-    from sdmd_cli.core.engine import DEFAULT_MAX_RANK
+    from sdmd_cli.core.stream.engine import DEFAULT_MAX_RANK
     from sdmd_cli.job.record import Settings
     from sdmd_cli.sources.protocol import ReadOptions
 

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from sdmd_cli.commands.options import Options, given
-from sdmd_cli.core.factor import Factor
-from sdmd_cli.core.solution import solve
-from sdmd_cli.core.spectrum import Spectrum
+from sdmd_cli.core.solve.solution import solve
+from sdmd_cli.core.solve.spectrum import Spectrum
+from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.errors import RankError, SdmdError
 from sdmd_cli.job.describe import verdict
 from sdmd_cli.job.record import RunRecord

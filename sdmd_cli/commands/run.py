@@ -44,7 +44,7 @@ def command(**options: Any) -> None:
     """
 
     def work(job: "Job") -> tuple["Result", "Place"]:
-        from sdmd_cli.core.solution import SolveOptions
+        from sdmd_cli.core.solve.solution import SolveOptions
         from sdmd_cli.job.inputs import default_directory
         from sdmd_cli.job.place import place_in
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sdmd_cli.core.factor import Factor
+from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.fingerprint import digest, summed

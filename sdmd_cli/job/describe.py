@@ -2,7 +2,7 @@
 
 from math import isclose
 
-from sdmd_cli.core.solution import Solution
+from sdmd_cli.core.solve.solution import Solution
 from sdmd_cli.job.record import RunRecord
 from sdmd_cli.sources.protocol import Contents
 

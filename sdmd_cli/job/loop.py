@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdmd_cli.core.factor import Factor
-from sdmd_cli.core.solution import require_data
+from sdmd_cli.core.solve.solution import require_data
+from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.errors import (
     BasisFullError,
     Interrupted,

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from sdmd_cli.core.basis import Basis
-from sdmd_cli.core.engine import DIRECTIONS_ON_TRIAL, Engine
-from sdmd_cli.core.factor import Factor
-from sdmd_cli.core.solution import solve
+from sdmd_cli.core.solve.solution import solve
+from sdmd_cli.core.stream.basis import Basis
+from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL, Engine
+from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.fingerprint import Fingerprint

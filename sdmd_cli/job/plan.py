@@ -3,7 +3,7 @@
 import bisect
 from dataclasses import dataclass
 
-from sdmd_cli.core.engine import DIRECTIONS_ON_TRIAL, default_block_size
+from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL, default_block_size
 from sdmd_cli.core.team import Team
 from sdmd_cli.core.tiles import TILE_WIDTH
 from sdmd_cli.errors import SdmdError

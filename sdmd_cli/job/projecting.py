@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, adjoint, row_norms
-from sdmd_cli.core.projection import Projector
+from sdmd_cli.core.solve.projection import Projector
 from sdmd_cli.core.team import Team
 from sdmd_cli.core.tiles import Tiles, single_threaded_blas
 from sdmd_cli.errors import SdmdError

@@ -5,8 +5,8 @@ import json
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, Self
 
-from sdmd_cli.core.factor import Factor
-from sdmd_cli.core.solution import SolveOptions
+from sdmd_cli.core.solve.solution import SolveOptions
+from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.sources.protocol import Contents, Field, Placement, ReadOptions
 
 

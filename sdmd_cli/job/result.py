@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.factor import Factor
-from sdmd_cli.core.solution import Solution, SolveOptions, solve
-from sdmd_cli.core.spectrum import Spectrum, spectrum_of
+from sdmd_cli.core.solve.solution import Solution, SolveOptions, solve
+from sdmd_cli.core.solve.spectrum import Spectrum, spectrum_of
+from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.place import find_checkpoint
 from sdmd_cli.job.points import PointState

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-from sdmd_cli.core.factor import Factor
-from sdmd_cli.core.solution import Solution, SolveOptions, solve
+from sdmd_cli.core.solve.solution import Solution, SolveOptions, solve
+from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import Cancelled, Interrupted, RankError, SdmdError, Stopped, UsageError
 from sdmd_cli.job.continuity import (

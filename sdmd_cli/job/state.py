@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.basis import Basis
-from sdmd_cli.core.engine import Engine
-from sdmd_cli.core.factor import Factor
-from sdmd_cli.core.solution import Solution
-from sdmd_cli.core.spectrum import spectrum_of
+from sdmd_cli.core.solve.solution import Solution
+from sdmd_cli.core.solve.spectrum import spectrum_of
+from sdmd_cli.core.stream.basis import Basis
+from sdmd_cli.core.stream.engine import Engine
+from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
 from sdmd_cli.job.fingerprint import Fingerprint
 from sdmd_cli.job.place import Place

@@ -14,7 +14,7 @@ import numpy as np
 
 from sdmd_cli import __version__
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.factor import Factor
+from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.storage.hdf5_output import File, reserve, root_text, write_columns, write_together

@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.solution import Solution
-from sdmd_cli.core.spectrum import Spectrum
+from sdmd_cli.core.solve.solution import Solution
+from sdmd_cli.core.solve.spectrum import Spectrum
 from sdmd_cli.storage.atomic import replacing
 from sdmd_cli.storage.grids import CARTESIAN_NAMES, Axis, Grid
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from sdmd_cli import __version__
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.solution import Solution
+from sdmd_cli.core.solve.solution import Solution
 from sdmd_cli.core.team import Team
 from sdmd_cli.storage.hdf5_output import (
     File,

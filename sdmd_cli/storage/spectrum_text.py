@@ -4,7 +4,7 @@ from math import isfinite
 from typing import Any
 
 from sdmd_cli.columns import COLUMNS
-from sdmd_cli.core.spectrum import Spectrum
+from sdmd_cli.core.solve.spectrum import Spectrum
 
 
 def as_csv(spectrum: Spectrum) -> str:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdmd_cli.core.engine import DIRECTIONS_ON_TRIAL
+from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL
 from tests.benchmarks.archives import HARMONICS, Archive
 from tests.benchmarks.harness import Bench, print_table, processor_ticks, target
 from tests.cli import command, table

@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sdmd_cli.core.arrays import precision_of
-from sdmd_cli.core.basis import Basis
-from sdmd_cli.core.engine import Engine
-from sdmd_cli.core.factor import Factor
+from sdmd_cli.core.stream.basis import Basis
+from sdmd_cli.core.stream.engine import Engine
+from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
 from tests.reference import waves
 

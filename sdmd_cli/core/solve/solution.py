@@ -7,10 +7,10 @@ from numbers import Integral
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, adjoint, energy, row_norms
-from sdmd_cli.core.factor import Factor, leading_directions
-from sdmd_cli.core.operators import METHODS
-from sdmd_cli.core.pairs import Pairs
-from sdmd_cli.core.rank import RankChoice, RankRequest, choose_rank
+from sdmd_cli.core.solve.operators import METHODS
+from sdmd_cli.core.solve.pairs import Pairs
+from sdmd_cli.core.solve.rank import RankChoice, RankRequest, choose_rank
+from sdmd_cli.core.stream.factor import Factor, leading_directions
 from sdmd_cli.core.tiles import single_threaded_blas
 from sdmd_cli.errors import SdmdError, UsageError
 

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, energy, triangular_factor
-from sdmd_cli.core.factor import Factor
+from sdmd_cli.core.stream.factor import Factor
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, row_norms
-from sdmd_cli.core.solution import Solution
+from sdmd_cli.core.solve.solution import Solution
 
 
 class Projector:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.columns import COLUMNS
-from sdmd_cli.core.solution import Solution
+from sdmd_cli.core.solve.solution import Solution
 
 Spectrum = Any  # a numpy.recarray, whose stubs lose the columns at the first index
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdmd_cli.core.arrays import ARITHMETIC_PRECISION, Array, row_norms, widen
-from sdmd_cli.core.basis import SMALLEST_NORM, Basis, Compression
-from sdmd_cli.core.factor import SNAPSHOT_ARRAYS, Factor, leading_directions
+from sdmd_cli.core.stream.basis import SMALLEST_NORM, Basis, Compression
+from sdmd_cli.core.stream.factor import SNAPSHOT_ARRAYS, Factor, leading_directions
 from sdmd_cli.core.tiles import single_threaded_blas
 
 # Directions held beyond max_rank: two conjugate pairs. See `leading_directions`.

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, energy, row_norms, triangular_factor, widen
-from sdmd_cli.core.basis import Compression
+from sdmd_cli.core.stream.basis import Compression
 
 # The arrays whose rows are snapshots in the basis, and which turn with it.
 SNAPSHOT_ARRAYS = ("pod", "head", "tail", "first_window", "last_window")

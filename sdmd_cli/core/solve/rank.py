@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, adjoint, energy
-from sdmd_cli.core.pairs import Pairs
+from sdmd_cli.core.solve.pairs import Pairs
 from sdmd_cli.errors import RankError
 
 RankRequest = int | Literal["auto", "all"]
