@@ -24,8 +24,8 @@ def command(**options: Any) -> None:
     \b
       sdmd export data.sdmd -o modes.xdmf --top 5
     """
-    from sdmd_cli.job.result import open_result
-    from sdmd_cli.job.showing import chosen_modes, export, with_shape
+    from sdmd_cli.job.plot import chosen_modes, export, with_shape
+    from sdmd_cli.job.saved.result import open_result
     from sdmd_cli.storage.xdmf_export import data_file_for
 
     report, output = shared.report_from(options), options["output"]

@@ -76,7 +76,7 @@ def workers(use_mpi: bool, reads_a_pipe: bool) -> Iterator["Team"]:
 
         yield Team()
         return
-    from sdmd_cli.job.mpi import MpiTeam
+    from sdmd_cli.job.resources.mpi import MpiTeam
 
     try:
         team = MpiTeam()

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from sdmd_cli.commands import options as shared
-from sdmd_cli.job.report import bytes_text
+from sdmd_cli.console import bytes_text
 
 
 @click.command("info", cls=shared.SectionedCommand)
@@ -29,8 +29,8 @@ def command(**options: Any) -> None:
       sdmd info data.sdmd --json
     """
     from sdmd_cli.commands.printing import emit
-    from sdmd_cli.job.inspecting import inspect_inputs, inspect_result, is_result
-    from sdmd_cli.job.plan import Resources
+    from sdmd_cli.job.info import inspect_inputs, inspect_result, is_result
+    from sdmd_cli.job.resources.plan import Resources
 
     report, resources = shared.report_from(options), shared.build(Resources, options)
     first, *others = options["inputs"]

@@ -30,8 +30,8 @@ def command(**options: Any) -> None:
       sdmd merge part*.sdmd -o whole.sdmd
     """
     from sdmd_cli.commands.printing import print_result
-    from sdmd_cli.job.merging import merge
-    from sdmd_cli.job.place import place_in
+    from sdmd_cli.job.merge import merge
+    from sdmd_cli.job.saved.directory import place_in
 
     report, place = shared.report_from(options), place_in(options["output"])
     solving = shared.solving_changes(options)

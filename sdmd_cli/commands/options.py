@@ -10,11 +10,11 @@ import click
 from sdmd_cli.columns import COLUMNS
 from sdmd_cli.commands import values
 from sdmd_cli.commands.values import DURATION, INTEGERS, POSITIVE, Parsed
+from sdmd_cli.console import Report
 from sdmd_cli.errors import UsageError
-from sdmd_cli.job.report import Report
 
 if TYPE_CHECKING:
-    from sdmd_cli.job.record import Settings
+    from sdmd_cli.job.saved.record import Settings
 
 Options = dict[str, Any]
 Decorator = Callable[[Any], Any]
@@ -253,7 +253,7 @@ def solving_changes(options: Options) -> Options:
 
 def settings_from(options: Options) -> "Settings":
     from sdmd_cli.core.stream.engine import DEFAULT_MAX_RANK
-    from sdmd_cli.job.record import Settings
+    from sdmd_cli.job.saved.record import Settings
     from sdmd_cli.sources.protocol import ReadOptions
 
     asked = options["rank"] if isinstance(options.get("rank"), int) else 0

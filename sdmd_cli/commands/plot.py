@@ -29,8 +29,8 @@ def command(**options: Any) -> None:
       sdmd plot -o modes.png
       sdmd plot data.sdmd -o figure.pdf --modes 1,3
     """
-    from sdmd_cli.job.result import open_result
-    from sdmd_cli.job.showing import chosen_modes, plot, with_shape
+    from sdmd_cli.job.plot import chosen_modes, plot, with_shape
+    from sdmd_cli.job.saved.result import open_result
 
     report = shared.report_from(options)
     result = with_shape(open_result(options["result"], report), options["shape"])

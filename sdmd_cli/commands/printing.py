@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from sdmd_cli.commands.options import Options, given
+from sdmd_cli.console import Report
 from sdmd_cli.core.solve.solution import solve
 from sdmd_cli.core.solve.spectrum import Spectrum
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.errors import RankError, SdmdError
-from sdmd_cli.job.describe import verdict
-from sdmd_cli.job.record import RunRecord
-from sdmd_cli.job.report import Report
-from sdmd_cli.job.result import Result
+from sdmd_cli.job.saved.record import RunRecord
+from sdmd_cli.job.saved.result import Result
+from sdmd_cli.job.verdict import verdict
 from sdmd_cli.storage.spectrum_text import as_csv, as_rows, as_table
 
 TABLE_ROWS = 12

@@ -31,10 +31,10 @@ def command(**options: Any) -> None:
       sdmd project data.sdmd -o coefficients.h5
       sdmd project data.sdmd other_case.h5 -o other.h5
     """
-    from sdmd_cli.job.inputs import with_inputs
-    from sdmd_cli.job.plan import Resources
-    from sdmd_cli.job.projecting import project
-    from sdmd_cli.job.result import open_result
+    from sdmd_cli.job.project import project
+    from sdmd_cli.job.resources.plan import Resources
+    from sdmd_cli.job.saved.input_paths import with_inputs
+    from sdmd_cli.job.saved.result import open_result
 
     report = shared.report_from(options)
     result = open_result(options["result"], report)

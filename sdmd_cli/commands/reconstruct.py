@@ -27,8 +27,8 @@ def command(**options: Any) -> None:
       sdmd reconstruct data.sdmd -o filtered.h5 --modes 0,1,3
       sdmd reconstruct data.sdmd -o future.h5 --forecast 100
     """
-    from sdmd_cli.job.reconstructing import reconstruct
-    from sdmd_cli.job.result import open_result
+    from sdmd_cli.job.reconstruct import reconstruct
+    from sdmd_cli.job.saved.result import open_result
 
     if options["forecast"] and shared.given(options, "start", "stop"):
         raise UsageError("--forecast starts after the last snapshot; drop --start and --stop")

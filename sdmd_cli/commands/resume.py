@@ -9,10 +9,10 @@ from sdmd_cli.commands import options as shared
 from sdmd_cli.commands.session import carry_out
 
 if TYPE_CHECKING:
-    from sdmd_cli.job.place import Place
-    from sdmd_cli.job.record import RunRecord
-    from sdmd_cli.job.result import Result
-    from sdmd_cli.job.running import Job
+    from sdmd_cli.job.run import Job
+    from sdmd_cli.job.saved.directory import Place
+    from sdmd_cli.job.saved.record import RunRecord
+    from sdmd_cli.job.saved.result import Result
 
 
 @click.command("resume", cls=shared.SectionedCommand)
@@ -47,7 +47,7 @@ def command(**options: Any) -> None:
     """
 
     def work(job: "Job") -> tuple["Result", "Place"]:
-        from sdmd_cli.job.place import find_checkpoint, place_to_resume
+        from sdmd_cli.job.saved.directory import find_checkpoint, place_to_resume
 
         together = job.team.together
         origin = together(lambda: find_checkpoint(options["origin"], job.report))
@@ -65,8 +65,8 @@ def command(**options: Any) -> None:
 
 
 def _apply(options: shared.Options, record: "RunRecord") -> None:
-    from sdmd_cli.job.inputs import with_inputs
-    from sdmd_cli.job.result import change_solving
+    from sdmd_cli.job.saved.input_paths import with_inputs
+    from sdmd_cli.job.saved.result import change_solving
 
     change_solving(record, shared.solving_changes(options))
     reading = with_inputs(record.settings.reading, options["inputs"])

@@ -8,9 +8,9 @@ from sdmd_cli.commands import options as shared
 from sdmd_cli.commands.session import carry_out
 
 if TYPE_CHECKING:
-    from sdmd_cli.job.place import Place
-    from sdmd_cli.job.result import Result
-    from sdmd_cli.job.running import Job
+    from sdmd_cli.job.run import Job
+    from sdmd_cli.job.saved.directory import Place
+    from sdmd_cli.job.saved.result import Result
 
 
 @click.command("run", cls=shared.SectionedCommand)
@@ -45,8 +45,8 @@ def command(**options: Any) -> None:
 
     def work(job: "Job") -> tuple["Result", "Place"]:
         from sdmd_cli.core.solve.solution import SolveOptions
-        from sdmd_cli.job.inputs import default_directory
-        from sdmd_cli.job.place import place_in
+        from sdmd_cli.job.saved.directory import place_in
+        from sdmd_cli.job.saved.input_paths import default_directory
 
         together = job.team.together
         settings = together(lambda: shared.settings_from(options))

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 from sdmd_cli.commands.failures import workers
 from sdmd_cli.commands.options import Options, build, report_from
 from sdmd_cli.errors import UsageError
-from sdmd_cli.job.stopping import StopRequest
+from sdmd_cli.job.streaming.signals import StopRequest
 
 if TYPE_CHECKING:
-    from sdmd_cli.job.place import Place
-    from sdmd_cli.job.result import Result
-    from sdmd_cli.job.running import Job
+    from sdmd_cli.job.run import Job
+    from sdmd_cli.job.saved.directory import Place
+    from sdmd_cli.job.saved.result import Result
 
 
 def carry_out(options: Options, work: Callable[["Job"], tuple["Result", "Place"]]) -> None:
@@ -21,10 +21,10 @@ def carry_out(options: Options, work: Callable[["Job"], tuple["Result", "Place"]
     reads_a_pipe = "-" in options["inputs"]
     with workers(options["mpi"], reads_a_pipe) as team:
         from sdmd_cli.commands.printing import print_live_line, print_result
-        from sdmd_cli.job.loop import Pacing
-        from sdmd_cli.job.machine import reuse_freed_memory
-        from sdmd_cli.job.plan import Resources
-        from sdmd_cli.job.running import Job
+        from sdmd_cli.job.resources.machine import reuse_freed_memory
+        from sdmd_cli.job.resources.plan import Resources
+        from sdmd_cli.job.run import Job
+        from sdmd_cli.job.streaming.loop import Pacing
 
         def check_usage() -> None:
             if options["idle_timeout"] is not None and not (options["follow"] or reads_a_pipe):

@@ -24,7 +24,7 @@ def command(**options: Any) -> None:
       sdmd spectrum data.sdmd --fmin 0.1 --sort frequency --format json
     """
     from sdmd_cli.commands.printing import print_result
-    from sdmd_cli.job.result import open_result
+    from sdmd_cli.job.saved.result import open_result
 
     report = shared.report_from(options)
     result = open_result(options["result"], report, **shared.solving_changes(options))

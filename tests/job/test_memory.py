@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 import pytest
 
-from sdmd_cli.job import machine
+from sdmd_cli.job.resources import machine
 from tests.cli import modes, refused, saved_snapshots, sdmd
 
 

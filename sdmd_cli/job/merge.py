@@ -9,21 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from sdmd_cli.console import Report, bytes_text, quoted
 from sdmd_cli.core.solve.solution import solve
 from sdmd_cli.core.stream.basis import Basis
 from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL, Engine
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.job.fingerprint import Fingerprint
-from sdmd_cli.job.inputs import files_behind
-from sdmd_cli.job.machine import default_memory, default_threads
-from sdmd_cli.job.place import Place, claimed, find_checkpoint
-from sdmd_cli.job.points import PointState
-from sdmd_cli.job.record import Coverage, RunRecord, digest_of
-from sdmd_cli.job.report import Report, bytes_text, quoted
-from sdmd_cli.job.result import Result, change_solving
-from sdmd_cli.job.state import RunState
+from sdmd_cli.job.resources.machine import default_memory, default_threads
+from sdmd_cli.job.saved.directory import Place, claimed, find_checkpoint
+from sdmd_cli.job.saved.fingerprint import Fingerprint
+from sdmd_cli.job.saved.input_paths import files_behind
+from sdmd_cli.job.saved.point_state import PointState
+from sdmd_cli.job.saved.record import Coverage, RunRecord, digest_of
+from sdmd_cli.job.saved.result import Result, change_solving
+from sdmd_cli.job.streaming.state import RunState
 from sdmd_cli.sources.timeline import TOLERATED_VARIATION, shortest_decimal
 from sdmd_cli.storage.checkpoint import Checkpoint
 

@@ -3,7 +3,7 @@
 from math import isclose
 
 from sdmd_cli.core.solve.solution import Solution
-from sdmd_cli.job.record import RunRecord
+from sdmd_cli.job.saved.record import RunRecord
 from sdmd_cli.sources.protocol import Contents
 
 # Of the change from one snapshot to the next, the part that the fitted map may leave unexplained.

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from sdmd_cli.console import Report
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.job.derived import checked_modes, claimed_files
-from sdmd_cli.job.report import Report
-from sdmd_cli.job.result import StoredResult
+from sdmd_cli.job.saved.outputs import checked_modes, claimed_files
+from sdmd_cli.job.saved.result import StoredResult
 from sdmd_cli.storage.xdmf_export import data_file_for, write_xdmf
 
 FIGURE_FORMATS = (".png", ".pdf", ".svg")

@@ -14,12 +14,12 @@ from sdmd_cli.core.stream.basis import Basis
 from sdmd_cli.core.stream.engine import Engine
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
-from sdmd_cli.job.fingerprint import Fingerprint
-from sdmd_cli.job.place import Place
-from sdmd_cli.job.plan import Plan
-from sdmd_cli.job.points import PointState
-from sdmd_cli.job.record import RunRecord
-from sdmd_cli.job.weighting import read_multiplier
+from sdmd_cli.job.resources.plan import Plan
+from sdmd_cli.job.saved.directory import Place
+from sdmd_cli.job.saved.fingerprint import Fingerprint
+from sdmd_cli.job.saved.point_state import PointState
+from sdmd_cli.job.saved.record import RunRecord
+from sdmd_cli.job.streaming.weights import read_multiplier
 from sdmd_cli.sources.protocol import Contents
 from sdmd_cli.storage.atomic import replacing, writing
 from sdmd_cli.storage.checkpoint import Checkpoint, write_checkpoint

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from sdmd_cli.console import Report
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.solution import Solution, SolveOptions, solve
 from sdmd_cli.core.solve.spectrum import Spectrum, spectrum_of
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.job.place import find_checkpoint
-from sdmd_cli.job.points import PointState
-from sdmd_cli.job.record import RunRecord
-from sdmd_cli.job.report import Report
+from sdmd_cli.job.saved.directory import find_checkpoint
+from sdmd_cli.job.saved.point_state import PointState
+from sdmd_cli.job.saved.record import RunRecord
 from sdmd_cli.storage.checkpoint import Checkpoint
 
 

@@ -4,27 +4,27 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
+from sdmd_cli.console import Report, bytes_text, quoted
 from sdmd_cli.core.solve.solution import Solution, SolveOptions, solve
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import Cancelled, Interrupted, RankError, SdmdError, Stopped, UsageError
-from sdmd_cli.job.continuity import (
+from sdmd_cli.job.resources.plan import Plan, Planner, Resources
+from sdmd_cli.job.saved.directory import Place, claimed
+from sdmd_cli.job.saved.fingerprint import stamp_of
+from sdmd_cli.job.saved.input_paths import absolute, is_there, point_files
+from sdmd_cli.job.saved.record import RunRecord, Settings, digest_of
+from sdmd_cli.job.saved.result import Result
+from sdmd_cli.job.saved.resume_checks import (
     earlier_run,
     placement_of,
     refuse_other_results,
     require_same_archive,
 )
-from sdmd_cli.job.describe import reading_summary
-from sdmd_cli.job.fingerprint import stamp_of
-from sdmd_cli.job.inputs import absolute, is_there, point_files
-from sdmd_cli.job.loop import Loop, Pacing
-from sdmd_cli.job.place import Place, claimed
-from sdmd_cli.job.plan import Plan, Planner, Resources
-from sdmd_cli.job.record import RunRecord, Settings, digest_of
-from sdmd_cli.job.report import Report, bytes_text, quoted
-from sdmd_cli.job.result import Result
-from sdmd_cli.job.state import RunState
-from sdmd_cli.job.stopping import INTERRUPT, StopRequest
+from sdmd_cli.job.streaming.loop import Loop, Pacing
+from sdmd_cli.job.streaming.signals import INTERRUPT, StopRequest
+from sdmd_cli.job.streaming.state import RunState
+from sdmd_cli.job.verdict import reading_summary
 from sdmd_cli.sources.opening import open_source
 from sdmd_cli.sources.protocol import Contents, ReadOptions, Source
 from sdmd_cli.sources.stream import EmptyStreamError

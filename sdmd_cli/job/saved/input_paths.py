@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.job.record import Settings
+from sdmd_cli.job.saved.record import Settings
 from sdmd_cli.sources.files import Input
 from sdmd_cli.sources.opening import open_source
 from sdmd_cli.sources.protocol import STANDARD_INPUT, ReadOptions

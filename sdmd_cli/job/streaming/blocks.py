@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.job.fingerprint import Fingerprint
+from sdmd_cli.job.saved.fingerprint import Fingerprint
 from sdmd_cli.sources.protocol import Source
 
 WAIT_SECONDS = 0.1

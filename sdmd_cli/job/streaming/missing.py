@@ -4,8 +4,8 @@ import numpy as np
 
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.job.blocks import Block
-from sdmd_cli.job.record import RunRecord
+from sdmd_cli.job.saved.record import RunRecord
+from sdmd_cli.job.streaming.blocks import Block
 from sdmd_cli.sources.protocol import Source
 from sdmd_cli.storage.hdf5_output import split_by_field
 

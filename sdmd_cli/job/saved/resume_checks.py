@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
+from sdmd_cli.console import quoted
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.job.fingerprint import digest, summed
-from sdmd_cli.job.place import Place
-from sdmd_cli.job.record import RunRecord, Settings
-from sdmd_cli.job.report import quoted
+from sdmd_cli.job.saved.directory import Place
+from sdmd_cli.job.saved.fingerprint import digest, summed
+from sdmd_cli.job.saved.record import RunRecord, Settings
 from sdmd_cli.sources.protocol import Placement, Source
 from sdmd_cli.storage.checkpoint import Checkpoint
 from sdmd_cli.storage.hdf5_output import root_text

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from sdmd_cli.console import Report
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.job.place import CHECKPOINT_NAME, find_checkpoint
-from sdmd_cli.job.plan import Planner, Resources
-from sdmd_cli.job.points import PointState
-from sdmd_cli.job.record import RunRecord, Settings
-from sdmd_cli.job.report import Report
-from sdmd_cli.job.weighting import read_multiplier
+from sdmd_cli.job.resources.plan import Planner, Resources
+from sdmd_cli.job.saved.directory import CHECKPOINT_NAME, find_checkpoint
+from sdmd_cli.job.saved.point_state import PointState
+from sdmd_cli.job.saved.record import RunRecord, Settings
+from sdmd_cli.job.streaming.weights import read_multiplier
 from sdmd_cli.sources.opening import open_source
 from sdmd_cli.sources.protocol import Contents, Source
 from sdmd_cli.storage.checkpoint import Checkpoint, is_checkpoint

@@ -3,13 +3,13 @@
 import bisect
 from dataclasses import dataclass
 
+from sdmd_cli.console import bytes_text
 from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL, default_block_size
 from sdmd_cli.core.team import Team
 from sdmd_cli.core.tiles import TILE_WIDTH
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.job.machine import default_memory, default_threads, resident_bytes
-from sdmd_cli.job.record import Settings
-from sdmd_cli.job.report import bytes_text
+from sdmd_cli.job.resources.machine import default_memory, default_threads, resident_bytes
+from sdmd_cli.job.saved.record import Settings
 from sdmd_cli.sources.protocol import Contents, ReadCost, Source
 
 # The small algebra grows with the cube of the block size, and larger blocks gain nothing.

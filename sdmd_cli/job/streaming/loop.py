@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sdmd_cli.console import Report, bytes_text, quoted
 from sdmd_cli.core.solve.solution import require_data
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.errors import (
@@ -15,15 +16,14 @@ from sdmd_cli.errors import (
     SdmdError,
     Stopped,
 )
-from sdmd_cli.job import bad_values
-from sdmd_cli.job.blocks import Block, BlockReader
-from sdmd_cli.job.place import Place
-from sdmd_cli.job.plan import Plan
-from sdmd_cli.job.points import screen
-from sdmd_cli.job.record import RunRecord
-from sdmd_cli.job.report import Report, bytes_text, quoted
-from sdmd_cli.job.state import RunState
-from sdmd_cli.job.stopping import INTERRUPT, StopRequest
+from sdmd_cli.job.resources.plan import Plan
+from sdmd_cli.job.saved.directory import Place
+from sdmd_cli.job.saved.point_state import screen
+from sdmd_cli.job.saved.record import RunRecord
+from sdmd_cli.job.streaming import missing as bad_values
+from sdmd_cli.job.streaming.blocks import Block, BlockReader
+from sdmd_cli.job.streaming.signals import INTERRUPT, StopRequest
+from sdmd_cli.job.streaming.state import RunState
 from sdmd_cli.sources.protocol import Source
 
 

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from sdmd_cli.console import Report
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.job.report import Report
 from sdmd_cli.storage.atomic import check_writable, writing
 from sdmd_cli.storage.checkpoint import Checkpoint
 from sdmd_cli.storage.hdf5_output import root_text

@@ -5,21 +5,21 @@ from pathlib import Path
 
 import numpy as np
 
+from sdmd_cli.console import Report
 from sdmd_cli.core.arrays import Array, adjoint, row_norms
 from sdmd_cli.core.solve.projection import Projector
 from sdmd_cli.core.team import Team
 from sdmd_cli.core.tiles import Tiles, single_threaded_blas
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.job import bad_values
-from sdmd_cli.job.blocks import BlockReader
-from sdmd_cli.job.continuity import require_same_archive
-from sdmd_cli.job.derived import claimed_files
-from sdmd_cli.job.describe import reading_summary
-from sdmd_cli.job.machine import reuse_freed_memory
-from sdmd_cli.job.plan import Planner, Resources
-from sdmd_cli.job.points import PointState, screen
-from sdmd_cli.job.report import Report
-from sdmd_cli.job.result import StoredResult
+from sdmd_cli.job.resources.machine import reuse_freed_memory
+from sdmd_cli.job.resources.plan import Planner, Resources
+from sdmd_cli.job.saved.outputs import claimed_files
+from sdmd_cli.job.saved.point_state import PointState, screen
+from sdmd_cli.job.saved.result import StoredResult
+from sdmd_cli.job.saved.resume_checks import require_same_archive
+from sdmd_cli.job.streaming import missing as bad_values
+from sdmd_cli.job.streaming.blocks import BlockReader
+from sdmd_cli.job.verdict import reading_summary
 from sdmd_cli.sources.opening import open_source
 from sdmd_cli.sources.protocol import ReadOptions, Source
 from sdmd_cli.storage.atomic import replacing

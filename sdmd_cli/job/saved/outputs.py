@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.job.inputs import files_behind
-from sdmd_cli.job.place import place_in, refuse_to_replace_inputs
-from sdmd_cli.job.result import StoredResult
+from sdmd_cli.job.saved.directory import place_in, refuse_to_replace_inputs
+from sdmd_cli.job.saved.input_paths import files_behind
+from sdmd_cli.job.saved.result import StoredResult
 from sdmd_cli.storage.atomic import check_writable, writing
 from sdmd_cli.storage.lock import locked
 

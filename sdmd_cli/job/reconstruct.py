@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from sdmd_cli.console import Report, bytes_text
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.job.derived import checked_modes, claimed_files
-from sdmd_cli.job.report import Report, bytes_text
-from sdmd_cli.job.result import StoredResult
+from sdmd_cli.job.saved.outputs import checked_modes, claimed_files
+from sdmd_cli.job.saved.result import StoredResult
 from sdmd_cli.storage.atomic import replacing
 from sdmd_cli.storage.hdf5_output import new_hdf5, reserve, split_by_field, write_columns
 

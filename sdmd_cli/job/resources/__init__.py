@@ -1,0 +1,1 @@
+"""The cores, the memory and the MPI ranks that a job may use."""
