@@ -14,7 +14,7 @@ from sdmd_cli.job.saved.directory import CHECKPOINT_NAME, find_checkpoint
 from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.saved.record import RunRecord, Settings
 from sdmd_cli.job.streaming.weights import read_multiplier
-from sdmd_cli.sources.opening import open_source
+from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import Contents, Source
 from sdmd_cli.storage.checkpoint import Checkpoint, is_checkpoint
 

@@ -24,7 +24,7 @@ from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.saved.record import Coverage, RunRecord, digest_of
 from sdmd_cli.job.saved.result import Result, change_solving
 from sdmd_cli.job.streaming.state import RunState
-from sdmd_cli.sources.timeline import TOLERATED_VARIATION, shortest_decimal
+from sdmd_cli.sources.timing.timeline import TOLERATED_VARIATION, shortest_decimal
 from sdmd_cli.storage.checkpoint import Checkpoint
 
 # Of two archives' dt; float32 times give no more digits than this.

@@ -20,7 +20,7 @@ from sdmd_cli.job.saved.resume_checks import require_same_archive
 from sdmd_cli.job.streaming import missing as bad_values
 from sdmd_cli.job.streaming.blocks import BlockReader
 from sdmd_cli.job.verdict import reading_summary
-from sdmd_cli.sources.opening import open_source
+from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import ReadOptions, Source
 from sdmd_cli.storage.atomic import replacing
 from sdmd_cli.storage.hdf5_output import new_hdf5

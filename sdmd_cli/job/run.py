@@ -25,9 +25,9 @@ from sdmd_cli.job.streaming.loop import Loop, Pacing
 from sdmd_cli.job.streaming.signals import INTERRUPT, StopRequest
 from sdmd_cli.job.streaming.state import RunState
 from sdmd_cli.job.verdict import reading_summary
-from sdmd_cli.sources.opening import open_source
+from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import Contents, ReadOptions, Source
-from sdmd_cli.sources.stream import EmptyStreamError
+from sdmd_cli.sources.stdin import EmptyStreamError
 from sdmd_cli.storage.checkpoint import Checkpoint
 
 

@@ -10,15 +10,15 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array, precision_of, working_dtype
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.sources.chunked import SLAB_BYTES, required_filters
-from sdmd_cli.sources.opener import Opener, read_index
+from sdmd_cli.sources.formats.contiguous import StoredArray, UnwrittenError
+from sdmd_cli.sources.formats.hdf5.chunked import SLAB_BYTES, required_filters
+from sdmd_cli.sources.formats.hdf5.reader import Opener, read_index
 from sdmd_cli.sources.packing import Packing
 from sdmd_cli.sources.pieces import Piece, Series
 from sdmd_cli.sources.protocol import Contents, ReadCost, ReadOptions
-from sdmd_cli.sources.raw import StoredArray, UnwrittenError
 from sdmd_cli.sources.selection import field_boxes
-from sdmd_cli.sources.stretches import Record
-from sdmd_cli.sources.timeline import timeline_of
+from sdmd_cli.sources.timing.segments import Record
+from sdmd_cli.sources.timing.timeline import timeline_of
 from sdmd_cli.sources.window import WindowedArray
 
 # A disk hands out whole pages, so shorter runs of wanted bytes mean reading the rest again later.

@@ -7,13 +7,13 @@ from dataclasses import replace
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import Cancelled, SdmdError, UsageError
 from sdmd_cli.sources.archive import Archive, EmptySliceError
-from sdmd_cli.sources.catalog import Catalog, NotYetError
-from sdmd_cli.sources.chunked import written_chunks
-from sdmd_cli.sources.files import Input
-from sdmd_cli.sources.opener import Opener
+from sdmd_cli.sources.discovery.catalog import Catalog, NotYetError
+from sdmd_cli.sources.discovery.inputs import Input
+from sdmd_cli.sources.formats.hdf5.chunked import written_chunks
+from sdmd_cli.sources.formats.hdf5.reader import Opener
 from sdmd_cli.sources.pieces import Series
 from sdmd_cli.sources.protocol import Contents, ReadCost, ReadOptions
-from sdmd_cli.sources.stretches import Record, arrange
+from sdmd_cli.sources.timing.segments import Record, arrange
 
 POLL_SECONDS = 0.1
 # A single file that is being written can look damaged for a moment.

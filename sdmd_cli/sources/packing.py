@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.sources.hdf5_file import Dataset, number_attribute
+from sdmd_cli.sources.formats.hdf5.file import Dataset, number_attribute
 
 NETCDF_DEFAULT_FILLS = {
     "f4": 9.969209968386869e36,

@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pytest
 
-from sdmd_cli.sources.opening import open_source
+from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import ReadOptions
 from tests.cli import modes, refused, sdmd, table
 from tests.commands.test_run import assert_follows_the_definitions

@@ -9,8 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sdmd_cli.sources import chunked, raw
-from sdmd_cli.sources.opening import open_source
+from sdmd_cli.sources.factory import open_source
+from sdmd_cli.sources.formats import contiguous as raw
+from sdmd_cli.sources.formats.hdf5 import chunked
 from sdmd_cli.sources.protocol import ReadOptions
 
 NUMBERS = itertools.count()

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.saved.record import Settings
-from sdmd_cli.sources.files import Input
-from sdmd_cli.sources.opening import open_source
+from sdmd_cli.sources.discovery.inputs import Input
+from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import STANDARD_INPUT, ReadOptions
-from sdmd_cli.sources.time_files import names_a_file
+from sdmd_cli.sources.timing.time_files import names_a_file
 
 
 def default_directory(first_input: str) -> Path:

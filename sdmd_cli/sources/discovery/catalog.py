@@ -8,8 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.sources import names
-from sdmd_cli.sources.files import (
+from sdmd_cli.sources.discovery import names
+from sdmd_cli.sources.discovery.inputs import (
     READABLE,
     Input,
     Kind,
@@ -18,11 +18,11 @@ from sdmd_cli.sources.files import (
     unreadable,
     without_extension,
 )
-from sdmd_cli.sources.hdf5_scan import Hdf5Scanner
-from sdmd_cli.sources.npy import npy_pieces
+from sdmd_cli.sources.discovery.scan import Hdf5Scanner
+from sdmd_cli.sources.formats.npy import npy_pieces
 from sdmd_cli.sources.pieces import NoFieldError, Series, numbered
 from sdmd_cli.sources.protocol import ReadOptions
-from sdmd_cli.sources.time_files import attach_time_file, is_time_file, names_a_file
+from sdmd_cli.sources.timing.time_files import attach_time_file, is_time_file, names_a_file
 
 # A writer may take this long over a file after it has started the next one.
 STRAGGLER_SECONDS = 30
@@ -229,7 +229,7 @@ class Catalog:
                 raise UsageError(f"{path} is an NPY file, which has no datasets; drop --dataset")
             return [Series("field", npy_pieces(path))]
         if kind == "xdmf":
-            from sdmd_cli.sources.xdmf import scan_xdmf
+            from sdmd_cli.sources.formats.xdmf import scan_xdmf
 
             return scan_xdmf(path, datasets, alone)
         key = (datasets, self._growing and alone)

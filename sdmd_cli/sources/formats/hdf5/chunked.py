@@ -13,8 +13,8 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.hdf5_file import Dataset
-from sdmd_cli.sources.raw import UnwrittenError
+from sdmd_cli.sources.formats.contiguous import UnwrittenError
+from sdmd_cli.sources.formats.hdf5.file import Dataset
 from sdmd_cli.sources.selection import Box, as_slice
 
 SLAB_BYTES = 4 << 20

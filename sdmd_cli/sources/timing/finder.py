@@ -10,7 +10,9 @@ import h5py
 import numpy as np
 
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.hdf5_file import (
+from sdmd_cli.sources.discovery.names import TIME_NAMES, UNDERSCORE_DECIMAL
+from sdmd_cli.sources.formats.contiguous import UnwrittenError
+from sdmd_cli.sources.formats.hdf5.file import (
     Dataset,
     File,
     ancestors,
@@ -22,11 +24,9 @@ from sdmd_cli.sources.hdf5_file import (
     text_attribute,
     value_type,
 )
-from sdmd_cli.sources.names import TIME_NAMES, UNDERSCORE_DECIMAL
-from sdmd_cli.sources.opener import Opener, read_whole
+from sdmd_cli.sources.formats.hdf5.reader import Opener, read_whole
 from sdmd_cli.sources.pieces import Piece, Times, stored_times, with_times
 from sdmd_cli.sources.protocol import ReadOptions
-from sdmd_cli.sources.raw import UnwrittenError
 
 # Groups in which producers keep coordinates beside their fields.
 COORDINATE_GROUPS = ("scales", "dimensions", "variables", "coords", "coordinates", "grid", "header")

@@ -12,7 +12,7 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array, precision_of, working_dtype
 from sdmd_cli.errors import Cancelled, SdmdError, UsageError
-from sdmd_cli.sources.npy import Header, TruncatedError, read_header
+from sdmd_cli.sources.formats.npy import Header, TruncatedError, read_header
 from sdmd_cli.sources.protocol import Contents, Field, Placement, ReadCost, ReadOptions
 from sdmd_cli.sources.selection import as_slice, resolve_selection, shape_of
 

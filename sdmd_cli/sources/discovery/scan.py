@@ -7,9 +7,10 @@ import h5py
 import numpy as np
 
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.sources import hdf5_fields, names
-from sdmd_cli.sources.hdf5_fields import Candidate
-from sdmd_cli.sources.hdf5_file import (
+from sdmd_cli.sources.discovery import fields as hdf5_fields
+from sdmd_cli.sources.discovery import names
+from sdmd_cli.sources.discovery.fields import Candidate
+from sdmd_cli.sources.formats.hdf5.file import (
     Dataset,
     File,
     ancestors,
@@ -19,11 +20,11 @@ from sdmd_cli.sources.hdf5_file import (
     scales_of,
     text_attribute,
 )
-from sdmd_cli.sources.hdf5_times import TimeFinder
-from sdmd_cli.sources.opener import piece_of
+from sdmd_cli.sources.formats.hdf5.reader import piece_of
+from sdmd_cli.sources.formats.hdf5.virtual import mappings_of
 from sdmd_cli.sources.pieces import NoFieldError, Piece, Series, numbered
 from sdmd_cli.sources.protocol import ReadOptions
-from sdmd_cli.sources.virtual import mappings_of
+from sdmd_cli.sources.timing.finder import TimeFinder
 
 MAX_COORDINATES = 20_000
 

@@ -8,7 +8,7 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.archive import Archive
 from sdmd_cli.sources.protocol import Placement, ReadCost
-from sdmd_cli.sources.timeline import TOLERATED_VARIATION, shortest_decimal
+from sdmd_cli.sources.timing.timeline import TOLERATED_VARIATION, shortest_decimal
 
 
 class PairedArchives:

@@ -9,13 +9,13 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array, working_dtype
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.chunked import ChunkedArray, LibraryArray, has_plain_layout
-from sdmd_cli.sources.hdf5_file import Dataset, File, open_hdf5, value_type
+from sdmd_cli.sources.formats.contiguous import RawArray, StoredArray, UnwrittenError
+from sdmd_cli.sources.formats.hdf5.chunked import ChunkedArray, LibraryArray, has_plain_layout
+from sdmd_cli.sources.formats.hdf5.file import Dataset, File, open_hdf5, value_type
+from sdmd_cli.sources.formats.hdf5.virtual import VirtualArray
 from sdmd_cli.sources.packing import Packing
 from sdmd_cli.sources.pieces import Piece
-from sdmd_cli.sources.raw import RawArray, StoredArray, UnwrittenError
 from sdmd_cli.sources.selection import Box, Index
-from sdmd_cli.sources.virtual import VirtualArray
 
 MAX_OPEN_FILES = 8
 MAX_VIRTUAL_DEPTH = 8

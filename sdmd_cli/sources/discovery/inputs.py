@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Literal
 
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.npy import MAGIC as NPY_MAGIC
+from sdmd_cli.sources.formats.npy import MAGIC as NPY_MAGIC
 
 Kind = Literal["hdf5", "npy", "xdmf", "netcdf3", "matlab5", "zip", "pickle", "other"]
 READABLE = ("hdf5", "npy", "xdmf")

@@ -6,10 +6,10 @@ from math import prod
 from typing import Any
 
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.sources.calendars import in_units_of
 from sdmd_cli.sources.pieces import Piece, Series, Times
 from sdmd_cli.sources.protocol import Field, ReadOptions
 from sdmd_cli.sources.selection import Index, as_slice, narrow, resolve_selection, shape_of
+from sdmd_cli.sources.timing.calendars import in_units_of
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.sources.names import listing
-from sdmd_cli.sources.opener import Opener, piece_of
+from sdmd_cli.sources.discovery.names import listing
+from sdmd_cli.sources.formats.hdf5.reader import Opener, piece_of
 from sdmd_cli.sources.pieces import NoFieldError, Piece, Series, choice_needed, stored_times
 
 MAX_XDMF_BYTES = 64 << 20

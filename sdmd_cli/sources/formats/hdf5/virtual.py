@@ -15,8 +15,8 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.hdf5_file import Dataset
-from sdmd_cli.sources.raw import StoredArray, UnwrittenError
+from sdmd_cli.sources.formats.contiguous import StoredArray, UnwrittenError
+from sdmd_cli.sources.formats.hdf5.file import Dataset
 from sdmd_cli.sources.selection import Box, as_slice
 
 Opener = Callable[[str, str], tuple[StoredArray, tuple[int, ...]]]

@@ -7,10 +7,10 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.calendars import unit_of
 from sdmd_cli.sources.protocol import Placement, ReadOptions
 from sdmd_cli.sources.selection import as_slice
-from sdmd_cli.sources.stretches import Stretch
+from sdmd_cli.sources.timing.calendars import unit_of
+from sdmd_cli.sources.timing.segments import Stretch
 
 # Calendar months differ by this much.
 TOLERATED_VARIATION = 0.10

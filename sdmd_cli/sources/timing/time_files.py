@@ -5,14 +5,14 @@ from math import prod
 from pathlib import Path
 
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.files import Input, without_extension
-from sdmd_cli.sources.hdf5_file import text_attribute
-from sdmd_cli.sources.hdf5_times import MAX_TIMES
-from sdmd_cli.sources.names import TIME_NAMES
-from sdmd_cli.sources.opener import Opener, read_whole
+from sdmd_cli.sources.discovery.inputs import Input, without_extension
+from sdmd_cli.sources.discovery.names import TIME_NAMES
+from sdmd_cli.sources.formats.hdf5.file import text_attribute
+from sdmd_cli.sources.formats.hdf5.reader import Opener, read_whole
+from sdmd_cli.sources.mask_files import find_array
 from sdmd_cli.sources.pieces import Series, Times, stored_times, with_times
-from sdmd_cli.sources.point_values import find_array
 from sdmd_cli.sources.protocol import ReadOptions
+from sdmd_cli.sources.timing.finder import MAX_TIMES
 
 SIDECAR_NAMES = ("t", "time", "times")
 

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 from sdmd_cli.errors import UsageError
 from sdmd_cli.sources.archive import Archive
-from sdmd_cli.sources.catalog import Catalog
+from sdmd_cli.sources.discovery.catalog import Catalog
 from sdmd_cli.sources.follow import Follower
-from sdmd_cli.sources.paired import PairedArchives
+from sdmd_cli.sources.pairs import PairedArchives
 from sdmd_cli.sources.protocol import ReadOptions, Source
 from sdmd_cli.sources.selection import parse_selection
-from sdmd_cli.sources.stream import Pipe, Stream
-from sdmd_cli.sources.stretches import arrange
+from sdmd_cli.sources.stdin import Pipe, Stream
+from sdmd_cli.sources.timing.segments import arrange
 
 
 def open_source(

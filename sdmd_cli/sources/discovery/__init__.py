@@ -1,0 +1,1 @@
+"""Which files, which fields, and in what order."""

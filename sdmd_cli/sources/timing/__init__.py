@@ -1,0 +1,1 @@
+"""From stored times to one timeline."""
