@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from sdmd_cli.notes import Caution, Note
+
 LOG_INTERVAL_SECONDS = 30
 
 
@@ -27,8 +29,13 @@ class Report:
                 print(text, file=sys.stderr, flush=True)
 
     def note(self, text: str) -> None:
-        is_warning = text.startswith("warning: ")
-        self.say(f"Warning: {text.removeprefix('warning: ')}." if is_warning else f"Note: {text}.")
+        self.tell(Note(text))
+
+    def warn(self, text: str) -> None:
+        self.tell(Caution(text))
+
+    def tell(self, note: Note) -> None:
+        self.say(f"{'Warning' if isinstance(note, Caution) else 'Note'}: {note.text}.")
 
     def detail(self, text: str) -> None:
         if self._verbose:

@@ -8,6 +8,7 @@ import click
 
 from sdmd_cli.commands import options as shared
 from sdmd_cli.console import bytes_text
+from sdmd_cli.notes import Caution
 
 
 @click.command("info", cls=shared.SectionedCommand)
@@ -38,9 +39,11 @@ def command(**options: Any) -> None:
         facts = inspect_result(Path(first), resources, report)
     else:
         facts = inspect_inputs(shared.settings_from(options), options["dt"], resources)
+    notes = facts["notes"]
+    facts["notes"] = ["warning: " * isinstance(note, Caution) + note.text for note in notes]
     emit(json.dumps(facts, indent=1) + "\n" if options["as_json"] else _as_text(facts))
-    for note in facts["notes"]:
-        report.note(note)
+    for note in notes:
+        report.tell(note)
 
 
 def _as_text(facts: dict[str, Any]) -> str:

@@ -46,7 +46,7 @@ def command(**options: Any) -> None:
         raise UsageError("this result is not of one stored stretch; name the INPUT to project")
     else:
         stop = record.number_in_archive(result.factor.n_snapshots)
-        reading = replace(reading, start=record.placement.start, stop=stop)
+        reading = replace(reading, start=record.position.start, stop=stop)
     changes = shared.given(options, "datasets", "time_axis", "start", "stop", "raw", "shape")
     record.settings = replace(record.settings, **shared.given(options, "missing"))
     resources = shared.build(Resources, options)

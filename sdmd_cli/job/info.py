@@ -1,6 +1,6 @@
 """How a run would read its inputs and what it would need; or how far a checkpoint has come."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,10 @@ from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.resources.plan import Planner, Resources
 from sdmd_cli.job.saved.directory import CHECKPOINT_NAME, find_checkpoint
 from sdmd_cli.job.saved.point_state import PointState
-from sdmd_cli.job.saved.record import RunRecord, Settings
+from sdmd_cli.job.saved.record import Settings
+from sdmd_cli.job.saved.schema import record_from_json, settings_to_json
 from sdmd_cli.job.streaming.weights import read_multiplier
+from sdmd_cli.notes import Caution
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import Contents, Source
 from sdmd_cli.storage.checkpoint import Checkpoint, is_checkpoint
@@ -40,7 +42,7 @@ def inspect_inputs(settings: Settings, dt: float | None, resources: Resources) -
         memory, block_size = plan.memory_bytes, plan.block_size
         notes += plan.notes
     except SdmdError as error:
-        notes.append(f"warning: {error}")
+        notes.append(Caution(f"{error}"))
     return {
         "input": contents.label,
         **_sizes(contents, count and contents.n_pairs(count, settings.delays)),
@@ -84,7 +86,7 @@ def _probe(source: Source, settings: Settings) -> int | None:
 
 def inspect_result(path: Path, resources: Resources, report: Report) -> dict[str, Any]:
     checkpoint = Checkpoint(find_checkpoint(path, report))
-    record, factor = RunRecord.from_json(checkpoint.record), checkpoint.factor
+    record, factor = record_from_json(checkpoint.record), checkpoint.factor
     for piece in checkpoint.pieces():  # reading verifies the checksums
         checkpoint.read("basis", piece)
         PointState.load(checkpoint, piece)
@@ -104,6 +106,6 @@ def inspect_result(path: Path, resources: Resources, report: Report) -> dict[str
         "max_rank": record.settings.max_rank,
         "block_size": record.block_size,
         "memory_bytes": planner.unconstrained_bytes() + blocks,
-        "settings": asdict(record.settings) | asdict(record.solving),
+        "settings": settings_to_json(record.settings, record.solving),
         "notes": [],
     }

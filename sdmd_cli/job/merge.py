@@ -23,6 +23,7 @@ from sdmd_cli.job.saved.input_paths import files_behind
 from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.saved.record import Coverage, RunRecord, digest_of
 from sdmd_cli.job.saved.result import Result, change_solving
+from sdmd_cli.job.saved.schema import record_from_json
 from sdmd_cli.job.streaming.state import RunState
 from sdmd_cli.sources.timing.timeline import TOLERATED_VARIATION, shortest_decimal
 from sdmd_cli.storage.checkpoint import Checkpoint
@@ -46,12 +47,12 @@ class Part:
     @property
     def covers(self) -> tuple[Coverage, ...]:
         record, reading = self.record, self.record.settings.reading
-        archive = record.placement.archive
+        archive = record.position.archive
         inputs = tuple(" ".join([text, *reading.datasets]) for text in reading.inputs)
         if not archive:  # no two streams are known to be one
             archive = inputs = (f"the stream {digest_of(record.fingerprint)}",)
         stop = record.number_in_archive(self.n_snapshots)
-        return record.merged or (Coverage(archive, record.placement.start, stop, inputs),)
+        return record.merged or (Coverage(archive, record.position.start, stop, inputs),)
 
     @property
     def digests(self) -> list[int]:
@@ -110,7 +111,7 @@ def merge(
 
 def _part(name: Path, report: Report) -> Part:
     checkpoint = Checkpoint(find_checkpoint(name, report))
-    record, factor = RunRecord.from_json(checkpoint.record), checkpoint.factor
+    record, factor = record_from_json(checkpoint.record), checkpoint.factor
     if not record.complete:
         raise SdmdError(f"{name} is unfinished; first run: sdmd resume {quoted(name)}")
     if record.settings.half_life:
@@ -171,7 +172,7 @@ def _joins(parts: Sequence[Part]) -> list[bool]:
     joins = [False]
     for before, part in pairwise(parts):
         joins.append(_meet(before.covers[-1], part.covers[0]))
-        if joins[-1] and part.record.placement.previous_digest not in (None, before.digests[-1]):
+        if joins[-1] and part.record.position.previous_digest not in (None, before.digests[-1]):
             raise SdmdError(
                 f"{part.covers[0].archive[0]} changed between the runs {before.name} and "
                 f"{part.name}, so they do not join; run the older of them again"
@@ -189,7 +190,7 @@ def _joins(parts: Sequence[Part]) -> list[bool]:
             "merge the original runs in one command"
         )
     return [
-        meets and part.record.placement.follows_previous
+        meets and part.record.position.follows_previous
         for meets, part in zip(joins, parts, strict=True)
     ]
 
@@ -252,9 +253,9 @@ def _merged_dt(parts: Sequence[Part], joins: list[bool]) -> float | None:
         return None
     steps = [(part.record.dt, part.n_pairs + part.record.settings.delays) for part in parts]
     steps += [
-        (part.record.placement.step_from_previous, 1)
+        (part.record.position.step_from_previous, 1)
         for part, joined in zip(parts, joins, strict=True)
-        if joined and not part.record.given_dt and part.record.placement.step_from_previous
+        if joined and not part.record.given_dt and part.record.position.step_from_previous
     ]
     values, counts = np.array(steps).T
     if np.ptp(values[: len(parts)]) == 0 and np.ptp(values) <= DT_TOLERANCE * values[0]:

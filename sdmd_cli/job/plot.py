@@ -10,6 +10,7 @@ import numpy as np
 from sdmd_cli.console import Report
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.geometry import XdmfMesh
 from sdmd_cli.job.saved.outputs import checked_modes, claimed_files
 from sdmd_cli.job.saved.result import StoredResult
 from sdmd_cli.storage.xdmf_export import data_file_for, write_xdmf
@@ -29,7 +30,7 @@ def with_shape(result: StoredResult, shape: tuple[int, ...] | None) -> StoredRes
     if any(field.size != prod(shape) for field in fields):
         sizes = " and ".join(f"{field.size:,}" for field in fields)
         raise UsageError(f"--shape has {prod(shape):,} points, but the fields have {sizes}")
-    fields = tuple(replace(field, shape=shape, geometry={}) for field in fields)
+    fields = tuple(replace(field, shape=shape, geometry=None) for field in fields)
     return replace(result, record=replace(result.record, fields=fields))
 
 
@@ -59,7 +60,7 @@ def plot(
         report.note(
             f"the figure shows the first {MAX_PANELS} of {len(panels)} fields and components"
         )
-    if any("mesh" in field.geometry for field in record.fields):
+    if any(isinstance(field.geometry, XdmfMesh) for field in record.fields):
         report.note("the figure does not use the XDMF's mesh; sdmd export does")
     unit = "cycles a snapshot" if record.dt is None else _per(record.unit)
     with claimed_files([output], result, overwrite):

@@ -46,7 +46,7 @@ def project(
     plan = Planner(contents, settings, resources, Team(), source, factor.size).plan()
     report.say(f"Reading {reading_summary(contents, None)}.")
     for note in plan.notes:
-        report.note(note)
+        report.tell(note)
     with claimed_files([output], result, overwrite, contents.files):
         source.prepare(plan.threads, plan.window)
         if is_own_record and not result.record.merged:
@@ -86,7 +86,7 @@ def _write(
     threads: int,
     report: Report,
 ) -> None:
-    record = replace(result.record, placement=source.contents.placement)
+    record = replace(result.record, position=source.contents.position)
     everything, rank = range(record.n_points), result.solution.rank
     basis = result.checkpoint.read("basis", everything)
     stored = PointState.load(result.checkpoint, everything)

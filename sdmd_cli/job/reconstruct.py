@@ -98,6 +98,6 @@ def reconstruct(
 def _warn_if_not_one_trajectory(result: StoredResult, report: Report) -> None:
     factor = result.factor
     if factor.half_life:
-        report.note("warning: with --half-life the modes fit the end of the record; see --forecast")
+        report.warn("with --half-life the modes fit the end of the record; see --forecast")
     elif factor.n_pairs < factor.n_snapshots - factor.delays - 1:
-        report.note("warning: the run has several trajectories, and this carries on the first")
+        report.warn("the run has several trajectories, and this carries on the first")

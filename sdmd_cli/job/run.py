@@ -1,7 +1,7 @@
 """Run and resume: how each comes by a state and a source, and what both do with them."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from sdmd_cli.console import Report, bytes_text, quoted
@@ -17,10 +17,11 @@ from sdmd_cli.job.saved.record import RunRecord, Settings, digest_of
 from sdmd_cli.job.saved.result import Result
 from sdmd_cli.job.saved.resume_checks import (
     earlier_run,
-    placement_of,
+    position_of,
     refuse_other_results,
     require_same_archive,
 )
+from sdmd_cli.job.saved.schema import record_from_json, settings_to_json
 from sdmd_cli.job.streaming.loop import Loop, Pacing
 from sdmd_cli.job.streaming.signals import INTERRUPT, StopRequest
 from sdmd_cli.job.streaming.state import RunState
@@ -60,7 +61,7 @@ class Job:
                 lambda: None if overwrite else earlier_run(place, settings, *stamps, follow)
             )
             if earlier:
-                record = RunRecord.from_json(earlier.record)
+                record = record_from_json(earlier.record)
                 record.solving, record.given_dt, record.stamp = solving, dt, stamps[0]
                 is_done = record.complete and not follow
                 if follow and not settings.reading.is_stream:
@@ -69,12 +70,12 @@ class Job:
             contents = source.contents
             plan = self._plan(contents, settings, source)
             self._introduce(contents, settings.reading.dt_taken(dt), plan)
-            identity = digest_of([asdict(settings), stamps])
+            identity = digest_of([settings_to_json(settings), stamps])
             record = RunRecord(
                 identity, settings, solving, contents.fields, plan.block_size, "", True
             )
             record.given_dt, (record.stamp, record.points_stamp) = dt, stamps
-            record.placement = placement_of(source, record, team)
+            record.position = position_of(source, record, team)
             state = team.together(lambda: RunState.fresh(record, contents, plan, team))
             self._stream(state, source, place, plan)
             return self._conclude(state, place, self._solve(state, place))
@@ -91,7 +92,7 @@ class Job:
         team = self.team
         with claimed(place, team, self.report):
             checkpoint = team.together(lambda: Checkpoint(origin))
-            record = RunRecord.from_json(checkpoint.record)
+            record = record_from_json(checkpoint.record)
             was_stream = record.settings.reading.is_stream
             team.together(lambda: change(record))
             done = checkpoint.factor.n_snapshots
@@ -152,7 +153,7 @@ class Job:
             raise SdmdError(f"{gone} is gone; give its new path: sdmd resume CHECKPOINT INPUT")
         try:
             # A negative --start was counted from the end as it was then.
-            return self._open(replace(reading, start=record.placement.start), record.given_dt, done)
+            return self._open(replace(reading, start=record.position.start), record.given_dt, done)
         except EmptyStreamError:
             if not was_stream:
                 raise SdmdError(
@@ -188,7 +189,7 @@ class Job:
         )
         record.complete = True
         solution = self._solve(state, place)
-        if state.is_new_here or digest_of(record.to_json()) != digest_of(checkpoint.record):
+        if state.is_new_here or record != record_from_json(checkpoint.record):
             state.save(place)
         return self._conclude(state, place, solution)
 
@@ -213,7 +214,7 @@ class Job:
     def _introduce(self, contents: Contents, dt: float | None, plan: Plan) -> None:
         self.report.say(f"Reading {reading_summary(contents, dt)}.")
         for note in [*contents.notes, *plan.notes]:
-            self.report.note(note)
+            self.report.tell(note)
         self.report.detail(
             f"Plan: blocks of {plan.block_size}, {self.team.size} × {plan.threads} threads, "
             f"{bytes_text(plan.memory_bytes)} of {bytes_text(plan.budget)} of memory."

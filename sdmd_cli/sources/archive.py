@@ -48,8 +48,8 @@ class Archive:
             dt_origin=line.origin,
             time_unit=line.unit,
             times=line.times,
-            placement=replace(
-                line.placement, archive=tuple(map(_identity, record.stretches[0].pieces))
+            position=replace(
+                line.position, archive=tuple(map(_identity, record.stretches[0].pieces))
             ),
             files=list(dict.fromkeys(files)),
             notes=record.notes + line.notes,

@@ -7,7 +7,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.archive import Archive
-from sdmd_cli.sources.protocol import Placement, ReadCost
+from sdmd_cli.sources.protocol import ArchivePosition, ReadCost
 from sdmd_cli.sources.timing.timeline import TOLERATED_VARIATION, shortest_decimal
 
 
@@ -30,8 +30,8 @@ class PairedArchives:
             seams=np.zeros(0, int),
             paired=True,
             times=None,
-            placement=Placement(
-                first.placement.start, archive=first.placement.archive + second.placement.archive
+            position=ArchivePosition(
+                first.position.start, archive=first.position.archive + second.position.archive
             ),
             dt=None if dt_is_given else _lag(x, y) or first.dt,
             files=list(dict.fromkeys(first.files + second.files)),

@@ -10,6 +10,8 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.geometry import Geometry
+from sdmd_cli.notes import Note
 from sdmd_cli.sources.discovery.names import listing
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.selection import Index, shape_of
@@ -85,9 +87,9 @@ class Series:
 
     name: str
     pieces: list[Piece]
-    geometry: dict[str, Any] = field(default_factory=dict)
+    geometry: Geometry = None
     other_files: list[str] = field(default_factory=list)  # that it is read from or through
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
 
 def numbered(pieces: Sequence[Piece], numbers: Sequence[tuple[Decimal, ...]]) -> list[Piece]:

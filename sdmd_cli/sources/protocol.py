@@ -7,6 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
+from sdmd_cli.geometry import Geometry
+from sdmd_cli.notes import Note
 
 STANDARD_INPUT = "-"
 
@@ -47,8 +49,7 @@ class Field:
     name: str
     shape: tuple[int, ...]  # after --select
     stored_shape: tuple[int, ...]
-    # For plots and export: "axes", a [name, values] or None per axis; or "mesh", from XDMF.
-    geometry: dict[str, Any] = field(default_factory=dict)
+    geometry: Geometry = None
 
     @property
     def size(self) -> int:
@@ -56,7 +57,7 @@ class Field:
 
 
 @dataclass(frozen=True)
-class Placement:
+class ArchivePosition:
     """Where the snapshots lie in their archive, so that `merge` can tell how runs join."""
 
     start: int = 0
@@ -81,9 +82,9 @@ class Contents:
     dt_origin: str = ""
     time_unit: str = ""
     times: Array | None = None  # of each snapshot
-    placement: Placement = Placement()
+    position: ArchivePosition = ArchivePosition()
     files: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
     @property
     def n_points(self) -> int:
@@ -122,6 +123,8 @@ class ReadCost:
 
 
 class Source(Protocol):
+    """Snapshots to stream, from wherever: an archive, a growing one, a pair of them, a pipe."""
+
     contents: Contents
 
     def cost(self, block_size: int) -> ReadCost: ...
@@ -132,7 +135,7 @@ class Source(Protocol):
     def read(self, snapshots: range, points: range, out: Array) -> int:
         """Fill the rows of `out` with these points of these snapshots, missing values as NaN.
 
-        Where `placement.follows_previous`, the snapshot -1 can be read too.
+        Where `position.follows_previous`, the snapshot -1 can be read too.
         Returns how many were read: fewer at the end of the record, or if a wait was cancelled.
         """
 

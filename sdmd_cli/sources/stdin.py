@@ -13,7 +13,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array, precision_of, working_dtype
 from sdmd_cli.errors import Cancelled, SdmdError, UsageError
 from sdmd_cli.sources.formats.npy import Header, TruncatedError, read_header
-from sdmd_cli.sources.protocol import Contents, Field, Placement, ReadCost, ReadOptions
+from sdmd_cli.sources.protocol import ArchivePosition, Contents, Field, ReadCost, ReadOptions
 from sdmd_cli.sources.selection import as_slice, resolve_selection, shape_of
 
 LABEL = "standard input"
@@ -81,7 +81,7 @@ class Stream:
             dtype=working_dtype(first.dtype),
             precision=precision_of(first.dtype),
             paired=options.pairs,
-            placement=Placement(self._start),
+            position=ArchivePosition(self._start),
         )
 
     def cost(self, block_size: int) -> ReadCost:

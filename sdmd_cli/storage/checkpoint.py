@@ -5,7 +5,6 @@ import os
 import zlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +17,21 @@ from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.storage.hdf5_output import File, reserve, root_text, write_columns, write_together
+from sdmd_cli.storage.migrations import FORMAT_VERSION, upgrade
 
 FORMAT = "sdmd checkpoint"
-FORMAT_VERSION = 1
+# The factor's parts, as stored name: attribute. Renaming an attribute then changes no file.
+_FACTOR_ARRAYS = {
+    name: name
+    for name in ("rows", "pod", "head", "tail", "first_window", "last_window", "tail_lost")
+}
+_FACTOR_NUMBERS = {
+    name: name
+    for name in (
+        *("delays", "half_life", "precision", "n_points"),
+        *("lost_energy", "n_snapshots", "n_pairs", "n_updates"),
+    )
+}
 # The arrays over the points are checked in pieces this wide, so that any share can be read alone.
 PIECE_WIDTH = 1 << 15
 _LIBRARY_ERRORS = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError)
@@ -46,13 +57,12 @@ def write_checkpoint(
 
     with ThreadPoolExecutor(threads) as pool:
         table = [row for rows in team.gather(list(pool.map(piece_row, starts))) for row in rows]
-    values = {each.name: getattr(factor, each.name) for each in fields(factor)}
-    small = {f"factor/{name}": v for name, v in values.items() if isinstance(v, np.ndarray)}
+    small = {f"factor/{key}": getattr(factor, name) for key, name in _FACTOR_ARRAYS.items()}
     small["pieces"] = np.array(table, np.int64)
     header = {
         "format_version": FORMAT_VERSION,
         "run": record,
-        "factor": {name: v for name, v in values.items() if not isinstance(v, np.ndarray)},
+        "factor": {key: getattr(factor, name) for key, name in _FACTOR_NUMBERS.items()},
         "small": {name: [a.dtype.str, a.shape, _checksum([a])] for name, a in small.items()},
         "points": {name: [a.dtype.str, (len(a), n_points)] for name, a in point_arrays.items()},
     }
@@ -134,11 +144,15 @@ class Checkpoint:
         small = {}
         for name, (dtype, shape, checksum) in header["small"].items():
             self._verify((file[name].dtype, list(file[name].shape)) == (dtype, shape), name)
-            small[name.removeprefix("factor/")] = values = file[name][()]
+            small[name] = values = file[name][()]
             self._verify(_checksum([values]) == checksum, name)
-        self._pieces = small.pop("pieces")
+        upgrade(header)
+        self._pieces = small["pieces"]
         self.record: dict[str, Any] = header["run"]
-        self.factor = Factor(**header["factor"], **small)
+        self.factor = Factor(
+            **{name: header["factor"][key] for key, name in _FACTOR_NUMBERS.items()},
+            **{name: small[f"factor/{key}"] for key, name in _FACTOR_ARRAYS.items()},
+        )
         self._arrays = {}
         for column, (name, (dtype, shape)) in enumerate(header["points"].items(), 1):
             dataset = file[f"points/{name}"]

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.solution import Solution
 from sdmd_cli.core.solve.spectrum import Spectrum
+from sdmd_cli.geometry import Geometry
 from sdmd_cli.storage.atomic import replacing
 from sdmd_cli.storage.grids import CARTESIAN_NAMES, Axis, Grid
 
@@ -41,9 +42,7 @@ class Panel:
     axes: list[tuple[str, Array]]  # label and positions, for each axis of `points`
 
 
-def panels_of(
-    name: str, shape: tuple[int, ...], geometry: dict[str, Any], first: int
-) -> list[Panel]:
+def panels_of(name: str, shape: tuple[int, ...], geometry: Geometry, first: int) -> list[Panel]:
     """What to show of a field whose points start at `first`: of three axes, the middle slice
     across the shortest. Large fields are thinned to what a page can show."""
     grid = Grid.of(shape, geometry)

@@ -1,11 +1,12 @@
 """How a field's shape reads as a grid: which axes are space, and which counts components."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
+from sdmd_cli.geometry import Geometry, RectilinearGrid
 
 CARTESIAN_NAMES = {"x": 0, "lon": 0, "longitude": 0, "y": 1, "lat": 1, "latitude": 1, "z": 2}
 MAX_COMPONENTS = 3
@@ -18,7 +19,7 @@ class Axis:
     name: str  # empty if the input gave no coordinates
     length: int
     stride: int  # in the flattened field
-    values: list[float] | None = None
+    values: tuple[float, ...] | None = None
     number: int = 0  # among the snapshot's axes
 
     def positions(self) -> Array:
@@ -31,12 +32,13 @@ class Grid:
     components: Axis | None
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], geometry: dict[str, Any]) -> Self:
-        described = geometry.get("axes") or [None] * len(shape)
+    def of(cls, shape: tuple[int, ...], geometry: Geometry) -> Self:
+        described = geometry.axes if isinstance(geometry, RectilinearGrid) else ()
         axes: list[Axis] = []
         stride = 1
         for number, length in reversed(list(enumerate(shape))):
-            name, values = described[number] or ("", None)
+            along = described[number] if described else None
+            name, values = (along.name, along.values) if along else ("", None)
             if length > 1:
                 axes.insert(0, Axis(name, length, stride, values, number))
             stride *= length

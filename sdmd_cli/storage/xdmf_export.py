@@ -14,6 +14,7 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.geometry import Geometry, XdmfMesh
 from sdmd_cli.storage.atomic import replacing
 from sdmd_cli.storage.grids import CARTESIAN_NAMES, Axis, Grid
 from sdmd_cli.storage.hdf5_output import File, new_hdf5, reserve, split_by_field, write_columns
@@ -42,7 +43,7 @@ def data_file_for(path: Path) -> Path:
 
 def write_xdmf(
     path: Path,
-    fields: Sequence[tuple[str, tuple[int, ...], dict[str, Any]]],
+    fields: Sequence[tuple[str, tuple[int, ...], Geometry]],
     modes: Sequence[int],
     pieces: Iterable[tuple[range, Array]],
 ) -> None:
@@ -67,12 +68,14 @@ def write_xdmf(
         ElementTree.ElementTree(root).write(xml_temporary, "utf-8", xml_declaration=True)
 
 
-def _attributes(name: str, shape: tuple[int, ...], geometry: dict[str, Any]) -> list[_Attribute]:
+def _attributes(name: str, shape: tuple[int, ...], geometry: Geometry) -> list[_Attribute]:
     name = _NOT_XML.sub("_", name)
-    if mesh := geometry.get("mesh"):
-        declared = tuple(int(word) for word in mesh["dimensions"].split() if word.isdecimal())
+    if isinstance(geometry, XdmfMesh):
+        declared = tuple(int(word) for word in geometry.dimensions.split() if word.isdecimal())
         dimensions = declared if prod(declared) == prod(shape) else shape
-        return [_Attribute(name, dimensions, mesh["type"], mesh["center"], mesh["xml"])]
+        return [
+            _Attribute(name, dimensions, geometry.attribute_type, geometry.center, geometry.xml)
+        ]
     grid = Grid.of(shape, geometry)
     if len(grid.space) > 3:
         raise SdmdError(f"{name} has shape {shape}, more axes than a grid; run with --select")

@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from sdmd_cli.geometry import Coordinate, RectilinearGrid
 from sdmd_cli.storage.figure import panels_of
 from tests.cli import refused, save_h5, sdmd, without_module
 from tests.reference import waves
@@ -28,14 +29,14 @@ def test_formats_shapes_and_masks(shape, suffix, signature):
 
 def test_panels_take_the_middle_slice_of_each_component():
     indices = 100 + np.arange(9 * 5 * 12 * 3).reshape(9, 5, 12, 3)
-    panels = panels_of("u", indices.shape, {}, 100)
+    panels = panels_of("u", indices.shape, None, 100)
     for component, panel in enumerate(panels):
         np.testing.assert_array_equal(panel.points, indices[:, 2, :, component])
     assert len(panels) == 3
 
 
 def test_an_axis_named_x_lies_along_the_page():
-    (panel,) = panels_of("u", (4, 5), {"axes": [["x", [0, 1, 2, 4]], None]}, 0)
+    (panel,) = panels_of("u", (4, 5), RectilinearGrid((Coordinate("x", (0, 1, 2, 4)), None)), 0)
     np.testing.assert_array_equal(panel.points, np.arange(20).reshape(4, 5).T)
 
 

@@ -10,6 +10,7 @@ from sdmd_cli.core.tiles import TILE_WIDTH
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.resources.machine import default_memory, default_threads, resident_bytes
 from sdmd_cli.job.saved.record import Settings
+from sdmd_cli.notes import Caution, Note
 from sdmd_cli.sources.protocol import Contents, ReadCost, Source
 
 # The small algebra grows with the cube of the block size, and larger blocks gain nothing.
@@ -41,7 +42,7 @@ class Plan:
     window: int
     memory_bytes: int
     budget: int
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
 
 class Planner:
@@ -109,7 +110,9 @@ class Planner:
         needed = self._bytes(capacity, block_size)
         window, notes = self._window(self._usable - needed, block_size)
         if earlier_block_size and block_size != earlier_block_size and not asked:
-            notes.append(f"the block size goes from {earlier_block_size} to {block_size}, to fit")
+            notes.append(
+                Note(f"the block size goes from {earlier_block_size} to {block_size}, to fit")
+            )
         needed += window * self._window_step_bytes()
         return Plan(self._threads, block_size, capacity, window, needed, self._budget, tuple(notes))
 
@@ -137,7 +140,7 @@ class Planner:
     def _window_step_bytes(self) -> int:
         return self._n_points * self._cost.window_bytes_per_value
 
-    def _window(self, spare: int, block_size: int) -> tuple[int, list[str]]:
+    def _window(self, spare: int, block_size: int) -> tuple[int, list[Note]]:
         wanted = self._cost.window
         window = min(wanted, spare // self._window_step_bytes()) if wanted else 0
         if window == wanted:
@@ -148,9 +151,12 @@ class Planner:
             return window, []
         enough = bytes_text(self.unconstrained_bytes() / USABLE_FRACTION)
         return window, [
-            f"warning: {self._cost.cause}, and within {bytes_text(self._budget)} of memory that "
-            f"means rereading the data about {passes} times. --memory {enough} reads them once; "
-            "so does a copy with time first and one step a chunk (h5repack, nccopy -c)"
+            Caution(
+                f"{self._cost.cause}, and within {bytes_text(self._budget)} of memory that "
+                f"means rereading the data about {passes} times. --memory {enough} reads them "
+                "once; "
+                "so does a copy with time first and one step a chunk (h5repack, nccopy -c)"
+            )
         ]
 
     def _refusal(self, needed: int) -> SdmdError:

@@ -2,12 +2,12 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass, field, fields, replace
-from typing import Any, Self
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 from sdmd_cli.core.solve.solution import SolveOptions
 from sdmd_cli.core.stream.factor import Factor
-from sdmd_cli.sources.protocol import Contents, Field, Placement, ReadOptions
+from sdmd_cli.sources.protocol import ArchivePosition, Contents, Field, ReadOptions
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class RunRecord:
     time_unit: str = ""
     start_time: float | None = None
     end_time: float | None = None  # of the latest snapshot
-    placement: Placement = field(default_factory=Placement)
+    position: ArchivePosition = field(default_factory=ArchivePosition)
     n_expected: int | None = None
     complete: bool = False
     stamp: str = ""  # of the input files' names, sizes and modification times
@@ -104,27 +104,7 @@ class RunRecord:
         """The number by which --start, --stop and messages know the run's n-th snapshot."""
         reading = self.settings.reading
         is_split = reading.pairs and len(reading.inputs) == 2
-        return self.placement.start + snapshot // (1 + is_split) * reading.step
-
-    def to_json(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> Self:
-        settings = _with_tuples(stored["settings"])
-        settings["reading"] = ReadOptions(**_with_tuples(settings["reading"]))
-        parts: dict[str, Any] = {
-            "settings": Settings(**settings),
-            "solving": SolveOptions(**stored["solving"]),
-            "fields": tuple(Field(**_with_tuples(each)) for each in stored["fields"]),
-            "placement": Placement(**_with_tuples(stored["placement"])),
-            "merged": tuple(Coverage(**_with_tuples(each)) for each in stored["merged"]),
-        }
-        return cls(**stored | parts)
-
-
-def _with_tuples(stored: dict[str, Any]) -> dict[str, Any]:
-    return {key: tuple(v) if isinstance(v, list) else v for key, v in stored.items()}
+        return self.position.start + snapshot // (1 + is_split) * reading.step
 
 
 def digest_of(value: Any) -> str:

@@ -14,6 +14,7 @@ from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.saved.directory import find_checkpoint
 from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.saved.record import RunRecord
+from sdmd_cli.job.saved.schema import record_from_json
 from sdmd_cli.storage.checkpoint import Checkpoint
 
 
@@ -56,7 +57,7 @@ def change_solving(record: RunRecord, changes: dict[str, Any]) -> None:
 def open_result(path: Path | None, report: Report, **changes: Any) -> StoredResult:
     """Reads the small state only, whatever the size of the run."""
     checkpoint = Checkpoint(find_checkpoint(path, report))
-    record, factor = RunRecord.from_json(checkpoint.record), checkpoint.factor
+    record, factor = record_from_json(checkpoint.record), checkpoint.factor
     change_solving(record, changes)
     if not record.complete:
         of = f" of {record.n_expected:,}" if record.n_expected else ""

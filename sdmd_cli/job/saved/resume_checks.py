@@ -12,7 +12,8 @@ from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.saved.directory import Place
 from sdmd_cli.job.saved.fingerprint import digest, summed
 from sdmd_cli.job.saved.record import RunRecord, Settings
-from sdmd_cli.sources.protocol import Placement, Source
+from sdmd_cli.job.saved.schema import record_from_json
+from sdmd_cli.sources.protocol import ArchivePosition, Source
 from sdmd_cli.storage.checkpoint import Checkpoint
 from sdmd_cli.storage.hdf5_output import root_text
 
@@ -29,7 +30,7 @@ def earlier_run(
             )
         return None
     checkpoint = Checkpoint(place.checkpoint)
-    record = RunRecord.from_json(checkpoint.record)
+    record = record_from_json(checkpoint.record)
     if record.merged:
         cause = "a merged result"
     elif differences := record.settings.differences(settings):
@@ -58,17 +59,17 @@ def refuse_other_results(place: Place, record: RunRecord) -> None:
         )
 
 
-def placement_of(source: Source, record: RunRecord, team: Team) -> Placement:
+def position_of(source: Source, record: RunRecord, team: Team) -> ArchivePosition:
     """With the digest of the snapshot before the first, by which `merge` checks a join."""
-    placement, share = source.contents.placement, team.share(record.n_points)
-    if not placement.follows_previous:
-        return placement
+    position, share = source.contents.position, team.share(record.n_points)
+    if not position.follows_previous:
+        return position
     values = np.empty((1, len(share)), source.contents.dtype)
     try:
         team.together(lambda: source.read(range(-1, 0), share, values))
     except SdmdError:  # it may be what --start was given to avoid
-        return replace(placement, follows_previous=False)
-    return replace(placement, previous_digest=summed({0: digest(values[0], share.start)}, team)[0])
+        return replace(position, follows_previous=False)
+    return replace(position, previous_digest=summed({0: digest(values[0], share.start)}, team)[0])
 
 
 def require_same_archive(

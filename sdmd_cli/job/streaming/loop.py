@@ -186,8 +186,8 @@ class Loop:
         if self.n_filled:
             self.report.note(f"{self.n_filled:,} missing values were replaced (--missing {policy})")
         if self.n_ignored:
-            self.report.note(
-                f"warning: {self.n_ignored:,} points or more stay masked though they have values "
+            self.report.warn(
+                f"{self.n_ignored:,} points or more stay masked though they have values "
                 "later, as there was no previous value to repeat at the start"
             )
 

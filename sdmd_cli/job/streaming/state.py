@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +19,7 @@ from sdmd_cli.job.saved.directory import Place
 from sdmd_cli.job.saved.fingerprint import Fingerprint
 from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.saved.record import RunRecord
+from sdmd_cli.job.saved.schema import record_to_json, settings_to_json
 from sdmd_cli.job.streaming.weights import read_multiplier
 from sdmd_cli.sources.protocol import Contents
 from sdmd_cli.storage.atomic import replacing, writing
@@ -98,7 +99,7 @@ class RunState:
 
         write_checkpoint(
             place.checkpoint,
-            record.to_json(),
+            record_to_json(record),
             self.factor,
             arrays,
             record.n_points,
@@ -144,6 +145,6 @@ class RunState:
             "max_rank": settings.max_rank or 0,
             "delays": settings.delays,
             "inputs": json.dumps(settings.reading.inputs),
-            "settings": json.dumps(asdict(settings) | asdict(record.solving)),
+            "settings": json.dumps(settings_to_json(settings, record.solving)),
             "run_id": record.run_id,
         } | ({} if place.beside_results else {"checkpoint": str(place.checkpoint.resolve())})

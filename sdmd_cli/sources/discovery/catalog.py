@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.notes import Note
 from sdmd_cli.sources.discovery import names
 from sdmd_cli.sources.discovery.inputs import (
     READABLE,
@@ -43,7 +44,7 @@ class Catalog:
         self._scanned: dict[str, tuple[tuple[int, int, bool], list[Series]]] = {}
         self._kinds: dict[str, Kind] = {}
         self._growing = False
-        self._notes: list[str] = []
+        self._notes: list[Note] = []
 
     def scan(self, growing: bool = False) -> list[Series]:
         """Each field's pieces. If `growing`, a file that may be half written is left out."""
@@ -68,7 +69,9 @@ class Catalog:
         if len(families) == 1 and not self._options.trajectories:
             (ordered,) = families.values()
             if ordered != paths:
-                self._notes.append("the files are taken in the order of the numbers in their names")
+                self._notes.append(
+                    Note("the files are taken in the order of the numbers in their names")
+                )
             paths = ordered
         return self._scan_files(paths, datasets, alone=len(paths) == 1, named=len(families) == 1)
 
@@ -81,7 +84,7 @@ class Catalog:
                 raise
         # Each variable may have files of its own, as in u.2000.nc and v.2000.nc.
         found = [series for name in datasets for series in self._fields_of(given, (name,), alone)]
-        self._notes = [note for note in self._notes if not note.startswith("passed over")]
+        self._notes = [note for note in self._notes if not note.text.startswith("passed over")]
         return found
 
     def _fields_of(self, given: Input, datasets: tuple[str, ...], alone: bool) -> list[Series]:
@@ -105,7 +108,9 @@ class Catalog:
         chosen = self._choose(given, _families(paths), kinds, datasets)
         used = {path for members in chosen.values() for path in members}
         if skipped := [Path(p).name for p in paths if p not in used and not is_time_file(p)]:
-            self._notes.append(f"passed over in {given.location}: {names.listing(skipped, 5)}")
+            self._notes.append(
+                Note(f"passed over in {given.location}: {names.listing(skipped, 5)}")
+            )
         found = []
         for pattern, members in chosen.items():
             members = _with_damaged(members, kinds)

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from itertools import pairwise
 
+from sdmd_cli.notes import Caution, Note
+
 # A hyphen is a sign only where it cannot be the separator, as it is in step-10 and 2015-01-31.
 NUMBER = re.compile(r"(?:(?<![^_=/])-)?[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]{1,3}(?![0-9]))?")
 # DOLFINx writes the time 0.02 as the name 0_02.
@@ -68,14 +70,17 @@ def _even_decimals(names: Sequence[str]) -> list[Decimal] | None:
     return numbers if 0 < max(steps) <= min(steps) * Decimal("1.001") else None
 
 
-def order_warnings(names: Sequence[str]) -> list[str]:
+def order_warnings(names: Sequence[str]) -> list[Note]:
     """For names in order in which a later number starts again, as in u_0007_p0 and u_0007_p1."""
     numbers = numbers_in(names)
     for at in range(1, len(names)):
         if any(now < before for before, now in zip(numbers[at - 1], numbers[at], strict=True)):
             return [
-                f"warning: the names hold two counts, and {names[at]} is taken as the step after "
-                f"{names[at - 1]}; if one counts runs, ranks or components, choose with a pattern"
+                Caution(
+                    f"the names hold two counts, and {names[at]} is taken as the step after "
+                    f"{names[at - 1]}; if one counts runs, ranks or components, choose with a "
+                    "pattern"
+                )
             ]
     return []
 

@@ -1,12 +1,12 @@
 """The series of pieces in each HDF5 file of an archive."""
 
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 
 from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.geometry import Coordinate, RectilinearGrid
 from sdmd_cli.sources.discovery import fields as hdf5_fields
 from sdmd_cli.sources.discovery import names
 from sdmd_cli.sources.discovery.fields import Candidate
@@ -83,7 +83,7 @@ class Hdf5Scanner:
                 series.notes += names.order_warnings(candidate.members)
             _refuse_a_bare_heap(candidate, series.pieces)
             if is_first:
-                series.geometry = {"axes": _coordinates(file, series.pieces[0])}
+                series.geometry = RectilinearGrid(tuple(_coordinates(file, series.pieces[0])))
             found.append(series)
         self._fields = self._fields or fields
         return found
@@ -151,8 +151,8 @@ def _refuse_a_bare_heap(candidate: Candidate, pieces: list[Piece]) -> None:
         )
 
 
-def _coordinates(file: File, piece: Piece) -> list[Any]:
-    """For each stored axis, [name, values] of its dimension scale or of the one x, y or z that
+def _coordinates(file: File, piece: Piece) -> list[Coordinate | None]:
+    """For each stored axis, its dimension scale or of the one x, y or z that
     is as long; else None."""
     name = str(piece.name)
     nearby = [
@@ -160,7 +160,7 @@ def _coordinates(file: File, piece: Piece) -> list[Any]:
         for group in ancestors(name)
         for axis in ("x", "y", "z", "lon", "lat")
     ]
-    axes: list[Any] = []
+    axes: list[Coordinate | None] = []
     for axis, (length, scales) in enumerate(zip(piece.shape, scales_of(file[name]), strict=True)):
         is_distinct = [n for i, n in enumerate(piece.shape) if i != piece.time_axis].count(length)
         fitting = [
@@ -177,6 +177,6 @@ def _coordinates(file: File, piece: Piece) -> list[Any]:
             steps = np.diff(values)
             if np.isfinite(values).all() and ((steps > 0).all() or (steps < 0).all()):
                 title = text_attribute(fitting[0], "NAME") or leaf(fitting[0].name)
-                entry = [title.split("/")[0], values.tolist()]
+                entry = Coordinate(title.split("/")[0], tuple(values.tolist()))
         axes.append(entry)
     return axes

@@ -12,6 +12,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.geometry import XdmfMesh
 from sdmd_cli.sources.discovery.names import listing
 from sdmd_cli.sources.formats.hdf5.reader import Opener, piece_of
 from sdmd_cli.sources.pieces import NoFieldError, Piece, Series, choice_needed, stored_times
@@ -126,12 +127,11 @@ class _Document:
             pieces.append(replace(self._piece(items[0]), times=times, is_snapshot=True))
         grid, attribute, _ = steps[0]
         mesh = self._mesh(grid)
-        about = {
-            "center": attribute.get("Center", "Node"),
-            "type": attribute.get("AttributeType", "Scalar"),
-            "dimensions": attribute.findall("DataItem")[0].get("Dimensions", ""),
-        }
-        geometry = {"mesh": {"xml": mesh, **about}} if mesh else {}
+        geometry = None
+        if mesh:
+            center, kind = attribute.get("Center", "Node"), attribute.get("AttributeType", "Scalar")
+            dimensions = attribute.findall("DataItem")[0].get("Dimensions", "")
+            geometry = XdmfMesh(mesh, center, kind, dimensions)
         return Series(
             name.replace("/", "_"), pieces, geometry, other_files=[self._path, *self._included]
         )

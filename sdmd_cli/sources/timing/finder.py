@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.notes import Note
 from sdmd_cli.sources.discovery.names import TIME_NAMES, UNDERSCORE_DECIMAL
 from sdmd_cli.sources.formats.contiguous import UnwrittenError
 from sdmd_cli.sources.formats.hdf5.file import (
@@ -48,7 +49,7 @@ class TimeFinder:
         self._file, self._options, self._name, self._growing = file, options, name, growing
         self._in_group = functools.cache(self._search_group)
         self._dt_in = functools.cache(self._search_dt)
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
 
     def close(self) -> None:
         del self._in_group, self._dt_in  # they hold this object, and so the file, in a cycle
@@ -103,8 +104,10 @@ class TimeFinder:
                 return fitted
             if len(times) > 1:
                 self.notes.append(
-                    f"the {len(times)} times in {times.origin} do not match {pieces[0].label}, "
-                    "and are not used"
+                    Note(
+                        f"the {len(times)} times in {times.origin} do not match {pieces[0].label}, "
+                        "and are not used"
+                    )
                 )
         return _times_from_names(pieces) if not self._name else pieces
 

@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import prod
-from typing import Any
 
 from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.geometry import RectilinearGrid
+from sdmd_cli.notes import Caution, Note
 from sdmd_cli.sources.pieces import Piece, Series, Times
 from sdmd_cli.sources.protocol import Field, ReadOptions
 from sdmd_cli.sources.selection import Index, as_slice, narrow, resolve_selection, shape_of
@@ -44,7 +45,7 @@ class Record:
     fields: tuple[Field, ...]
     axes: tuple[Axes, ...]
     stretches: list[Stretch]
-    notes: list[str]
+    notes: list[Note]
 
 
 def arrange(found: Sequence[Series], options: ReadOptions, growing: bool = False) -> Record:
@@ -74,13 +75,13 @@ def arrange(found: Sequence[Series], options: ReadOptions, growing: bool = False
     return Record(fields, axes, stretches, list(dict.fromkeys(notes)))
 
 
-def _describe(series: Series, options: ReadOptions, notes: list[str]) -> tuple[Field, Axes]:
+def _describe(series: Series, options: ReadOptions, notes: list[Note]) -> tuple[Field, Axes]:
     first = series.pieces[0]
     trajectory = _checked_axis("--trajectory-axis", options.trajectory_axis, first)
     if trajectory is None and first.trajectory_axis is not None:
         trajectory = first.trajectory_axis
         notes.append(
-            f"assumed that axis {trajectory} counts trajectories, as in this layout it does"
+            Note(f"assumed that axis {trajectory} counts trajectories, as in this layout it does")
         )
     time = _time_axis(series.pieces, options, trajectory, notes)
     if time is not None and time == trajectory:
@@ -100,16 +101,16 @@ def _describe(series: Series, options: ReadOptions, notes: list[str]) -> tuple[F
     if not prod(shape):
         raise SdmdError(f"{first.label} has shape {first.shape}, so its snapshots are empty")
     selection = resolve_selection(options.select, shape)
-    geometry: dict[str, Any] = {}
-    if "axes" in series.geometry:
-        axes = [a for i, a in enumerate(series.geometry["axes"]) if i not in (time, trajectory)]
-        geometry["axes"] = [
-            axis and [axis[0], axis[1][as_slice(taken)]]
-            for axis, taken in zip(axes, selection, strict=False)
-            if isinstance(taken, range)
-        ]
-    elif shape_of(selection) == shape:
-        geometry = series.geometry
+    geometry = series.geometry if shape_of(selection) == shape else None
+    if isinstance(series.geometry, RectilinearGrid):
+        axes = [a for i, a in enumerate(series.geometry.axes) if i not in (time, trajectory)]
+        geometry = RectilinearGrid(
+            tuple(
+                axis and replace(axis, values=axis.values[as_slice(taken)])
+                for axis, taken in zip(axes, selection, strict=False)
+                if isinstance(taken, range)
+            )
+        )
     return Field(series.name, shape_of(selection), shape, geometry), Axes(
         time, trajectory, selection
     )
@@ -124,7 +125,7 @@ def _checked_axis(option: str, axis: int | None, piece: Piece) -> int | None:
 
 
 def _time_axis(
-    pieces: Sequence[Piece], options: ReadOptions, trajectory: int | None, notes: list[str]
+    pieces: Sequence[Piece], options: ReadOptions, trajectory: int | None, notes: list[Note]
 ) -> int | None:
     first = pieces[0]
     if options.time_axis is not None:
@@ -132,8 +133,11 @@ def _time_axis(
     if marked := next((piece for piece in pieces if piece.time_axis is not None), None):
         if marked.axis_is_guessed:
             notes.append(
-                f"assumed that time is axis {marked.time_axis}, which is as long as the times in "
-                f"{marked.times and marked.times.origin}; if not, give --time-axis"
+                Note(
+                    f"assumed that time is axis {marked.time_axis}, which is as long as the times "
+                    "in "
+                    f"{marked.times and marked.times.origin}; if not, give --time-axis"
+                )
             )
         return marked.time_axis
     first_lengths = {piece.shape[:1] for piece in pieces}
@@ -148,17 +152,21 @@ def _time_axis(
     if uneven:
         odd = next(piece for piece in pieces if piece.shape[:1] != first.shape[:1])
         notes.append(
-            f"warning: {first.label} has shape {first.shape} and {odd.label} {odd.shape}, so "
-            "each array is taken as a stretch of snapshots, not as one"
+            Caution(
+                f"{first.label} has shape {first.shape} and {odd.label} {odd.shape}, so "
+                "each array is taken as a stretch of snapshots, not as one"
+            )
         )
     length, size = first.shape[axis], prod(first.shape[axis + 1 :])
     if length > size > 1:
         notes.append(
-            f"warning: assumed that time is axis {axis}, though that makes more snapshots "
-            f"({length}) than values in each ({size}); if time is last, give --time-axis -1"
+            Caution(
+                f"assumed that time is axis {axis}, though that makes more snapshots "
+                f"({length}) than values in each ({size}); if time is last, give --time-axis -1"
+            )
         )
     else:
-        notes.append(f"assumed that time is axis {axis}")
+        notes.append(Note(f"assumed that time is axis {axis}"))
     return axis
 
 

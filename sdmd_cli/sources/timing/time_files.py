@@ -5,6 +5,7 @@ from math import prod
 from pathlib import Path
 
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.notes import Note
 from sdmd_cli.sources.discovery.inputs import Input, without_extension
 from sdmd_cli.sources.discovery.names import TIME_NAMES
 from sdmd_cli.sources.formats.hdf5.file import text_attribute
@@ -49,7 +50,7 @@ def attach_time_file(series: Series, options: ReadOptions) -> Series:
     except SdmdError as error:
         if given:
             raise
-        return replace(series, notes=[*series.notes, f"{error}; they are not used"])
+        return replace(series, notes=[*series.notes, Note(f"{error}; they are not used")])
     files = [*series.other_files, Input.parse(path).location]
     return replace(series, pieces=pieces, other_files=files)
 

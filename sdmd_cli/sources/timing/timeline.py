@@ -7,7 +7,8 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.protocol import Placement, ReadOptions
+from sdmd_cli.notes import Caution, Note
+from sdmd_cli.sources.protocol import ArchivePosition, ReadOptions
 from sdmd_cli.sources.selection import as_slice
 from sdmd_cli.sources.timing.calendars import unit_of
 from sdmd_cli.sources.timing.segments import Stretch
@@ -20,12 +21,12 @@ NOTED_VARIATION = 0.01
 @dataclass
 class Timeline:
     seams: Array
-    placement: Placement
+    position: ArchivePosition
     dt: float | None = None
     origin: str = ""
     unit: str = ""
     times: Array | None = None  # of the snapshots taken
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
 
 def timeline_of(
@@ -45,7 +46,7 @@ def timeline_of(
     if options.pairs and len(options.inputs) == 1:
         seams = np.arange(2 - span[0] % 2, len(span), 2)
 
-    line = Timeline(seams, Placement())
+    line = Timeline(seams, ArchivePosition())
     join_step = None
     first = stretches[0].times
     if first and all(each.times and len(each.times) == each.count for each in stretches):
@@ -59,7 +60,7 @@ def timeline_of(
     else:
         _follow_names(line, stretches, span, options, locate)
     joins = bool(before) and 1 not in line.seams
-    line.placement = Placement(taken.start, joins, join_step if joins and line.dt else None)
+    line.position = ArchivePosition(taken.start, joins, join_step if joins and line.dt else None)
     line.seams = line.seams[line.seams > before] - before
     return line
 
@@ -87,7 +88,9 @@ def _follow_times(
     )
     if options.dt_is_given and not options.skip_gaps:
         if (irregular & own).any():
-            line.notes.append(f"the times in {line.origin} are uneven; --dt takes them as even")
+            line.notes.append(
+                Note(f"the times in {line.origin} are uneven; --dt takes them as even")
+            )
             return
     elif (irregular & own).any() and not options.skip_gaps:
         at = int(np.argmax(irregular & own))
@@ -95,7 +98,7 @@ def _follow_times(
     else:
         line.seams = np.union1d(line.seams, np.flatnonzero(irregular) + 1)
         if count := int((irregular & own).sum()):
-            line.notes.append(f"no pair is formed across {count} uneven steps (--skip-gaps)")
+            line.notes.append(Note(f"no pair is formed across {count} uneven steps (--skip-gaps)"))
     regular = steps[own & ~irregular]
     if not len(regular):
         return
@@ -103,10 +106,13 @@ def _follow_times(
     line.dt = shortest_decimal(float(regular.mean()), slack * runs / len(regular))
     variation = (np.abs(regular - line.dt).max() - slack) / line.dt
     if slack > line.dt / 2:
-        line.notes.append(f"warning: {line.origin} is stored too coarsely to show a gap")
+        line.notes.append(Caution(f"{line.origin} is stored too coarsely to show a gap"))
     elif variation > NOTED_VARIATION and not options.dt_is_given:
         line.notes.append(
-            f"the steps vary from {regular.min():.6g} to {regular.max():.6g}; their mean is used"
+            Note(
+                f"the steps vary from {regular.min():.6g} to {regular.max():.6g}; their mean is "
+                "used"
+            )
         )
 
 
@@ -170,14 +176,18 @@ def _follow_names(
     usual = _usual_step(steps, 0)
     if line.dt and usual >= 2 * span.step and not options.dt_is_given:
         line.notes.append(
-            f"warning: the step numbers advance by {usual / span.step:g}; if the file's dt is the "
-            f"solver's step, give --dt {dts[0] * usual / span.step:.10g}"
+            Caution(
+                f"the step numbers advance by {usual / span.step:g}; if the file's dt is the "
+                f"solver's step, give --dt {dts[0] * usual / span.step:.10g}"
+            )
         )
     gaps = np.flatnonzero(~(np.abs(steps - usual) <= TOLERATED_VARIATION * usual)) + 1
     if options.skip_gaps:
         line.seams = np.union1d(line.seams, gaps)
     elif len(gaps):
         line.notes.append(
-            f"warning: the numbers in the names jump before {locate(span[gaps[0]])}; if a step "
-            "is missing there, give --skip-gaps"
+            Caution(
+                f"the numbers in the names jump before {locate(span[gaps[0]])}; if a step "
+                "is missing there, give --skip-gaps"
+            )
         )
