@@ -63,7 +63,7 @@ def hard_data(draw):
 @given(hard_data(), st.none() | st.integers(1, 20), st.integers(1, 30))
 def test_basis_stays_orthonormal(data, max_rank, block_size):
     engine = engine_for(data, max_rank, block_size)
-    assert orthogonality(engine) < (1e-11 if max_rank is None else 1e-8)
+    assert orthogonality(engine) < (1e-11 if max_rank is None else 1e-9)
 
 
 @given(hard_data(), st.integers(1, 30), st.integers(0, 3), st.integers(0, 2**32))
@@ -89,9 +89,16 @@ def test_merged_stretches_are_the_whole(data, delays, cuts):
     assert merged.factor.n_pairs == max(len(data) - delays - 1, 0)
 
 
-def test_long_record_keeps_its_size_and_its_orthogonality():
-    engine = engine_for(waves(120, 6000, noise=3e-3), 10, 4)
-    assert orthogonality(engine) < 1e-9
+@pytest.mark.parametrize("noise", [1e-2, 3e-3, 2e-3])
+@pytest.mark.parametrize("block_size", [1, 4])
+def test_long_record_keeps_its_size_and_its_orthogonality(noise, block_size):
+    # At these noise levels the fast route works at its largest gain.
+    data = waves(120, 1500 * block_size, noise=noise)
+    engine, worst = engine_for(data[:0], 10, 1), 0
+    for block in np.split(data, 1500):
+        engine.absorb(block, np.ones(block_size, bool))
+        worst = max(worst, orthogonality(engine))
+    assert worst < 1e-9
     assert len(engine.factor.rows) < 2 * engine.factor.rows.shape[1]
     assert engine.basis.size == 14
 

@@ -17,6 +17,8 @@ GRAM_RESOLUTION = 1e-13
 # equal batch DMD, so the limit is tighter.
 MAX_GAIN_COMPRESSING = 1e3
 MAX_GAIN_EXACT = 30.0
+# Above this, a few updates would lose 10⁻¹⁰, so such rows are checked at once.
+MAX_GAIN_UNCHECKED = 1e2
 # Each sweep resolves six more digits, so four do for any input.
 MAX_SWEEPS = 10
 # Squares of anything smaller or larger leave the range of doubles.
@@ -37,6 +39,7 @@ class _Plan(NamedTuple):
     """What one sweep's Gram matrix says to do. Arrays only, so that workers can agree on it."""
 
     safe: Array  # whether the rows below would be orthonormal enough
+    gains: Array  # for each new row, how much larger its parts are than itself
     coordinates: Array  # [C, L]: the block in [Q; P]
     on_basis: Array  # the new rows are on_basis Q + on_rest (rest)
     on_rest: Array
@@ -59,6 +62,7 @@ class Basis:
         self._storage = np.empty((capacity or 0, n_points), dtype)
         self._may_grow = capacity is None
         self.size = 0
+        self.n_doubtful = 0  # the last rows, which the latest update made with a large gain
         self.team = team
         self.tiles = Tiles(n_points, threads)
 
@@ -118,17 +122,24 @@ class Basis:
             products = self._measure(rest, rewrite)
         raise SdmdError("a block could not be orthogonalised; try another --block-size")
 
-    def restore_orthonormality(self, tolerance: float) -> Array | None:
-        """If max |Q Qᴴ − I| exceeds `tolerance`, mend Q and return the map z → z M."""
-        rows = self.rows
-        overlap = self.team.sum(self.tiles.sum(lambda c: rows[:, c] @ adjoint(rows[:, c])))
-        drifted = np.abs(overlap - np.eye(self.size)).max(initial=0) > tolerance
+    def restore_orthonormality(self, tolerance: float, first: int = 0) -> Array | None:
+        """If max |Q Qᴴ − I| exceeds `tolerance`, mend Q and return the map z → z M.
+
+        Only the c rows from `first` on are checked: 2ckn flops, and as many to mend them.
+        """
+        rows, checked = self.rows, self.rows[first:]
+        flops, overlap = 2 * len(checked) * len(rows), np.eye(self.size, dtype=rows.dtype)
+        measured = self.team.sum(
+            self.tiles.sum(lambda c: checked[:, c] @ adjoint(rows[:, c]), flops)
+        )
+        drifted = np.abs(measured - overlap[first:]).max(initial=0) > tolerance
+        overlap[first:], overlap[:first, first:] = measured, adjoint(measured[:, :first])
         # Cholesky leaves the strong, leading directions alone and corrects the weak ones.
         (lower,) = self.team.agree([np.linalg.cholesky(overlap) if drifted else np.zeros(0)])
         if not lower.size:
             return None
-        inverse = np.linalg.inv(lower)
-        self.tiles.each(lambda c: np.copyto(rows[:, c], inverse @ rows[:, c]))
+        inverse = np.linalg.inv(lower)[first:]
+        self.tiles.each(lambda c: np.copyto(checked[:, c], inverse @ rows[:, c]), flops)
         return lower
 
     def _measure(self, rest: Array, rewrite: Callable[[slice], None] | None) -> Array:
@@ -171,6 +182,7 @@ class Basis:
         compressing = plan.rotation.size > 0
         first = 0 if compressing else self.size
         self.resize(first + len(plan.on_rest))
+        self.n_doubtful = int(np.logical_or.accumulate(plan.gains > MAX_GAIN_UNCHECKED).sum())
         if self.size > first:
             kernel = self._combine(self.rows[first:], plan.on_basis, plan.on_rest, rest)
             self.tiles.each(kernel, flops=2 * (plan.on_basis.size + plan.on_rest.size))
@@ -216,6 +228,6 @@ def _plan(
         on_rest = kept[:, cross.shape[1] :] @ whiten
         on_basis = kept[:, : cross.shape[1]] - on_rest @ cross
         gain_limit = basis_gain_limit = MAX_GAIN_COMPRESSING
-    gain = row_norms(on_rest).max(initial=0) * np.sqrt(np.diagonal(gram).real.max())
-    safe = gain <= gain_limit and row_norms(on_basis).max(initial=0) <= basis_gain_limit
-    return _Plan(np.array(safe), coordinates, on_basis, on_rest, *compression)
+    gains = row_norms(on_rest) * np.sqrt(np.diagonal(gram).real.max())
+    safe = (gains <= gain_limit).all() and row_norms(on_basis).max(initial=0) <= basis_gain_limit
+    return _Plan(np.array(safe), gains, coordinates, on_basis, on_rest, *compression)

@@ -13,7 +13,7 @@ from sdmd_cli.core.tiles import single_threaded_blas
 DIRECTIONS_ON_TRIAL = 4
 DEFAULT_MAX_RANK = 64
 UPDATES_BETWEEN_CHECKS = 32
-ORTHOGONALITY_TOLERANCE = 1e-11
+ORTHOGONALITY_AT_CHECKS, ORTHOGONALITY_BETWEEN_CHECKS = 1e-11, 1e-10
 # A first direction this much stronger than all others together is taken off a block beforehand.
 DOMINANT_MEAN = 3.0
 
@@ -88,8 +88,11 @@ class Engine:
     def _finish_update(self) -> None:
         factor = self.factor
         factor.n_updates += 1
-        if factor.n_updates % UPDATES_BETWEEN_CHECKS == 0:
-            correction = self.basis.restore_orthonormality(ORTHOGONALITY_TOLERANCE)
+        is_due = factor.n_updates % UPDATES_BETWEEN_CHECKS == 0
+        if is_due or self.basis.n_doubtful:
+            first = 0 if is_due else self.basis.size - self.basis.n_doubtful
+            tolerance = ORTHOGONALITY_AT_CHECKS if is_due else ORTHOGONALITY_BETWEEN_CHECKS
+            correction = self.basis.restore_orthonormality(tolerance, first)
             if correction is not None:
                 factor.change_basis(correction)
         factor.shrink()
