@@ -13,7 +13,9 @@ from sdmd_cli.notes import Caution, Note
 LOG_INTERVAL_SECONDS = 30
 
 
-class Report:
+class Console:
+    """Says things to the user, unless told to be quiet."""
+
     def __init__(self, quiet: bool = False, verbose: bool = False) -> None:
         self.quiet, self._verbose = quiet, verbose
         self._bar: Any = None
@@ -59,8 +61,8 @@ class Report:
 
 
 class Progress:
-    def __init__(self, report: Report, bar: Any, done: int, total: int | None) -> None:
-        self._report, self._bar, self._first, self._total = report, bar, done, total
+    def __init__(self, console: Console, bar: Any, done: int, total: int | None) -> None:
+        self._console, self._bar, self._first, self._total = console, bar, done, total
         self._started = self._logged = time.monotonic()
 
     def reach(self, done: int) -> None:
@@ -75,7 +77,7 @@ class Progress:
             if self._total:
                 left = tqdm.format_interval((self._total - done) / rate)
                 text = f"{done} of {self._total} snapshots, {rate:.3g} a second, {left} left"
-            self._report.say(text)
+            self._console.say(text)
 
 
 def quoted(path: Path | str) -> str:

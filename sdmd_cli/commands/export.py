@@ -24,13 +24,14 @@ def command(**options: Any) -> None:
     \b
       sdmd export data.sdmd -o modes.xdmf --top 5
     """
-    from sdmd_cli.job.plot import chosen_modes, export, with_shape
+    from sdmd_cli.job.export import export
+    from sdmd_cli.job.saved.outputs import chosen_modes, with_shape
     from sdmd_cli.job.saved.result import open_result
     from sdmd_cli.storage.xdmf_export import data_file_for
 
-    report, output = shared.report_from(options), options["output"]
-    result = with_shape(open_result(options["result"], report), options["shape"])
+    console, output = shared.console_from(options), options["output"]
+    result = with_shape(open_result(options["result"], console), options["shape"])
     export(
         result, output, chosen_modes(result, options["modes"], options["top"]), options["overwrite"]
     )
-    report.say(f"Wrote {output} and {data_file_for(output)}.")
+    console.say(f"Wrote {output} and {data_file_for(output)}.")

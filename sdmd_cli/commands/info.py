@@ -33,17 +33,17 @@ def command(**options: Any) -> None:
     from sdmd_cli.job.info import inspect_inputs, inspect_result, is_result
     from sdmd_cli.job.resources.plan import Resources
 
-    report, resources = shared.report_from(options), shared.build(Resources, options)
+    console, resources = shared.console_from(options), shared.build(Resources, options)
     first, *others = options["inputs"]
     if not others and is_result(first):
-        facts = inspect_result(Path(first), resources, report)
+        facts = inspect_result(Path(first), resources, console)
     else:
         facts = inspect_inputs(shared.settings_from(options), options["dt"], resources)
     notes = facts["notes"]
     facts["notes"] = ["warning: " * isinstance(note, Caution) + note.text for note in notes]
     emit(json.dumps(facts, indent=1) + "\n" if options["as_json"] else _as_text(facts))
     for note in notes:
-        report.tell(note)
+        console.tell(note)
 
 
 def _as_text(facts: dict[str, Any]) -> str:

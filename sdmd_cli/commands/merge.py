@@ -31,12 +31,11 @@ def command(**options: Any) -> None:
     """
     from sdmd_cli.commands.printing import print_result
     from sdmd_cli.job.merge import merge
-    from sdmd_cli.job.saved.directory import place_in
+    from sdmd_cli.job.saved.directory import paths_in
 
-    report, place = shared.report_from(options), place_in(options["output"])
-    solving = shared.solving_changes(options)
+    console, paths = shared.console_from(options), paths_in(options["output"])
     result = merge(
-        options["results"], place, options["max_rank"], solving, options["overwrite"], report
+        options["results"], paths, options["max_rank"], options, options["overwrite"], console
     )
-    print_result(result, options, report)
-    report.say(f"Results are in {place.directory}.")
+    print_result(result, options, console)
+    console.say(f"Results are in {paths.directory}.")

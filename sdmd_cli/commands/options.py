@@ -10,8 +10,9 @@ import click
 from sdmd_cli.columns import COLUMNS
 from sdmd_cli.commands import values
 from sdmd_cli.commands.values import DURATION, INTEGERS, POSITIVE, Parsed
-from sdmd_cli.console import Report
+from sdmd_cli.console import Console
 from sdmd_cli.errors import UsageError
+from sdmd_cli.solving import METHODS
 
 if TYPE_CHECKING:
     from sdmd_cli.job.saved.record import Settings
@@ -107,7 +108,10 @@ dataset = _input(
     help="A field: a dataset, a group of steps, or a pattern with *. Repeat to stack fields.",
 )
 time_axis = _input(
-    "--time-axis", type=int, metavar="N", help="As h5py shows it. [default: from metadata, else 0]"
+    "--time-axis",
+    type=int,
+    metavar="N",
+    help="The axis that is time, in NumPy's order. [default: from metadata, else 0]",
 )
 times = _input("--times", metavar="NAME", help="The dataset, attribute or file with the times.")
 dt = _input(
@@ -185,7 +189,7 @@ solving = combined(
     ),
     _solving(
         "--method",
-        type=click.Choice(["ls", "tls", "fb"]),
+        type=click.Choice(METHODS),
         help="Least squares; or, unbiased in noise, total least squares or forward-backward.",
     ),
     _solving("--center/--no-center", default=None, help="Take the mean off first."),
@@ -216,7 +220,7 @@ resources = combined(
         "--threads", **count(1), help="Compute threads. [default: the cores allowed, up to 16]"
     ),
     _resources(
-        "--block-size", **count(1), help="Snapshots an update, up to 512. [default: planned]"
+        "--block-size", **count(1), help="Snapshots per update, up to 512. [default: planned]"
     ),
 )
 job = combined(
@@ -243,12 +247,8 @@ def given(options: Options, *names: str) -> Options:
     return {name: options[name] for name in names if options.get(name) not in (None, ())}
 
 
-def report_from(options: Options) -> Report:
-    return Report(options["quiet"], options["verbose"])
-
-
-def solving_changes(options: Options) -> Options:
-    return {name: options.get(name) for name in ("rank", "energy", "method", "center", "dt")}
+def console_from(options: Options) -> Console:
+    return Console(options["quiet"], options["verbose"])
 
 
 def settings_from(options: Options) -> "Settings":

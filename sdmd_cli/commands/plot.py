@@ -29,11 +29,12 @@ def command(**options: Any) -> None:
       sdmd plot -o modes.png
       sdmd plot data.sdmd -o figure.pdf --modes 1,3
     """
-    from sdmd_cli.job.plot import chosen_modes, plot, with_shape
+    from sdmd_cli.job.plot import plot
+    from sdmd_cli.job.saved.outputs import chosen_modes, with_shape
     from sdmd_cli.job.saved.result import open_result
 
-    report = shared.report_from(options)
-    result = with_shape(open_result(options["result"], report), options["shape"])
+    console = shared.console_from(options)
+    result = with_shape(open_result(options["result"], console), options["shape"])
     modes = chosen_modes(result, options["modes"], options["top"])
-    plot(result, options["output"], modes, options["dpi"], options["overwrite"], report)
-    report.say(f"Wrote {options['output']}.")
+    plot(result, options["output"], modes, options["dpi"], options["overwrite"], console)
+    console.say(f"Wrote {options['output']}.")

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from sdmd_cli.commands.options import Options, given
-from sdmd_cli.console import Report
+from sdmd_cli.console import Console
 from sdmd_cli.core.solve.solution import solve
 from sdmd_cli.core.solve.spectrum import Spectrum
 from sdmd_cli.core.stream.factor import Factor
@@ -34,7 +34,7 @@ def emit(text: str) -> None:
             raise SdmdError(f"standard output cannot be written: {error.strerror}") from None
 
 
-def print_result(result: Result, options: Options, report: Report) -> None:
+def print_result(result: Result, options: Options, console: Console) -> None:
     """The spectrum, unless --every has standard output to itself; then the verdict."""
     form = options["format"] or ("table" if sys.stdout.isatty() else "csv")
     rows = _selected(result.spectrum, options)
@@ -48,9 +48,9 @@ def print_result(result: Result, options: Options, report: Report) -> None:
         shown = options["top"] or (TABLE_ROWS if options["format"] is None else len(rows))
         emit(as_table(rows[:shown]))
         if len(rows) > shown:
-            report.say(f"({len(rows) - shown} more rows; --top {len(rows)} shows all.)")
+            console.say(f"({len(rows) - shown} more rows; --top {len(rows)} shows all.)")
     for line in verdict(result.solution, result.record):
-        report.say(line)
+        console.say(line)
 
 
 def print_live_line(record: RunRecord, factor: Factor, options: Options) -> None:

@@ -36,8 +36,8 @@ def command(**options: Any) -> None:
     from sdmd_cli.job.saved.input_paths import with_inputs
     from sdmd_cli.job.saved.result import open_result
 
-    report = shared.report_from(options)
-    result = open_result(options["result"], report)
+    console = shared.console_from(options)
+    result = open_result(options["result"], console)
     record = result.record
     reading = with_inputs(record.settings.reading, options["inputs"])
     if options["inputs"]:
@@ -53,6 +53,6 @@ def command(**options: Any) -> None:
     reading = replace(reading, **changes)
     is_own_record = not (options["inputs"] or changes)
     project(
-        result, reading, is_own_record, options["output"], resources, options["overwrite"], report
+        result, reading, is_own_record, options["output"], resources, options["overwrite"], console
     )
-    report.say(f"Wrote {options['output']}.")
+    console.say(f"Wrote {options['output']}.")

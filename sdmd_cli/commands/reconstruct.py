@@ -32,9 +32,9 @@ def command(**options: Any) -> None:
 
     if options["forecast"] and shared.given(options, "start", "stop"):
         raise UsageError("--forecast starts after the last snapshot; drop --start and --stop")
-    report = shared.report_from(options)
+    console = shared.console_from(options)
     arguments = {
         n: options[n] for n in ("output", "start", "stop", "forecast", "modes", "overwrite")
     }
-    reconstruct(open_result(options["result"], report), report=report, **arguments)
-    report.say(f"Wrote {options['output']}.")
+    reconstruct(open_result(options["result"], console), console=console, **arguments)
+    console.say(f"Wrote {options['output']}.")

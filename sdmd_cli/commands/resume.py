@@ -10,7 +10,7 @@ from sdmd_cli.commands.session import carry_out
 
 if TYPE_CHECKING:
     from sdmd_cli.job.run import Job
-    from sdmd_cli.job.saved.directory import Place
+    from sdmd_cli.job.saved.directory import ResultPaths
     from sdmd_cli.job.saved.record import RunRecord
     from sdmd_cli.job.saved.result import Result
 
@@ -46,20 +46,20 @@ def command(**options: Any) -> None:
       sdmd resume data.sdmd --rank 10 --method tls
     """
 
-    def work(job: "Job") -> tuple["Result", "Place"]:
-        from sdmd_cli.job.saved.directory import find_checkpoint, place_to_resume
+    def work(job: "Job") -> tuple["Result", "ResultPaths"]:
+        from sdmd_cli.job.saved.directory import find_checkpoint, paths_to_resume
 
         together = job.team.together
-        origin = together(lambda: find_checkpoint(options["origin"], job.report))
-        place = together(lambda: place_to_resume(origin, options["output"], options["checkpoint"]))
+        origin = together(lambda: find_checkpoint(options["origin"], job.console))
+        paths = together(lambda: paths_to_resume(origin, options["output"], options["checkpoint"]))
         result = job.resume(
             origin,
-            place,
+            paths,
             lambda record: _apply(options, record),
             has_inputs=bool(options["inputs"]),
             overwrite=options["overwrite"],
         )
-        return result, place
+        return result, paths
 
     carry_out(options, work)
 
@@ -68,7 +68,7 @@ def _apply(options: shared.Options, record: "RunRecord") -> None:
     from sdmd_cli.job.saved.input_paths import with_inputs
     from sdmd_cli.job.saved.result import change_solving
 
-    change_solving(record, shared.solving_changes(options))
+    change_solving(record, options)
     reading = with_inputs(record.settings.reading, options["inputs"])
     reading = replace(
         reading, **shared.given(options, "datasets", "time_axis", "times", "stop", "raw", "shape")

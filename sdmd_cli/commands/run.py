@@ -9,7 +9,7 @@ from sdmd_cli.commands.session import carry_out
 
 if TYPE_CHECKING:
     from sdmd_cli.job.run import Job
-    from sdmd_cli.job.saved.directory import Place
+    from sdmd_cli.job.saved.directory import ResultPaths
     from sdmd_cli.job.saved.result import Result
 
 
@@ -43,16 +43,16 @@ def command(**options: Any) -> None:
       solver | sdmd run - --raw float32 --shape 80,135 --every 100
     """
 
-    def work(job: "Job") -> tuple["Result", "Place"]:
-        from sdmd_cli.core.solve.solution import SolveOptions
-        from sdmd_cli.job.saved.directory import place_in
+    def work(job: "Job") -> tuple["Result", "ResultPaths"]:
+        from sdmd_cli.job.saved.directory import paths_in
         from sdmd_cli.job.saved.input_paths import default_directory
+        from sdmd_cli.solving import SolveOptions
 
         together = job.team.together
         settings = together(lambda: shared.settings_from(options))
         solving = together(lambda: shared.build(SolveOptions, options))
         directory = options["output"] or default_directory(options["inputs"][0])
-        place = together(lambda: place_in(directory, options["checkpoint"]))
-        return job.run(settings, solving, options["dt"], place, options["overwrite"]), place
+        paths = together(lambda: paths_in(directory, options["checkpoint"]))
+        return job.run(settings, solving, options["dt"], paths, options["overwrite"]), paths
 
     carry_out(options, work)

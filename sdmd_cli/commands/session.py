@@ -5,17 +5,17 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from sdmd_cli.commands.failures import workers
-from sdmd_cli.commands.options import Options, build, report_from
+from sdmd_cli.commands.options import Options, build, console_from
 from sdmd_cli.errors import UsageError
 from sdmd_cli.job.streaming.signals import StopRequest
 
 if TYPE_CHECKING:
     from sdmd_cli.job.run import Job
-    from sdmd_cli.job.saved.directory import Place
+    from sdmd_cli.job.saved.directory import ResultPaths
     from sdmd_cli.job.saved.result import Result
 
 
-def carry_out(options: Options, work: Callable[["Job"], tuple["Result", "Place"]]) -> None:
+def carry_out(options: Options, work: Callable[["Job"], tuple["Result", "ResultPaths"]]) -> None:
     stop = StopRequest(options["max_time"])
     atexit.register(stop.ignore_from_now_on)
     reads_a_pipe = "-" in options["inputs"]
@@ -34,17 +34,17 @@ def carry_out(options: Options, work: Callable[["Job"], tuple["Result", "Place"]
 
         team.together(check_usage)
         reuse_freed_memory()
-        report = report_from(options)
-        report.quiet |= not team.is_root
+        console = console_from(options)
+        console.quiet |= not team.is_root
         job = Job(
             build(Resources, options),
             build(Pacing, options),
             stop,
-            report,
+            console,
             team,
             on_every=lambda record, factor: print_live_line(record, factor, options),
         )
-        result, place = work(job)
+        result, paths = work(job)
     if team.is_root:
-        print_result(result, options, report)
-        report.say(f"Results are in {place.directory}.")
+        print_result(result, options, console)
+        console.say(f"Results are in {paths.directory}.")

@@ -26,6 +26,6 @@ def command(**options: Any) -> None:
     from sdmd_cli.commands.printing import print_result
     from sdmd_cli.job.saved.result import open_result
 
-    report = shared.report_from(options)
-    result = open_result(options["result"], report, **shared.solving_changes(options))
-    print_result(result, options, report)
+    console = shared.console_from(options)
+    result = open_result(options["result"], console, options)
+    print_result(result, options, console)

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sdmd_cli.core.arrays import Array, expand, precision_of, working_dtype
-from sdmd_cli.core.solve.rank import RankRequest
-from sdmd_cli.core.solve.solution import Solution, SolveOptions, solve
+from sdmd_cli.core.solve.solution import Solution, solve
 from sdmd_cli.core.solve.spectrum import Spectrum, spectrum_of
 from sdmd_cli.core.stream.basis import LARGEST_NORM, Basis
 from sdmd_cli.core.stream.engine import DEFAULT_MAX_RANK, Engine, default_block_size
@@ -16,6 +15,7 @@ from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
 from sdmd_cli.core.tiles import available_cores
 from sdmd_cli.errors import NotFiniteError, SdmdError, UsageError
+from sdmd_cli.solving import RankRequest, SolveOptions
 
 
 @dataclass(frozen=True)

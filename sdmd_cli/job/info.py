@@ -1,12 +1,13 @@
 """How a run would read its inputs and what it would need; or how far a checkpoint has come."""
 
 from dataclasses import replace
+from math import isclose
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sdmd_cli.console import Report
+from sdmd_cli.console import Console
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.resources.plan import Planner, Resources
@@ -84,12 +85,12 @@ def _probe(source: Source, settings: Settings) -> int | None:
     return masked if counted == n_points else None
 
 
-def inspect_result(path: Path, resources: Resources, report: Report) -> dict[str, Any]:
-    checkpoint = Checkpoint(find_checkpoint(path, report))
+def inspect_result(path: Path, resources: Resources, console: Console) -> dict[str, Any]:
+    checkpoint = Checkpoint(find_checkpoint(path, console))
     record, factor = record_from_json(checkpoint.record), checkpoint.factor
-    for piece in checkpoint.pieces():  # reading verifies the checksums
-        checkpoint.read("basis", piece)
-        PointState.load(checkpoint, piece)
+    for span in checkpoint.point_ranges():  # reading verifies the checksums
+        checkpoint.read("basis", span)
+        PointState.load(checkpoint, span)
     contents = record.contents_held(factor, str(path))
     planner = Planner(contents, record.settings, resources, Team(), None, factor.size)
     blocks = 2 * record.block_size * record.n_points * factor.rows.itemsize
@@ -109,3 +110,22 @@ def inspect_result(path: Path, resources: Resources, report: Report) -> dict[str
         "settings": settings_to_json(record.settings, record.solving),
         "notes": [],
     }
+
+
+def reading_summary(contents: Contents, given_dt: float | None) -> str:
+    shapes = " + ".join(" × ".join(map(str, field.shape)) or "1" for field in contents.fields)
+    count = "snapshots" if contents.n_snapshots is None else f"{contents.n_snapshots:,} snapshots"
+    kind = "complex values" if contents.dtype.kind == "c" else "values"
+    if given_dt:
+        timing = f"dt {given_dt:.10g} from the command line"
+        if contents.dt and not isclose(contents.dt, given_dt, rel_tol=1e-6):
+            timing += f" in place of the stored {contents.dt:.10g} {contents.time_unit}".rstrip()
+    elif contents.dt:
+        timing = (
+            f"dt {contents.dt:.10g} {contents.time_unit}".rstrip() + f" from {contents.dt_origin}"
+        )
+    else:
+        timing = "dt unknown"
+    trajectories = f" in {len(contents.seams) + 1} trajectories" if len(contents.seams) else ""
+    trajectories = " in pairs" if contents.paired else trajectories
+    return f"{contents.label}: {count}{trajectories} of {shapes} {kind}, {timing}"

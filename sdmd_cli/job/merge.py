@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sdmd_cli.console import Report, bytes_text, quoted
+from sdmd_cli.console import Console, bytes_text, quoted
 from sdmd_cli.core.solve.solution import solve
 from sdmd_cli.core.stream.basis import Basis
 from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL, Engine
@@ -17,7 +17,7 @@ from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.resources.machine import default_memory, default_threads
-from sdmd_cli.job.saved.directory import Place, claimed, find_checkpoint
+from sdmd_cli.job.saved.directory import ResultPaths, claimed, find_checkpoint
 from sdmd_cli.job.saved.fingerprint import Fingerprint
 from sdmd_cli.job.saved.input_paths import files_behind
 from sdmd_cli.job.saved.point_state import PointState
@@ -30,10 +30,17 @@ from sdmd_cli.storage.checkpoint import Checkpoint
 
 # Of two archives' dt; float32 times give no more digits than this.
 DT_TOLERANCE = 1e-5
+# Runs have to agree in every other setting, so a new one cannot merge unchecked.
+MAY_DIFFER = {
+    *("inputs", "--dataset", "--time-axis", "--times", "--raw", "--shape"),  # where the data lie
+    *("--start", "--stop", "--trajectories", "--trajectory-axis", "--skip-gaps"),  # which of them
+    *("--mask", "--weights", "--scale"),  # compared by their values
+    *("--max-rank", "--missing"),
+}
 
 
 @dataclass(frozen=True)
-class Part:
+class FinishedRun:
     """A run to merge. Its checkpoint is opened again when needed, so any number can be merged."""
 
     name: Path
@@ -66,85 +73,80 @@ class Part:
 
 def merge(
     results: Sequence[Path],
-    place: Place,
+    paths: ResultPaths,
     max_rank: int | str | None,
     solving: dict[str, Any],
     overwrite: bool,
-    report: Report,
+    console: Console,
 ) -> Result:
     """`max_rank` is a number, "none", or None for the largest among the runs."""
-    parts = sorted((_part(path, report) for path in results), key=lambda part: part.covers[0])
-    if place.is_occupied():
-        settings = {part.record.settings.reading.inputs: part.record.settings for part in parts}
+    runs = sorted((_finished_run(path, console) for path in results), key=lambda run: run.covers[0])
+    if paths.is_occupied():
+        settings = {run.record.settings.reading.inputs: run.record.settings for run in runs}
         archives = [path for each in settings.values() for path in files_behind(each)]
-        place.require_replaceable([*(part.path for part in parts), *archives])
-    for part in parts:
-        _require_compatible(parts[0], part)
-    joins = _joins(parts)
-    record = _merged_record(parts, joins, max_rank, solving)
-    with claimed(place, Team(), report):
-        if not overwrite and place.is_occupied():
+        paths.require_replaceable([*(run.path for run in runs), *archives])
+    for run in runs:
+        _require_compatible(runs[0], run)
+    joins = _joins(runs)
+    record = _merged_record(runs, joins, max_rank, solving)
+    with claimed(paths, Team(), console):
+        if not overwrite and paths.is_occupied():
             raise SdmdError(
-                f"{place.directory} holds a result; add --overwrite, or choose another -o"
+                f"{paths.directory} holds a result; add --overwrite, or choose another -o"
             )
-        state = _empty_state(parts, record)
-        for part, adjacent in zip(parts, joins, strict=True):
-            checkpoint = Checkpoint(part.path)
-            if checkpoint.record["fingerprint"] != part.record.fingerprint:
-                raise SdmdError(f"{part.name} changed during the merge; let its job end first")
-            _require_same_points(state.points, checkpoint, parts[0], part)
+        state = _empty_state(runs, record)
+        for run, adjacent in zip(runs, joins, strict=True):
+            checkpoint = Checkpoint(run.path)
+            if checkpoint.record["fingerprint"] != run.record.fingerprint:
+                raise SdmdError(f"{run.name} changed during the merge; let its job end first")
+            _require_same_points(state.points, checkpoint, runs[0], run)
             basis = checkpoint.read("basis", range(record.n_points))
             state.engine.merge(
                 basis.astype(state.factor.rows.dtype, copy=False), checkpoint.factor, adjacent
             )
             state.factor.n_points = checkpoint.factor.n_points
             del basis
-        report.say(
-            f"Merged {len(parts)} runs, joined at {sum(joins)} of {len(parts) - 1} seams: "
+        console.say(
+            f"Merged {len(runs)} runs, joined at {sum(joins)} of {len(runs) - 1} seams: "
             f"{state.factor.n_snapshots:,} snapshots, {state.factor.n_pairs:,} pairs."
         )
         solution = solve(state.factor, record.settings.max_rank, record.solving)
-        state.save(place)
-        state.write_results(place, solution)
+        state.save(paths)
+        state.write_results(paths, solution)
     return Result(record, state.factor, solution)
 
 
-def _part(name: Path, report: Report) -> Part:
-    checkpoint = Checkpoint(find_checkpoint(name, report))
+def _finished_run(name: Path, console: Console) -> FinishedRun:
+    checkpoint = Checkpoint(find_checkpoint(name, console))
     record, factor = record_from_json(checkpoint.record), checkpoint.factor
     if not record.complete:
         raise SdmdError(f"{name} is unfinished; first run: sdmd resume {quoted(name)}")
     if record.settings.half_life:
         raise SdmdError(f"{name} was run with --half-life, which forgets; such runs do not merge")
     counts = factor.n_snapshots, factor.n_pairs, factor.size
-    return Part(name, checkpoint.path, record, *counts, factor.rows.dtype)
+    return FinishedRun(name, checkpoint.path, record, *counts, factor.rows.dtype)
 
 
-def _require_compatible(first: Part, other: Part) -> None:
-    def traits(part: Part) -> dict[str, Any]:
-        settings = part.record.settings
-        return {
-            "fields": list(part.record.shapes.items()),
-            "--select": settings.reading.select and settings.reading.select.replace(" ", ""),
-            "--delays": settings.delays,
-            "--step": part.step,
-            "--pairs": settings.reading.pairs,
-            "type": part.dtype.name,
-        }
+def _require_compatible(first: FinishedRun, other: FinishedRun) -> None:
+    def traits(run: FinishedRun) -> dict[str, Any]:
+        settings = run.record.settings.by_flag()
+        settings["--select"] = settings["--select"] and settings["--select"].replace(" ", "")
+        binding = {flag: value for flag, value in settings.items() if flag not in MAY_DIFFER}
+        return {"fields": list(run.record.shapes.items()), **binding, "type": run.dtype.name}
 
     for (what, ours), theirs in zip(traits(first).items(), traits(other).values(), strict=True):
         if ours != theirs:
             raise _unequal(first, other, f"{what}: {ours} and {theirs}")
 
 
-def _unequal(first: Part, other: Part, what: str) -> SdmdError:
+def _unequal(first: FinishedRun, other: FinishedRun, what: str) -> SdmdError:
     return SdmdError(
         f"{first.name} and {other.name} differ in {what}; only like runs can be merged"
     )
 
 
 def _require_same_points(
-    points: PointState, checkpoint: Checkpoint, first: Part, other: Part
+    points: PointState, checkpoint: Checkpoint, first: FinishedRun, other: FinishedRun
 ) -> None:
     theirs = PointState.load(checkpoint, range(checkpoint.n_points))
     masked = points.masked()
@@ -157,9 +159,9 @@ def _require_same_points(
         raise _unequal(first, other, "their weights (--weights, --scale)")
 
 
-def _joins(parts: Sequence[Part]) -> list[bool]:
-    """For each part, whether its first snapshot pairs with the last of the part before."""
-    for first, second in combinations(parts, 2):
+def _joins(runs: Sequence[FinishedRun]) -> list[bool]:
+    """For each run, whether its first snapshot pairs with the last of the run before."""
+    for first, second in combinations(runs, 2):
         # Two runs may start from one state, but only copies share more.
         is_copy = len(set(first.digests) & set(second.digests)) > 1
         for a, b in ((a, b) for a in first.covers for b in second.covers):
@@ -170,28 +172,28 @@ def _joins(parts: Sequence[Part]) -> list[bool]:
                     "would count twice; run disjoint stretches with --start and --stop"
                 )
     joins = [False]
-    for before, part in pairwise(parts):
-        joins.append(_meet(before.covers[-1], part.covers[0]))
-        if joins[-1] and part.record.position.previous_digest not in (None, before.digests[-1]):
+    for before, run in pairwise(runs):
+        joins.append(_meet(before.covers[-1], run.covers[0]))
+        if joins[-1] and run.record.position.previous_digest not in (None, before.digests[-1]):
             raise SdmdError(
-                f"{part.covers[0].archive[0]} changed between the runs {before.name} and "
-                f"{part.name}, so they do not join; run the older of them again"
+                f"{run.covers[0].archive[0]} changed between the runs {before.name} and "
+                f"{run.name}, so they do not join; run the older of them again"
             )
     meetings = sum(
         _meet(a, b) or _meet(b, a)
-        for first, second in combinations(parts, 2)
+        for first, second in combinations(runs, 2)
         for a in first.covers
         for b in second.covers
     )
     if meetings > sum(joins):
-        holder = next(part for part in parts if len(part.covers) > 1)
+        holder = next(run for run in runs if len(run.covers) > 1)
         raise SdmdError(
             f"{holder.name} is a merge with a gap, and no longer has the snapshots at its edges; "
             "merge the original runs in one command"
         )
     return [
-        meets and part.record.position.follows_previous
-        for meets, part in zip(joins, parts, strict=True)
+        meets and run.record.position.follows_previous
+        for meets, run in zip(joins, runs, strict=True)
     ]
 
 
@@ -206,16 +208,19 @@ def _meet(a: Coverage, b: Coverage) -> bool:
 
 
 def _merged_record(
-    parts: Sequence[Part], joins: list[bool], max_rank: int | str | None, solving: dict[str, Any]
+    runs: Sequence[FinishedRun],
+    joins: list[bool],
+    max_rank: int | str | None,
+    solving: dict[str, Any],
 ) -> RunRecord:
-    first = parts[0].record
+    first = runs[0].record
     covers: list[Coverage] = []
-    for coverage in (each for part in parts for each in part.covers):
+    for coverage in (each for run in runs for each in run.covers):
         if covers and _meet(covers[-1], coverage):
             coverage = replace(covers.pop(), stop=coverage.stop)
         covers.append(coverage)
     if max_rank is None:
-        ranks = [part.record.settings.max_rank or 0 for part in parts]
+        ranks = [run.record.settings.max_rank or 0 for run in runs]
         max_rank = max(ranks) if all(ranks) else "none"
     reading = first.settings.reading
     if len(covers) == 1:
@@ -223,51 +228,51 @@ def _merged_record(
     kept = max_rank if isinstance(max_rank, int) else None
     record = replace(
         first,
-        run_id=digest_of([part.record.run_id for part in parts]),
+        run_id=digest_of([run.record.run_id for run in runs]),
         settings=replace(first.settings, reading=reading, max_rank=kept),
-        n_expected=sum(part.n_snapshots for part in parts),
-        end_time=parts[-1].record.end_time,
+        n_expected=sum(run.n_snapshots for run in runs),
+        end_time=runs[-1].record.end_time,
         stamp="",
         merged=tuple(covers),
     )
     if solving["dt"] is None:
-        record.given_dt, record.stored_dt = None, _merged_dt(parts, joins)
+        record.given_dt, record.stored_dt = None, _merged_dt(runs, joins)
         record.time_unit = first.unit
     change_solving(record, solving)
     return record
 
 
-def _merged_dt(parts: Sequence[Part], joins: list[bool]) -> float | None:
+def _merged_dt(runs: Sequence[FinishedRun], joins: list[bool]) -> float | None:
     """The mean step. Stretches of one archive may differ as calendar months do."""
-    first = parts[0]
-    for part in parts:
-        ours, theirs = first.record, part.record
+    first = runs[0]
+    for run in runs:
+        ours, theirs = first.record, run.record
         is_measured = not (ours.given_dt or theirs.given_dt)
-        is_one_archive = first.covers[0].archive == part.covers[0].archive
+        is_one_archive = first.covers[0].archive == run.covers[0].archive
         tolerance = TOLERATED_VARIATION if is_measured and is_one_archive else DT_TOLERANCE
         units_agree = ours.unit == theirs.unit or "" in (ours.unit, theirs.unit)
         if not (isclose(ours.dt or 0, theirs.dt or 0, rel_tol=tolerance) and units_agree):
             both = " and ".join(f"{r.dt or 'unknown'} {r.unit}".strip() for r in (ours, theirs))
-            raise _unequal(first, part, f"dt: {both} (if they are in fact equal, give --dt)")
+            raise _unequal(first, run, f"dt: {both} (if they are in fact equal, give --dt)")
     if first.record.dt is None:
         return None
-    steps = [(part.record.dt, part.n_pairs + part.record.settings.delays) for part in parts]
+    steps = [(run.record.dt, run.n_pairs + run.record.settings.delays) for run in runs]
     steps += [
-        (part.record.position.step_from_previous, 1)
-        for part, joined in zip(parts, joins, strict=True)
-        if joined and not part.record.given_dt and part.record.position.step_from_previous
+        (run.record.position.step_from_previous, 1)
+        for run, joined in zip(runs, joins, strict=True)
+        if joined and not run.record.given_dt and run.record.position.step_from_previous
     ]
     values, counts = np.array(steps).T
-    if np.ptp(values[: len(parts)]) == 0 and np.ptp(values) <= DT_TOLERANCE * values[0]:
+    if np.ptp(values[: len(runs)]) == 0 and np.ptp(values) <= DT_TOLERANCE * values[0]:
         return first.record.dt
     return shortest_decimal(float(np.average(values, weights=counts)), 1e-15 * values[0])
 
 
-def _empty_state(parts: Sequence[Part], record: RunRecord) -> RunState:
-    n_points, dtype, max_rank = record.n_points, parts[0].dtype, record.settings.max_rank
-    capacity = min(sum(part.size for part in parts), n_points)
+def _empty_state(runs: Sequence[FinishedRun], record: RunRecord) -> RunState:
+    n_points, dtype, max_rank = record.n_points, runs[0].dtype, record.settings.max_rank
+    capacity = min(sum(run.size for run in runs), n_points)
     capacity = min(capacity, max_rank + DIRECTIONS_ON_TRIAL) if max_rank else capacity
-    needed = (capacity + max(part.size for part in parts) + 6) * n_points * dtype.itemsize
+    needed = (capacity + max(run.size for run in runs) + 6) * n_points * dtype.itemsize
     budget, origin = default_memory(1)
     if needed > budget:
         raise SdmdError(
@@ -278,7 +283,7 @@ def _empty_state(parts: Sequence[Part], record: RunRecord) -> RunState:
     delays = record.settings.delays
     factor = Factor.empty(dtype, delays=delays, half_life=None, precision=0.0, n_points=n_points)
     engine = Engine(Basis(n_points, dtype, threads, team, capacity), factor, max_rank)
-    points = PointState.load(Checkpoint(parts[0].path), range(n_points))
+    points = PointState.load(Checkpoint(runs[0].path), range(n_points))
     # Only the last snapshot's digest is of use, to check a later join.
-    last = Fingerprint(1, 1, {sum(part.n_snapshots for part in parts) - 1: parts[-1].digests[-1]})
+    last = Fingerprint(1, 1, {sum(run.n_snapshots for run in runs) - 1: runs[-1].digests[-1]})
     return RunState(record, engine, points, last, team, threads)

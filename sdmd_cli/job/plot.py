@@ -1,48 +1,26 @@
-"""A result as a figure, or as files for ParaView."""
+"""sdmd plot: a result as a figure."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from math import prod
 from pathlib import Path
 
 import numpy as np
 
-from sdmd_cli.console import Report
+from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.geometry import XdmfMesh
-from sdmd_cli.job.saved.outputs import checked_modes, claimed_files
+from sdmd_cli.job.saved.outputs import claimed_files
 from sdmd_cli.job.saved.result import StoredResult
-from sdmd_cli.storage.xdmf_export import data_file_for, write_xdmf
 
 FIGURE_FORMATS = (".png", ".pdf", ".svg")
 
 
-def chosen_modes(result: StoredResult, modes: Sequence[int] | None, top: int | None) -> list[int]:
-    return checked_modes(result, modes) if modes else result.spectrum.mode[:top].tolist()
-
-
-def with_shape(result: StoredResult, shape: tuple[int, ...] | None) -> StoredResult:
-    """The same result, with its fields read as grids of `shape`."""
-    fields = result.record.fields
-    if shape is None:
-        return result
-    if any(field.size != prod(shape) for field in fields):
-        sizes = " and ".join(f"{field.size:,}" for field in fields)
-        raise UsageError(f"--shape has {prod(shape):,} points, but the fields have {sizes}")
-    fields = tuple(replace(field, shape=shape, geometry=None) for field in fields)
-    return replace(result, record=replace(result.record, fields=fields))
-
-
-def export(result: StoredResult, output: Path, modes: list[int], overwrite: bool) -> None:
-    fields = [(field.name, field.shape, field.geometry) for field in result.record.fields]
-    with claimed_files([output, data_file_for(output)], result, overwrite):
-        pieces = result.piece_by_piece(result.solution.mode_coordinates[modes])
-        write_xdmf(output, fields, modes, pieces)
-
-
 def plot(
-    result: StoredResult, output: Path, modes: list[int], dpi: int, overwrite: bool, report: Report
+    result: StoredResult,
+    output: Path,
+    modes: list[int],
+    dpi: int,
+    overwrite: bool,
+    console: Console,
 ) -> None:
     if output.suffix.lower() not in FIGURE_FORMATS:
         raise UsageError(f"{output}: the figure's name must end in {', '.join(FIGURE_FORMATS)}")
@@ -57,11 +35,11 @@ def plot(
         panels += panels_of(field.name, field.shape, field.geometry, first)
         first += field.size
     if len(panels) > MAX_PANELS:
-        report.note(
+        console.note(
             f"the figure shows the first {MAX_PANELS} of {len(panels)} fields and components"
         )
     if any(isinstance(field.geometry, XdmfMesh) for field in record.fields):
-        report.note("the figure does not use the XDMF's mesh; sdmd export does")
+        console.note("the figure does not use the XDMF's mesh; sdmd export does")
     unit = "cycles a snapshot" if record.dt is None else _per(record.unit)
     with claimed_files([output], result, overwrite):
         drawn = [(panel, _values_at(result, modes, panel.points)) for panel in panels[:MAX_PANELS]]
@@ -75,13 +53,13 @@ def _per(unit: str) -> str:
 
 
 def _values_at(result: StoredResult, modes: list[int], points: Array) -> Array:
-    """Reads only the pieces of the basis in which these points lie."""
+    """Reads only the ranges of the basis in which these points lie."""
     order = np.argsort(points, axis=None)
     wanted = points.ravel()[order]
     values = np.empty((len(modes), points.size), complex)
-    for piece in result.checkpoint.pieces():
-        inside = slice(*np.searchsorted(wanted, [piece.start, piece.stop]))
+    for span in result.checkpoint.point_ranges():
+        inside = slice(*np.searchsorted(wanted, [span.start, span.stop]))
         if inside.start < inside.stop:
-            expanded = result.expanded(result.solution.mode_coordinates[modes], piece)
-            values[:, order[inside]] = expanded[:, wanted[inside] - piece.start]
+            expanded = result.expanded(result.solution.mode_coordinates[modes], span)
+            values[:, order[inside]] = expanded[:, wanted[inside] - span.start]
     return values.reshape(len(modes), *points.shape)

@@ -5,21 +5,21 @@ from pathlib import Path
 
 import numpy as np
 
-from sdmd_cli.console import Report
+from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array, adjoint, row_norms
 from sdmd_cli.core.solve.projection import Projector
 from sdmd_cli.core.team import Team
 from sdmd_cli.core.tiles import Tiles, single_threaded_blas
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.job.info import reading_summary
 from sdmd_cli.job.resources.machine import reuse_freed_memory
 from sdmd_cli.job.resources.plan import Planner, Resources
 from sdmd_cli.job.saved.outputs import claimed_files
-from sdmd_cli.job.saved.point_state import PointState, screen
+from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.saved.result import StoredResult
 from sdmd_cli.job.saved.resume_checks import require_same_archive
-from sdmd_cli.job.streaming import missing as bad_values
+from sdmd_cli.job.streaming import missing
 from sdmd_cli.job.streaming.blocks import BlockReader
-from sdmd_cli.job.verdict import reading_summary
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import ReadOptions, Source
 from sdmd_cli.storage.atomic import replacing
@@ -33,7 +33,7 @@ def project(
     output: Path,
     resources: Resources,
     overwrite: bool,
-    report: Report,
+    console: Console,
 ) -> None:
     reuse_freed_memory()
     stopping = False
@@ -44,9 +44,9 @@ def project(
         result.record.settings, max_rank=result.record.settings.max_rank or factor.size
     )
     plan = Planner(contents, settings, resources, Team(), source, factor.size).plan()
-    report.say(f"Reading {reading_summary(contents, None)}.")
+    console.say(f"Reading {reading_summary(contents, None)}.")
     for note in plan.notes:
-        report.tell(note)
+        console.tell(note)
     with claimed_files([output], result, overwrite, contents.files):
         source.prepare(plan.threads, plan.window)
         if is_own_record and not result.record.merged:
@@ -55,7 +55,7 @@ def project(
         reader = BlockReader(source, range(contents.n_points), 0, plan.block_size)
         try:
             with replacing(output) as temporary, single_threaded_blas():
-                _write(temporary, result, source, reader, plan.threads, report)
+                _write(temporary, result, source, reader, plan.threads, console)
         finally:
             stopping = True
             reader.close()
@@ -84,7 +84,7 @@ def _write(
     source: Source,
     reader: BlockReader,
     threads: int,
-    report: Report,
+    console: Console,
 ) -> None:
     record = replace(result.record, position=source.contents.position)
     everything, rank = range(record.n_points), result.solution.rank
@@ -99,7 +99,10 @@ def _write(
         Tiles(record.n_points, threads),
         Projector(result.solution, result.factor.delays),
     )
-    with new_hdf5(path) as (file, raw), report.progress(0, source.contents.n_snapshots) as progress:
+    with (
+        new_hdf5(path) as (file, raw),
+        console.progress(0, source.contents.n_snapshots) as progress,
+    ):
         file.attrs.update(format="sdmd projection", format_version=1, dt=record.dt or 1.0)
         file["eigenvalues"] = result.solution.eigenvalues
         coefficients = file.create_dataset(
@@ -114,11 +117,13 @@ def _write(
             raw.check()
 
         while block := reader.take():
-            points = screen(block.values, points, record.settings.missing, False, tiles).state
+            points = missing.screen(
+                block.values, points, record.settings.missing, False, tiles
+            ).state
             coordinates, outside = _split(block.values, basis, tiles)
             if not np.isfinite(outside).all():
-                error = bad_values.not_finite(block, source, record, Team())
-                is_missing = isinstance(error, bad_values.MissingValuesError)
+                error = missing.not_finite(block, source, record, Team())
+                is_missing = isinstance(error, missing.MissingValuesError)
                 raise SdmdError(f"{error}; see --missing" if is_missing else str(error))
             append(projector.add(coordinates, outside, block.linked))
             progress.reach(block.first + len(block.values))

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sdmd_cli.console import Report, bytes_text
+from sdmd_cli.console import Console, bytes_text
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.job.saved.outputs import checked_modes, claimed_files
@@ -25,7 +25,7 @@ def reconstruct(
     forecast: int | None,
     modes: Sequence[int] | None,
     overwrite: bool,
-    report: Report,
+    console: Console,
 ) -> None:
     """x_t = offset + Σ c_j · mode_j · λ_j^(t − t₀), from the first snapshot or from the last."""
     record, solution, count = result.record, result.solution, result.factor.n_snapshots
@@ -37,7 +37,7 @@ def reconstruct(
             0,
             solution.initial,
         )
-        _warn_if_not_one_trajectory(result, report)
+        _warn_if_not_one_trajectory(result, console)
     if not steps:
         raise UsageError(f"--start and --stop leave no snapshot; the run has {count}")
     if "time" in record.shapes:
@@ -85,7 +85,7 @@ def reconstruct(
             for at in range(0, len(steps), VALUES_AT_ONCE):
                 times = first_time + (record.dt or 1.0) * np.array(steps[at : at + VALUES_AT_ONCE])
                 write_columns(raw.fileno(), time_place, len(steps), at, times[None])
-            for points, shapes in result.piece_by_piece(vectors):
+            for points, shapes in result.range_by_range(vectors):
                 rows = max(VALUES_AT_ONCE // max(shapes.shape), 1)
                 for at in range(0, len(steps), rows):
                     values = weights(steps[at : at + rows]) @ shapes
@@ -95,9 +95,9 @@ def reconstruct(
                         write_columns(raw.fileno(), place, sizes[field], first, values[:, columns])
 
 
-def _warn_if_not_one_trajectory(result: StoredResult, report: Report) -> None:
+def _warn_if_not_one_trajectory(result: StoredResult, console: Console) -> None:
     factor = result.factor
     if factor.half_life:
-        report.warn("with --half-life the modes fit the end of the record; see --forecast")
+        console.warn("with --half-life the modes fit the end of the record; see --forecast")
     elif factor.n_pairs < factor.n_snapshots - factor.delays - 1:
-        report.warn("the run has several trajectories, and this carries on the first")
+        console.warn("the run has several trajectories, and this carries on the first")

@@ -4,13 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from sdmd_cli.console import Report, bytes_text, quoted
-from sdmd_cli.core.solve.solution import Solution, SolveOptions, solve
+from sdmd_cli.console import Console, bytes_text, quoted
+from sdmd_cli.core.solve.solution import Solution, solve
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import Cancelled, Interrupted, RankError, SdmdError, Stopped, UsageError
+from sdmd_cli.job.info import reading_summary
 from sdmd_cli.job.resources.plan import Plan, Planner, Resources
-from sdmd_cli.job.saved.directory import Place, claimed
+from sdmd_cli.job.saved.directory import ResultPaths, claimed
 from sdmd_cli.job.saved.fingerprint import stamp_of
 from sdmd_cli.job.saved.input_paths import absolute, is_there, point_files
 from sdmd_cli.job.saved.record import RunRecord, Settings, digest_of
@@ -25,7 +26,7 @@ from sdmd_cli.job.saved.schema import record_from_json, settings_to_json
 from sdmd_cli.job.streaming.loop import Loop, Pacing
 from sdmd_cli.job.streaming.signals import INTERRUPT, StopRequest
 from sdmd_cli.job.streaming.state import RunState
-from sdmd_cli.job.verdict import reading_summary
+from sdmd_cli.solving import SolveOptions
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import Contents, ReadOptions, Source
 from sdmd_cli.sources.stdin import EmptyStreamError
@@ -34,10 +35,12 @@ from sdmd_cli.storage.checkpoint import Checkpoint
 
 @dataclass
 class Job:
+    """One `run` or `resume`: from the options to a state and a source, then to the results."""
+
     resources: Resources
     pacing: Pacing
     stop: StopRequest
-    report: Report
+    console: Console
     team: Team
     on_every: Callable[[RunRecord, Factor], None]
 
@@ -46,19 +49,19 @@ class Job:
         settings: Settings,
         solving: SolveOptions,
         dt: float | None,
-        place: Place,
+        paths: ResultPaths,
         overwrite: bool,
     ) -> Result:
         """Start; or go on, if this very run has left a checkpoint."""
         team = self.team
-        with claimed(place, team, self.report):
+        with claimed(paths, team, self.console):
             source = team.together(lambda: self._open(settings.reading, dt))
             inputs = source.contents.files + point_files(settings)
-            team.on_root(lambda: place.require_replaceable(inputs))
+            team.on_root(lambda: paths.require_replaceable(inputs))
             stamps = self._stamp(source.contents.files), self._stamp(point_files(settings))
             settings, follow = absolute(settings), self.pacing.follow
             earlier = team.together(
-                lambda: None if overwrite else earlier_run(place, settings, *stamps, follow)
+                lambda: None if overwrite else earlier_run(paths, settings, *stamps, follow)
             )
             if earlier:
                 record = record_from_json(earlier.record)
@@ -66,7 +69,7 @@ class Job:
                 is_done = record.complete and not follow
                 if follow and not settings.reading.is_stream:
                     source = self._open(settings.reading, dt, earlier.factor.n_snapshots)
-                return self._go_on(earlier, record, None if is_done else source, place)
+                return self._go_on(earlier, record, None if is_done else source, paths)
             contents = source.contents
             plan = self._plan(contents, settings, source)
             self._introduce(contents, settings.reading.dt_taken(dt), plan)
@@ -77,20 +80,20 @@ class Job:
             record.given_dt, (record.stamp, record.points_stamp) = dt, stamps
             record.position = position_of(source, record, team)
             state = team.together(lambda: RunState.fresh(record, contents, plan, team))
-            self._stream(state, source, place, plan)
-            return self._conclude(state, place, self._solve(state, place))
+            self._stream(state, source, paths, plan)
+            return self._conclude(state, paths, self._solve(state, paths))
 
     def resume(
         self,
         origin: Path,
-        place: Place,
+        paths: ResultPaths,
         change: Callable[[RunRecord], None],
         has_inputs: bool,
         overwrite: bool,
     ) -> Result:
         """`change` applies the command's options to the stored record."""
         team = self.team
-        with claimed(place, team, self.report):
+        with claimed(paths, team, self.console):
             checkpoint = team.together(lambda: Checkpoint(origin))
             record = record_from_json(checkpoint.record)
             was_stream = record.settings.reading.is_stream
@@ -98,13 +101,13 @@ class Job:
             done = checkpoint.factor.n_snapshots
             source = team.together(lambda: self._reopen(record, has_inputs, done, was_stream))
             inputs = point_files(record.settings) + (source.contents.files if source else [])
-            team.on_root(lambda: place.require_replaceable(inputs))
+            team.on_root(lambda: paths.require_replaceable(inputs))
             if not overwrite:
-                team.on_root(lambda: refuse_other_results(place, record))
+                team.on_root(lambda: refuse_other_results(paths, record))
             if source:
                 record.stamp = self._stamp(source.contents.files)
                 record.settings = absolute(record.settings)
-            return self._go_on(checkpoint, record, source, place)
+            return self._go_on(checkpoint, record, source, paths)
 
     def _stamp(self, paths: list[str]) -> str:
         return str(self.team.gather(self.team.on_root(lambda: stamp_of(paths)))[0])
@@ -141,7 +144,7 @@ class Job:
             if reading.is_stream:
                 return None
             if not all(map(is_there, reading.inputs)):
-                self.report.note("the archive is gone, so the finished run is only solved again")
+                self.console.note("the archive is gone, so the finished run is only solved again")
                 return None
         if not has_inputs and reading.is_stream:
             raise SdmdError(
@@ -163,35 +166,35 @@ class Job:
             return None
 
     def _go_on(
-        self, checkpoint: Checkpoint, record: RunRecord, source: Source | None, place: Place
+        self, checkpoint: Checkpoint, record: RunRecord, source: Source | None, paths: ResultPaths
     ) -> Result:
         team, factor = self.team, checkpoint.factor
-        contents = source.contents if source else record.contents_held(factor, str(place.handle))
+        contents = source.contents if source else record.contents_held(factor, str(paths.handle))
         plan = self._plan(contents, record.settings, source, factor.size, record.block_size)
         if source:
             self._introduce(contents, record.given_dt and record.dt, plan)
             source.prepare(plan.threads, plan.window)
-            require_same_archive(source, record, factor, plan.block_size, team, place.handle)
+            require_same_archive(source, record, factor, plan.block_size, team, paths.handle)
             if not record.settings.reading.is_stream:
                 record.take_times_from(contents, factor.n_snapshots)
             factor.precision = max(factor.precision, contents.precision)
         state = team.together(lambda: RunState.load(checkpoint, record, plan, team))
-        state.is_new_here = checkpoint.path.resolve() != place.checkpoint.resolve()
+        state.is_new_here = checkpoint.path.resolve() != paths.checkpoint.resolve()
         checkpoint.close()
         if source and contents.n_snapshots != factor.n_snapshots:
-            self.report.say(
+            self.console.say(
                 f"Going on from snapshot {record.number_in_archive(factor.n_snapshots)}."
             )
-            self._stream(state, source, place, plan)
-            return self._conclude(state, place, self._solve(state, place))
-        self.report.say(
-            f"All {factor.n_snapshots:,} snapshots are in {place.handle}; solving again."
+            self._stream(state, source, paths, plan)
+            return self._conclude(state, paths, self._solve(state, paths))
+        self.console.say(
+            f"All {factor.n_snapshots:,} snapshots are in {paths.handle}; solving again."
         )
         record.complete = True
-        solution = self._solve(state, place)
+        solution = self._solve(state, paths)
         if state.is_new_here or record != record_from_json(checkpoint.record):
-            state.save(place)
-        return self._conclude(state, place, solution)
+            state.save(paths)
+        return self._conclude(state, paths, solution)
 
     def _plan(
         self,
@@ -212,22 +215,22 @@ class Job:
         return replace(plan, block_size=min(block_sizes), capacity=min(capacities))
 
     def _introduce(self, contents: Contents, dt: float | None, plan: Plan) -> None:
-        self.report.say(f"Reading {reading_summary(contents, dt)}.")
+        self.console.say(f"Reading {reading_summary(contents, dt)}.")
         for note in [*contents.notes, *plan.notes]:
-            self.report.tell(note)
-        self.report.detail(
+            self.console.tell(note)
+        self.console.detail(
             f"Plan: blocks of {plan.block_size}, {self.team.size} × {plan.threads} threads, "
             f"{bytes_text(plan.memory_bytes)} of {bytes_text(plan.budget)} of memory."
         )
 
-    def _stream(self, state: RunState, source: Source, place: Place, plan: Plan) -> None:
+    def _stream(self, state: RunState, source: Source, paths: ResultPaths, plan: Plan) -> None:
         record, contents = state.record, source.contents
         record.block_size, record.n_expected = plan.block_size, contents.n_snapshots
         source.prepare(plan.threads, plan.window)
-        Loop(state, source, place, plan, self.pacing, self.stop, self.report, self.on_every).run()
+        Loop(state, source, paths, plan, self.pacing, self.stop, self.console, self.on_every).run()
         source.prepare(1, 0)
 
-    def _solve(self, state: RunState, place: Place) -> Solution:
+    def _solve(self, state: RunState, paths: ResultPaths) -> Solution:
         record = state.record
 
         def attempt() -> Solution:
@@ -235,12 +238,12 @@ class Job:
                 return solve(state.factor, record.settings.max_rank, record.solving)
             except RankError as error:
                 raise SdmdError(
-                    f"{place.handle}: {error}. The snapshots are saved; to solve again without "
-                    f"reading them, give that option to: sdmd resume {quoted(place.handle)}"
+                    f"{paths.handle}: {error}. The snapshots are saved; to solve again without "
+                    f"reading them, give that option to: sdmd resume {quoted(paths.handle)}"
                 ) from None
 
         return state.solved_on_root(attempt)
 
-    def _conclude(self, state: RunState, place: Place, solution: Solution) -> Result:
-        state.write_results(place, solution)
+    def _conclude(self, state: RunState, paths: ResultPaths, solution: Solution) -> Result:
+        state.write_results(paths, solution)
         return Result(state.record, state.factor, solution)

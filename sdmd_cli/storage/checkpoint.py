@@ -32,8 +32,8 @@ _FACTOR_NUMBERS = {
         *("lost_energy", "n_snapshots", "n_pairs", "n_updates"),
     )
 }
-# The arrays over the points are checked in pieces this wide, so that any share can be read alone.
-PIECE_WIDTH = 1 << 15
+# The arrays over the points are checked in ranges this wide, so that any share can be read alone.
+RANGE_WIDTH = 1 << 15
 _LIBRARY_ERRORS = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError)
 
 
@@ -49,14 +49,14 @@ def write_checkpoint(
 ) -> None:
     """`point_arrays` are matrices with this worker's share of `n_points` columns."""
     share = team.share(n_points)
-    starts = range(0, len(share), PIECE_WIDTH)
+    starts = range(0, len(share), RANGE_WIDTH)
 
-    def piece_row(start: int) -> list[int]:
-        parts = (array[:, start : start + PIECE_WIDTH] for array in point_arrays.values())
+    def checksum_row(start: int) -> list[int]:
+        parts = (array[:, start : start + RANGE_WIDTH] for array in point_arrays.values())
         return [share.start + start, *map(_checksum, parts)]
 
     with ThreadPoolExecutor(threads) as pool:
-        table = [row for rows in team.gather(list(pool.map(piece_row, starts))) for row in rows]
+        table = [row for rows in team.gather(list(pool.map(checksum_row, starts))) for row in rows]
     small = {f"factor/{key}": getattr(factor, name) for key, name in _FACTOR_ARRAYS.items()}
     small["pieces"] = np.array(table, np.int64)
     header = {
@@ -147,7 +147,7 @@ class Checkpoint:
             small[name] = values = file[name][()]
             self._verify(_checksum([values]) == checksum, name)
         upgrade(header)
-        self._pieces = small["pieces"]
+        self._checksums = small["pieces"]
         self.record: dict[str, Any] = header["run"]
         self.factor = Factor(
             **{name: header["factor"][key] for key, name in _FACTOR_NUMBERS.items()},
@@ -171,19 +171,19 @@ class Checkpoint:
     def __contains__(self, name: str) -> bool:
         return name in self._arrays
 
-    def pieces(self) -> Iterator[range]:
+    def point_ranges(self) -> Iterator[range]:
         """Ranges of points that can be read and checked with the least waste."""
-        edges = [*self._pieces[:, 0].tolist(), self.n_points]
+        edges = [*self._checksums[:, 0].tolist(), self.n_points]
         return map(range, edges, edges[1:])
 
     def read(self, name: str, points: range, out: Array | None = None) -> Array:
         """These columns of an array over the points, checked."""
         column, place, dtype, n_rows = self._arrays[name]
         out = np.empty((n_rows, len(points)), dtype) if out is None else out
-        edges = np.append(self._pieces[:, 0], self.n_points)
+        edges = np.append(self._checksums[:, 0], self.n_points)
         first = int(np.searchsorted(edges, points.start, side="right")) - 1
-        for piece in range(first, int(np.searchsorted(edges, points.stop))):
-            start, stop = int(edges[piece]), int(edges[piece + 1])
+        for span in range(first, int(np.searchsorted(edges, points.stop))):
+            start, stop = int(edges[span]), int(edges[span + 1])
             low, high = max(start, points.start), min(stop, points.stop)
             buffer, checksum = np.empty(stop - start, dtype), 0
             for row in range(n_rows):
@@ -197,7 +197,7 @@ class Checkpoint:
                 out[row, low - points.start : high - points.start] = buffer[
                     low - start : high - start
                 ]
-            self._verify(checksum == self._pieces[piece, column], name)
+            self._verify(checksum == self._checksums[span, column], name)
         return out
 
     def _verify(self, holds: bool, part: str) -> None:

@@ -1,15 +1,24 @@
 """The r × r map y ≈ A x between snapshots projected on the leading POD modes of X."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, adjoint, row_norms
 from sdmd_cli.errors import RankError
+from sdmd_cli.solving import Method
 
 MAX_CONDITION = 1e13
 # Squared eigenvalues closer than this may have had their eigenvectors mixed by noise.
 CLOSE_SQUARES = 1e-2
+
+
+def fit_map(method: Method, x: Array, y: Array) -> Array:
+    match method:
+        case Method.LEAST_SQUARES:
+            return least_squares(x, y)
+        case Method.TOTAL_LEAST_SQUARES:
+            return total_least_squares(x, y)
+        case Method.FORWARD_BACKWARD:
+            return forward_backward(x, y)
 
 
 def least_squares(x: Array, y: Array) -> Array:
@@ -70,10 +79,3 @@ def _inverse(matrix: Array, method: str) -> Array:
             "vanishes within one step; use a lower --rank or --method ls"
         )
     return np.asarray(np.linalg.inv(matrix))
-
-
-METHODS: dict[str, Callable[[Array, Array], Array]] = {
-    "ls": least_squares,
-    "tls": total_least_squares,
-    "fb": forward_backward,
-}

@@ -1,15 +1,13 @@
 """How many directions of X to solve with."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, adjoint, energy
 from sdmd_cli.core.solve.pairs import Pairs
 from sdmd_cli.errors import RankError
-
-RankRequest = int | Literal["auto", "all"]
+from sdmd_cli.solving import RankRequest
 
 # Double-precision data carry the rounding of the solver that made them, not only their type's.
 # The automatic choice stays further from that level than an explicit one has to.
@@ -22,7 +20,7 @@ WIDE_GAP = 1e3
 @dataclass(frozen=True)
 class RankChoice:
     rank: int
-    reason: str
+    reason: str  # a sentence for the user; empty if the rank was given
     noise_variance: float = 0.0  # per value; 0 where it cannot be told
     signal_discarded: bool = False  # whether compression dropped more than noise
     is_low_rank: bool = False  # whether the data are clean, and far from filling their space
@@ -44,13 +42,13 @@ def choose_rank(
     if fraction is not None:
         beyond = pairs.energy_beyond()
         enough = np.flatnonzero(beyond[1 : available + 1] <= (1 - fraction) * beyond[0])
-        rank, reason = available, "all directions above rounding"
+        rank, reason = available, "These are all directions above rounding"
         if len(enough):
-            rank, reason = int(enough[0]) + 1, f"the fewest that hold {fraction:g} of the energy"
+            rank, reason = int(enough[0]) + 1, f"No fewer directions hold {fraction:g} of it"
     elif request == "auto":
         return automatic
     elif request == "all":
-        rank, reason = available, "all directions above rounding"
+        rank, reason = available, "These are all directions above rounding"
     elif request > available:
         compressed = available == len(pairs.values) and pairs.factor.lost_energy > 0
         limit = (
@@ -62,7 +60,7 @@ def choose_rank(
             f"rank {request} was asked for, but {limit}; use --rank {available} or less"
         )
     else:
-        rank, reason = request, "as asked"
+        rank, reason = request, ""
     return replace(automatic, rank=rank, reason=reason)
 
 
@@ -89,12 +87,12 @@ def _automatic(pairs: Pairs, max_rank: int | None) -> RankChoice:
         if 2 * count <= min(pairs.weight + 0.5, n_values):
             # At worst, all of the rounding lies in these directions.
             variance = rounding / (pairs.weight * count)
-            return RankChoice(count, "the data have low rank", variance, is_low_rank=True)
+            return RankChoice(count, "The data have low rank", variance, is_low_rank=True)
         exact = energy(misfit) <= min(16 * rounding, pairs.values[count - 1] ** 2 / 100)
         if exact and count < max(factor.n_pairs, n_values):
-            return RankChoice(count, "the data fit a linear map exactly")
+            return RankChoice(count, "The data fit a linear map exactly")
         if min(factor.n_pairs, n_values) <= TOO_FEW_FOR_NOISE:
-            return RankChoice(count, "too few points or pairs to tell noise from signal")
+            return RankChoice(count, "There are too few points or pairs to tell noise from signal")
 
     # The noise cannot exceed what a linear map leaves unexplained in the newest snapshot of Y.
     ceiling = np.inf
@@ -119,14 +117,14 @@ def _automatic(pairs: Pairs, max_rank: int | None) -> RankChoice:
         if _above_noise(pairs, spatial, beyond, shape, ceiling)[0] >= max_rank:
             if before_gap := _above_solver_rounding(pairs):
                 variance = pairs.energy_beyond()[before_gap] / (pairs.weight * before_gap)
-                return RankChoice(before_gap, "the data have low rank", variance, is_low_rank=True)
-            reason = f"half of the {max_rank} directions kept, as compression dropped signal"
+                return RankChoice(before_gap, "The data have low rank", variance, is_low_rank=True)
+            reason = f"The data have more than the {max_rank} directions kept, so half are used"
             return RankChoice(
                 min(count, max(max_rank // 2, 1)), reason, variance, signal_discarded=True
             )
     if not rank:
-        return RankChoice(1, "no direction stands out of the noise", variance)
-    return RankChoice(rank, "the directions above the noise", variance)
+        return RankChoice(1, "No direction stands out of the noise", variance)
+    return RankChoice(rank, "The other directions are noise", variance)
 
 
 def _above_solver_rounding(pairs: Pairs) -> int:

@@ -2,17 +2,17 @@
 
 import contextlib
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, adjoint, energy, row_norms
-from sdmd_cli.core.solve.operators import METHODS
+from sdmd_cli.core.solve.operators import fit_map
 from sdmd_cli.core.solve.pairs import Pairs
-from sdmd_cli.core.solve.rank import RankChoice, RankRequest, choose_rank
+from sdmd_cli.core.solve.rank import RankChoice, choose_rank
 from sdmd_cli.core.stream.factor import Factor, leading_directions
 from sdmd_cli.core.tiles import single_threaded_blas
-from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.solving import Method, SolveOptions
 
 # A coefficient below this fraction of its mode's amplitude is too uncertain to fix a phase.
 NEGLIGIBLE_COEFFICIENT = 1e-5
@@ -20,28 +20,6 @@ NEGLIGIBLE_COEFFICIENT = 1e-5
 DRIFT = 1e-9
 # Closer to the subnormal range, products of the values have lost digits.
 SMALLEST_ENERGY = 1e-240
-
-
-@dataclass(frozen=True)
-class SolveOptions:
-    """The choices that can be changed after a run."""
-
-    rank: RankRequest = "auto"
-    energy: float | None = None
-    method: str = "ls"
-    center: bool = False
-
-    def __post_init__(self) -> None:
-        if self.rank not in ("auto", "all") and not (
-            isinstance(self.rank, Integral) and int(self.rank) > 0
-        ):
-            raise UsageError(f"rank must be a positive integer, 'auto' or 'all', not {self.rank!r}")
-        if self.energy is not None and not 0 < self.energy <= 1:
-            raise UsageError(f"energy must be a fraction above 0 and up to 1, not {self.energy}")
-        if self.energy is not None and self.rank != "auto":
-            raise UsageError("--rank and --energy both choose the rank; give one of them")
-        if self.method not in METHODS:
-            raise UsageError(f"method must be one of {', '.join(METHODS)}, not {self.method!r}")
 
 
 @dataclass(frozen=True)
@@ -106,7 +84,7 @@ def _decompose(
     pod = pairs.left[:, : choice.rank]
     x = pairs.values[: choice.rank, None] * pairs.right[: choice.rank]
     y = adjoint(pod) @ pairs.y
-    operator = METHODS[options.method](x, y)
+    operator = fit_map(Method(options.method), x, y)
     eigenvalues, vectors, partner = _eigenpairs(operator)
     # With delays a mode is the first block of its eigenvector, and it is that which has norm 1.
     lengths = row_norms((pod[: factor.size] @ vectors).T)

@@ -36,6 +36,8 @@ class Resources:
 
 @dataclass(frozen=True)
 class Plan:
+    """The sizes with which a run stays within its budget."""
+
     threads: int
     block_size: int
     capacity: int  # rows of the basis
@@ -46,6 +48,8 @@ class Plan:
 
 
 class Planner:
+    """Fits a run to its memory budget, or refuses it with what it would need."""
+
     def __init__(
         self,
         contents: Contents,

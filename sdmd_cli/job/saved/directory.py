@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from sdmd_cli.console import Report
+from sdmd_cli.console import Console
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.storage.atomic import check_writable, writing
@@ -18,7 +18,9 @@ CHECKPOINT_NAME = "checkpoint.h5"
 
 
 @dataclass(frozen=True)
-class Place:
+class ResultPaths:
+    """Where a run's three files lie. The checkpoint may be outside the result directory."""
+
     directory: Path
     checkpoint: Path
 
@@ -65,31 +67,31 @@ class Place:
                 )
 
 
-def place_in(directory: Path, checkpoint: Path | None = None) -> Place:
+def paths_in(directory: Path, checkpoint: Path | None = None) -> ResultPaths:
     if checkpoint and checkpoint.is_dir():
         checkpoint /= CHECKPOINT_NAME
-    place = Place(directory, checkpoint or directory / CHECKPOINT_NAME)
-    if place.checkpoint.resolve() in (place.modes.resolve(), place.spectrum.resolve()):
+    paths = ResultPaths(directory, checkpoint or directory / CHECKPOINT_NAME)
+    if paths.checkpoint.resolve() in (paths.modes.resolve(), paths.spectrum.resolve()):
         raise UsageError(f"--checkpoint {checkpoint} is the name of a result; choose another")
-    return place
+    return paths
 
 
 @contextlib.contextmanager
-def claimed(place: Place, team: Team, report: Report) -> Iterator[None]:
+def claimed(paths: ResultPaths, team: Team, console: Console) -> Iterator[None]:
     """Make the directories, become their one writer, and prove that they can be written."""
     with contextlib.ExitStack() as stack:
 
         def claim() -> None:
-            for folder in place.directory, place.checkpoint.parent:
+            for folder in paths.directory, paths.checkpoint.parent:
                 if not folder.is_dir():
                     with writing(folder):
                         folder.mkdir(parents=True, exist_ok=True)
                     stack.callback(_remove_if_empty, folder)
-            has_locks = stack.enter_context(locked(place.modes, place.directory))
-            has_locks &= stack.enter_context(locked(place.checkpoint, place.checkpoint))
+            has_locks = stack.enter_context(locked(paths.modes, paths.directory))
+            has_locks &= stack.enter_context(locked(paths.checkpoint, paths.checkpoint))
             if not has_locks:
-                report.note(f"{place.directory} has no file locks; start no second writer there")
-            for path in place.files:
+                console.note(f"{paths.directory} has no file locks; start no second writer there")
+            for path in paths.files:
                 check_writable(path)
 
         team.on_root(claim)
@@ -116,14 +118,14 @@ def _identity(path: Path) -> tuple[int, int]:
     return status.st_dev, status.st_ino
 
 
-def find_checkpoint(result: Path | None, report: Report) -> Path:
+def find_checkpoint(result: Path | None, console: Console) -> Path:
     """Of a result directory or a checkpoint file; by default, of the newest *.sdmd here."""
     if result is None:
         found = [path for path in Path().glob("*.sdmd") if path.is_dir()]
         if not found:
             raise SdmdError("there is no *.sdmd directory here; name a result, or sdmd run first")
         result = max(found, key=lambda path: path.stat().st_mtime_ns)
-        report.say(f"Using {result}.")
+        console.say(f"Using {result}.")
     if not result.exists():
         raise SdmdError(f"{result}: no such file or directory; check the path")
     if not result.is_dir():
@@ -139,11 +141,11 @@ def find_checkpoint(result: Path | None, report: Report) -> Path:
     )
 
 
-def place_to_resume(origin: Path, directory: Path | None, checkpoint: Path | None) -> Place:
+def paths_to_resume(origin: Path, directory: Path | None, checkpoint: Path | None) -> ResultPaths:
     """By default the run goes on in the checkpoint given, with its results where they were."""
     record = Checkpoint(origin).record
     if directory:
-        return place_in(directory, checkpoint)
+        return paths_in(directory, checkpoint)
     is_in_its_directory = record["beside_results"] and origin.name == CHECKPOINT_NAME
     directory = origin.parent if is_in_its_directory else Path(record["output"])
-    return place_in(directory, checkpoint or origin)
+    return paths_in(directory, checkpoint or origin)

@@ -5,8 +5,8 @@ import json
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-from sdmd_cli.core.solve.solution import SolveOptions
 from sdmd_cli.core.stream.factor import Factor
+from sdmd_cli.solving import SolveOptions
 from sdmd_cli.sources.protocol import ArchivePosition, Contents, Field, ReadOptions
 
 
@@ -24,19 +24,21 @@ class Settings:
     missing: str = "error"
     max_rank_is_default: bool = field(default=False, compare=False)
 
+    def by_flag(self) -> dict[str, Any]:
+        """Every setting that tells two runs apart, under the name by which users give it."""
+        flags = {"inputs": "inputs", "datasets": "--dataset"}
+        return {
+            flags.get(each.name, "--" + each.name.replace("_", "-")): getattr(holder, each.name)
+            for holder in (self.reading, self)
+            for each in fields(holder)
+            if each.compare and each.name != "reading"
+        }
+
     def differences(self, other: "Settings") -> list[str]:
-        """The options, by their flags, in which two runs differ."""
         if self.max_rank_is_default and other.max_rank_is_default:
             other = replace(other, max_rank=self.max_rank)  # it follows --rank, a solving option
-        compared: list[tuple[Any, Any]] = [(self.reading, other.reading), (self, other)]
-        names = [
-            each.name
-            for ours, theirs in compared
-            for each in fields(ours)
-            if each.compare and getattr(ours, each.name) != getattr(theirs, each.name)
-        ]
-        flags = {"inputs": "inputs", "datasets": "--dataset"}
-        return [flags.get(n, "--" + n.replace("_", "-")) for n in names if n != "reading"]
+        theirs = other.by_flag()
+        return [flag for flag, ours in self.by_flag().items() if ours != theirs[flag]]
 
 
 @dataclass(frozen=True, order=True)
@@ -51,6 +53,8 @@ class Coverage:
 
 @dataclass
 class RunRecord:
+    """A run's settings, inputs and progress: the part of a checkpoint that is not numerics."""
+
     run_id: str  # the same from the first checkpoint on; modes.h5 carries it too
     settings: Settings
     solving: SolveOptions

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sdmd_cli.console import Report
+from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.solve.solution import Solution, SolveOptions, solve
+from sdmd_cli.core.solve.solution import Solution, solve
 from sdmd_cli.core.solve.spectrum import Spectrum, spectrum_of
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.errors import SdmdError
@@ -20,6 +20,8 @@ from sdmd_cli.storage.checkpoint import Checkpoint
 
 @dataclass(frozen=True)
 class Result:
+    """A run with its solution."""
+
     record: RunRecord
     factor: Factor
     solution: Solution
@@ -40,28 +42,29 @@ class StoredResult(Result):
             coordinates, basis, slice(None)
         )
 
-    def piece_by_piece(self, coordinates: Array) -> Iterator[tuple[range, Array]]:
-        return ((points, self.expanded(coordinates, points)) for points in self.checkpoint.pieces())
+    def range_by_range(self, coordinates: Array) -> Iterator[tuple[range, Array]]:
+        return (
+            (points, self.expanded(coordinates, points))
+            for points in self.checkpoint.point_ranges()
+        )
 
 
 def change_solving(record: RunRecord, changes: dict[str, Any]) -> None:
     """Apply the solving options that were given; None keeps the stored one."""
-    given = {name: value for name, value in changes.items() if value is not None}
-    record.given_dt = given.pop("dt", record.given_dt)
-    stored: dict[str, Any] = {"method": record.solving.method, "center": record.solving.center}
-    if not given.keys() & {"rank", "energy"}:
-        stored |= {"rank": record.solving.rank, "energy": record.solving.energy}
-    record.solving = SolveOptions(**stored | given)
+    record.given_dt = changes.get("dt") or record.given_dt
+    record.solving = record.solving.changed(changes)
 
 
-def open_result(path: Path | None, report: Report, **changes: Any) -> StoredResult:
+def open_result(
+    path: Path | None, console: Console, changes: dict[str, Any] | None = None
+) -> StoredResult:
     """Reads the small state only, whatever the size of the run."""
-    checkpoint = Checkpoint(find_checkpoint(path, report))
+    checkpoint = Checkpoint(find_checkpoint(path, console))
     record, factor = record_from_json(checkpoint.record), checkpoint.factor
-    change_solving(record, changes)
+    change_solving(record, changes or {})
     if not record.complete:
         of = f" of {record.n_expected:,}" if record.n_expected else ""
-        report.note(
+        console.note(
             f"the run is unfinished; this is from its first {factor.n_snapshots:,}{of} snapshots"
         )
     try:

@@ -9,7 +9,7 @@ from sdmd_cli.console import quoted
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.job.saved.directory import Place
+from sdmd_cli.job.saved.directory import ResultPaths
 from sdmd_cli.job.saved.fingerprint import digest, summed
 from sdmd_cli.job.saved.record import RunRecord, Settings
 from sdmd_cli.job.saved.schema import record_from_json
@@ -19,17 +19,17 @@ from sdmd_cli.storage.hdf5_output import root_text
 
 
 def earlier_run(
-    place: Place, settings: Settings, stamp: str, points_stamp: str, may_have_grown: bool
+    paths: ResultPaths, settings: Settings, stamp: str, points_stamp: str, may_have_grown: bool
 ) -> Checkpoint | None:
     """The checkpoint to go on from, if it is of this very run; None if the place is free."""
-    if not place.checkpoint.exists():
-        if place.is_occupied():
+    if not paths.checkpoint.exists():
+        if paths.is_occupied():
             raise SdmdError(
-                f"{place.directory} holds the results of another run; give --overwrite to "
+                f"{paths.directory} holds the results of another run; give --overwrite to "
                 "replace them, sdmd resume to go on with that run, or another -o"
             )
         return None
-    checkpoint = Checkpoint(place.checkpoint)
+    checkpoint = Checkpoint(paths.checkpoint)
     record = record_from_json(checkpoint.record)
     if record.merged:
         cause = "a merged result"
@@ -40,21 +40,21 @@ def earlier_run(
     elif points_stamp != record.points_stamp or (stamp != record.stamp and not may_have_grown):
         cause = "a run whose input files have since changed in size or modification time"
     else:
-        refuse_other_results(place, record)
+        refuse_other_results(paths, record)
         return checkpoint
     raise SdmdError(
-        f"{place.handle} holds {cause}. To go on with that run, use sdmd resume "
-        f"{quoted(place.handle)}; to replace it, add --overwrite; or choose another -o"
+        f"{paths.handle} holds {cause}. To go on with that run, use sdmd resume "
+        f"{quoted(paths.handle)}; to replace it, add --overwrite; or choose another -o"
     )
 
 
-def refuse_other_results(place: Place, record: RunRecord) -> None:
-    checkpoints = [path for path in [place.checkpoint, *place.superseded] if path.exists()]
+def refuse_other_results(paths: ResultPaths, record: RunRecord) -> None:
+    checkpoints = [path for path in [paths.checkpoint, *paths.superseded] if path.exists()]
     owners = {Checkpoint(path).record["run_id"] for path in checkpoints}
-    owners |= {root_text(place.modes, "run_id")} - {None}
-    if owners - {record.run_id} or (not owners and place.is_occupied()):
+    owners |= {root_text(paths.modes, "run_id")} - {None}
+    if owners - {record.run_id} or (not owners and paths.is_occupied()):
         raise SdmdError(
-            f"{place.directory} holds the results of another run; give --overwrite to replace "
+            f"{paths.directory} holds the results of another run; give --overwrite to replace "
             "them, or another -o"
         )
 

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from sdmd_cli.core.solve.solution import SolveOptions
 from sdmd_cli.geometry import Coordinate, Geometry, RectilinearGrid, XdmfMesh
 from sdmd_cli.job.saved.record import Coverage, RunRecord, Settings
+from sdmd_cli.solving import SolveOptions
 from sdmd_cli.sources.protocol import ArchivePosition, Field, ReadOptions
 
 Json = dict[str, Any]

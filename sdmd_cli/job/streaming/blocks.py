@@ -15,6 +15,8 @@ WAIT_SECONDS = 0.1
 
 @dataclass(frozen=True)
 class Block:
+    """Consecutive snapshots, one a row, that go into one update."""
+
     first: int  # the number of its first snapshot, in this run
     values: Array
     linked: Array

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdmd_cli.console import Report, bytes_text, quoted
+from sdmd_cli.console import Console, bytes_text, quoted
 from sdmd_cli.core.solve.solution import require_data
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.errors import (
@@ -17,10 +17,9 @@ from sdmd_cli.errors import (
     Stopped,
 )
 from sdmd_cli.job.resources.plan import Plan
-from sdmd_cli.job.saved.directory import Place
-from sdmd_cli.job.saved.point_state import screen
+from sdmd_cli.job.saved.directory import ResultPaths
 from sdmd_cli.job.saved.record import RunRecord
-from sdmd_cli.job.streaming import missing as bad_values
+from sdmd_cli.job.streaming import missing
 from sdmd_cli.job.streaming.blocks import Block, BlockReader
 from sdmd_cli.job.streaming.signals import INTERRUPT, StopRequest
 from sdmd_cli.job.streaming.state import RunState
@@ -39,13 +38,15 @@ class Pacing:
 
 @dataclass
 class Loop:
+    """Takes the blocks of a source into a state, and saves that as time and signals demand."""
+
     state: RunState
     source: Source
-    place: Place
+    paths: ResultPaths
     plan: Plan
     pacing: Pacing
     stop: StopRequest
-    report: Report
+    console: Console
     on_every: Callable[[RunRecord, Factor], None]
     n_filled: int = 0
     n_ignored: int = 0
@@ -62,7 +63,7 @@ class Loop:
                 raise self._after_error(error) from None
             finally:
                 self.stop.release_readers()
-            self.report.detail(f"Streaming took {time.monotonic() - started:.3f} s.")
+            self.console.detail(f"Streaming took {time.monotonic() - started:.3f} s.")
             self._report_replacements()
             if not reason:
                 team.together(self._require_data)
@@ -90,7 +91,7 @@ class Loop:
             return not (is_live and self.stop.is_set())
 
         try:
-            with self.report.progress(done, total) as progress:
+            with self.console.progress(done, total) as progress:
                 while block := team.together(lambda: reader.take(reads_on, idle)):
                     self._absorb(block)
                     done = state.factor.n_snapshots
@@ -116,7 +117,7 @@ class Loop:
     def _absorb(self, block: Block) -> None:
         state, team = self.state, self.state.team
         policy = state.record.settings.missing
-        screened = screen(
+        screened = missing.screen(
             block.values, state.points, policy, block.first == 0, state.engine.basis.tiles
         )
         counts = [screened.n_filled, screened.n_appeared, np.count_nonzero(screened.state.masked())]
@@ -129,12 +130,12 @@ class Loop:
                 "begin later with --start"
             )
         elif n_appeared and policy == "error":
-            error = bad_values.appeared(n_appeared, block, self.source, state.record)
+            error = missing.appeared(n_appeared, block, self.source, state.record)
         else:
             try:
                 state.engine.absorb(block.values, block.linked)
             except NotFiniteError:
-                error = bad_values.not_finite(block, self.source, state.record, team)
+                error = missing.not_finite(block, self.source, state.record, team)
             except BasisFullError as full:
                 error = BasisFullError(
                     f"with --max-rank none {full}, more than fit in {bytes_text(self.plan.budget)} "
@@ -144,7 +145,7 @@ class Loop:
             error.on_all_workers = True
             raise error
         if block.first == 0 and n_masked:
-            self.report.say(f"Masked: {n_masked:,} of {state.record.n_points:,} points.")
+            self.console.say(f"Masked: {n_masked:,} of {state.record.n_points:,} points.")
         state.points, state.factor.n_points = screened.state, state.record.n_points - n_masked
         state.fingerprint.add(block.digests)
         state.record.complete = False
@@ -173,20 +174,22 @@ class Loop:
 
     def _save(self) -> None:
         try:
-            self.state.save(self.place)
+            self.state.save(self.paths)
         except SdmdError as error:
             failure = _SaveError(str(error))
             failure.on_all_workers = error.on_all_workers
             raise failure from None
         self.saved_at = time.monotonic()
-        self.report.detail(f"Saved {self.state.n_saved} snapshots in {self.place.checkpoint}.")
+        self.console.detail(f"Saved {self.state.n_saved} snapshots in {self.paths.checkpoint}.")
 
     def _report_replacements(self) -> None:
         policy = self.state.record.settings.missing
         if self.n_filled:
-            self.report.note(f"{self.n_filled:,} missing values were replaced (--missing {policy})")
+            self.console.note(
+                f"{self.n_filled:,} missing values were replaced (--missing {policy})"
+            )
         if self.n_ignored:
-            self.report.warn(
+            self.console.warn(
                 f"{self.n_ignored:,} points or more stay masked though they have values "
                 "later, as there was no previous value to repeat at the start"
             )
@@ -195,7 +198,7 @@ class Loop:
         """Save the good blocks, and add to the message what is saved and how to go on."""
         if self.state.team.size > 1 and not error.on_all_workers:
             return error
-        text, is_missing = f"{error}.", isinstance(error, bad_values.MissingValuesError)
+        text, is_missing = f"{error}.", isinstance(error, missing.MissingValuesError)
         if not isinstance(error, _SaveError):
             try:
                 self._save_progress()
@@ -228,14 +231,14 @@ class Loop:
     def _saved(self) -> str:
         record, count = self.state.record, self.state.n_saved or 0
         first, last = record.number_in_archive(0), record.number_in_archive(count - 1)
-        text = f"Snapshots {first} to {last} are saved in {self.place.handle}."
+        text = f"Snapshots {first} to {last} are saved in {self.paths.handle}."
         if record.settings.reading.is_stream:
             text += f" The stream has to start again at snapshot {record.number_in_archive(count)}."
         return text
 
     def _resume_command(self) -> str:
         size = self.state.team.size
-        command = f"sdmd resume {quoted(self.place.handle)}"
+        command = f"sdmd resume {quoted(self.paths.handle)}"
         command += (
             " -" * self.state.record.settings.reading.is_stream + " --follow" * self.pacing.follow
         )

@@ -1,9 +1,14 @@
-"""Finding what was wrong with a block that could not be taken in, and saying so."""
+"""Masks and missing values in a block: dealing with them, or saying what was wrong."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
+from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.team import Team
+from sdmd_cli.core.tiles import Tiles
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.saved.record import RunRecord
 from sdmd_cli.job.streaming.blocks import Block
 from sdmd_cli.sources.protocol import Source
@@ -12,6 +17,57 @@ from sdmd_cli.storage.hdf5_output import split_by_field
 
 class MissingValuesError(SdmdError):
     """Values are missing now and then, which --missing can mend."""
+
+
+@dataclass(frozen=True)
+class Screened:
+    """The outcome of screening a block. The new state counts only once the block is absorbed."""
+
+    state: PointState
+    n_filled: int = 0  # missing values that were replaced
+    n_appeared: int = 0  # points that have a value for the first time
+
+
+def screen(block: Array, state: PointState, policy: str, is_first: bool, tiles: Tiles) -> Screened:
+    """Make a block what the engine takes, in place. NaN that `policy` does not cover stays, for
+    the engine to find at no cost."""
+    missing = np.isnan(block[0]) if is_first else state.missing
+    multiplier = state.multiplier
+    if policy == "error" and multiplier is None and not missing.any():
+        return Screened(PointState(None, missing, block[-1].copy()))
+    missing, previous = missing.copy(), np.empty_like(state.previous)
+
+    def kernel(columns: slice) -> Array:
+        tile, absent = block[:, columns], missing[columns]
+        wanted = True if multiplier is None else multiplier[columns] != 0
+        n_filled = n_appeared = 0
+        if absent.any():
+            appeared = absent & wanted & ~np.isnan(tile).all(axis=0)
+            n_appeared = int(appeared.sum())
+            if policy == "zero":
+                absent &= ~appeared
+        masked = absent | ~np.asarray(wanted)
+        if masked.any():
+            np.copyto(tile, 0, where=masked)
+        if policy != "error":
+            n_filled = _fill(tile, state.previous[columns] if policy == "previous" else None)
+        previous[columns] = tile[-1]
+        if multiplier is not None:
+            tile *= multiplier[columns]
+        return np.array([n_filled, n_appeared])
+
+    n_filled, n_appeared = tiles.sum(kernel).tolist()
+    return Screened(PointState(multiplier, missing, previous), n_filled, n_appeared)
+
+
+def _fill(tile: Array, before: Array | None) -> int:
+    """Replace NaN by the value before it, or without `before` by zero."""
+    gaps = np.isnan(tile)
+    for row in np.flatnonzero(gaps.any(axis=1)):
+        np.copyto(
+            tile[row], 0 if before is None else tile[row - 1] if row else before, where=gaps[row]
+        )
+    return int(gaps.sum())
 
 
 def not_finite(block: Block, source: Source, record: RunRecord, team: Team) -> SdmdError:

@@ -15,7 +15,7 @@ from sdmd_cli.core.stream.engine import Engine
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
 from sdmd_cli.job.resources.plan import Plan
-from sdmd_cli.job.saved.directory import Place
+from sdmd_cli.job.saved.directory import ResultPaths
 from sdmd_cli.job.saved.fingerprint import Fingerprint
 from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.saved.record import RunRecord
@@ -30,6 +30,8 @@ from sdmd_cli.storage.spectrum_text import as_csv
 
 @dataclass
 class RunState:
+    """All that a checkpoint holds, in memory; of the points, this worker's share."""
+
     record: RunRecord
     engine: Engine
     points: PointState
@@ -81,24 +83,24 @@ class RunState:
     def factor(self) -> Factor:
         return self.engine.factor
 
-    def save(self, place: Place) -> None:
+    def save(self, paths: ResultPaths) -> None:
         """A replaced run's results go only now, when there is something to put in their place."""
         record = self.record
         record.fingerprint = self.fingerprint.to_json(self.team)
-        record.output, record.beside_results = str(place.directory.resolve()), place.beside_results
+        record.output, record.beside_results = str(paths.directory.resolve()), paths.beside_results
         arrays = {"basis": self.engine.basis.rows, **self.points.arrays()}
 
         def remove_stale_files() -> None:
-            for path in (place.modes, place.spectrum) if self.is_new_here else ():
+            for path in (paths.modes, paths.spectrum) if self.is_new_here else ():
                 path.unlink(missing_ok=True)
 
         def remove_superseded_checkpoint() -> None:
-            for path in place.superseded if self.is_new_here else ():
+            for path in paths.superseded if self.is_new_here else ():
                 with writing(path):
                     path.unlink(missing_ok=True)
 
         write_checkpoint(
-            place.checkpoint,
+            paths.checkpoint,
             record_to_json(record),
             self.factor,
             arrays,
@@ -110,17 +112,17 @@ class RunState:
         self.team.on_root(remove_superseded_checkpoint)
         self.n_saved, self.is_new_here = self.factor.n_snapshots, False
 
-    def write_results(self, place: Place, solution: Solution) -> None:
+    def write_results(self, paths: ResultPaths, solution: Solution) -> None:
         def expand(coordinates: Array, columns: slice) -> Array:
             return self.points.in_input_units(coordinates, self.engine.basis.rows, columns)
 
         def write_spectrum() -> None:
-            with replacing(place.spectrum) as temporary:
+            with replacing(paths.spectrum) as temporary:
                 temporary.write_text(as_csv(spectrum_of(solution, self.record.dt or 1.0)))
 
-        attributes = self._attributes(place)
+        attributes = self._attributes(paths)
         shapes = self.record.shapes
-        write_modes(place.modes, solution, shapes, attributes, expand, self.team, self.threads)
+        write_modes(paths.modes, solution, shapes, attributes, expand, self.team, self.threads)
         self.team.on_root(write_spectrum)
 
     def solved_on_root(self, solve: Callable[[], Solution]) -> Solution:
@@ -132,7 +134,7 @@ class RunState:
         offset = None if offset is None else agreed_offset
         return replace(solution, mode_coordinates=modes, offset_coordinates=offset)
 
-    def _attributes(self, place: Place) -> dict[str, Any]:
+    def _attributes(self, paths: ResultPaths) -> dict[str, Any]:
         record, settings = self.record, self.record.settings
         return {
             "dt": record.dt or 1.0,
@@ -147,4 +149,4 @@ class RunState:
             "inputs": json.dumps(settings.reading.inputs),
             "settings": json.dumps(settings_to_json(settings, record.solving)),
             "run_id": record.run_id,
-        } | ({} if place.beside_results else {"checkpoint": str(place.checkpoint.resolve())})
+        } | ({} if paths.beside_results else {"checkpoint": str(paths.checkpoint.resolve())})

@@ -1,0 +1,50 @@
+"""The solving options, apart from the numerics so that `--help` need not load NumPy."""
+
+from dataclasses import dataclass, fields, replace
+from enum import StrEnum
+from numbers import Integral
+from typing import Any, Literal, Self
+
+from sdmd_cli.errors import UsageError
+
+RankRequest = int | Literal["auto", "all"]
+
+
+class Method(StrEnum):
+    LEAST_SQUARES = "ls"
+    TOTAL_LEAST_SQUARES = "tls"
+    FORWARD_BACKWARD = "fb"
+
+
+METHODS = [method.value for method in Method]
+
+
+@dataclass(frozen=True)
+class SolveOptions:
+    """The choices that can be changed after a run."""
+
+    rank: RankRequest = "auto"
+    energy: float | None = None
+    method: str = "ls"
+    center: bool = False
+
+    def __post_init__(self) -> None:
+        if self.rank not in ("auto", "all") and not (
+            isinstance(self.rank, Integral) and int(self.rank) > 0
+        ):
+            raise UsageError(f"rank must be a positive integer, 'auto' or 'all', not {self.rank!r}")
+        if self.energy is not None and not 0 < self.energy <= 1:
+            raise UsageError(f"energy must be a fraction above 0 and up to 1, not {self.energy}")
+        if self.energy is not None and self.rank != "auto":
+            raise UsageError("--rank and --energy both choose the rank; give one of them")
+        if self.method not in METHODS:
+            raise UsageError(f"method must be one of {', '.join(METHODS)}, not {self.method!r}")
+
+    def changed(self, changes: dict[str, Any]) -> Self:
+        """With those of `changes` that are solving options and were given, so are not None."""
+        given: dict[str, Any] = {
+            f.name: changes[f.name] for f in fields(self) if changes.get(f.name) is not None
+        }
+        if given.keys() & {"rank", "energy"}:
+            given = {"rank": "auto", "energy": None} | given
+        return replace(self, **given)
