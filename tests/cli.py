@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import h5py
 import numpy as np
@@ -117,3 +118,20 @@ def without_module(name):
     Path("blocked").mkdir(exist_ok=True)
     Path("blocked", f"{name}.py").write_text("raise ImportError('not installed')")
     return os.environ | {"PYTHONPATH": str(Path("blocked").absolute())}
+
+
+def drawn(*arguments):
+    """Runs `sdmd plot` in this process, and returns the figure that it saves."""
+    from matplotlib.figure import Figure
+
+    from sdmd_cli.commands import cli
+
+    with mock.patch.object(Figure, "savefig", autospec=True, side_effect=Figure.savefig) as save:
+        arguments = ["plot", *map(str, arguments), "-o", "drawn.png", "--overwrite", "--dpi", "40"]
+        cli.main(arguments, standalone_mode=False)
+    return save.call_args.args[0]
+
+
+def titled(figure, start):
+    (axes,) = [each for each in figure.axes if each.get_title("left").startswith(start)]
+    return axes

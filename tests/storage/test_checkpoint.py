@@ -1,4 +1,6 @@
+import json
 import os
+from dataclasses import asdict, fields, is_dataclass, replace
 from pathlib import Path
 
 import h5py
@@ -6,6 +8,8 @@ import numpy as np
 import pytest
 
 from sdmd_cli import SdmdError
+from sdmd_cli.job.saved.schema import record_from_json, record_to_json
+from sdmd_cli.solving import SolveOptions
 from sdmd_cli.storage.checkpoint import Checkpoint
 from tests.cli import refused, save_h5, sdmd
 from tests.reference import waves
@@ -61,3 +65,23 @@ def test_truncated_foreign_and_newer_checkpoints():
     refused("resume", save_h5("other.h5", u=[1]), says=["other.h5", "not an sdmd checkpoint"])
     refused("spectrum", "a.npy", says=["a.npy", "not an HDF5 file"])
     refused("spectrum", "nowhere", says="no such file")
+
+
+def test_every_field_of_the_record_is_stored():
+    def marked(value):
+        """The same nest of dataclasses, with a mark that no default equals at every leaf."""
+        if isinstance(value, tuple) and value and is_dataclass(value[0]):
+            return tuple(map(marked, value))
+        if not is_dataclass(value):
+            return "marked"
+        return value if isinstance(value, SolveOptions) else with_marks(value)
+
+    def with_marks(value):
+        kept = ("geometry", "merged")
+        names = [each.name for each in fields(value) if each.name not in kept]
+        return replace(value, **{name: marked(getattr(value, name)) for name in names})
+
+    record = with_marks(record_from_json(Checkpoint(PATH).record))
+    stored = json.loads(json.dumps(record_to_json(record)))
+    assert asdict(record_from_json(stored)) == asdict(record)
+    assert stored["solving"].keys() == {each.name for each in fields(SolveOptions)}
