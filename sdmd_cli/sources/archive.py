@@ -13,8 +13,8 @@ from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.sources.formats.contiguous import StoredArray, UnwrittenError
 from sdmd_cli.sources.formats.hdf5.chunked import SLAB_BYTES, required_filters
 from sdmd_cli.sources.formats.hdf5.reader import Opener, read_index
-from sdmd_cli.sources.packing import Packing
-from sdmd_cli.sources.pieces import Piece, Series
+from sdmd_cli.sources.formats.packing import Packing
+from sdmd_cli.sources.formats.refs import Piece, Series
 from sdmd_cli.sources.protocol import Contents, ReadCost, ReadOptions
 from sdmd_cli.sources.selection import field_boxes
 from sdmd_cli.sources.timing.segments import Record

@@ -11,7 +11,7 @@ from sdmd_cli.sources.discovery.catalog import Catalog, NotYetError
 from sdmd_cli.sources.discovery.inputs import Input
 from sdmd_cli.sources.formats.hdf5.chunked import written_chunks
 from sdmd_cli.sources.formats.hdf5.reader import Opener
-from sdmd_cli.sources.pieces import Series
+from sdmd_cli.sources.formats.refs import Series
 from sdmd_cli.sources.protocol import Contents, ReadCost, ReadOptions
 from sdmd_cli.sources.timing.segments import Record, arrange
 

@@ -10,12 +10,12 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.sources.discovery.fields import dataset_names
 from sdmd_cli.sources.discovery.inputs import Input, require_readable
-from sdmd_cli.sources.discovery.names import listing
 from sdmd_cli.sources.formats.contiguous import UnwrittenError
 from sdmd_cli.sources.formats.hdf5.file import leaf, open_hdf5
 from sdmd_cli.sources.formats.hdf5.reader import Opener, piece_of, read_index
 from sdmd_cli.sources.formats.npy import npy_pieces
-from sdmd_cli.sources.pieces import Piece
+from sdmd_cli.sources.formats.refs import Piece
+from sdmd_cli.sources.names import listing
 from sdmd_cli.sources.protocol import Field
 from sdmd_cli.sources.selection import Box, Index, field_boxes, narrow, resolve_selection, shape_of
 

@@ -11,10 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sdmd_cli import SdmdError
-from sdmd_cli.sources.discovery import names
+from sdmd_cli.sources import names
 from sdmd_cli.sources.discovery.fields import candidates_among
 from sdmd_cli.sources.formats.npy import read_header
-from sdmd_cli.sources.pieces import stored_times
+from sdmd_cli.sources.formats.refs import stored_times
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.selection import resolve_selection, shape_of
 from sdmd_cli.sources.stdin import Pipe, Stream

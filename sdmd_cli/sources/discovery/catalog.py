@@ -9,7 +9,7 @@ from pathlib import Path
 
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.notes import Note
-from sdmd_cli.sources.discovery import names
+from sdmd_cli.sources import names
 from sdmd_cli.sources.discovery.inputs import (
     READABLE,
     Input,
@@ -21,7 +21,7 @@ from sdmd_cli.sources.discovery.inputs import (
 )
 from sdmd_cli.sources.discovery.scan import Hdf5Scanner
 from sdmd_cli.sources.formats.npy import npy_pieces
-from sdmd_cli.sources.pieces import NoFieldError, Series, numbered
+from sdmd_cli.sources.formats.refs import NoFieldError, Series, numbered
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.timing.time_files import attach_time_file, is_time_file, names_a_file
 

@@ -9,9 +9,9 @@ from math import prod
 import h5py
 
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.discovery import names
+from sdmd_cli.sources import names
 from sdmd_cli.sources.formats.hdf5.file import File, ancestors, leaf, text_attribute, value_type
-from sdmd_cli.sources.pieces import NoFieldError, choice_needed
+from sdmd_cli.sources.formats.refs import NoFieldError, choice_needed
 
 NOT_FIELD_GROUPS = re.compile(
     r"#refs#|#subsystem#|mesh|grid|scales|dimensions|variables|coords|coordinates|geometry|topology"

@@ -7,8 +7,8 @@ import numpy as np
 
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.geometry import Coordinate, RectilinearGrid
+from sdmd_cli.sources import names
 from sdmd_cli.sources.discovery import fields as hdf5_fields
-from sdmd_cli.sources.discovery import names
 from sdmd_cli.sources.discovery.fields import Candidate
 from sdmd_cli.sources.formats.hdf5.file import (
     Dataset,
@@ -22,7 +22,7 @@ from sdmd_cli.sources.formats.hdf5.file import (
 )
 from sdmd_cli.sources.formats.hdf5.reader import piece_of
 from sdmd_cli.sources.formats.hdf5.virtual import mappings_of
-from sdmd_cli.sources.pieces import NoFieldError, Piece, Series, numbered
+from sdmd_cli.sources.formats.refs import NoFieldError, Piece, Series, numbered
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.timing.finder import TimeFinder
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.pieces import Piece
+from sdmd_cli.sources.formats.refs import Piece
 
 MAGIC = b"\x93NUMPY"
 MAX_HEADER_BYTES = 10_000  # NumPy's own limit

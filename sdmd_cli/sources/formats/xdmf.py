@@ -13,9 +13,9 @@ import numpy as np
 
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.geometry import XdmfMesh
-from sdmd_cli.sources.discovery.names import listing
 from sdmd_cli.sources.formats.hdf5.reader import Opener, piece_of
-from sdmd_cli.sources.pieces import NoFieldError, Piece, Series, choice_needed, stored_times
+from sdmd_cli.sources.formats.refs import NoFieldError, Piece, Series, choice_needed, stored_times
+from sdmd_cli.sources.names import listing
 
 MAX_XDMF_BYTES = 64 << 20
 _BINARY_KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}

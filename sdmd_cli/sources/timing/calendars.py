@@ -5,7 +5,7 @@ from dataclasses import replace
 from datetime import date
 
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.pieces import Times
+from sdmd_cli.sources.formats.refs import Times
 
 _SINCE = re.compile(
     r"(\w+)\s+since\s+(\d{1,4})-(\d\d?)-(\d\d?)"

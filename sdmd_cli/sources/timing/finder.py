@@ -11,7 +11,6 @@ import numpy as np
 
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.notes import Note
-from sdmd_cli.sources.discovery.names import TIME_NAMES, UNDERSCORE_DECIMAL
 from sdmd_cli.sources.formats.contiguous import UnwrittenError
 from sdmd_cli.sources.formats.hdf5.file import (
     Dataset,
@@ -26,7 +25,8 @@ from sdmd_cli.sources.formats.hdf5.file import (
     value_type,
 )
 from sdmd_cli.sources.formats.hdf5.reader import Opener, read_whole
-from sdmd_cli.sources.pieces import Piece, Times, stored_times, with_times
+from sdmd_cli.sources.formats.refs import Piece, Times, stored_times, with_times
+from sdmd_cli.sources.names import TIME_NAMES, UNDERSCORE_DECIMAL
 from sdmd_cli.sources.protocol import ReadOptions
 
 # Groups in which producers keep coordinates beside their fields.

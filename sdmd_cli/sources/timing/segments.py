@@ -7,7 +7,7 @@ from math import prod
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.geometry import RectilinearGrid
 from sdmd_cli.notes import Caution, Note
-from sdmd_cli.sources.pieces import Piece, Series, Times
+from sdmd_cli.sources.formats.refs import Piece, Series, Times
 from sdmd_cli.sources.protocol import Field, ReadOptions
 from sdmd_cli.sources.selection import Index, as_slice, narrow, resolve_selection, shape_of
 from sdmd_cli.sources.timing.calendars import in_units_of

@@ -7,11 +7,11 @@ from pathlib import Path
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.notes import Note
 from sdmd_cli.sources.discovery.inputs import Input, without_extension
-from sdmd_cli.sources.discovery.names import TIME_NAMES
 from sdmd_cli.sources.formats.hdf5.file import text_attribute
 from sdmd_cli.sources.formats.hdf5.reader import Opener, read_whole
+from sdmd_cli.sources.formats.refs import Series, Times, stored_times, with_times
 from sdmd_cli.sources.mask_files import find_array
-from sdmd_cli.sources.pieces import Series, Times, stored_times, with_times
+from sdmd_cli.sources.names import TIME_NAMES
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.timing.finder import MAX_TIMES
 

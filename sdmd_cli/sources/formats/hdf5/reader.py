@@ -13,8 +13,8 @@ from sdmd_cli.sources.formats.contiguous import RawArray, StoredArray, Unwritten
 from sdmd_cli.sources.formats.hdf5.chunked import ChunkedArray, LibraryArray, has_plain_layout
 from sdmd_cli.sources.formats.hdf5.file import Dataset, File, open_hdf5, value_type
 from sdmd_cli.sources.formats.hdf5.virtual import VirtualArray
-from sdmd_cli.sources.packing import Packing
-from sdmd_cli.sources.pieces import Piece
+from sdmd_cli.sources.formats.packing import Packing
+from sdmd_cli.sources.formats.refs import Piece
 from sdmd_cli.sources.selection import Box, Index
 
 MAX_OPEN_FILES = 8

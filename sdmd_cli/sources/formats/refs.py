@@ -12,7 +12,7 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.geometry import Geometry
 from sdmd_cli.notes import Note
-from sdmd_cli.sources.discovery.names import listing
+from sdmd_cli.sources.names import listing
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.selection import Index, shape_of
 
