@@ -1,4 +1,4 @@
-"""A record in files, as a source of blocks."""
+"""Snapshots in files, as a source of blocks."""
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -14,10 +14,10 @@ from sdmd_cli.sources.formats.contiguous import StoredArray, UnwrittenError
 from sdmd_cli.sources.formats.hdf5.chunked import SLAB_BYTES, required_filters
 from sdmd_cli.sources.formats.hdf5.reader import Opener, read_index
 from sdmd_cli.sources.formats.packing import Packing
-from sdmd_cli.sources.formats.refs import Piece, Series
+from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
 from sdmd_cli.sources.protocol import Contents, ReadCost, ReadOptions
 from sdmd_cli.sources.selection import field_boxes
-from sdmd_cli.sources.timing.segments import Record
+from sdmd_cli.sources.timing.segments import Arrangement
 from sdmd_cli.sources.timing.timeline import timeline_of
 from sdmd_cli.sources.window import WindowedArray
 
@@ -26,19 +26,25 @@ PAGE_BYTES = 4096
 
 
 class Archive:
-    def __init__(self, record: Record, found: Sequence[Series], options: ReadOptions) -> None:
-        self._record = record
-        self._starts = np.cumsum([0, *(stretch.count for stretch in record.stretches)])
+    """The source for files that are complete: it reads each block from the segments it spans."""
+
+    def __init__(
+        self, arrangement: Arrangement, found: Sequence[StoredField], options: ReadOptions
+    ) -> None:
+        self._arrangement = arrangement
+        self._starts = np.cumsum([0, *(segment.count for segment in arrangement.segments)])
         self._opener, self._window = Opener(), 0
         self._open: dict[int, tuple[int, StoredArray, Packing]] = {}
         self._taken = self._slice(options)
-        line = timeline_of(record.stretches, self._taken, options, lambda at: self._label(at, 0))
-        pieces = [piece for series in found for piece in series.pieces]
-        dtypes = {piece.dtype for piece in pieces}
-        files = [piece.path for piece in pieces] + [f for each in found for f in each.other_files]
+        line = timeline_of(
+            arrangement.segments, self._taken, options, lambda at: self._label(at, 0)
+        )
+        refs = [ref for stored in found for ref in stored.refs]
+        dtypes = {ref.dtype for ref in refs}
+        files = [ref.path for ref in refs] + [f for each in found for f in each.other_files]
         self.contents = Contents(
             label=self._describe(options),
-            fields=record.fields,
+            fields=arrangement.fields,
             dtype=working_dtype(np.result_type(*dtypes)),
             precision=max(map(precision_of, dtypes)),
             n_snapshots=len(self._taken),
@@ -49,25 +55,25 @@ class Archive:
             time_unit=line.unit,
             times=line.times,
             position=replace(
-                line.position, archive=tuple(map(_identity, record.stretches[0].pieces))
+                line.position, archive=tuple(map(_identity, arrangement.segments[0].refs))
             ),
             files=list(dict.fromkeys(files)),
-            notes=record.notes + line.notes,
+            notes=arrangement.notes + line.notes,
         )
 
     def cost(self, block_size: int) -> ReadCost:
-        stretch = self._record.stretches[self._stretch_at(self._taken[0])]
+        segment = self._arrangement.segments[self._segment_at(self._taken[0])]
         window, chunk_bytes, most_together, cause = 0, 0, 1, ""
-        for number, piece in enumerate(stretch.pieces):
-            chunks = self._chunks(piece)
-            chunk_bytes = max(chunk_bytes, prod(chunks or [0]) * piece.dtype.itemsize)
-            together = self._steps_stored_together(piece, number)
+        for number, ref in enumerate(segment.refs):
+            chunks = self._chunks(ref)
+            chunk_bytes = max(chunk_bytes, prod(chunks or [0]) * ref.dtype.itemsize)
+            together = self._steps_stored_together(ref, number)
             if together > most_together:
                 most_together = together
                 wanted = together * (-(-block_size // together))
-                window = max(window, min(-(-wanted // self._taken.step), stretch.count))
+                window = max(window, min(-(-wanted // self._taken.step), segment.count))
                 cause = f"chunks span {together} steps" if chunks else "time is not the first axis"
-        itemsize = max(piece.dtype.itemsize for piece in stretch.pieces)
+        itemsize = max(ref.dtype.itemsize for ref in segment.refs)
         return ReadCost(
             fixed_bytes=(3 if chunk_bytes else 1) * SLAB_BYTES,
             bytes_per_thread=3 * chunk_bytes,
@@ -85,10 +91,10 @@ class Archive:
         first, step = self._taken.start, self._taken.step
         stop = min(first + snapshots.stop * step, self._taken.stop)
         positions = range(first + snapshots.start * step, stop, snapshots.step * step)
-        parts = list(field_boxes(self._record.fields, points))
+        parts = list(field_boxes(self._arrangement.fields, points))
         done = 0
         while done < len(positions):
-            at = self._stretch_at(positions[done])
+            at = self._segment_at(positions[done])
             start, stop = int(self._starts[at]), min(int(self._starts[at + 1]), positions[-1] + 1)
             steps = range(positions[done] - start, stop - start, positions.step)
             for number, box, columns in parts:
@@ -103,32 +109,32 @@ class Archive:
     def _read_box(
         self, at: int, number: int, steps: range, box: Sequence[range], rows: Array
     ) -> None:
-        stretch, axes = self._record.stretches[at], self._record.axes[number]
-        piece = stretch.pieces[number]
+        segment, axes = self._arrangement.segments[at], self._arrangement.axes[number]
+        ref = segment.refs[number]
         target = rows.reshape(len(steps), *map(len, box))
         if axes.time is None:
             target = target[0, ...]
         else:
             # Its place among the axes that the index leaves.
-            others = [a for a in range(len(piece.shape)) if a not in (axes.time, axes.trajectory)]
+            others = [a for a in range(len(ref.shape)) if a not in (axes.time, axes.trajectory)]
             kept = [a for a, s in zip(others, axes.selection, strict=True) if isinstance(s, range)]
             target = np.moveaxis(target, 0, sum(axis < axes.time for axis in kept))
         try:
             array, packing = self._array(at, number)
-            read_index(array, axes.index(piece, steps, stretch.trajectory, box), target)
+            read_index(array, axes.index(ref, steps, segment.trajectory, box), target)
         except UnwrittenError as error:
             step = steps[0]
-            if error.corner and axes.time is not None and not piece.region:
+            if error.corner and axes.time is not None and not ref.region:
                 step = max(step, error.corner[axes.time])
             snapshot = int(self._starts[at]) + step
             or_stop = f", or end the record with --stop {snapshot}" if snapshot > 1 else ""
             raise SdmdError(
-                f"{piece.label}: all or part of snapshot {snapshot} {error}, and would read as "
+                f"{ref.label}: all or part of snapshot {snapshot} {error}, and would read as "
                 f"fill values; complete the archive{or_stop}"
             ) from None
         except (OSError, RuntimeError) as error:
             raise SdmdError(
-                f"{piece.label} cannot be read at or after snapshot "
+                f"{ref.label} cannot be read at or after snapshot "
                 f"{int(self._starts[at]) + steps[0]} ({error}); if it is damaged, copy it again"
             ) from None
         for row in rows:
@@ -138,45 +144,45 @@ class Archive:
         """The field's open array; one a field at a time, so descriptors and windows stay few."""
         if number not in self._open or self._open[number][0] != at:
             self._open.pop(number, None)
-            piece = self._record.stretches[at].pieces[number]
-            array, packing = self._opener.open(piece)
-            time = self._record.axes[number].time
-            if self._window and time is not None and not piece.region:
-                together = self._steps_stored_together(piece, number)
+            ref = self._arrangement.segments[at].refs[number]
+            array, packing = self._opener.open(ref)
+            time = self._arrangement.axes[number].time
+            if self._window and time is not None and not ref.region:
+                together = self._steps_stored_together(ref, number)
                 limit = min(int(self._starts[at + 1]), self._taken[-1] + 1) - int(self._starts[at])
                 if together > 1:
-                    alignment = together if self._chunks(piece) else 1
+                    alignment = together if self._chunks(ref) else 1
                     array = WindowedArray(array, time, self._window, alignment, limit)
             self._open[number] = at, array, packing
         return self._open[number][1:]
 
-    def _chunks(self, piece: Piece) -> tuple[int, ...] | None:
-        if piece.name is None:
+    def _chunks(self, ref: ArrayRef) -> tuple[int, ...] | None:
+        if ref.name is None:
             return None
-        dataset = self._opener.dataset(piece.path, piece.name)
+        dataset = self._opener.dataset(ref.path, ref.name)
         required_filters(dataset)
         return tuple(dataset.chunks) if dataset.chunks else None
 
-    def _steps_stored_together(self, piece: Piece, number: int) -> int:
+    def _steps_stored_together(self, ref: ArrayRef, number: int) -> int:
         """How many steps come from the disk whenever one is asked for."""
-        time = self._record.axes[number].time
-        if time is None or piece.region:
+        time = self._arrangement.axes[number].time
+        if time is None or ref.region:
             return 1
-        if chunks := self._chunks(piece):
-            return min(chunks[time], piece.shape[time])
-        slower, faster = piece.shape[:time], piece.shape[time + 1 :]
-        if self._record.axes[number].trajectory == 0 and not piece.fortran_order:
+        if chunks := self._chunks(ref):
+            return min(chunks[time], ref.shape[time])
+        slower, faster = ref.shape[:time], ref.shape[time + 1 :]
+        if self._arrangement.axes[number].trajectory == 0 and not ref.fortran_order:
             slower = slower[1:]
-        if piece.fortran_order:
+        if ref.fortran_order:
             slower, faster = faster, slower
-        steps = -(-PAGE_BYTES // (prod(faster) * piece.dtype.itemsize))
-        return min(steps, piece.shape[time]) if prod(slower) > 1 else 1
+        steps = -(-PAGE_BYTES // (prod(faster) * ref.dtype.itemsize))
+        return min(steps, ref.shape[time]) if prod(slower) > 1 else 1
 
-    def _stretch_at(self, position: int) -> int:
+    def _segment_at(self, position: int) -> int:
         return int(np.searchsorted(self._starts, position, side="right")) - 1
 
     def _label(self, position: int, field: int) -> str:
-        return self._record.stretches[self._stretch_at(position)].pieces[field].label
+        return self._arrangement.segments[self._segment_at(position)].refs[field].label
 
     def _slice(self, options: ReadOptions) -> range:
         total = int(self._starts[-1])
@@ -196,18 +202,18 @@ class Archive:
         return taken
 
     def _describe(self, options: ReadOptions) -> str:
-        stretches = self._record.stretches
-        first, last = stretches[0].pieces[0], stretches[-1].pieces[0]
+        segments = self._arrangement.segments
+        first, last = segments[0].refs[0], segments[-1].refs[0]
         if first is last:
-            names = [piece.name for piece in stretches[0].pieces if piece.name]
+            names = [ref.name for ref in segments[0].refs if ref.name]
             return f"{first.path}:{','.join(names)}" if names else first.path
-        each = "one snapshot" if self._record.axes[0].time is None else "a stretch"
-        count = len({id(stretch.pieces[0]) for stretch in stretches})
+        each = "one snapshot" if self._arrangement.axes[0].time is None else "a stretch"
+        count = len({id(segment.refs[0]) for segment in segments})
         return f"{count} arrays, {first.label} to {last.label}, each {each}"
 
 
-def _identity(piece: Piece) -> str:
-    return replace(piece, path=str(Path(piece.path).resolve())).label
+def _identity(ref: ArrayRef) -> str:
+    return replace(ref, path=str(Path(ref.path).resolve())).label
 
 
 class EmptySliceError(SdmdError):

@@ -11,7 +11,7 @@ from sdmd_cli.sources.follow import Follower
 from sdmd_cli.sources.pairs import PairedArchives
 from sdmd_cli.sources.protocol import ReadOptions, Source
 from sdmd_cli.sources.selection import parse_selection
-from sdmd_cli.sources.stdin import Pipe, Stream
+from sdmd_cli.sources.stdin import Pipe, StandardInput
 from sdmd_cli.sources.timing.segments import arrange
 
 
@@ -28,7 +28,7 @@ def open_source(
     if options.is_stream:
         if os.isatty(0):
             raise UsageError("standard input is a terminal; pipe snapshots into `sdmd run -`")
-        return Stream(Pipe(0, cancelled, idle_timeout), options, consumed)
+        return StandardInput(Pipe(0, cancelled, idle_timeout), options, consumed)
     if follow:
         return Follower(options, cancelled, idle_timeout, consumed)
     if options.pairs and len(options.inputs) == 2:

@@ -11,9 +11,9 @@ from sdmd_cli.sources.discovery.catalog import Catalog, NotYetError
 from sdmd_cli.sources.discovery.inputs import Input
 from sdmd_cli.sources.formats.hdf5.chunked import written_chunks
 from sdmd_cli.sources.formats.hdf5.reader import Opener
-from sdmd_cli.sources.formats.refs import Series
+from sdmd_cli.sources.formats.refs import StoredField
 from sdmd_cli.sources.protocol import Contents, ReadCost, ReadOptions
-from sdmd_cli.sources.timing.segments import Record, arrange
+from sdmd_cli.sources.timing.segments import Arrangement, arrange
 
 POLL_SECONDS = 0.1
 # A single file that is being written can look damaged for a moment.
@@ -21,8 +21,9 @@ PATIENCE_SECONDS = 5
 
 
 class Follower:
-    """Waits for snapshots until the writer has been idle for too long, or a stop is requested.
+    """The source for `--follow`: an archive that is scanned again as it grows.
 
+    It waits for snapshots until the writer has been idle for too long, or a stop is requested.
     The newest part, which the writer may still be at, is taken only once more follows it or the
     writer has gone idle.
     """
@@ -67,7 +68,7 @@ class Follower:
         assert archive is not None
         if self._error and _length(archive) <= snapshots[0]:
             raise self._error
-        self._require_same_record(archive)
+        self._require_same_archive(archive)
         self.contents = self._open_ended(archive.contents)
         count = archive.read(snapshots, points, out)
         if count:
@@ -130,20 +131,20 @@ class Follower:
             wanted = len(range(options.start or 0, options.stop, options.step))
             self._ended |= _length(self._archive) >= wanted
 
-    def _open(self, found: list[Series], growing: bool) -> Archive:
+    def _open(self, found: list[StoredField], growing: bool) -> Archive:
         options = self._options
-        record = arrange(found, options, growing)
+        arrangement = arrange(found, options, growing)
         if growing:
             if not any(each.is_collection for each in self._inputs):
-                _hold_back_the_end(record, will_end=self._idle_timeout is not None)
-            total = sum(stretch.count for stretch in record.stretches)
+                _hold_back_the_end(arrangement, will_end=self._idle_timeout is not None)
+            total = sum(segment.count for segment in arrangement.segments)
             stop = min(total, total if options.stop is None else options.stop)
             options = replace(options, stop=stop - stop % 2 * options.pairs)
-        archive = Archive(record, found, options)
+        archive = Archive(arrangement, found, options)
         archive.prepare(self._threads, 0)
         return archive
 
-    def _require_same_record(self, archive: Archive) -> None:
+    def _require_same_archive(self, archive: Archive) -> None:
         before, now = self.contents, archive.contents
         same = [f.shape for f in before.fields] == [f.shape for f in now.fields]
         same &= before.dtype == now.dtype
@@ -165,27 +166,27 @@ def _length(archive: Archive | None) -> int:
     return (archive.contents.n_snapshots or 0) if archive else 0
 
 
-def _hold_back_the_end(record: Record, will_end: bool) -> None:
+def _hold_back_the_end(arrangement: Arrangement, will_end: bool) -> None:
     """In one growing file: leave out steps without chunks, and the last chunk's worth before.
 
     A writer extends the dataset first and fills it after.
     """
-    last = record.stretches.pop()
+    last = arrangement.segments.pop()
     count = last.count
-    for piece, axes in zip(last.pieces, record.axes, strict=True):
-        dataset = Opener().dataset(piece.path, piece.name) if piece.name else None
+    for ref, axes in zip(last.refs, arrangement.axes, strict=True):
+        dataset = Opener().dataset(ref.path, ref.name) if ref.name else None
         if axes.time is None or dataset is None or not dataset.chunks:
             if axes.time is not None and not will_end:
-                raise UsageError(f"{piece.label} is not chunked, so it cannot grow; drop --follow")
+                raise UsageError(f"{ref.label} is not chunked, so it cannot grow; drop --follow")
             count = 0
             continue
-        span, end = dataset.chunks[axes.time], piece.shape[axes.time]
+        span, end = dataset.chunks[axes.time], ref.shape[axes.time]
         if (corners := written_chunks(dataset)) is not None:
             end = min(end, max((corner[axes.time] + span for corner in corners), default=0))
         count = min(count, (end - 1) // span * span)
     if count > 0:
-        record.stretches.append(
+        arrangement.segments.append(
             replace(last, count=count, times=last.times and last.times.part(0, count))
         )
-    if not record.stretches:
+    if not arrangement.segments:
         raise NotYetError("no snapshot is complete")

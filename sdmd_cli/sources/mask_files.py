@@ -14,13 +14,13 @@ from sdmd_cli.sources.formats.contiguous import UnwrittenError
 from sdmd_cli.sources.formats.hdf5.file import leaf, open_hdf5
 from sdmd_cli.sources.formats.hdf5.reader import Opener, piece_of, read_index
 from sdmd_cli.sources.formats.npy import npy_pieces
-from sdmd_cli.sources.formats.refs import Piece
+from sdmd_cli.sources.formats.refs import ArrayRef
 from sdmd_cli.sources.names import listing
 from sdmd_cli.sources.protocol import Field
 from sdmd_cli.sources.selection import Box, Index, field_boxes, narrow, resolve_selection, shape_of
 
 
-def find_array(text: str, usual_names: Sequence[str]) -> Piece:
+def find_array(text: str, usual_names: Sequence[str]) -> ArrayRef:
     """FILE:DATASET; or FILE, if it holds one array or one of a usual name."""
     given = Input.parse(text)
     path, name = given.location, given.dataset
@@ -47,22 +47,22 @@ def read_point_values(
     """These points' values from one array for all fields, or from one array a field."""
     if len(texts) not in (1, len(fields)):
         raise UsageError(f"give --{option} once, or once for each of the {len(fields)} fields")
-    pieces = [find_array(text, [option]) for text in texts]
+    refs = [find_array(text, [option]) for text in texts]
     values = np.empty(len(points))
-    for piece in pieces:
-        if piece.dtype.kind == "c":
-            raise SdmdError(f"--{option} {piece.label} is complex; give real values")
-    if len(pieces) == 1 and pieces[0].shape == (sum(field.size for field in fields),):
-        return _read(pieces[0], (points,)) if points else values
-    pieces *= len(fields) // len(pieces)
-    alignments = [_align(option, p, field, select) for p, field in zip(pieces, fields, strict=True)]
+    for ref in refs:
+        if ref.dtype.kind == "c":
+            raise SdmdError(f"--{option} {ref.label} is complex; give real values")
+    if len(refs) == 1 and refs[0].shape == (sum(field.size for field in fields),):
+        return _read(refs[0], (points,)) if points else values
+    refs *= len(fields) // len(refs)
+    alignments = [_align(option, p, field, select) for p, field in zip(refs, fields, strict=True)]
     for number, box, columns in field_boxes(fields, points):
-        values[columns] = _read_box(pieces[number], *alignments[number], box).ravel()
+        values[columns] = _read_box(refs[number], *alignments[number], box).ravel()
     return values
 
 
 def _align(
-    option: str, piece: Piece, field: Field, select: str | None
+    option: str, ref: ArrayRef, field: Field, select: str | None
 ) -> tuple[Index, list[int | None]]:
     """The field's selection, and for each axis of the array the field's axis that it runs along.
 
@@ -70,33 +70,33 @@ def _align(
     it lacks, as in NumPy, or else over the trailing ones, such as a vector's components.
     """
     for shape, text in [(field.stored_shape, select), (field.shape, None)]:
-        for first in dict.fromkeys([len(shape) - len(piece.shape), 0]):
-            axes = [None if n == 1 else first + i for i, n in enumerate(piece.shape)]
-            pairs = zip(axes, piece.shape, strict=True)
+        for first in dict.fromkeys([len(shape) - len(ref.shape), 0]):
+            axes = [None if n == 1 else first + i for i, n in enumerate(ref.shape)]
+            pairs = zip(axes, ref.shape, strict=True)
             if all(a is None or (0 <= a < len(shape) and shape[a] == n) for a, n in pairs):
                 return resolve_selection(text, shape), axes
     raise SdmdError(
-        f"--{option} {piece.label} has shape {piece.shape}, which does not fit a snapshot of "
+        f"--{option} {ref.label} has shape {ref.shape}, which does not fit a snapshot of "
         f"{field.name}, of shape {field.stored_shape}; give one value for each point"
-        + (" in that shape" if prod(piece.shape) == field.size else "")
+        + (" in that shape" if prod(ref.shape) == field.size else "")
     )
 
 
-def _read_box(piece: Piece, selection: Index, axes: list[int | None], box: Box) -> Array:
+def _read_box(ref: ArrayRef, selection: Index, axes: list[int | None], box: Box) -> Array:
     wanted = narrow(selection, box)
-    values = _read(piece, tuple(0 if axis is None else wanted[axis] for axis in axes))
+    values = _read(ref, tuple(0 if axis is None else wanted[axis] for axis in axes))
     spread = [
         len(p) if axis in axes else 1 for axis, p in enumerate(wanted) if isinstance(p, range)
     ]
     return np.broadcast_to(values.reshape(spread), shape_of(wanted))
 
 
-def _read(piece: Piece, index: Index) -> Array:
+def _read(ref: ArrayRef, index: Index) -> Array:
     values = np.empty(shape_of(index))
     try:
-        array, packing = Opener().open(piece)
+        array, packing = Opener().open(ref)
         read_index(array, index, values)
     except UnwrittenError as error:
-        raise SdmdError(f"part of {piece.label} {error}; write it again") from None
+        raise SdmdError(f"part of {ref.label} {error}; write it again") from None
     packing.unpack(values)
     return values

@@ -1,4 +1,4 @@
-"""Two archives, X and Y, as the one record x₁, y₁, x₂, y₂, …"""
+"""Two archives, X and Y, as the one sequence x₁, y₁, x₂, y₂, …"""
 
 from dataclasses import replace
 
@@ -12,6 +12,8 @@ from sdmd_cli.sources.timing.timeline import TOLERATED_VARIATION, shortest_decim
 
 
 class PairedArchives:
+    """The source for `--pairs X Y`: even snapshots come from X, odd ones from Y."""
+
     def __init__(self, x: Archive, y: Archive, dt_is_given: bool) -> None:
         self._sides = (x, y)
         first, second = x.contents, y.contents

@@ -1,4 +1,4 @@
-"""`--select`, and the boxes that make up a stretch of a flattened array."""
+"""`--select`, and the boxes that make up a range of a flattened array."""
 
 import re
 from collections.abc import Iterator, Sequence

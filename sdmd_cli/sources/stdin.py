@@ -50,8 +50,8 @@ class Pipe:
         return done
 
 
-class Stream:
-    """Each array is a snapshot; with a time axis or as trajectories, a stretch of them."""
+class StandardInput:
+    """The source for `-`. Each array is a snapshot, or several if it has a time axis."""
 
     def __init__(self, pipe: Pipe, options: ReadOptions, consumed: int = 0) -> None:
         """After `consumed` snapshots of an earlier run, the pipe starts with the next one taken."""

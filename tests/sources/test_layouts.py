@@ -100,13 +100,20 @@ def test_calendar_months_use_their_mean():
     days = np.cumsum([0, *[31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31] * 3])[:36]
     result = run(save_h5("a.h5", u=DATA, time=days))
     assert result["dt"] == pytest.approx(days[-1] / 35)
-    assert "vary from 28 to 31" in result["stderr"]
+    assert "the time step varies from 28 to 31; the mean" in result["stderr"]
+
+
+def test_a_varying_time_step_is_given_with_its_unit():
+    hours = 24 * np.cumsum([30, 31] * 18)
+    with h5py.File(save_h5("a.h5", u=DATA, time=hours), "r+") as file:
+        file["time"].attrs["units"] = "hours since 2000-01-01"
+    assert "the time step varies from 720 to 744 hours;" in run("a.h5")["stderr"]
 
 
 def test_float32_times_far_from_zero():
     result = run(save_h5("a.h5", u=DATA, time=(1e5 + TIMES).astype(np.float32)))
     assert result["dt"] == DT
-    assert "vary" not in result["stderr"]
+    assert "varies" not in result["stderr"]
 
 
 def test_missing_file_in_a_numbered_series():

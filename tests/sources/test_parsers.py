@@ -17,7 +17,7 @@ from sdmd_cli.sources.formats.npy import read_header
 from sdmd_cli.sources.formats.refs import stored_times
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.selection import resolve_selection, shape_of
-from sdmd_cli.sources.stdin import Pipe, Stream
+from sdmd_cli.sources.stdin import Pipe, StandardInput
 from sdmd_cli.sources.timing.calendars import in_units_of
 from tests.cli import npy_bytes
 
@@ -77,7 +77,7 @@ def test_npy_stream(junk, at, length):
     with tempfile.TemporaryFile() as file, contextlib.suppress(SdmdError):
         os.write(file.fileno(), (STREAM[:at] + junk + STREAM[at + len(junk) :])[:length])
         file.seek(0)
-        stream = Stream(Pipe(file.fileno(), lambda: False, None), ReadOptions(("-",)))
+        stream = StandardInput(Pipe(file.fileno(), lambda: False, None), ReadOptions(("-",)))
         size = stream.contents.n_points
         count = stream.read(range(9), range(size), np.empty((9, size), stream.contents.dtype))
         assert count <= length // 176 or junk

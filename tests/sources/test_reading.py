@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sdmd_cli.sources.factory import open_source
-from sdmd_cli.sources.formats import contiguous as raw
+from sdmd_cli.sources.formats import contiguous
 from sdmd_cli.sources.formats.hdf5 import chunked
 from sdmd_cli.sources.protocol import ReadOptions
 
@@ -41,8 +41,8 @@ def as_text(item):
 def small_limits():
     """So that arrays of a few values take the paths of large ones."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(raw, "SCRATCH_BYTES", 256)
-        patch.setattr(raw, "SKIPPABLE_BYTES", 40)
+        patch.setattr(contiguous, "SCRATCH_BYTES", 256)
+        patch.setattr(contiguous, "SKIPPABLE_BYTES", 40)
         patch.setattr(chunked, "SLAB_BYTES", 200)
         patch.setattr(chunked, "MIN_PARALLEL_CHUNK_BYTES", 0)
         yield

@@ -1,4 +1,4 @@
-"""Which files of the inputs are the archive, and the series of pieces that they hold."""
+"""Which files of the inputs are the archive, and the fields that they hold."""
 
 import shlex
 import time
@@ -19,9 +19,9 @@ from sdmd_cli.sources.discovery.inputs import (
     unreadable,
     without_extension,
 )
-from sdmd_cli.sources.discovery.scan import Hdf5Scanner
+from sdmd_cli.sources.discovery.scan import FieldScanner
 from sdmd_cli.sources.formats.npy import npy_pieces
-from sdmd_cli.sources.formats.refs import NoFieldError, Series, numbered
+from sdmd_cli.sources.formats.refs import NoFieldError, StoredField, numbered
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.timing.time_files import attach_time_file, is_time_file, names_a_file
 
@@ -36,18 +36,22 @@ class NotYetError(SdmdError):
 
 
 class Catalog:
-    """Scans the inputs. With `remember`, a later scan reads only the files that changed."""
+    """Finds the files of an archive among the inputs, and joins their fields.
+
+    With `remember`, a later scan reads only the files that changed.
+    """
 
     def __init__(self, options: ReadOptions, remember: bool = False) -> None:
         self._options, self._remember = options, remember
-        self._scanners: dict[tuple[tuple[str, ...], bool], Hdf5Scanner] = {}
-        self._scanned: dict[str, tuple[tuple[int, int, bool], list[Series]]] = {}
+        self._scanners: dict[tuple[tuple[str, ...], bool], FieldScanner] = {}
+        self._scanned: dict[str, tuple[tuple[int, int, bool], list[StoredField]]] = {}
         self._kinds: dict[str, Kind] = {}
         self._growing = False
         self._notes: list[Note] = []
+        self._notes_of_unused_files: set[Note] = set()
 
-    def scan(self, growing: bool = False) -> list[Series]:
-        """Each field's pieces. If `growing`, a file that may be half written is left out."""
+    def scan(self, growing: bool = False) -> list[StoredField]:
+        """Each field's arrays. If `growing`, a file that may be half written is left out."""
         self._growing, self._notes = growing, []
         inputs = [Input.parse(text) for text in self._options.inputs]
         if any(each.is_collection for each in inputs) or len({i.dataset for i in inputs}) > 1:
@@ -55,14 +59,14 @@ class Catalog:
         else:
             found = self._listed([each.location for each in inputs], self._datasets(inputs[0]))
         found[0].notes += self._notes
-        return [attach_time_file(series, self._options) for series in found]
+        return [attach_time_file(stored, self._options) for stored in found]
 
     def _datasets(self, given: Input) -> tuple[str, ...]:
         if given.dataset and self._options.datasets:
             raise UsageError(f"{given.location}:{given.dataset} and --dataset both name fields")
         return (given.dataset,) if given.dataset else self._options.datasets
 
-    def _listed(self, paths: list[str], datasets: tuple[str, ...]) -> list[Series]:
+    def _listed(self, paths: list[str], datasets: tuple[str, ...]) -> list[StoredField]:
         """Files named one by one. A shell's glob sorts step10 before step2, so numbers count."""
         paths = [path for path in paths if not is_time_file(path)] or paths
         families = _families(paths)
@@ -75,7 +79,7 @@ class Catalog:
             paths = ordered
         return self._scan_files(paths, datasets, alone=len(paths) == 1, named=len(families) == 1)
 
-    def _one_input(self, given: Input, alone: bool) -> list[Series]:
+    def _one_input(self, given: Input, alone: bool) -> list[StoredField]:
         datasets = self._datasets(given)
         try:
             return self._fields_of(given, datasets, alone)
@@ -83,11 +87,11 @@ class Catalog:
             if len(datasets) < 2 or not given.is_collection:
                 raise
         # Each variable may have files of its own, as in u.2000.nc and v.2000.nc.
-        found = [series for name in datasets for series in self._fields_of(given, (name,), alone)]
-        self._notes = [note for note in self._notes if not note.text.startswith("passed over")]
+        found = [stored for name in datasets for stored in self._fields_of(given, (name,), alone)]
+        self._notes = [note for note in self._notes if note not in self._notes_of_unused_files]
         return found
 
-    def _fields_of(self, given: Input, datasets: tuple[str, ...], alone: bool) -> list[Series]:
+    def _fields_of(self, given: Input, datasets: tuple[str, ...], alone: bool) -> list[StoredField]:
         if not given.is_collection:
             return self._scan_files([given.location], datasets, alone)
         kinds = {path: self._kind(path) for path in given.files()}
@@ -108,9 +112,9 @@ class Catalog:
         chosen = self._choose(given, _families(paths), kinds, datasets)
         used = {path for members in chosen.values() for path in members}
         if skipped := [Path(p).name for p in paths if p not in used and not is_time_file(p)]:
-            self._notes.append(
-                Note(f"passed over in {given.location}: {names.listing(skipped, 5)}")
-            )
+            note = Note(f"passed over in {given.location}: {names.listing(skipped, 5)}")
+            self._notes.append(note)
+            self._notes_of_unused_files.add(note)
         found = []
         for pattern, members in chosen.items():
             members = _with_damaged(members, kinds)
@@ -118,10 +122,10 @@ class Catalog:
                 members = self._finished(members, kinds, datasets)
             is_hdf5 = kinds[chosen[pattern][0]] == "hdf5"
             wanted = datasets if is_hdf5 else ()
-            series = self._scan_files(members, wanted, alone and len(members) == 1, named=True)
+            stored = self._scan_files(members, wanted, alone and len(members) == 1, named=True)
             if len(chosen) > 1:
-                series = [replace(series[0], name=_field_name(pattern))]
-            found += series
+                stored = [replace(stored[0], name=_field_name(pattern))]
+            found += stored
         return found
 
     def _choose(
@@ -163,11 +167,11 @@ class Catalog:
             "or list the files in the order of time"
         )
 
-    def _probe(self, path: str, datasets: tuple[str, ...]) -> list[Series]:
+    def _probe(self, path: str, datasets: tuple[str, ...]) -> list[StoredField]:
         return self._new_scanner(datasets).scan(path, alone=False)
 
     def _has_times(self, path: str, datasets: tuple[str, ...]) -> bool:
-        return self._probe(path, datasets)[0].pieces[0].times is not None
+        return self._probe(path, datasets)[0].refs[0].times is not None
 
     def _has_field(self, path: str, datasets: tuple[str, ...]) -> bool:
         try:
@@ -192,19 +196,19 @@ class Catalog:
                 break
         else:
             count = len(paths)
-        # One file alone would be taken for a whole record.
+        # One file alone would be taken for a whole archive.
         if count < 2:
             raise NotYetError(f"fewer than two files like {paths[0]} are complete")
         return paths[:count]
 
     def _scan_files(
         self, paths: list[str], datasets: tuple[str, ...], alone: bool, named: bool = False
-    ) -> list[Series]:
+    ) -> list[StoredField]:
         """If `named`, the paths are of one family, and their numbers count steps."""
         found = _joined(self._scan_file(path, datasets, alone) for path in paths)
         if named and len(paths) > 1:
             numbers = names.numbers_in([without_extension(path) for path in paths])
-            untimed = found[0].pieces[0].times is None and not self._options.trajectories
+            untimed = found[0].refs[0].times is None and not self._options.trajectories
             for at in range(1, len(paths)) if untimed else ():
                 if numbers[at] == numbers[at - 1]:
                     raise SdmdError(
@@ -213,12 +217,12 @@ class Catalog:
                     )
             if untimed:
                 self._notes += names.order_warnings([without_extension(path) for path in paths])
-            for series in found:
-                if len(series.pieces) == len(paths):
-                    series.pieces = numbered(series.pieces, numbers)
+            for stored in found:
+                if len(stored.refs) == len(paths):
+                    stored.refs = numbered(stored.refs, numbers)
         return found
 
-    def _scan_file(self, path: str, datasets: tuple[str, ...], alone: bool) -> list[Series]:
+    def _scan_file(self, path: str, datasets: tuple[str, ...], alone: bool) -> list[StoredField]:
         if not self._remember or alone:
             return self._read_metadata(path, datasets, alone)
         status = Path(path).stat()
@@ -227,12 +231,14 @@ class Catalog:
             self._scanned[path] = stamp, self._read_metadata(path, datasets, alone)
         return self._scanned[path][1]
 
-    def _read_metadata(self, path: str, datasets: tuple[str, ...], alone: bool) -> list[Series]:
+    def _read_metadata(
+        self, path: str, datasets: tuple[str, ...], alone: bool
+    ) -> list[StoredField]:
         kind = self._kinds.get(path) or require_readable(path)
         if kind == "npy":
             if datasets:
                 raise UsageError(f"{path} is an NPY file, which has no datasets; drop --dataset")
-            return [Series("field", npy_pieces(path))]
+            return [StoredField("field", npy_pieces(path))]
         if kind == "xdmf":
             from sdmd_cli.sources.formats.xdmf import scan_xdmf
 
@@ -242,9 +248,11 @@ class Catalog:
             self._scanners[key] = self._new_scanner(*key)
         return self._scanners[key].scan(path, alone)
 
-    def _new_scanner(self, datasets: tuple[str, ...], growing: bool = False) -> Hdf5Scanner:
+    def _new_scanner(self, datasets: tuple[str, ...], growing: bool = False) -> FieldScanner:
         times = self._options.times
-        return Hdf5Scanner(datasets, self._options, None if names_a_file(times) else times, growing)
+        return FieldScanner(
+            datasets, self._options, None if names_a_file(times) else times, growing
+        )
 
     def _kind(self, path: str) -> Kind:
         if path in self._kinds:
@@ -299,8 +307,8 @@ def _without_grid_files(families: Families) -> Families:
         return sum(Path(families[key][0]).stat().st_size * len(families[key]) for key in keys)
 
     rest = [key for key in families if key not in grids]
-    is_series = any(len(families[key]) > 1 for key in rest)
-    return _prefer(families, rest + [k for k in grids if not is_series and size([k]) > size(rest)])
+    has_steps = any(len(families[key]) > 1 for key in rest)
+    return _prefer(families, rest + [k for k in grids if not has_steps and size([k]) > size(rest)])
 
 
 def _named_families(given: Input, families: Families, datasets: tuple[str, ...]) -> Families:
@@ -316,24 +324,24 @@ def _named_families(given: Input, families: Families, datasets: tuple[str, ...])
 
 def _ends_in_a_value(path: str) -> bool:
     """A file filled through a memory map has its full size, and zeros, from the start."""
-    piece = npy_pieces(path)[-1]
+    ref = npy_pieces(path)[-1]
     with Path(path).open("rb") as file:
-        file.seek(-piece.dtype.itemsize, 2)
+        file.seek(-ref.dtype.itemsize, 2)
         return any(file.read())
 
 
-def _joined(parts: Iterable[list[Series]]) -> list[Series]:
+def _joined(parts: Iterable[list[StoredField]]) -> list[StoredField]:
     """Field by field, one part after another."""
-    joined: list[Series] = []
+    joined: list[StoredField] = []
     for part in parts:
-        joined = joined or [Series(each.name, [], each.geometry) for each in part]
+        joined = joined or [StoredField(each.name, [], each.geometry) for each in part]
         if len(part) != len(joined):
             raise SdmdError(
-                f"{part[0].pieces[0].path} has {len(part)} fields, but the inputs before it have "
+                f"{part[0].refs[0].path} has {len(part)} fields, but the inputs before it have "
                 f"{len(joined)}; name the same fields in each"
             )
         for whole, each in zip(joined, part, strict=True):
-            whole.pieces += each.pieces
+            whole.refs += each.refs
             whole.other_files += each.other_files
             whole.notes += each.notes[: max(3 - len(whole.notes), 0)]
     return joined

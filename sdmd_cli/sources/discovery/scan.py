@@ -22,14 +22,14 @@ from sdmd_cli.sources.formats.hdf5.file import (
 )
 from sdmd_cli.sources.formats.hdf5.reader import piece_of
 from sdmd_cli.sources.formats.hdf5.virtual import mappings_of
-from sdmd_cli.sources.formats.refs import NoFieldError, Piece, Series, numbered
+from sdmd_cli.sources.formats.refs import ArrayRef, NoFieldError, StoredField, numbered
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.timing.finder import TimeFinder
 
 MAX_COORDINATES = 20_000
 
 
-class Hdf5Scanner:
+class FieldScanner:
     """Chooses the fields in the first file, and finds the same ones in the others."""
 
     def __init__(
@@ -39,7 +39,7 @@ class Hdf5Scanner:
         self._times, self._growing = times, growing
         self._fields: dict[str, Candidate] = {}
 
-    def scan(self, path: str, alone: bool) -> list[Series]:
+    def scan(self, path: str, alone: bool) -> list[StoredField]:
         try:
             with open_hdf5(path) as file:
                 if text_attribute(file, "format").startswith("sdmd "):
@@ -55,7 +55,7 @@ class Hdf5Scanner:
         except (OSError, KeyError, RuntimeError) as error:
             raise SdmdError(f"{path} is damaged ({error}); write or copy it again") from None
 
-    def _scan(self, file: File, path: str, alone: bool, finder: TimeFinder) -> list[Series]:
+    def _scan(self, file: File, path: str, alone: bool, finder: TimeFinder) -> list[StoredField]:
         is_first = not self._fields
         if is_first:
             chosen = self._choose(file, path, alone)
@@ -69,22 +69,22 @@ class Hdf5Scanner:
             }
         found = []
         for name, candidate in fields.items():
-            series = Series(name, [], notes=finder.notes)
+            stored = StoredField(name, [], notes=finder.notes)
             for member in candidate.members:
                 dataset = _member(file, path, member)
-                series.pieces.append(piece_of(dataset, path, member))
-                series.other_files += _other_files(dataset, path)
+                stored.refs.append(piece_of(dataset, path, member))
+                stored.other_files += _other_files(dataset, path)
             if not names.UNDERSCORE_DECIMAL.fullmatch(leaf(candidate.members[-1])) or not any(
                 "_" in leaf(member) for member in candidate.members
             ):
-                series.pieces = numbered(series.pieces, names.numbers_in(candidate.members))
-            series.pieces = finder.annotate(series.pieces)
-            if not series.pieces[0].times and not self._options.trajectories:
-                series.notes += names.order_warnings(candidate.members)
-            _refuse_a_bare_heap(candidate, series.pieces)
+                stored.refs = numbered(stored.refs, names.numbers_in(candidate.members))
+            stored.refs = finder.annotate(stored.refs)
+            if not stored.refs[0].times and not self._options.trajectories:
+                stored.notes += names.order_warnings(candidate.members)
+            _refuse_a_bare_heap(candidate, stored.refs)
             if is_first:
-                series.geometry = RectilinearGrid(tuple(_coordinates(file, series.pieces[0])))
-            found.append(series)
+                stored.geometry = RectilinearGrid(tuple(_coordinates(file, stored.refs[0])))
+            found.append(stored)
         self._fields = self._fields or fields
         return found
 
@@ -93,21 +93,21 @@ class Hdf5Scanner:
 
         def has_time_axis(name: str) -> bool:
             try:
-                (piece,) = finder.annotate([piece_of(file[name], path, name)])
+                (ref,) = finder.annotate([piece_of(file[name], path, name)])
             except SdmdError:
                 return False
-            return piece.time_axis is not None
+            return ref.time_axis is not None
 
         def split(candidate: Candidate) -> list[Candidate]:
             """mode1 … mode5, each along the same times, are fields and not steps."""
-            pieces = [piece_of(_member(file, path, n), path, n) for n in candidate.members[:2]]
+            refs = [piece_of(_member(file, path, n), path, n) for n in candidate.members[:2]]
             if (
-                len(pieces) < 2
+                len(refs) < 2
                 or self._options.trajectories
                 or not all(map(has_time_axis, candidate.members[:2]))
             ):
                 return [candidate]
-            first, second = (finder.annotate([piece])[0].times for piece in pieces)
+            first, second = (finder.annotate([ref])[0].times for ref in refs)
             if first and second and np.array_equal(first.values, second.values):
                 if len(first) - len(candidate.members) not in (0, 1):
                     return [Candidate(member, (member,)) for member in candidate.members]
@@ -141,28 +141,28 @@ def _other_files(dataset: Dataset, path: str) -> list[str]:
     return sorted(files - {path})
 
 
-def _refuse_a_bare_heap(candidate: Candidate, pieces: list[Piece]) -> None:
+def _refuse_a_bare_heap(candidate: Candidate, refs: list[ArrayRef]) -> None:
     """meshio numbers its mesh and all its fields as /data0, /data1, …"""
-    if candidate.pattern == "/data*" and len({(p.shape, p.dtype) for p in pieces}) > 1:
-        xdmf = Path(pieces[0].path).with_suffix(".xdmf")
+    if candidate.pattern == "/data*" and len({(p.shape, p.dtype) for p in refs}) > 1:
+        xdmf = Path(refs[0].path).with_suffix(".xdmf")
         raise SdmdError(
-            f"{pieces[0].path} holds /data0, /data1, … of unequal shapes, and only its XDMF file "
+            f"{refs[0].path} holds /data0, /data1, … of unequal shapes, and only its XDMF file "
             f"tells the mesh from the fields; give {xdmf} instead"
         )
 
 
-def _coordinates(file: File, piece: Piece) -> list[Coordinate | None]:
+def _coordinates(file: File, ref: ArrayRef) -> list[Coordinate | None]:
     """For each stored axis, its dimension scale or of the one x, y or z that
     is as long; else None."""
-    name = str(piece.name)
+    name = str(ref.name)
     nearby = [
         file.get(f"{group.rstrip('/')}/{axis}")
         for group in ancestors(name)
         for axis in ("x", "y", "z", "lon", "lat")
     ]
     axes: list[Coordinate | None] = []
-    for axis, (length, scales) in enumerate(zip(piece.shape, scales_of(file[name]), strict=True)):
-        is_distinct = [n for i, n in enumerate(piece.shape) if i != piece.time_axis].count(length)
+    for axis, (length, scales) in enumerate(zip(ref.shape, scales_of(file[name]), strict=True)):
+        is_distinct = [n for i, n in enumerate(ref.shape) if i != ref.time_axis].count(length)
         fitting = [
             each
             for each in scales or (nearby if is_distinct == 1 else [])
@@ -172,7 +172,7 @@ def _coordinates(file: File, piece: Piece) -> list[Coordinate | None]:
             and not is_dummy_dimension(each)
         ]
         entry = None
-        if len(fitting) == 1 and axis != piece.time_axis:
+        if len(fitting) == 1 and axis != ref.time_axis:
             values = np.ravel(fitting[0][()]).astype(float)
             steps = np.diff(values)
             if np.isfinite(values).all() and ((steps > 0).all() or (steps < 0).all()):

@@ -34,8 +34,8 @@ class UnwrittenError(SdmdError):
 
 
 @dataclass(frozen=True)
-class RawArray:
-    """Read with pread, not mapped: mapped pages count against a job's memory limit."""
+class ContiguousArray:
+    """Values in a row from `offset` on. Not mapped: that would count against a memory limit."""
 
     path: str
     offset: int

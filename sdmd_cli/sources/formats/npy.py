@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.formats.refs import Piece
+from sdmd_cli.sources.formats.refs import ArrayRef
 
 MAGIC = b"\x93NUMPY"
 MAX_HEADER_BYTES = 10_000  # NumPy's own limit
@@ -24,6 +24,8 @@ class TruncatedError(SdmdError):
 
 
 class Header(NamedTuple):
+    """What an NPY header says of the values after it."""
+
     shape: tuple[int, ...]
     fortran_order: bool
     dtype: np.dtype[Any]
@@ -74,9 +76,9 @@ def _parse(text: bytes) -> Header:
     return header._replace(shape=tuple(map(int, header.shape)))
 
 
-def npy_pieces(path: str) -> list[Piece]:
+def npy_pieces(path: str) -> list[ArrayRef]:
     """Every array in the file: repeated `np.save` on one open file writes several."""
-    pieces: list[Piece] = []
+    refs: list[ArrayRef] = []
     with Path(path).open("rb", buffering=512) as file:
         size = os.fstat(file.fileno()).st_size
         try:
@@ -85,11 +87,11 @@ def npy_pieces(path: str) -> list[Piece]:
                 if offset + header.data_bytes > size:
                     raise TruncatedError(f"has {size} of its {offset + header.data_bytes} bytes")
                 shape, fortran_order, dtype = header
-                pieces.append(Piece(path, None, shape, dtype, offset, fortran_order))
+                refs.append(ArrayRef(path, None, shape, dtype, offset, fortran_order))
                 file.seek(header.data_bytes, os.SEEK_CUR)
         except TruncatedError as error:
             raise SdmdError(f"{path} is truncated: it {error}; write or copy it again") from None
         except SdmdError as error:
-            where = f", after its first {len(pieces)} arrays," if pieces else ""
+            where = f", after its first {len(refs)} arrays," if refs else ""
             raise SdmdError(f"{path}{where} {error}") from None
-    return pieces
+    return refs

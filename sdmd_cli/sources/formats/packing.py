@@ -20,6 +20,8 @@ NETCDF_DEFAULT_FILLS = {
 
 @dataclass(frozen=True)
 class Packing:
+    """How an array's stored values become physical ones, with NaN for those missing."""
+
     fill_values: tuple[float, ...] = ()
     low: float = -np.inf
     high: float = np.inf

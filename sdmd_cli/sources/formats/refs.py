@@ -1,4 +1,4 @@
-"""The stored arrays that every layout comes down to, and how a vector of times fits them."""
+"""What a scan keeps of an archive: a reference to each stored array, field by field."""
 
 import shlex
 from collections.abc import Sequence
@@ -30,6 +30,8 @@ def choice_needed(label: str, fields: Sequence[str]) -> SdmdError:
 
 @dataclass(frozen=True, slots=True)
 class Times:
+    """Times as a file stores them, before any change of units."""
+
     values: Array  # float64
     origin: str  # where they are stored, for messages
     resolution: float = float(np.finfo(float).eps)  # relative, of the stored type
@@ -50,8 +52,11 @@ def stored_times(values: Any, origin: str, stored: Any = None, **calendar: str) 
 
 
 @dataclass(frozen=True, slots=True)
-class Piece:
-    """One stored array: a snapshot of a field, or a stretch of snapshots."""
+class ArrayRef:
+    """Where one stored array is, and what is known of its times. It keeps no file open.
+
+    The array is one snapshot of a field, or consecutive snapshots along a time axis.
+    """
 
     path: str
     name: str | None  # of the HDF5 dataset; None for raw values at `offset`
@@ -60,7 +65,7 @@ class Piece:
     offset: int = 0
     fortran_order: bool = False
     region: Index | None = None  # the part that is meant, if not all
-    is_snapshot: bool = False  # known to be one snapshot, even if it is the only piece
+    is_snapshot: bool = False  # known to be one snapshot, even if it is the only array
     time_axis: int | None = None  # where metadata put it
     axis_is_guessed: bool = False  # from its length, and not plainly the first
     trajectory_axis: int | None = None
@@ -82,53 +87,55 @@ class Piece:
 
 
 @dataclass
-class Series:
-    """A field's pieces, in the order of their names."""
+class StoredField:
+    """A field as it is stored: its arrays, in the order of their names."""
 
     name: str
-    pieces: list[Piece]
+    refs: list[ArrayRef]
     geometry: Geometry = None
     other_files: list[str] = field(default_factory=list)  # that it is read from or through
     notes: list[Note] = field(default_factory=list)
 
 
-def numbered(pieces: Sequence[Piece], numbers: Sequence[tuple[Decimal, ...]]) -> list[Piece]:
+def numbered(refs: Sequence[ArrayRef], numbers: Sequence[tuple[Decimal, ...]]) -> list[ArrayRef]:
     """Record the step numbers, if just one number in the names varies."""
     varying = [column for column in zip(*numbers, strict=False) if len(set(column)) > 1]
     if len(varying) != 1:
-        return list(pieces)
-    return [replace(piece, number=number) for piece, number in zip(pieces, varying[0], strict=True)]
+        return list(refs)
+    return [replace(ref, number=number) for ref, number in zip(refs, varying[0], strict=True)]
 
 
-def with_times(pieces: Sequence[Piece], times: Times, options: ReadOptions) -> list[Piece] | None:
-    """Deal out the times, one a piece or along an axis of all; None if they fit neither way.
+def with_times(
+    refs: Sequence[ArrayRef], times: Times, options: ReadOptions
+) -> list[ArrayRef] | None:
+    """Deal out the times, one for each array or along an axis of all; None if they fit neither way.
 
     A crash, or PDEBench, can leave one time too many.
     """
-    first = pieces[0]
+    first = refs[0]
     ndim = len(first.shape)
     given = options.time_axis if options.time_axis is not None else first.time_axis
-    stretches = given is not None or options.trajectories or options.trajectory_axis is not None
-    if any(len(piece.shape) != ndim for piece in pieces):
+    has_axis = given is not None or options.trajectories or options.trajectory_axis is not None
+    if any(len(ref.shape) != ndim for ref in refs):
         return None
     axes = [axis for axis in range(ndim) if given is None or given in (axis, axis - ndim)]
     if options.trajectory_axis is not None:
         axes = [axis for axis in axes if options.trajectory_axis not in (axis, axis - ndim)]
-    lengths = [sum(piece.shape[axis] for piece in pieces) for axis in axes]
+    lengths = [sum(ref.shape[axis] for ref in refs) for axis in axes]
     for count in len(times), len(times) - 1:
-        if count == len(pieces) > 1 and not stretches:
-            return [replace(piece, times=times.part(i, i + 1)) for i, piece in enumerate(pieces)]
+        if count == len(refs) > 1 and not has_axis:
+            return [replace(ref, times=times.part(i, i + 1)) for i, ref in enumerate(refs)]
         if count in lengths:
             axis = axes[lengths.index(count)]
             rivals = sum(len(times) - length in (0, 1) for length in lengths) > 1
-            ends = np.cumsum([piece.shape[axis] for piece in pieces])
+            ends = np.cumsum([ref.shape[axis] for ref in refs])
             return [
                 replace(
-                    piece,
+                    ref,
                     time_axis=axis,
                     axis_is_guessed=given is None and (rivals or axis > 0),
-                    times=times.part(end - piece.shape[axis], end),
+                    times=times.part(end - ref.shape[axis], end),
                 )
-                for piece, end in zip(pieces, ends, strict=True)
+                for ref, end in zip(refs, ends, strict=True)
             ]
     return None

@@ -14,18 +14,24 @@ import numpy as np
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.geometry import XdmfMesh
 from sdmd_cli.sources.formats.hdf5.reader import Opener, piece_of
-from sdmd_cli.sources.formats.refs import NoFieldError, Piece, Series, choice_needed, stored_times
+from sdmd_cli.sources.formats.refs import (
+    ArrayRef,
+    NoFieldError,
+    StoredField,
+    choice_needed,
+    stored_times,
+)
 from sdmd_cli.sources.names import listing
 
 MAX_XDMF_BYTES = 64 << 20
 _BINARY_KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
 
 
-def scan_xdmf(path: str, wanted: tuple[str, ...], alone: bool) -> list[Series]:
+def scan_xdmf(path: str, wanted: tuple[str, ...], alone: bool) -> list[StoredField]:
     """Unless the file is `alone`, it may also be one step with no collection around it."""
     document = _Document(path)
     try:
-        return document.series(wanted, alone)
+        return document.fields(wanted, alone)
     except SdmdError:
         raise
     except (ValueError, IndexError, KeyError, TypeError, SyntaxError) as error:
@@ -50,6 +56,8 @@ def decode_xml(data: bytes, errors: str = "strict") -> str:
 
 
 class _Document:
+    """A parsed XDMF file."""
+
     def __init__(self, path: str) -> None:
         self._path, self._opener = path, Opener()
         self._included: list[str] = []
@@ -67,7 +75,7 @@ class _Document:
                 "open tags, or give the HDF5 file instead"
             ) from None
 
-    def series(self, wanted: tuple[str, ...], alone: bool) -> list[Series]:
+    def fields(self, wanted: tuple[str, ...], alone: bool) -> list[StoredField]:
         steps: dict[str, list[tuple[Element, Element, float | None]]] = {}
         collections = [
             grid
@@ -85,7 +93,7 @@ class _Document:
             raise NoFieldError(
                 f"{self._path} has no temporal collection with fields; give the HDF5 files instead"
             )
-        return [self._one_series(name, steps[name]) for name in self._choose(list(steps), wanted)]
+        return [self._field(name, steps[name]) for name in self._choose(list(steps), wanted)]
 
     def _step_in(self, child: Element) -> list[Element]:
         """A collection's grid, which may be included from a local file."""
@@ -117,14 +125,14 @@ class _Document:
             raise UsageError(f"--dataset names a field of {self._path} twice")
         return chosen
 
-    def _one_series(self, name: str, steps: list[tuple[Element, Element, float | None]]) -> Series:
-        pieces = []
+    def _field(self, name: str, steps: list[tuple[Element, Element, float | None]]) -> StoredField:
+        refs = []
         for _, attribute, time in steps:
             items = attribute.findall("DataItem")
             if len(items) != 1:
                 raise self._unsupported(f"the field {name!r} as {len(items)} data items")
             times = None if time is None else stored_times(time, "the XDMF's times")
-            pieces.append(replace(self._piece(items[0]), times=times, is_snapshot=True))
+            refs.append(replace(self._ref(items[0]), times=times, is_snapshot=True))
         grid, attribute, _ = steps[0]
         mesh = self._mesh(grid)
         geometry = None
@@ -132,8 +140,8 @@ class _Document:
             center, kind = attribute.get("Center", "Node"), attribute.get("AttributeType", "Scalar")
             dimensions = attribute.findall("DataItem")[0].get("Dimensions", "")
             geometry = XdmfMesh(mesh, center, kind, dimensions)
-        return Series(
-            name.replace("/", "_"), pieces, geometry, other_files=[self._path, *self._included]
+        return StoredField(
+            name.replace("/", "_"), refs, geometry, other_files=[self._path, *self._included]
         )
 
     def _times(self, collection: Element, grids: list[Element]) -> list[float | None]:
@@ -170,15 +178,15 @@ class _Document:
         item = self._resolved(item)
         if item.get("Format", "XML").upper() == "XML":
             return [float(word) for word in (item.text or "").split()]
-        piece = self._piece(item)
-        return list(np.ravel(self._opener.dataset(piece.path, str(piece.name))[()]))
+        ref = self._ref(item)
+        return list(np.ravel(self._opener.dataset(ref.path, str(ref.name))[()]))
 
-    def _piece(self, item: Element) -> Piece:
+    def _ref(self, item: Element) -> ArrayRef:
         item = self._resolved(item)
         kind = item.get("ItemType", item.get("Type", "Uniform")).lower()
         if kind == "hyperslab":
             selection, data = item.findall("DataItem")
-            return self._hyperslab(self._piece(data), [int(v) for v in self._values(selection)])
+            return self._hyperslab(self._ref(data), [int(v) for v in self._values(selection)])
         form = item.get("Format", "XML").upper()
         if kind != "uniform" or form not in ("HDF", "BINARY"):
             raise self._unsupported(f"data as a {kind} item in the format {form}")
@@ -192,20 +200,18 @@ class _Document:
         order = {"big": ">", "little": "<"}.get(item.get("Endian", "").lower(), "=")
         dtype = np.dtype(f"{order}{_BINARY_KINDS[number]}{size}")
         shape = tuple(map(int, item.attrib["Dimensions"].split()))
-        return Piece(path, None, shape, dtype, offset=int(item.get("Seek", "0")))
+        return ArrayRef(path, None, shape, dtype, offset=int(item.get("Seek", "0")))
 
-    def _hyperslab(self, piece: Piece, numbers: list[int]) -> Piece:
-        starts, strides, counts = np.reshape(numbers, (3, len(piece.shape))).tolist()
+    def _hyperslab(self, ref: ArrayRef, numbers: list[int]) -> ArrayRef:
+        starts, strides, counts = np.reshape(numbers, (3, len(ref.shape))).tolist()
         region: list[int | range] = []
-        for start, stride, count, length in zip(starts, strides, counts, piece.shape, strict=True):
+        for start, stride, count, length in zip(starts, strides, counts, ref.shape, strict=True):
             if min(start, stride - 1, count - 1) < 0 or start + stride * (count - 1) >= length:
-                raise SdmdError(
-                    f"{self._path} selects values outside {piece.label}; write it again"
-                )
+                raise SdmdError(f"{self._path} selects values outside {ref.label}; write it again")
             region.append(
                 start if count == 1 < prod(counts) else range(start, length, stride)[:count]
             )
-        return replace(piece, region=tuple(region))
+        return replace(ref, region=tuple(region))
 
     def _location(self, item: Element) -> tuple[str, str]:
         path, name = (item.text or "").strip(), ""

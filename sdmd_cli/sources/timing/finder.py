@@ -25,7 +25,7 @@ from sdmd_cli.sources.formats.hdf5.file import (
     value_type,
 )
 from sdmd_cli.sources.formats.hdf5.reader import Opener, read_whole
-from sdmd_cli.sources.formats.refs import Piece, Times, stored_times, with_times
+from sdmd_cli.sources.formats.refs import ArrayRef, Times, stored_times, with_times
 from sdmd_cli.sources.names import TIME_NAMES, UNDERSCORE_DECIMAL
 from sdmd_cli.sources.protocol import ReadOptions
 
@@ -54,96 +54,94 @@ class TimeFinder:
     def close(self) -> None:
         del self._in_group, self._dt_in  # they hold this object, and so the file, in a cycle
 
-    def annotate(self, pieces: Sequence[Piece]) -> list[Piece]:
-        """The pieces of one field, in name order, with all that the file says of their times."""
-        pieces = [self._with_own_times(piece, len(pieces) > 1) for piece in pieces]
-        shared = posixpath.commonpath([posixpath.dirname(str(piece.name)) for piece in pieces])
-        if pieces[0].times is None:
-            pieces = self._with_shared_times(pieces, shared)
-        if self._name and pieces[0].times is None:
+    def annotate(self, refs: Sequence[ArrayRef]) -> list[ArrayRef]:
+        """The arrays of one field, in name order, with all that the file says of their times."""
+        refs = [self._with_own_times(ref, len(refs) > 1) for ref in refs]
+        shared = posixpath.commonpath([posixpath.dirname(str(ref.name)) for ref in refs])
+        if refs[0].times is None:
+            refs = self._with_shared_times(refs, shared)
+        if self._name and refs[0].times is None:
             raise SdmdError(
-                f"{pieces[0].label}: --times {self._name} names no file, dataset or attribute "
-                f"with one time for each snapshot; the shape is {pieces[0].shape}"
+                f"{refs[0].label}: --times {self._name} names no file, dataset or attribute "
+                f"with one time for each snapshot; the shape is {refs[0].shape}"
             )
-        name = str(pieces[0].name)
+        name = str(refs[0].name)
         dt = next(filter(None, map(self._dt_in, [name, *ancestors(name)])), None)
-        return [replace(pieces[0], dt=dt), *pieces[1:]]
+        return [replace(refs[0], dt=dt), *refs[1:]]
 
-    def _with_own_times(self, piece: Piece, one_of_many: bool) -> Piece:
+    def _with_own_times(self, ref: ArrayRef, one_of_many: bool) -> ArrayRef:
         """What hangs on the dataset itself: dimension scales, labels, `coordinates`."""
-        dataset = self._file[piece.name]
+        dataset = self._file[ref.name]
         axis, variable = _time_dimension(dataset)
-        piece = replace(piece, time_axis=axis)
+        ref = replace(ref, time_axis=axis)
         times = self._read(variable) if variable is not None and not self._name else None
         if times is None:
-            return piece
+            return ref
         if axis is None:
-            return (
-                (self._fit(piece, times) or piece) if not one_of_many or len(times) == 1 else piece
-            )
-        return replace(piece, times=times.part(0, piece.shape[axis]))
+            return (self._fit(ref, times) or ref) if not one_of_many or len(times) == 1 else ref
+        return replace(ref, times=times.part(0, ref.shape[axis]))
 
-    def _with_shared_times(self, pieces: list[Piece], shared: str) -> list[Piece]:
+    def _with_shared_times(self, refs: list[ArrayRef], shared: str) -> list[ArrayRef]:
         """What stands beside the datasets: per step first, then for all steps."""
         everyone = [shared, *(ancestors(shared) if shared != "/" else [])]
-        own = [self._beside(piece, stop_at=shared) for piece in pieces]
-        if all(piece.times for piece in own):
+        own = [self._beside(ref, stop_at=shared) for ref in refs]
+        if all(ref.times for ref in own):
             return own
-        if len(pieces) > 1 and any(piece.times for piece in own):
-            lacking = next(piece for piece in own if piece.times is None)
+        if len(refs) > 1 and any(ref.times for ref in own):
+            lacking = next(ref for ref in own if ref.times is None)
             if self._options.dt_is_given:
-                return pieces
+                return refs
             raise SdmdError(
                 f"{lacking.label} has no time, though other steps have; it may be half written. "
                 "Remove it, or give --dt to go by the names"
             )
         for times in (found for group in everyone for found in self._in_group(group)):
-            single = self._fit(pieces[0], times) if len(pieces) == 1 else None
-            fitted = [single] if single else with_times(pieces, times, self._options)
+            single = self._fit(refs[0], times) if len(refs) == 1 else None
+            fitted = [single] if single else with_times(refs, times, self._options)
             if fitted:
                 return fitted
             if len(times) > 1:
                 self.notes.append(
                     Note(
-                        f"the {len(times)} times in {times.origin} do not match {pieces[0].label}, "
+                        f"the {len(times)} times in {times.origin} do not match {refs[0].label}, "
                         "and are not used"
                     )
                 )
-        return _times_from_names(pieces) if not self._name else pieces
+        return _times_from_names(refs) if not self._name else refs
 
-    def _beside(self, piece: Piece, stop_at: str) -> Piece:
-        name = str(piece.name)
+    def _beside(self, ref: ArrayRef, stop_at: str) -> ArrayRef:
+        name = str(ref.name)
         for node in [name, *ancestors(name)]:
             if node == stop_at:
                 break
             for times in self._search_group(node):
-                if fitted := self._fit(piece, times):
+                if fitted := self._fit(ref, times):
                     return fitted
-        return piece
+        return ref
 
-    def _fit(self, piece: Piece, times: Times) -> Piece | None:
-        shape = piece.shape
-        limits = self._file[piece.name].maxshape if self._growing else ()
+    def _fit(self, ref: ArrayRef, times: Times) -> ArrayRef | None:
+        shape = ref.shape
+        limits = self._file[ref.name].maxshape if self._growing else ()
         if (
             limits.count(None) == 1
-            and self._file[piece.name].ndim
+            and self._file[ref.name].ndim
             and "attribute" not in times.origin
         ):
             # A running writer extends the data and the times one after the other.
             axis = limits.index(None)
-            return replace(piece, time_axis=axis, times=times.part(0, shape[axis]))
-        if len(times) == 1 and piece.time_axis is None:
-            return replace(piece, times=times)
-        fitted = with_times([piece], times, self._options)
+            return replace(ref, time_axis=axis, times=times.part(0, shape[axis]))
+        if len(times) == 1 and ref.time_axis is None:
+            return replace(ref, times=times)
+        fitted = with_times([ref], times, self._options)
         if not fitted:
             return None
-        piece = fitted[0]
+        ref = fitted[0]
         if times.origin in TIME_SECOND_LAYOUTS and self._options.time_axis is None:
-            second = with_times([replace(piece, time_axis=1)], times, self._options)
+            second = with_times([replace(ref, time_axis=1)], times, self._options)
             if second:
                 trajectory = TIME_SECOND_LAYOUTS[times.origin] if len(shape) > 2 else None
                 return replace(second[0], trajectory_axis=trajectory, axis_is_guessed=False)
-        return piece
+        return ref
 
     def _search_group(self, name: str) -> list[Times]:
         """The times in a node's attributes and, for a group, among its members."""
@@ -245,13 +243,13 @@ def _time_likeness(variable: Dataset) -> int:
     return 8 * dated + 4 * marked + 2 * named + 5 * (name == "valid_time")
 
 
-def _times_from_names(pieces: list[Piece]) -> list[Piece]:
+def _times_from_names(refs: list[ArrayRef]) -> list[ArrayRef]:
     """DOLFINx: /Function/<name>/<time>, with _ for the point."""
-    leaves = [leaf(str(piece.name)) for piece in pieces]
-    is_dolfinx = str(pieces[0].name).startswith("/Function/")
+    leaves = [leaf(str(ref.name)) for ref in refs]
+    is_dolfinx = str(refs[0].name).startswith("/Function/")
     if not is_dolfinx or not all(map(UNDERSCORE_DECIMAL.fullmatch, leaves)):
-        return pieces
+        return refs
     return [
-        replace(piece, times=stored_times(float(name.replace("_", ".")), "the datasets' names"))
-        for piece, name in zip(pieces, leaves, strict=True)
+        replace(ref, times=stored_times(float(name.replace("_", ".")), "the datasets' names"))
+        for ref, name in zip(refs, leaves, strict=True)
     ]

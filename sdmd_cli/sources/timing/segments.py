@@ -1,4 +1,4 @@
-"""From the fields' pieces to one ordered record: where time runs in each, and which is first."""
+"""From the fields' arrays to ordered segments: where time runs in each, and which is first."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,7 +7,7 @@ from math import prod
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.geometry import RectilinearGrid
 from sdmd_cli.notes import Caution, Note
-from sdmd_cli.sources.formats.refs import Piece, Series, Times
+from sdmd_cli.sources.formats.refs import ArrayRef, StoredField, Times
 from sdmd_cli.sources.protocol import Field, ReadOptions
 from sdmd_cli.sources.selection import Index, as_slice, narrow, resolve_selection, shape_of
 from sdmd_cli.sources.timing.calendars import in_units_of
@@ -15,25 +15,25 @@ from sdmd_cli.sources.timing.calendars import in_units_of
 
 @dataclass(frozen=True)
 class Axes:
-    """How one field's pieces are indexed."""
+    """How one field's arrays are indexed."""
 
-    time: int | None  # None if each piece is one snapshot
+    time: int | None  # None if each array is one snapshot
     trajectory: int | None
     selection: Index  # --select, over the other axes
 
-    def index(self, piece: Piece, steps: range, trajectory: int, box: Sequence[range]) -> Index:
+    def index(self, ref: ArrayRef, steps: range, trajectory: int, box: Sequence[range]) -> Index:
         """The stored positions of a box of the selected snapshot, over some steps."""
         space = iter(narrow(self.selection, box))
         special: dict[int | None, int | range] = {self.trajectory: trajectory, self.time: steps}
-        inner = [special[a] if a in special else next(space) for a in range(len(piece.shape))]
-        return narrow(piece.index, inner)
+        inner = [special[a] if a in special else next(space) for a in range(len(ref.shape))]
+        return narrow(ref.index, inner)
 
 
 @dataclass(frozen=True, slots=True)
-class Stretch:
-    """Consecutive snapshots that lie in one piece of each field."""
+class Segment:
+    """Consecutive snapshots that lie in one stored array of each field."""
 
-    pieces: tuple[Piece, ...]
+    refs: tuple[ArrayRef, ...]
     count: int
     times: Times | None
     trajectory: int = 0  # the position on the trajectory axis
@@ -41,69 +41,73 @@ class Stretch:
 
 
 @dataclass
-class Record:
+class Arrangement:
+    """An archive's segments in the order of time, and how each field is indexed in them."""
+
     fields: tuple[Field, ...]
     axes: tuple[Axes, ...]
-    stretches: list[Stretch]
+    segments: list[Segment]
     notes: list[Note]
 
 
-def arrange(found: Sequence[Series], options: ReadOptions, growing: bool = False) -> Record:
-    notes = [note for series in found for note in series.notes]
-    for series in found[1:]:
-        if len(series.pieces) != len(found[0].pieces):
+def arrange(
+    found: Sequence[StoredField], options: ReadOptions, growing: bool = False
+) -> Arrangement:
+    notes = [note for stored in found for note in stored.notes]
+    for stored in found[1:]:
+        if len(stored.refs) != len(found[0].refs):
             raise SdmdError(
-                f"{series.pieces[0].path}: {found[0].name} is stored as {len(found[0].pieces)} "
-                f"arrays but {series.name} as {len(series.pieces)}; stacked fields need equal steps"
+                f"{stored.refs[0].path}: {found[0].name} is stored as {len(found[0].refs)} "
+                f"arrays but {stored.name} as {len(stored.refs)}; stacked fields need equal steps"
             )
-    described = [_describe(series, options, notes) for series in found]
+    described = [_describe(stored, options, notes) for stored in found]
     fields, axes = tuple(field for field, _ in described), tuple(each for _, each in described)
-    steps = zip(*(series.pieces for series in found), strict=True)
-    stretches = [_stretch(pieces, axes, options, growing) for pieces in steps]
-    stretches = [stretch for stretch in stretches if stretch.count]
-    if not stretches:
-        raise SdmdError(f"{found[0].pieces[0].label} holds no snapshots; DMD needs at least two")
-    stretches = _in_order(stretches, options, separate=axes[0].trajectory is not None)
+    steps = zip(*(stored.refs for stored in found), strict=True)
+    segments = [_segment(refs, axes, options, growing) for refs in steps]
+    segments = [segment for segment in segments if segment.count]
+    if not segments:
+        raise SdmdError(f"{found[0].refs[0].label} holds no snapshots; DMD needs at least two")
+    segments = _in_order(segments, options, separate=axes[0].trajectory is not None)
     if (axis := axes[0].trajectory) is not None:
-        stretches = [
-            replace(stretch, trajectory=number, starts_trajectory=True)
-            for stretch in stretches
-            for number in range(stretch.pieces[0].shape[axis])
+        segments = [
+            replace(segment, trajectory=number, starts_trajectory=True)
+            for segment in segments
+            for number in range(segment.refs[0].shape[axis])
         ]
     elif options.trajectories:
-        stretches = [replace(stretch, starts_trajectory=True) for stretch in stretches]
-    return Record(fields, axes, stretches, list(dict.fromkeys(notes)))
+        segments = [replace(segment, starts_trajectory=True) for segment in segments]
+    return Arrangement(fields, axes, segments, list(dict.fromkeys(notes)))
 
 
-def _describe(series: Series, options: ReadOptions, notes: list[Note]) -> tuple[Field, Axes]:
-    first = series.pieces[0]
+def _describe(stored: StoredField, options: ReadOptions, notes: list[Note]) -> tuple[Field, Axes]:
+    first = stored.refs[0]
     trajectory = _checked_axis("--trajectory-axis", options.trajectory_axis, first)
     if trajectory is None and first.trajectory_axis is not None:
         trajectory = first.trajectory_axis
         notes.append(
             Note(f"assumed that axis {trajectory} counts trajectories, as in this layout it does")
         )
-    time = _time_axis(series.pieces, options, trajectory, notes)
+    time = _time_axis(stored.refs, options, trajectory, notes)
     if time is not None and time == trajectory:
         raise UsageError(f"axis {time} cannot be both the time axis and the trajectory axis")
 
-    def snapshot_shape(piece: Piece) -> tuple[int, ...]:
-        return tuple(n for axis, n in enumerate(piece.shape) if axis not in (time, trajectory))
+    def snapshot_shape(ref: ArrayRef) -> tuple[int, ...]:
+        return tuple(n for axis, n in enumerate(ref.shape) if axis not in (time, trajectory))
 
     shape = snapshot_shape(first)
-    for piece in series.pieces:
-        if snapshot_shape(piece) != shape or len(piece.shape) != len(first.shape):
+    for ref in stored.refs:
+        if snapshot_shape(ref) != shape or len(ref.shape) != len(first.shape):
             raise SdmdError(
-                f"{piece.label} has shape {piece.shape}, but {first.label} has {first.shape}; "
+                f"{ref.label} has shape {ref.shape}, but {first.label} has {first.shape}; "
                 "all snapshots need one shape. Leave the odd one out, or if the arrays are "
                 "stretches of time, give --time-axis"
             )
     if not prod(shape):
         raise SdmdError(f"{first.label} has shape {first.shape}, so its snapshots are empty")
     selection = resolve_selection(options.select, shape)
-    geometry = series.geometry if shape_of(selection) == shape else None
-    if isinstance(series.geometry, RectilinearGrid):
-        axes = [a for i, a in enumerate(series.geometry.axes) if i not in (time, trajectory)]
+    geometry = stored.geometry if shape_of(selection) == shape else None
+    if isinstance(stored.geometry, RectilinearGrid):
+        axes = [a for i, a in enumerate(stored.geometry.axes) if i not in (time, trajectory)]
         geometry = RectilinearGrid(
             tuple(
                 axis and replace(axis, values=axis.values[as_slice(taken)])
@@ -111,26 +115,24 @@ def _describe(series: Series, options: ReadOptions, notes: list[Note]) -> tuple[
                 if isinstance(taken, range)
             )
         )
-    return Field(series.name, shape_of(selection), shape, geometry), Axes(
+    return Field(stored.name, shape_of(selection), shape, geometry), Axes(
         time, trajectory, selection
     )
 
 
-def _checked_axis(option: str, axis: int | None, piece: Piece) -> int | None:
-    if axis is not None and not -len(piece.shape) <= axis < len(piece.shape):
-        raise UsageError(
-            f"{option} {axis}: {piece.label} has shape {piece.shape}, with no such axis"
-        )
-    return None if axis is None else axis % len(piece.shape)
+def _checked_axis(option: str, axis: int | None, ref: ArrayRef) -> int | None:
+    if axis is not None and not -len(ref.shape) <= axis < len(ref.shape):
+        raise UsageError(f"{option} {axis}: {ref.label} has shape {ref.shape}, with no such axis")
+    return None if axis is None else axis % len(ref.shape)
 
 
 def _time_axis(
-    pieces: Sequence[Piece], options: ReadOptions, trajectory: int | None, notes: list[Note]
+    refs: Sequence[ArrayRef], options: ReadOptions, trajectory: int | None, notes: list[Note]
 ) -> int | None:
-    first = pieces[0]
+    first = refs[0]
     if options.time_axis is not None:
         return _checked_axis("--time-axis", options.time_axis, first)
-    if marked := next((piece for piece in pieces if piece.time_axis is not None), None):
+    if marked := next((ref for ref in refs if ref.time_axis is not None), None):
         if marked.axis_is_guessed:
             notes.append(
                 Note(
@@ -140,17 +142,17 @@ def _time_axis(
                 )
             )
         return marked.time_axis
-    first_lengths = {piece.shape[:1] for piece in pieces}
-    # One short vector among others is a damaged snapshot sooner than a stretch of one probe.
+    first_lengths = {ref.shape[:1] for ref in refs}
+    # One short vector among others is a damaged snapshot sooner than one probe's history.
     uneven = len(first_lengths) > 1 and len(first.shape) > 1 and not first.times
     separate = options.trajectories or trajectory is not None
-    if first.is_snapshot or not (len(pieces) == 1 or uneven or separate):
+    if first.is_snapshot or not (len(refs) == 1 or uneven or separate):
         return None
     axis = int(trajectory == 0)
     if axis >= len(first.shape):
         raise SdmdError(f"{first.label} has shape {first.shape}, which leaves no axis for time")
     if uneven:
-        odd = next(piece for piece in pieces if piece.shape[:1] != first.shape[:1])
+        odd = next(ref for ref in refs if ref.shape[:1] != first.shape[:1])
         notes.append(
             Caution(
                 f"{first.label} has shape {first.shape} and {odd.label} {odd.shape}, so "
@@ -170,23 +172,21 @@ def _time_axis(
     return axis
 
 
-def _stretch(
-    pieces: tuple[Piece, ...], axes: Sequence[Axes], options: ReadOptions, growing: bool
-) -> Stretch:
-    counts = [1 if a.time is None else p.shape[a.time] for p, a in zip(pieces, axes, strict=True)]
-    first, count = pieces[0], min(counts)
-    for piece, other_count, each in zip(pieces, counts, axes, strict=True):
+def _segment(
+    refs: tuple[ArrayRef, ...], axes: Sequence[Axes], options: ReadOptions, growing: bool
+) -> Segment:
+    counts = [1 if a.time is None else p.shape[a.time] for p, a in zip(refs, axes, strict=True)]
+    first, count = refs[0], min(counts)
+    for ref, other_count, each in zip(refs, counts, axes, strict=True):
         lengths = [
             p.shape[a.trajectory] if a.trajectory is not None else None
-            for p, a in [(first, axes[0]), (piece, each)]
+            for p, a in [(first, axes[0]), (ref, each)]
         ]
-        same_time = (
-            not (piece.times and first.times) or piece.times.values[0] == first.times.values[0]
-        )
+        same_time = not (ref.times and first.times) or ref.times.values[0] == first.times.values[0]
         if (other_count != counts[0] and not growing) or lengths[0] != lengths[1] or not same_time:
             raise SdmdError(
-                f"{first.label}, of shape {first.shape}, and {piece.label}, of shape "
-                f"{piece.shape}, are not stored at the same times, so they cannot be stacked"
+                f"{first.label}, of shape {first.shape}, and {ref.label}, of shape "
+                f"{ref.shape}, are not stored at the same times, so they cannot be stacked"
             )
     times = first.times if first.time_axis in (None, axes[0].time) else None
     if times and len(times) < count and first.time_axis is not None:
@@ -197,29 +197,29 @@ def _stretch(
                 f"{first.label} has {count} snapshots but {times.origin} only {len(times)} times; "
                 f"give --dt, and --stop {len(times)} if the rest is not to be trusted"
             )
-    return Stretch(pieces, count, times and times.part(0, count))
+    return Segment(refs, count, times and times.part(0, count))
 
 
-def _in_order(stretches: list[Stretch], options: ReadOptions, separate: bool) -> list[Stretch]:
-    """By stored time if every stretch has one; else as they are, in the order of their names."""
-    timed = [(each, each.times) for each in stretches if each.times]
-    untimed = [replace(each, times=None) for each in stretches] if timed else stretches
-    if len(timed) < len(stretches):
+def _in_order(segments: list[Segment], options: ReadOptions, separate: bool) -> list[Segment]:
+    """By stored time if every segment has one; else as they are, in the order of their names."""
+    timed = [(each, each.times) for each in segments if each.times]
+    untimed = [replace(each, times=None) for each in segments] if timed else segments
+    if len(timed) < len(segments):
         if timed and not options.dt_is_given:
-            lacking = next(each for each in stretches if not each.times)
+            lacking = next(each for each in segments if not each.times)
             raise SdmdError(
-                f"{lacking.pieces[0].label} has no times, though {timed[0][0].pieces[0].label} "
+                f"{lacking.refs[0].label} has no times, though {timed[0][0].refs[0].label} "
                 "has; leave it out, or give --dt to go by the names"
             )
         return untimed
     try:
-        converted = [in_units_of(times, timed[0][1], each.pieces[0].label) for each, times in timed]
+        converted = [in_units_of(times, timed[0][1], each.refs[0].label) for each, times in timed]
     except SdmdError:
         if options.dt_is_given:
             return untimed
         raise
-    stretches = [replace(each, times=t) for each, t in zip(stretches, converted, strict=True)]
+    segments = [replace(each, times=t) for each, t in zip(segments, converted, strict=True)]
     if separate or options.trajectories:
-        return stretches
-    order = sorted(range(len(stretches)), key=lambda at: converted[at].values[0])
-    return [stretches[at] for at in order]
+        return segments
+    order = sorted(range(len(segments)), key=lambda at: converted[at].values[0])
+    return [segments[at] for at in order]

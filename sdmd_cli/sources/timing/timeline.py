@@ -1,4 +1,4 @@
-"""The sampling interval of a record, and the places where no pair may be formed."""
+"""The sampling interval of an archive, and the places where no pair may be formed."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -11,7 +11,7 @@ from sdmd_cli.notes import Caution, Note
 from sdmd_cli.sources.protocol import ArchivePosition, ReadOptions
 from sdmd_cli.sources.selection import as_slice
 from sdmd_cli.sources.timing.calendars import unit_of
-from sdmd_cli.sources.timing.segments import Stretch
+from sdmd_cli.sources.timing.segments import Segment
 
 # Calendar months differ by this much.
 TOLERATED_VARIATION = 0.10
@@ -20,6 +20,8 @@ NOTED_VARIATION = 0.01
 
 @dataclass
 class Timeline:
+    """The times of the snapshots taken, their interval, and the seams between them."""
+
     seams: Array
     position: ArchivePosition
     dt: float | None = None
@@ -30,17 +32,17 @@ class Timeline:
 
 
 def timeline_of(
-    stretches: Sequence[Stretch],
+    segments: Sequence[Segment],
     taken: range,
     options: ReadOptions,
     locate: Callable[[int], str],
 ) -> Timeline:
-    """`taken` are positions in the whole record; `locate` names the file of one."""
+    """`taken` are positions in the whole archive; `locate` names the file of one."""
     # The snapshot before the first comes along, to tell whether a merge may join there.
     before = int(taken.start >= taken.step)
     span = range(taken.start - before * taken.step, taken.stop, taken.step)
-    starts = np.cumsum([0, *(stretch.count for stretch in stretches[:-1])])
-    breaks = starts[[stretch.starts_trajectory for stretch in stretches]]
+    starts = np.cumsum([0, *(segment.count for segment in segments[:-1])])
+    breaks = starts[[segment.starts_trajectory for segment in segments]]
     breaks = breaks[(breaks > span[0]) & (breaks <= span[-1])]
     seams = np.unique(-(-(breaks - span[0]) // span.step))
     if options.pairs and len(options.inputs) == 1:
@@ -48,17 +50,17 @@ def timeline_of(
 
     line = Timeline(seams, ArchivePosition())
     join_step = None
-    first = stretches[0].times
-    if first and all(each.times and len(each.times) == each.count for each in stretches):
-        values = np.concatenate([each.times.values for each in stretches if each.times])
-        resolution = max(each.times.resolution for each in stretches if each.times)
+    first = segments[0].times
+    if first and all(each.times and len(each.times) == each.count for each in segments):
+        values = np.concatenate([each.times.values for each in segments if each.times])
+        resolution = max(each.times.resolution for each in segments if each.times)
         line.times, line.origin, line.unit = values[as_slice(span)], first.origin, unit_of(first)
         if not (options.pairs and len(options.inputs) == 2):
             _follow_times(line, resolution, before, span, options, locate)
         join_step = float(line.times[1] - line.times[0]) if before else None
         line.times = line.times[before:]
     else:
-        _follow_names(line, stretches, span, options, locate)
+        _follow_names(line, segments, span, options, locate)
     joins = bool(before) and 1 not in line.seams
     line.position = ArchivePosition(taken.start, joins, join_step if joins and line.dt else None)
     line.seams = line.seams[line.seams > before] - before
@@ -108,12 +110,8 @@ def _follow_times(
     if slack > line.dt / 2:
         line.notes.append(Caution(f"{line.origin} is stored too coarsely to show a gap"))
     elif variation > NOTED_VARIATION and not options.dt_is_given:
-        line.notes.append(
-            Note(
-                f"the steps vary from {regular.min():.6g} to {regular.max():.6g}; their mean is "
-                "used"
-            )
-        )
+        extremes = f"{regular.min():.6g} to {regular.max():.6g} {line.unit}".rstrip()
+        line.notes.append(Note(f"the time step varies from {extremes}; the mean is used"))
 
 
 def _usual_step(steps: Array, slack: float) -> float:
@@ -152,13 +150,13 @@ def _uneven(
 
 def _follow_names(
     line: Timeline,
-    stretches: Sequence[Stretch],
+    segments: Sequence[Segment],
     span: range,
     options: ReadOptions,
     locate: Callable[[int], str],
 ) -> None:
     """Without times: a dt attribute, and step numbers that may show a missing file."""
-    stored = {each.pieces[0].dt: each.pieces[0].label for each in stretches if each.pieces[0].dt}
+    stored = {each.refs[0].dt: each.refs[0].label for each in segments if each.refs[0].dt}
     dts = [dt for dt in stored if dt is not None]
     if dts and max(dts) > min(dts) * (1 + 1e-6) and not options.dt_is_given:
         raise SdmdError(
@@ -168,9 +166,9 @@ def _follow_names(
     if dts:
         line.dt = dts[0] * (1 if options.pairs else span.step)
         line.origin = "the file's dt"
-    numbers = [each.pieces[0].number for each in stretches if each.count == 1]
+    numbers = [each.refs[0].number for each in segments if each.count == 1]
     known = [float(number) for number in numbers if number is not None]
-    if len(known) < len(stretches) or len(span) < 3 or options.pairs:
+    if len(known) < len(segments) or len(span) < 3 or options.pairs:
         return
     steps = np.diff(known[as_slice(span)])
     usual = _usual_step(steps, 0)

@@ -47,6 +47,8 @@ class LibraryArray:
 
 
 class ChunkedArray(LibraryArray):
+    """A chunked dataset, read only where its chunks were written."""
+
     def __init__(self, dataset: Dataset, dtype: np.dtype[Any], pool: Executor | None) -> None:
         super().__init__(dataset, dtype)
         self._pool = pool

@@ -9,12 +9,12 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array, working_dtype
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.formats.contiguous import RawArray, StoredArray, UnwrittenError
+from sdmd_cli.sources.formats.contiguous import ContiguousArray, StoredArray, UnwrittenError
 from sdmd_cli.sources.formats.hdf5.chunked import ChunkedArray, LibraryArray, has_plain_layout
 from sdmd_cli.sources.formats.hdf5.file import Dataset, File, open_hdf5, value_type
 from sdmd_cli.sources.formats.hdf5.virtual import VirtualArray
 from sdmd_cli.sources.formats.packing import Packing
-from sdmd_cli.sources.formats.refs import Piece
+from sdmd_cli.sources.formats.refs import ArrayRef
 from sdmd_cli.sources.selection import Box, Index
 
 MAX_OPEN_FILES = 8
@@ -26,12 +26,12 @@ class Opener:
         self._pool = pool
         self._files: dict[str, File] = {}
 
-    def open(self, piece: Piece) -> tuple[StoredArray, Packing]:
-        if piece.name is None:
-            shape = piece.stored_shape
-            array = RawArray(piece.path, piece.offset, shape, piece.dtype, piece.fortran_order)
+    def open(self, ref: ArrayRef) -> tuple[StoredArray, Packing]:
+        if ref.name is None:
+            shape = ref.stored_shape
+            array = ContiguousArray(ref.path, ref.offset, shape, ref.dtype, ref.fortran_order)
             return array, Packing()
-        return self.open_dataset(self.dataset(piece.path, piece.name))
+        return self.open_dataset(self.dataset(ref.path, ref.name))
 
     def open_dataset(self, dataset: Dataset) -> tuple[StoredArray, Packing]:
         array = self._array(dataset, depth=0)
@@ -68,7 +68,7 @@ class Opener:
         offset, path = dataset.id.get_offset(), dataset.file.filename
         if offset is None or not has_plain_layout(dataset, dtype) or not Path(path).is_file():
             return LibraryArray(dataset, dtype)
-        return RawArray(path, offset, dataset.shape, dtype)
+        return ContiguousArray(path, offset, dataset.shape, dtype)
 
 
 def numeric_type(dataset: Dataset) -> np.dtype[Any]:
@@ -80,8 +80,8 @@ def numeric_type(dataset: Dataset) -> np.dtype[Any]:
     return dtype
 
 
-def piece_of(dataset: Dataset, path: str, name: str) -> Piece:
-    return Piece(path, name, dataset.shape, numeric_type(dataset))
+def piece_of(dataset: Dataset, path: str, name: str) -> ArrayRef:
+    return ArrayRef(path, name, dataset.shape, numeric_type(dataset))
 
 
 def read_whole(array: StoredArray, packing: Packing, shape: tuple[int, ...]) -> Array:

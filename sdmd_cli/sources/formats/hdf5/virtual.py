@@ -19,10 +19,12 @@ from sdmd_cli.sources.formats.contiguous import StoredArray, UnwrittenError
 from sdmd_cli.sources.formats.hdf5.file import Dataset
 from sdmd_cli.sources.selection import Box, as_slice
 
-Opener = Callable[[str, str], tuple[StoredArray, tuple[int, ...]]]
+OpenSource = Callable[[str, str], tuple[StoredArray, tuple[int, ...]]]
 
 
 class Mapping(NamedTuple):
+    """The source dataset behind one box of a virtual dataset."""
+
     path: str
     name: str
     target: Box
@@ -77,7 +79,9 @@ def _unsupported(label: str) -> SdmdError:
 
 
 class VirtualArray:
-    def __init__(self, dataset: Dataset, dtype: np.dtype[Any], open_source: Opener) -> None:
+    """A virtual dataset, read only where a source covers it."""
+
+    def __init__(self, dataset: Dataset, dtype: np.dtype[Any], open_source: OpenSource) -> None:
         self.dtype = dtype
         self._label = f"{dataset.file.filename}:{dataset.name}"
         self._open_source = open_source
