@@ -10,9 +10,8 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array, precision_of, working_dtype
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.sources.formats.contiguous import StoredArray, UnwrittenError
-from sdmd_cli.sources.formats.hdf5.chunked import SLAB_BYTES, required_filters
-from sdmd_cli.sources.formats.hdf5.reader import Opener, read_index
+from sdmd_cli.sources.formats.boxes import SLAB_BYTES, StoredArray, UnwrittenError, read_index
+from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.packing import Packing
 from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
 from sdmd_cli.sources.protocol import Contents, ReadCost, ReadOptions
@@ -33,7 +32,7 @@ class Archive:
     ) -> None:
         self._arrangement = arrangement
         self._starts = np.cumsum([0, *(segment.count for segment in arrangement.segments)])
-        self._opener, self._window = Opener(), 0
+        self._files, self._window = OpenFiles(), 0
         self._open: dict[int, tuple[int, StoredArray, Packing]] = {}
         self._taken = self._slice(options)
         line = timeline_of(
@@ -84,7 +83,7 @@ class Archive:
         )
 
     def prepare(self, threads: int, window: int) -> None:
-        self._opener = Opener(ThreadPoolExecutor(threads) if threads > 1 else None)
+        self._files = OpenFiles(ThreadPoolExecutor(threads) if threads > 1 else None)
         self._window, self._open = window, {}
 
     def read(self, snapshots: range, points: range, out: Array) -> int:
@@ -145,7 +144,7 @@ class Archive:
         if number not in self._open or self._open[number][0] != at:
             self._open.pop(number, None)
             ref = self._arrangement.segments[at].refs[number]
-            array, packing = self._opener.open(ref)
+            array, packing = self._files.open(ref)
             time = self._arrangement.axes[number].time
             if self._window and time is not None and not ref.region:
                 together = self._steps_stored_together(ref, number)
@@ -157,11 +156,9 @@ class Archive:
         return self._open[number][1:]
 
     def _chunks(self, ref: ArrayRef) -> tuple[int, ...] | None:
-        if ref.name is None:
-            return None
-        dataset = self._opener.dataset(ref.path, ref.name)
-        required_filters(dataset)
-        return tuple(dataset.chunks) if dataset.chunks else None
+        variable = self._files.variable(ref)
+        variable.require_codecs()
+        return variable.chunks()
 
     def _steps_stored_together(self, ref: ArrayRef, number: int) -> int:
         """How many steps come from the disk whenever one is asked for."""

@@ -9,8 +9,7 @@ from sdmd_cli.errors import Cancelled, SdmdError, UsageError
 from sdmd_cli.sources.archive import Archive, EmptySliceError
 from sdmd_cli.sources.discovery.catalog import Catalog, NotYetError
 from sdmd_cli.sources.discovery.inputs import Input
-from sdmd_cli.sources.formats.hdf5.chunked import written_chunks
-from sdmd_cli.sources.formats.hdf5.reader import Opener
+from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.refs import StoredField
 from sdmd_cli.sources.protocol import Contents, ReadCost, ReadOptions
 from sdmd_cli.sources.timing.segments import Arrangement, arrange
@@ -174,14 +173,15 @@ def _hold_back_the_end(arrangement: Arrangement, will_end: bool) -> None:
     last = arrangement.segments.pop()
     count = last.count
     for ref, axes in zip(last.refs, arrangement.axes, strict=True):
-        dataset = Opener().dataset(ref.path, ref.name) if ref.name else None
-        if axes.time is None or dataset is None or not dataset.chunks:
+        variable = OpenFiles().variable(ref)
+        chunks = variable.chunks()
+        if axes.time is None or not chunks:
             if axes.time is not None and not will_end:
                 raise UsageError(f"{ref.label} is not chunked, so it cannot grow; drop --follow")
             count = 0
             continue
-        span, end = dataset.chunks[axes.time], ref.shape[axes.time]
-        if (corners := written_chunks(dataset)) is not None:
+        span, end = chunks[axes.time], ref.shape[axes.time]
+        if (corners := variable.written_chunks()) is not None:
             end = min(end, max((corner[axes.time] + span for corner in corners), default=0))
         count = min(count, (end - 1) // span * span)
     if count > 0:

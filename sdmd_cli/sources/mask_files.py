@@ -2,43 +2,17 @@
 
 from collections.abc import Sequence
 from math import prod
-from pathlib import Path
 
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.sources.discovery.fields import dataset_names
-from sdmd_cli.sources.discovery.inputs import Input, require_readable
-from sdmd_cli.sources.formats.contiguous import UnwrittenError
-from sdmd_cli.sources.formats.hdf5.file import leaf, open_hdf5
-from sdmd_cli.sources.formats.hdf5.reader import Opener, piece_of, read_index
-from sdmd_cli.sources.formats.npy import npy_pieces
+from sdmd_cli.sources.formats.boxes import UnwrittenError, read_index
+from sdmd_cli.sources.formats.lookup import find_array
+from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.refs import ArrayRef
-from sdmd_cli.sources.names import listing
 from sdmd_cli.sources.protocol import Field
 from sdmd_cli.sources.selection import Box, Index, field_boxes, narrow, resolve_selection, shape_of
-
-
-def find_array(text: str, usual_names: Sequence[str]) -> ArrayRef:
-    """FILE:DATASET; or FILE, if it holds one array or one of a usual name."""
-    given = Input.parse(text)
-    path, name = given.location, given.dataset
-    if not Path(path).exists():
-        raise SdmdError(f"{path}: no such file; give a file, or a dataset as FILE.h5:DATASET")
-    kind = require_readable(path)
-    if kind == "npy" and not name:
-        return npy_pieces(path)[0]
-    if kind != "hdf5":
-        raise SdmdError(f"{text} names no array; give an NPY file, or FILE.h5:DATASET")
-    if name is None:
-        with open_hdf5(path) as file:
-            held = list(dataset_names(file))
-        usual = [each for each in held if leaf(each) in usual_names]
-        if len(usual or held) != 1:
-            raise SdmdError(f"{path} holds {listing(held)}; name one, as {path}:DATASET")
-        name = (usual or held)[0]
-    return piece_of(Opener().dataset(path, name), path, name)
 
 
 def read_point_values(
@@ -94,7 +68,7 @@ def _read_box(ref: ArrayRef, selection: Index, axes: list[int | None], box: Box)
 def _read(ref: ArrayRef, index: Index) -> Array:
     values = np.empty(shape_of(index))
     try:
-        array, packing = Opener().open(ref)
+        array, packing = OpenFiles().open(ref)
         read_index(array, index, values)
     except UnwrittenError as error:
         raise SdmdError(f"part of {ref.label} {error}; write it again") from None

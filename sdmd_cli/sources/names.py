@@ -137,3 +137,18 @@ def _split_components(names: list[str]) -> list[list[str]]:
 def listing(names: Sequence[str], most: int = 12) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def ancestors(name: str) -> list[str]:
+    """/a/b/u gives /a/b, /a and /."""
+    parts = name.strip("/").split("/")
+    return ["/" + "/".join(parts[:depth]) for depth in reversed(range(len(parts)))]
+
+
+def leaf(name: str) -> str:
+    return name.rsplit("/", 1)[-1]
+
+
+def without_extension(path: str) -> str:
+    """The .05 of t0.05 is no extension."""
+    return re.sub(r"\.[A-Za-z][A-Za-z0-9]*$", "", path)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.sources.formats.contiguous import StoredArray
+from sdmd_cli.sources.formats.boxes import StoredArray
 from sdmd_cli.sources.selection import Box
 
 

@@ -10,18 +10,13 @@ from pathlib import Path
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.notes import Note
 from sdmd_cli.sources import names
-from sdmd_cli.sources.discovery.inputs import (
-    READABLE,
-    Input,
-    Kind,
-    kind_of,
-    require_readable,
-    unreadable,
-    without_extension,
-)
-from sdmd_cli.sources.discovery.scan import FieldScanner
-from sdmd_cli.sources.formats.npy import npy_pieces
-from sdmd_cli.sources.formats.refs import NoFieldError, StoredField, numbered
+from sdmd_cli.sources.discovery.inputs import Input
+from sdmd_cli.sources.discovery.scan import FieldScanner, numbered
+from sdmd_cli.sources.formats import table
+from sdmd_cli.sources.formats.choice import NoFieldError
+from sdmd_cli.sources.formats.reader import Reader
+from sdmd_cli.sources.formats.refs import StoredField
+from sdmd_cli.sources.names import without_extension
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.timing.time_files import attach_time_file, is_time_file, names_a_file
 
@@ -45,7 +40,7 @@ class Catalog:
         self._options, self._remember = options, remember
         self._scanners: dict[tuple[tuple[str, ...], bool], FieldScanner] = {}
         self._scanned: dict[str, tuple[tuple[int, int, bool], list[StoredField]]] = {}
-        self._kinds: dict[str, Kind] = {}
+        self._readers: dict[str, type[Reader]] = {}  # of the files recognised in collections
         self._growing = False
         self._notes: list[Note] = []
         self._notes_of_unused_files: set[Note] = set()
@@ -94,22 +89,24 @@ class Catalog:
     def _fields_of(self, given: Input, datasets: tuple[str, ...], alone: bool) -> list[StoredField]:
         if not given.is_collection:
             return self._scan_files([given.location], datasets, alone)
-        kinds = {path: self._kind(path) for path in given.files()}
-        descriptions = [path for path, kind in kinds.items() if kind == "xdmf"]
-        paths = [path for path, kind in kinds.items() if kind in ("hdf5", "npy")]
-        if len(descriptions) == 1 or (descriptions and not paths):
+        files = given.files()
+        refusals = [self._recognise(path) for path in files]
+        readable = [path for path in files if path in self._readers]
+        indexes = [path for path in readable if self._readers[path].is_index]
+        paths = [path for path in readable if not self._readers[path].is_index]
+        if len(indexes) == 1 or (indexes and not paths):
             try:
-                return self._listed(descriptions, datasets)
+                return self._listed(indexes, datasets)
             except NoFieldError:
                 if not paths:
                     raise
         if not paths:
-            for path, kind in kinds.items():
-                if kind in ("netcdf3", "matlab5"):
-                    raise unreadable(path, kind)
-            holds = "matches" if given.is_glob else "holds"
-            raise NotYetError(f"{given.location} {holds} no HDF5, NPY or XDMF file; check the path")
-        chosen = self._choose(given, _families(paths), kinds, datasets)
+            for path, refused in zip(files, refusals, strict=True):
+                if refused and refused.holds_snapshots:
+                    raise table.unreadable(path, refused)
+            holds, formats = "matches" if given.is_glob else "holds", table.format_names()
+            raise NotYetError(f"{given.location} {holds} no {formats} file; check the path")
+        chosen = self._choose(given, _families(paths), datasets)
         used = {path for members in chosen.values() for path in members}
         if skipped := [Path(p).name for p in paths if p not in used and not is_time_file(p)]:
             note = Note(f"passed over in {given.location}: {names.listing(skipped, 5)}")
@@ -117,49 +114,52 @@ class Catalog:
             self._notes_of_unused_files.add(note)
         found = []
         for pattern, members in chosen.items():
-            members = _with_damaged(members, kinds)
+            members = _with_damaged(members, [p for p in files if p not in self._readers])
             if self._growing:
-                members = self._finished(members, kinds, datasets)
-            is_hdf5 = kinds[chosen[pattern][0]] == "hdf5"
-            wanted = datasets if is_hdf5 else ()
+                members = self._finished(members, datasets)
+            wanted = datasets if self._has_names(chosen[pattern][0]) else ()
             stored = self._scan_files(members, wanted, alone and len(members) == 1, named=True)
             if len(chosen) > 1:
                 stored = [replace(stored[0], name=_field_name(pattern))]
             found += stored
         return found
 
-    def _choose(
-        self, given: Input, families: Families, kinds: dict[str, Kind], datasets: tuple[str, ...]
-    ) -> Families:
-        """The files to read: one list, or for NPY files one list a field."""
-        hdf5 = {key: paths for key, paths in families.items() if kinds[paths[0]] == "hdf5"}
-        if datasets and not hdf5:
+    def _choose(self, given: Input, families: Families, datasets: tuple[str, ...]) -> Families:
+        """The files to read: one list, or one for each field if only the files have names."""
+        with_names = {key: paths for key, paths in families.items() if self._has_names(paths[0])}
+        if datasets and not with_names:
             return _named_families(given, families, datasets)
-        families = hdf5 if datasets else families
+        families = with_names if datasets else families
         families = _prefer(families, [k for k in families if not is_time_file(families[k][0])])
         families = _without_grid_files(families)
         if len(families) > 1:
-            usable = [k for k in families if k not in hdf5 or self._has_field(hdf5[k][0], datasets)]
+            usable = [
+                k
+                for k in families
+                if k not in with_names or self._has_field(with_names[k][0], datasets)
+            ]
             families = _prefer(families, usable)
         # run.h5 belongs with run_2.h5 and run_3.h5, if times can tell where.
-        stems = tuple(key.split("*")[0].rstrip("-_=.") for key in hdf5 if len(hdf5[key]) > 1)
+        stems = tuple(
+            key.split("*")[0].rstrip("-_=.") for key in with_names if len(with_names[key]) > 1
+        )
         wanted = [
             key
             for key, paths in families.items()
             if len(paths) > 1
-            or (key in hdf5 and key.startswith(stems) and self._has_times(paths[0], datasets))
+            or (key in with_names and key.startswith(stems) and self._has_times(paths[0], datasets))
         ]
         families = _prefer(families, wanted)
         if len(families) == 1:
             return families
         everything = [path for paths in families.values() for path in paths]
         if self._options.trajectories or all(
-            key in hdf5 and self._has_times(hdf5[key][0], datasets) for key in families
+            key in with_names and self._has_times(with_names[key][0], datasets) for key in families
         ):
             return {given.location: everything}
         fields = [_field_name(key) for key in families]
         remedy = f"a quoted glob such as {shlex.quote(next(iter(families)) + '.*')}"
-        if not hdf5:
+        if not with_names:
             remedy = f"--dataset {shlex.quote(fields[0])} (repeat it to stack fields), or {remedy}"
         raise SdmdError(
             f"{given.location} holds several series, and no times that would order them: "
@@ -168,7 +168,13 @@ class Catalog:
         )
 
     def _probe(self, path: str, datasets: tuple[str, ...]) -> list[StoredField]:
-        return self._new_scanner(datasets).scan(path, alone=False)
+        return self._new_scanner(datasets).scan(self._readers[path], path, alone=False)
+
+    def _has_names(self, path: str) -> bool:
+        return path in self._readers and self._readers[path].has_names
+
+    def _looks_finished(self, path: str) -> bool:
+        return path in self._readers and self._readers[path].looks_finished(path)
 
     def _has_times(self, path: str, datasets: tuple[str, ...]) -> bool:
         return self._probe(path, datasets)[0].refs[0].times is not None
@@ -180,16 +186,14 @@ class Catalog:
             return not isinstance(error, NoFieldError)
         return True
 
-    def _finished(
-        self, paths: list[str], kinds: dict[str, Kind], datasets: tuple[str, ...]
-    ) -> list[str]:
+    def _finished(self, paths: list[str], datasets: tuple[str, ...]) -> list[str]:
         """The files up to the first that a writer may still be at."""
         for count, path in enumerate(paths):
             is_newest = count == len(paths) - 1
             try:
-                if is_newest and not (kinds[path] == "npy" and _ends_in_a_value(path)):
+                if is_newest and not self._looks_finished(path):
                     break
-                self._scan_file(path, datasets if kinds[path] == "hdf5" else (), alone=False)
+                self._scan_file(path, datasets if self._has_names(path) else (), alone=False)
             except SdmdError:
                 if not is_newest and time.time() - Path(path).stat().st_mtime > STRAGGLER_SECONDS:
                     raise
@@ -234,19 +238,11 @@ class Catalog:
     def _read_metadata(
         self, path: str, datasets: tuple[str, ...], alone: bool
     ) -> list[StoredField]:
-        kind = self._kinds.get(path) or require_readable(path)
-        if kind == "npy":
-            if datasets:
-                raise UsageError(f"{path} is an NPY file, which has no datasets; drop --dataset")
-            return [StoredField("field", npy_pieces(path))]
-        if kind == "xdmf":
-            from sdmd_cli.sources.formats.xdmf import scan_xdmf
-
-            return scan_xdmf(path, datasets, alone)
+        kind = self._readers.get(path) or table.require_readable(path).reader
         key = (datasets, self._growing and alone)
         if key not in self._scanners or alone:
             self._scanners[key] = self._new_scanner(*key)
-        return self._scanners[key].scan(path, alone)
+        return self._scanners[key].scan(kind, path, alone)
 
     def _new_scanner(self, datasets: tuple[str, ...], growing: bool = False) -> FieldScanner:
         times = self._options.times
@@ -254,16 +250,16 @@ class Catalog:
             datasets, self._options, None if names_a_file(times) else times, growing
         )
 
-    def _kind(self, path: str) -> Kind:
-        if path in self._kinds:
-            return self._kinds[path]
+    def _recognise(self, path: str) -> table.Refused | None:
+        """Remember the file's reader. One without is looked at again, as it may be half written."""
         try:
-            kind = kind_of(path)
+            found = None if path in self._readers else table.format_of(path)
         except OSError:
-            return "other"
-        if kind in READABLE:
-            self._kinds[path] = kind
-        return kind
+            return None
+        if not isinstance(found, table.Format):
+            return found
+        self._readers[path] = found.reader
+        return None
 
 
 def _families(paths: list[str]) -> Families:
@@ -276,9 +272,8 @@ def _families(paths: list[str]) -> Families:
     }
 
 
-def _with_damaged(members: list[str], kinds: dict[str, Kind]) -> list[str]:
+def _with_damaged(members: list[str], others: list[str]) -> list[str]:
     """A file named like the others but not readable is a damaged step, not a stranger."""
-    others = [path for path, kind in kinds.items() if kind not in READABLE]
     shapes = {names.template(path).lower() for path in members} if others else set()
     damaged = [path for path in others if names.template(path).lower() in shapes]
     if not damaged:
@@ -320,14 +315,6 @@ def _named_families(given: Input, families: Families, datasets: tuple[str, ...])
                 f"it holds {names.listing(list(by_name))}"
             )
     return {by_name[name]: families[by_name[name]] for name in datasets}
-
-
-def _ends_in_a_value(path: str) -> bool:
-    """A file filled through a memory map has its full size, and zeros, from the start."""
-    ref = npy_pieces(path)[-1]
-    with Path(path).open("rb") as file:
-        file.seek(-ref.dtype.itemsize, 2)
-        return any(file.read())
 
 
 def _joined(parts: Iterable[list[StoredField]]) -> list[StoredField]:

@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from math import prod
 
-import h5py
-
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources import names
-from sdmd_cli.sources.formats.hdf5.file import File, ancestors, leaf, text_attribute, value_type
-from sdmd_cli.sources.formats.refs import NoFieldError, choice_needed
+from sdmd_cli.sources.formats.choice import NoFieldError, choice_needed
+from sdmd_cli.sources.formats.reader import Reader
+from sdmd_cli.sources.formats.tree import Variable
+from sdmd_cli.sources.names import ancestors, leaf
 
 NOT_FIELD_GROUPS = re.compile(
     r"#refs#|#subsystem#|mesh|grid|scales|dimensions|variables|coords|coordinates|geometry|topology"
@@ -37,25 +37,6 @@ class Candidate:
                 if word != "value" or "/FIELDS/" not in self.pattern:
                     return word
         return "field"
-
-
-def dataset_names(
-    group: h5py.Group, prefix: str = "", seen: tuple[object, ...] = ()
-) -> Iterator[str]:
-    """Every dataset's path, through links. A broken link is listed, to fail if it is wanted."""
-    for key in group:
-        if not isinstance(key, str):
-            continue
-        try:
-            kind = group.get(key, getclass=True)
-        except (KeyError, OSError, RuntimeError):
-            kind = None
-        if kind is h5py.Group:
-            member = group[key]
-            if member.id not in (*seen, group.id):
-                yield from dataset_names(member, f"{prefix}/{key}", (*seen, group.id))
-        elif kind is not h5py.Datatype:
-            yield f"{prefix}/{key}"
 
 
 def candidates_among(paths: Sequence[str], components: bool = True) -> list[Candidate]:
@@ -99,19 +80,19 @@ def _are_components(pattern: str, members: Sequence[str]) -> bool:
     )
 
 
-def named_field(file: File, path: str, wanted: str) -> list[Candidate]:
+def named_field(reader: Reader, wanted: str) -> list[Candidate]:
     """What `--dataset` names: a dataset, a group of steps, a field's name, or a pattern."""
     absolute = "/" + wanted.strip("/")
-    if "*" not in wanted and isinstance(file.get(absolute), h5py.Dataset):
+    if "*" not in wanted and isinstance(reader.root.get(absolute), Variable):
         return [Candidate(absolute, (absolute,))]
-    paths = list(dataset_names(file))
+    paths = list(reader.root.variable_names())
     if "*" in wanted:
         tail = re.compile(".*?/" + "[^/]*".join(map(re.escape, wanted.strip("/").split("*"))))
         found = candidates_among([each for each in paths if tail.fullmatch(each)], False)
         found = [each for each in found if len(each.members) > 1] or found
         if not found:
             inside = [each for each in paths if any(map(tail.fullmatch, ancestors(each)))]
-            found = _plausible(file, candidates_among(inside))
+            found = _plausible(reader, candidates_among(inside))
     else:
         everything = candidates_among(paths)
         found = [each for each in everything if each.pattern.endswith(absolute)]
@@ -120,21 +101,21 @@ def named_field(file: File, path: str, wanted: str) -> list[Candidate]:
             folder = re.escape(absolute.rstrip("/")) + "/"
             inside = [each for each in paths if re.match(folder, each)]
             inside = inside or [each for each in paths if re.search(folder, each)]
-            found = _plausible(file, candidates_among(inside))
+            found = _plausible(reader, candidates_among(inside))
         if len(found) > 1:
-            raise several_fields(f"{path}:{wanted}", found)
+            raise several_fields(f"{reader.path}:{wanted}", found)
     if not found:
         held = names.listing([each.pattern for each in candidates_among(paths)]) or "no dataset"
-        raise NoFieldError(f"{path} has no dataset {wanted!r}; it holds {held}")
+        raise NoFieldError(f"{reader.path} has no dataset {wanted!r}; it holds {held}")
     return found
 
 
-def same_field(file: File, path: str, first: Candidate) -> Candidate:
+def same_field(reader: Reader, first: Candidate) -> Candidate:
     """The field that `first` was in an earlier file; its step numbers may differ here."""
-    if len(first.members) == 1 and first.members[0] in file:
+    if len(first.members) == 1 and first.members[0] in reader.root:
         return first
     shape = names.template(first.members[0])
-    paths = list(dataset_names(file))
+    paths = list(reader.root.variable_names())
     steps = set(_step_templates(first.members[0]))
     alike = [each for each in paths if steps.intersection(_step_templates(each))]
     alike = alike or [each for each in paths if names.template(each) == shape]
@@ -143,18 +124,18 @@ def same_field(file: File, path: str, first: Candidate) -> Candidate:
         found = [each for each in found if each.name == first.name]
     if len(found) != 1 or _are_components(found[0].pattern, found[0].members):
         raise NoFieldError(
-            f"{path} has no dataset like {first.pattern}, which the files before it have; "
+            f"{reader.path} has no dataset like {first.pattern}, which the files before it have; "
             "leave this file out, with a quoted glob"
         )
     return found[0]
 
 
-def evident_field(
-    file: File, path: str, alone: bool, has_time_axis: Callable[[str], bool]
-) -> Candidate:
+def evident_field(reader: Reader, alone: bool, has_time_axis: Callable[[str], bool]) -> Candidate:
     """The one field, leaving aside coordinates, bounds, meshes and times."""
-    found = _plausible(file, candidates_among(list(dataset_names(file))), has_time_axis, alone)
-    shapes = {each: file[each.members[0]].shape for each in found}
+    found = _plausible(
+        reader, candidates_among(list(reader.root.variable_names())), has_time_axis, alone
+    )
+    shapes = {each: reader.variable(each.members[0]).shape for each in found}
     timed = [each for each in found if len(each.members) == 1 and has_time_axis(each.members[0])]
     stepped = [each for each in found if len(each.members) > 1]
 
@@ -176,38 +157,40 @@ def evident_field(
 
     found = [each for each in found if not is_static(each)] or found
     if len(found) > 1:
-        raise several_fields(path, found)
+        raise several_fields(reader.path, found)
     if not found:
-        raise NoFieldError(f"{path} holds no numeric field; if it does, name it with --dataset")
+        raise NoFieldError(
+            f"{reader.path} holds no numeric field; if it does, name it with --dataset"
+        )
     return found[0]
 
 
 def _plausible(
-    file: File,
+    reader: Reader,
     candidates: list[Candidate],
     has_time_axis: Callable[[str], bool] = lambda _: False,
     alone: bool = False,
 ) -> list[Candidate]:
     """Drop what metadata mark as no field; then what is named like none, unless nothing is left."""
-    datasets = {each: file.get(each.members[0]) for each in candidates}
+    nodes = {each: reader.root.get(each.members[0]) for each in candidates}
     datasets = {
-        each: dataset
-        for each, dataset in datasets.items()
-        if isinstance(dataset, h5py.Dataset)
-        and value_type(dataset) is not None
-        and text_attribute(dataset, "CLASS") != "DIMENSION_SCALE"
-        and text_attribute(dataset, "MATLAB_class") != "char"
+        each: node
+        for each, node in nodes.items()
+        if isinstance(node, Variable)
+        and node.dtype is not None
+        and not node.is_scale()
+        and node.text("MATLAB_class") != "char"
     }
     referenced = {
         leaf(word)
         for dataset in datasets.values()
         for key in ("coordinates", "bounds", "climatology", "grid_mapping", "cell_measures")
-        for word in text_attribute(dataset, key).split()
+        for word in dataset.text(key).split()
     }
     found = [each for each in datasets if leaf(each.pattern) not in referenced]
 
     def is_matrix(candidate: Candidate) -> bool:
-        return bool(datasets[candidate].size > max(datasets[candidate].shape, default=1))
+        return datasets[candidate].size > max(datasets[candidate].shape, default=1)
 
     axis_like = [each for each in found if names.AXIS_NAMES.fullmatch(each.name.lower())]
 
@@ -215,7 +198,7 @@ def _plausible(
         dataset, name = datasets[candidate], candidate.name
         if any(map(NOT_FIELD_GROUPS.fullmatch, candidate.pattern.lower().split("/")[:-1])):
             return True
-        if "unitSI" in dataset.attrs:  # openPMD's E/x
+        if "unitSI" in dataset.attributes:  # openPMD's E/x
             return False
         # ERA5's t is a temperature, and an X with a time axis is a snapshot matrix.
         is_time = name.lower() in names.TIME_NAMES

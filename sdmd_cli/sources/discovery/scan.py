@@ -1,32 +1,24 @@
-"""The series of pieces in each HDF5 file of an archive."""
+"""The fields of each file of an archive: as its format declares them, or as the rules find them."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from decimal import Decimal
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.geometry import Coordinate, RectilinearGrid
 from sdmd_cli.sources import names
-from sdmd_cli.sources.discovery import fields as hdf5_fields
+from sdmd_cli.sources.discovery import fields
+from sdmd_cli.sources.discovery.coordinates import grid_of
 from sdmd_cli.sources.discovery.fields import Candidate
-from sdmd_cli.sources.formats.hdf5.file import (
-    Dataset,
-    File,
-    ancestors,
-    is_dummy_dimension,
-    leaf,
-    open_hdf5,
-    scales_of,
-    text_attribute,
-)
-from sdmd_cli.sources.formats.hdf5.reader import piece_of
-from sdmd_cli.sources.formats.hdf5.virtual import mappings_of
-from sdmd_cli.sources.formats.refs import ArrayRef, NoFieldError, StoredField, numbered
+from sdmd_cli.sources.formats.choice import NoFieldError
+from sdmd_cli.sources.formats.reader import Reader
+from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
+from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.timing.finder import TimeFinder
-
-MAX_COORDINATES = 20_000
 
 
 class FieldScanner:
@@ -39,68 +31,70 @@ class FieldScanner:
         self._times, self._growing = times, growing
         self._fields: dict[str, Candidate] = {}
 
-    def scan(self, path: str, alone: bool) -> list[StoredField]:
-        try:
-            with open_hdf5(path) as file:
-                if text_attribute(file, "format").startswith("sdmd "):
-                    if not self._datasets:
-                        raise NoFieldError(
-                            f"{path} was written by sdmd; name a field with --dataset"
-                        )
-                finder = TimeFinder(file, self._options, self._times, self._growing)
-                try:
-                    return self._scan(file, path, alone, finder)
-                finally:
-                    finder.close()
-        except (OSError, KeyError, RuntimeError) as error:
-            raise SdmdError(f"{path} is damaged ({error}); write or copy it again") from None
+    def scan(self, kind: type[Reader], path: str, alone: bool) -> list[StoredField]:
+        with _reporting_damage(path):
+            reader = kind(path)
+        with closing(reader):
+            if (declared := reader.declared_fields(self._datasets, alone)) is not None:
+                return declared
+            with _reporting_damage(path):
+                return self._search(reader, alone)
 
-    def _scan(self, file: File, path: str, alone: bool, finder: TimeFinder) -> list[StoredField]:
+    def _search(self, reader: Reader, alone: bool) -> list[StoredField]:
+        if reader.root.text("format").startswith("sdmd ") and not self._datasets:
+            raise NoFieldError(f"{reader.path} was written by sdmd; name a field with --dataset")
         is_first = not self._fields
         if is_first:
-            chosen = self._choose(file, path, alone)
-            fields = dict(zip(hdf5_fields.unique_names(chosen), chosen, strict=True))
-            if len(fields) < len(chosen):
-                raise UsageError(f"--dataset names a field of {path} twice")
+            chosen = self._choose(reader, alone)
+            named = dict(zip(fields.unique_names(chosen), chosen, strict=True))
+            if len(named) < len(chosen):
+                raise UsageError(f"--dataset names a field of {reader.path} twice")
         else:
-            fields = {
-                name: hdf5_fields.same_field(file, path, first)
-                for name, first in self._fields.items()
-            }
+            named = {name: fields.same_field(reader, each) for name, each in self._fields.items()}
         found = []
-        for name, candidate in fields.items():
-            stored = StoredField(name, [], notes=finder.notes)
-            for member in candidate.members:
-                dataset = _member(file, path, member)
-                stored.refs.append(piece_of(dataset, path, member))
-                stored.other_files += _other_files(dataset, path)
-            if not names.UNDERSCORE_DECIMAL.fullmatch(leaf(candidate.members[-1])) or not any(
-                "_" in leaf(member) for member in candidate.members
-            ):
-                stored.refs = numbered(stored.refs, names.numbers_in(candidate.members))
-            stored.refs = finder.annotate(stored.refs)
-            if not stored.refs[0].times and not self._options.trajectories:
-                stored.notes += names.order_warnings(candidate.members)
-            _refuse_a_bare_heap(candidate, stored.refs)
-            if is_first:
-                stored.geometry = RectilinearGrid(tuple(_coordinates(file, stored.refs[0])))
-            found.append(stored)
-        self._fields = self._fields or fields
+        with closing(self._time_finder(reader)) as finder:
+            for name, candidate in named.items():
+                stored = self._stored_field(reader, finder, name, candidate)
+                if is_first:
+                    stored.geometry = grid_of(reader, stored.refs[0])
+                found.append(stored)
+        self._fields = self._fields or named
         return found
 
-    def _choose(self, file: File, path: str, alone: bool) -> list[Candidate]:
-        finder = TimeFinder(file, self._options, self._times, self._growing)
+    def _stored_field(
+        self, reader: Reader, finder: TimeFinder, name: str, candidate: Candidate
+    ) -> StoredField:
+        stored = StoredField(name, [], notes=finder.notes)
+        for member in candidate.members:
+            variable = _member(reader, member)
+            stored.refs.append(reader.ref(member, variable))
+            stored.other_files += sorted(variable.files() - {reader.path})
+        if not names.UNDERSCORE_DECIMAL.fullmatch(names.leaf(candidate.members[-1])) or not any(
+            "_" in names.leaf(member) for member in candidate.members
+        ):
+            stored.refs = numbered(stored.refs, names.numbers_in(candidate.members))
+        stored.refs = finder.annotate(stored.refs)
+        if not stored.refs[0].times and not self._options.trajectories:
+            stored.notes += names.order_warnings(candidate.members)
+        _refuse_a_bare_heap(candidate, stored.refs)
+        return stored
+
+    def _time_finder(self, reader: Reader) -> TimeFinder:
+        return TimeFinder(reader, self._options, self._times, self._growing)
+
+    def _choose(self, reader: Reader, alone: bool) -> list[Candidate]:
+        finder = self._time_finder(reader)
 
         def has_time_axis(name: str) -> bool:
             try:
-                (ref,) = finder.annotate([piece_of(file[name], path, name)])
+                (ref,) = finder.annotate([reader.ref(name)])
             except SdmdError:
                 return False
             return ref.time_axis is not None
 
         def split(candidate: Candidate) -> list[Candidate]:
             """mode1 … mode5, each along the same times, are fields and not steps."""
-            refs = [piece_of(_member(file, path, n), path, n) for n in candidate.members[:2]]
+            refs = [reader.ref(name, _member(reader, name)) for name in candidate.members[:2]]
             if (
                 len(refs) < 2
                 or self._options.trajectories
@@ -113,32 +107,38 @@ class FieldScanner:
                     return [Candidate(member, (member,)) for member in candidate.members]
             return [candidate]
 
-        try:
+        with closing(finder):
             if self._datasets:
-                named = [hdf5_fields.named_field(file, path, each) for each in self._datasets]
+                named = [fields.named_field(reader, each) for each in self._datasets]
                 return [part for found in named for each in found for part in split(each)]
-            found = split(hdf5_fields.evident_field(file, path, alone, has_time_axis))
+            found = split(fields.evident_field(reader, alone, has_time_axis))
             if len(found) > 1:
-                raise hdf5_fields.several_fields(path, found)
+                raise fields.several_fields(reader.path, found)
             return found
-        finally:
-            finder.close()
 
 
-def _member(file: File, path: str, name: str) -> Dataset:
-    dataset = file.get(name)
-    if not isinstance(dataset, h5py.Dataset):
-        target = getattr(file.get(name, getlink=True), "filename", "an object")
-        raise SdmdError(f"{path}:{name} is a link to {target}, which is missing; restore it")
-    return dataset
+def numbered(refs: Sequence[ArrayRef], numbers: Sequence[tuple[Decimal, ...]]) -> list[ArrayRef]:
+    """Record the step numbers, if just one number in the names varies."""
+    varying = [column for column in zip(*numbers, strict=False) if len(set(column)) > 1]
+    if len(varying) != 1:
+        return list(refs)
+    return [replace(ref, number=number) for ref, number in zip(refs, varying[0], strict=True)]
 
 
-def _other_files(dataset: Dataset, path: str) -> list[str]:
-    """The files behind a link or a virtual dataset."""
-    files = {dataset.file.filename}
-    if dataset.is_virtual:
-        files.update(mapping.path for mapping in mappings_of(dataset))
-    return sorted(files - {path})
+@contextmanager
+def _reporting_damage(path: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, KeyError, RuntimeError) as error:
+        raise SdmdError(f"{path} is damaged ({error}); write or copy it again") from None
+
+
+def _member(reader: Reader, name: str) -> Variable:
+    variable = reader.root.get(name)
+    if not isinstance(variable, Variable):
+        target = reader.link_target(name)
+        raise SdmdError(f"{reader.path}:{name} is a link to {target}, which is missing; restore it")
+    return variable
 
 
 def _refuse_a_bare_heap(candidate: Candidate, refs: list[ArrayRef]) -> None:
@@ -149,34 +149,3 @@ def _refuse_a_bare_heap(candidate: Candidate, refs: list[ArrayRef]) -> None:
             f"{refs[0].path} holds /data0, /data1, … of unequal shapes, and only its XDMF file "
             f"tells the mesh from the fields; give {xdmf} instead"
         )
-
-
-def _coordinates(file: File, ref: ArrayRef) -> list[Coordinate | None]:
-    """For each stored axis, its dimension scale or of the one x, y or z that
-    is as long; else None."""
-    name = str(ref.name)
-    nearby = [
-        file.get(f"{group.rstrip('/')}/{axis}")
-        for group in ancestors(name)
-        for axis in ("x", "y", "z", "lon", "lat")
-    ]
-    axes: list[Coordinate | None] = []
-    for axis, (length, scales) in enumerate(zip(ref.shape, scales_of(file[name]), strict=True)):
-        is_distinct = [n for i, n in enumerate(ref.shape) if i != ref.time_axis].count(length)
-        fitting = [
-            each
-            for each in scales or (nearby if is_distinct == 1 else [])
-            if isinstance(each, h5py.Dataset)
-            and each.dtype.kind in "iuf"
-            and each.size == length == max(each.shape, default=0) <= MAX_COORDINATES
-            and not is_dummy_dimension(each)
-        ]
-        entry = None
-        if len(fitting) == 1 and axis != ref.time_axis:
-            values = np.ravel(fitting[0][()]).astype(float)
-            steps = np.diff(values)
-            if np.isfinite(values).all() and ((steps > 0).all() or (steps < 0).all()):
-                title = text_attribute(fitting[0], "NAME") or leaf(fitting[0].name)
-                entry = Coordinate(title.split("/")[0], tuple(values.tolist()))
-        axes.append(entry)
-    return axes

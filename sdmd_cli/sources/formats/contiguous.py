@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass
 from math import prod
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -15,22 +15,6 @@ from sdmd_cli.sources.selection import Box
 SCRATCH_BYTES = 1 << 20
 # Reading this much that is not wanted costs about as much as one more call.
 SKIPPABLE_BYTES = 32 << 10
-
-
-class StoredArray(Protocol):
-    @property
-    def dtype(self) -> np.dtype[Any]: ...
-
-    def read(self, box: Box, out: Array) -> None:
-        """Copy a box of ascending ranges into `out`, which may have any strides and wider type."""
-
-
-class UnwrittenError(SdmdError):
-    """Part of a dataset has no data, and HDF5 would hand out fill values in its place."""
-
-    def __init__(self, cause: str, corner: tuple[int, ...] | None = None) -> None:
-        super().__init__(cause)
-        self.corner = corner
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.formats.refs import ArrayRef
+from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.sources.formats.binary import BinaryReader
+from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
 
 MAGIC = b"\x93NUMPY"
 MAX_HEADER_BYTES = 10_000  # NumPy's own limit
@@ -76,7 +77,28 @@ def _parse(text: bytes) -> Header:
     return header._replace(shape=tuple(map(int, header.shape)))
 
 
-def npy_pieces(path: str) -> list[ArrayRef]:
+class NpyReader(BinaryReader):
+    """An NPY file: one field, in one array or in several."""
+
+    @staticmethod
+    def recognises(path: str, head: bytes) -> bool:
+        return head.startswith(MAGIC)
+
+    def declared_fields(self, wanted: tuple[str, ...], alone: bool) -> list[StoredField]:
+        if wanted:
+            raise UsageError(f"{self.path} is an NPY file, which has no datasets; drop --dataset")
+        return [StoredField("field", _arrays_in(self.path))]
+
+    @staticmethod
+    def looks_finished(path: str) -> bool:
+        """A file filled through a memory map has its full size, and zeros, from the start."""
+        last = _arrays_in(path)[-1]
+        with Path(path).open("rb") as file:
+            file.seek(-last.dtype.itemsize, os.SEEK_END)
+            return any(file.read())
+
+
+def _arrays_in(path: str) -> list[ArrayRef]:
     """Every array in the file: repeated `np.save` on one open file writes several."""
     refs: list[ArrayRef] = []
     with Path(path).open("rb", buffering=512) as file:
@@ -87,7 +109,7 @@ def npy_pieces(path: str) -> list[ArrayRef]:
                 if offset + header.data_bytes > size:
                     raise TruncatedError(f"has {size} of its {offset + header.data_bytes} bytes")
                 shape, fortran_order, dtype = header
-                refs.append(ArrayRef(path, None, shape, dtype, offset, fortran_order))
+                refs.append(ArrayRef(NpyReader, path, "", shape, dtype, offset, fortran_order))
                 file.seek(header.data_bytes, os.SEEK_CUR)
         except TruncatedError as error:
             raise SdmdError(f"{path} is truncated: it {error}; write or copy it again") from None

@@ -1,12 +1,12 @@
 """Fill values, valid ranges and scale factors (CF conventions, openPMD's unitSI)."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.sources.formats.hdf5.file import Dataset, number_attribute
+from sdmd_cli.sources.formats.tree import Variable
 
 NETCDF_DEFAULT_FILLS = {
     "f4": 9.969209968386869e36,
@@ -29,16 +29,18 @@ class Packing:
     offset: float = 0.0
 
     @classmethod
-    def of(cls, dataset: Dataset, dtype: np.dtype[Any]) -> Self:
+    def of(cls, variable: Variable) -> Self:
+        dtype = variable.numeric_type()
+
         def first(name: str, default: float) -> float:
-            values = number_attribute(dataset, name)
+            values = variable.numbers(name)
             return default if values is None else float(values[0])
 
         scale, offset = first("scale_factor", 1.0), first("add_offset", 0.0)
 
         def stored(name: str, may_be_unpacked: bool = False) -> list[float]:
             """In the stored type: float32's 1e20 is not float64's."""
-            values = number_attribute(dataset, name)
+            values = variable.numbers(name)
             if values is None:
                 return []
             if dtype.kind in "iu" and values.dtype.kind == "f":
@@ -49,7 +51,8 @@ class Packing:
                 return list(values.astype(dtype).real.astype(float))
 
         fills = stored("_FillValue") + stored("missing_value")
-        fills += [] if "_FillValue" in dataset.attrs else _implied_fills(dataset, dtype)
+        if "_FillValue" not in variable.attributes:
+            fills += [float(fill.astype(dtype)) for fill in variable.default_fills()]
         valid = stored("valid_range", True) or [-np.inf, np.inf]
         unit = first("unitSI", 1.0)
         return cls(
@@ -71,13 +74,3 @@ class Packing:
                 values *= self.scale
             if self.offset:
                 values += self.offset
-
-
-def _implied_fills(dataset: Dataset, dtype: np.dtype[Any]) -> list[float]:
-    """Without _FillValue: HDF5's own fill value unless it is 0, and NetCDF's default."""
-    code = dataset.dtype.str[1:]
-    if code not in NETCDF_DEFAULT_FILLS:
-        return []
-    fills = [dataset.fillvalue] if dataset.fillvalue else []
-    fills += [NETCDF_DEFAULT_FILLS[code]] if "_NCProperties" in dataset.file.attrs else []
-    return list(np.array(fills, dataset.dtype).astype(dtype).astype(float))

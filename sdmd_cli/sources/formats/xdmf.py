@@ -11,31 +11,37 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.errors import SdmdError
 from sdmd_cli.geometry import XdmfMesh
-from sdmd_cli.sources.formats.hdf5.reader import Opener, piece_of
-from sdmd_cli.sources.formats.refs import (
-    ArrayRef,
-    NoFieldError,
-    StoredField,
-    choice_needed,
-    stored_times,
-)
-from sdmd_cli.sources.names import listing
+from sdmd_cli.sources.formats.binary import BinaryReader
+from sdmd_cli.sources.formats.choice import NoFieldError, choose_fields
+from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
+from sdmd_cli.sources.formats.open_files import OpenFiles
+from sdmd_cli.sources.formats.reader import Reader
+from sdmd_cli.sources.formats.refs import ArrayRef, StoredField, stored_times
 
 MAX_XDMF_BYTES = 64 << 20
 _BINARY_KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
 
 
-def scan_xdmf(path: str, wanted: tuple[str, ...], alone: bool) -> list[StoredField]:
-    """Unless the file is `alone`, it may also be one step with no collection around it."""
-    document = _Document(path)
-    try:
-        return document.fields(wanted, alone)
-    except SdmdError:
-        raise
-    except (ValueError, IndexError, KeyError, TypeError, SyntaxError) as error:
-        raise SdmdError(f"{path} is not valid XDMF ({error}); write it again") from None
+class XdmfReader(Reader):
+    """An XDMF file: it declares fields whose arrays lie in HDF5 or binary files."""
+
+    is_index = True
+
+    @staticmethod
+    def recognises(path: str, head: bytes) -> bool:
+        return b"<Xdmf" in head.replace(b"\0", b"")
+
+    def declared_fields(self, wanted: tuple[str, ...], alone: bool) -> list[StoredField]:
+        """Unless the file is `alone`, it may also be one step with no collection around it."""
+        document = _Document(self.path)
+        try:
+            return document.fields(wanted, alone)
+        except SdmdError:
+            raise
+        except (ValueError, IndexError, KeyError, TypeError, SyntaxError) as error:
+            raise SdmdError(f"{self.path} is not valid XDMF ({error}); write it again") from None
 
 
 def decode_xml(data: bytes, errors: str = "strict") -> str:
@@ -59,7 +65,7 @@ class _Document:
     """A parsed XDMF file."""
 
     def __init__(self, path: str) -> None:
-        self._path, self._opener = path, Opener()
+        self._path, self._files = path, OpenFiles()
         self._included: list[str] = []
         if Path(path).stat().st_size > MAX_XDMF_BYTES:
             raise SdmdError(
@@ -93,7 +99,8 @@ class _Document:
             raise NoFieldError(
                 f"{self._path} has no temporal collection with fields; give the HDF5 files instead"
             )
-        return [self._field(name, steps[name]) for name in self._choose(list(steps), wanted)]
+        chosen = choose_fields(self._path, list(steps), wanted)
+        return [self._field(name, steps[name]) for name in chosen]
 
     def _step_in(self, child: Element) -> list[Element]:
         """A collection's grid, which may be included from a local file."""
@@ -108,22 +115,6 @@ class _Document:
         if len(steps) != 1:
             raise self._unsupported(f"a step as the {len(steps)} grids of {path}")
         return steps
-
-    def _choose(self, available: list[str], wanted: tuple[str, ...]) -> list[str]:
-        if not wanted and len(available) > 1:
-            raise choice_needed(self._path, available)
-        chosen = []
-        for name in wanted or available:
-            pattern = re.compile(".*".join(map(re.escape, name.split("*"))))
-            matching = [name] if name in available else list(filter(pattern.fullmatch, available))
-            if not matching:
-                raise SdmdError(
-                    f"{self._path} has no field {name!r}; it holds {listing(available)}"
-                )
-            chosen += matching
-        if len(set(chosen)) < len(chosen):
-            raise UsageError(f"--dataset names a field of {self._path} twice")
-        return chosen
 
     def _field(self, name: str, steps: list[tuple[Element, Element, float | None]]) -> StoredField:
         refs = []
@@ -179,7 +170,7 @@ class _Document:
         if item.get("Format", "XML").upper() == "XML":
             return [float(word) for word in (item.text or "").split()]
         ref = self._ref(item)
-        return list(np.ravel(self._opener.dataset(ref.path, str(ref.name))[()]))
+        return list(np.ravel(self._files.reader(Hdf5Reader, ref.path).variable(ref.name).values()))
 
     def _ref(self, item: Element) -> ArrayRef:
         item = self._resolved(item)
@@ -194,13 +185,13 @@ class _Document:
         if not Path(path).is_file():
             raise SdmdError(f"{self._path} points to {path}, which is missing; restore it")
         if form == "HDF":
-            return piece_of(self._opener.dataset(path, name), path, name)
+            return self._files.reader(Hdf5Reader, path).ref(name)
         number = item.get("NumberType", item.get("DataType", "Float")).lower()
         size = 1 if "char" in number else int(item.get("Precision", "4"))
         order = {"big": ">", "little": "<"}.get(item.get("Endian", "").lower(), "=")
         dtype = np.dtype(f"{order}{_BINARY_KINDS[number]}{size}")
         shape = tuple(map(int, item.attrib["Dimensions"].split()))
-        return ArrayRef(path, None, shape, dtype, offset=int(item.get("Seek", "0")))
+        return ArrayRef(BinaryReader, path, "", shape, dtype, offset=int(item.get("Seek", "0")))
 
     def _hyperslab(self, ref: ArrayRef, numbers: list[int]) -> ArrayRef:
         starts, strides, counts = np.reshape(numbers, (3, len(ref.shape))).tolist()

@@ -1,33 +1,22 @@
-"""Where an HDF5 file keeps its times, its time axis and its dt."""
+"""Where a file keeps its times, its time axis and its dt."""
 
 import functools
 import posixpath
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from math import prod
 
-import h5py
 import numpy as np
 
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.notes import Note
-from sdmd_cli.sources.formats.contiguous import UnwrittenError
-from sdmd_cli.sources.formats.hdf5.file import (
-    Dataset,
-    File,
-    ancestors,
-    attribute,
-    is_dummy_dimension,
-    leaf,
-    number_attribute,
-    scales_of,
-    text_attribute,
-    value_type,
-)
-from sdmd_cli.sources.formats.hdf5.reader import Opener, read_whole
-from sdmd_cli.sources.formats.refs import ArrayRef, Times, stored_times, with_times
-from sdmd_cli.sources.names import TIME_NAMES, UNDERSCORE_DECIMAL
+from sdmd_cli.sources.formats.boxes import UnwrittenError
+from sdmd_cli.sources.formats.open_files import read_whole
+from sdmd_cli.sources.formats.reader import Reader
+from sdmd_cli.sources.formats.refs import ArrayRef, Times, stored_times
+from sdmd_cli.sources.formats.tree import Group, Node, Variable
+from sdmd_cli.sources.names import TIME_NAMES, UNDERSCORE_DECIMAL, ancestors, leaf
 from sdmd_cli.sources.protocol import ReadOptions
+from sdmd_cli.sources.timing.matching import with_times
 
 # Groups in which producers keep coordinates beside their fields.
 COORDINATE_GROUPS = ("scales", "dimensions", "variables", "coords", "coordinates", "grid", "header")
@@ -42,11 +31,13 @@ MAX_TIMES = 10**8
 
 
 class TimeFinder:
-    """The time metadata of one open file."""
+    """Searches the variables and attributes of one open file for the times of its fields."""
 
-    def __init__(self, file: File, options: ReadOptions, name: str | None, growing: bool) -> None:
+    def __init__(
+        self, reader: Reader, options: ReadOptions, name: str | None, growing: bool
+    ) -> None:
         """With a `name`, only the dataset or attribute of that name counts as times."""
-        self._file, self._options, self._name, self._growing = file, options, name, growing
+        self._reader, self._options, self._name, self._growing = reader, options, name, growing
         self._in_group = functools.cache(self._search_group)
         self._dt_in = functools.cache(self._search_dt)
         self.notes: list[Note] = []
@@ -57,7 +48,7 @@ class TimeFinder:
     def annotate(self, refs: Sequence[ArrayRef]) -> list[ArrayRef]:
         """The arrays of one field, in name order, with all that the file says of their times."""
         refs = [self._with_own_times(ref, len(refs) > 1) for ref in refs]
-        shared = posixpath.commonpath([posixpath.dirname(str(ref.name)) for ref in refs])
+        shared = posixpath.commonpath([posixpath.dirname(ref.name) for ref in refs])
         if refs[0].times is None:
             refs = self._with_shared_times(refs, shared)
         if self._name and refs[0].times is None:
@@ -65,14 +56,13 @@ class TimeFinder:
                 f"{refs[0].label}: --times {self._name} names no file, dataset or attribute "
                 f"with one time for each snapshot; the shape is {refs[0].shape}"
             )
-        name = str(refs[0].name)
+        name = refs[0].name
         dt = next(filter(None, map(self._dt_in, [name, *ancestors(name)])), None)
         return [replace(refs[0], dt=dt), *refs[1:]]
 
     def _with_own_times(self, ref: ArrayRef, one_of_many: bool) -> ArrayRef:
-        """What hangs on the dataset itself: dimension scales, labels, `coordinates`."""
-        dataset = self._file[ref.name]
-        axis, variable = _time_dimension(dataset)
+        """What hangs on the variable itself: dimension scales, labels, `coordinates`."""
+        axis, variable = _time_dimension(self._reader, self._reader.variable(ref.name))
         ref = replace(ref, time_axis=axis)
         times = self._read(variable) if variable is not None and not self._name else None
         if times is None:
@@ -110,8 +100,7 @@ class TimeFinder:
         return _times_from_names(refs) if not self._name else refs
 
     def _beside(self, ref: ArrayRef, stop_at: str) -> ArrayRef:
-        name = str(ref.name)
-        for node in [name, *ancestors(name)]:
+        for node in [ref.name, *ancestors(ref.name)]:
             if node == stop_at:
                 break
             for times in self._search_group(node):
@@ -121,14 +110,10 @@ class TimeFinder:
 
     def _fit(self, ref: ArrayRef, times: Times) -> ArrayRef | None:
         shape = ref.shape
-        limits = self._file[ref.name].maxshape if self._growing else ()
-        if (
-            limits.count(None) == 1
-            and self._file[ref.name].ndim
-            and "attribute" not in times.origin
-        ):
+        unlimited = self._reader.variable(ref.name).unlimited_axes() if self._growing else ()
+        if len(unlimited) == 1 and "attribute" not in times.origin:
             # A running writer extends the data and the times one after the other.
-            axis = limits.index(None)
+            (axis,) = unlimited
             return replace(ref, time_axis=axis, times=times.part(0, shape[axis]))
         if len(times) == 1 and ref.time_axis is None:
             return replace(ref, times=times)
@@ -143,79 +128,84 @@ class TimeFinder:
                 return replace(second[0], trajectory_axis=trajectory, axis_is_guessed=False)
         return ref
 
+    def _node(self, name: str) -> Node:
+        node = self._reader.root.get(name)
+        if node is None:
+            raise KeyError(name)  # it was listed, so the file is damaged
+        return node
+
     def _search_group(self, name: str) -> list[Times]:
         """The times in a node's attributes and, for a group, among its members."""
-        node = self._file[name]
+        node = self._node(name)
         wanted = [self._name] if self._name else TIME_NAMES
         found = []
-        for dataset in self._time_datasets(node) if isinstance(node, h5py.Group) else []:
-            found.append(self._read(dataset))
-        for key in _matching(node.attrs, wanted):
-            if (values := number_attribute(node, key)) is not None:
+        for variable in self._time_variables(node) if isinstance(node, Group) else []:
+            found.append(self._read(variable))
+        for key in _matching(node.attributes, wanted):
+            if (values := node.numbers(key)) is not None:
                 times = stored_times(values, f"the attribute {key!r}")
-                if (unit := number_attribute(node, "timeUnitSI")) is not None:
+                if (unit := node.numbers("timeUnitSI")) is not None:
                     times = replace(times, values=times.values * float(unit[0]), units="s")
                 found.append(times)
         return [times for times in found if times]
 
-    def _time_datasets(self, group: h5py.Group) -> Iterator[Dataset]:
+    def _time_variables(self, group: Group) -> Iterator[Variable]:
         if self._name:
             members = [group.get(self._name)]
         else:
-            keys = list(group)
+            keys = group.members()
             members = [group.get(key) for key in _matching(keys, TIME_NAMES)]
             for holder in map(group.get, _matching(keys, COORDINATE_GROUPS)):
-                if isinstance(holder, h5py.Group):
-                    members += [holder.get(key) for key in _matching(holder, TIME_NAMES)]
+                if isinstance(holder, Group):
+                    members += [holder.get(key) for key in _matching(holder.members(), TIME_NAMES)]
         for member in members:
-            member = member.get("value") if isinstance(member, h5py.Group) else member
-            if isinstance(member, h5py.Dataset):
+            member = member.get("value") if isinstance(member, Group) else member
+            if isinstance(member, Variable):
                 yield member
 
-    def _read(self, dataset: Dataset) -> Times | None:
-        dtype = value_type(dataset)
-        if dtype is None or dtype.kind not in "iuf" or is_dummy_dimension(dataset):
+    def _read(self, variable: Variable) -> Times | None:
+        if not variable.is_real or variable.is_placeholder():
             return None
-        if not 0 < prod(dataset.shape) == max(dataset.shape, default=1) <= MAX_TIMES:
+        if not 0 < variable.size == max(variable.shape, default=1) <= MAX_TIMES:
             return None
         try:
-            values = read_whole(*Opener().open_dataset(dataset), dataset.shape)
+            values = read_whole(variable)
         except UnwrittenError:
             # Zeros or fill values follow the last time written, and show as a step back.
-            values = dataset[()]
-        units, calendar = (text_attribute(dataset, key) for key in ("units", "calendar"))
-        return stored_times(values, dataset.name, dtype, units=units, calendar=calendar)
+            values = variable.values()
+        units, calendar = variable.text("units"), variable.text("calendar")
+        return stored_times(values, variable.name, variable.dtype, units=units, calendar=calendar)
 
     def _search_dt(self, name: str) -> float | None:
-        node = self._file[name]
-        if "timeUnitSI" in node.attrs:  # openPMD's dt is the solver's step, not the output's
+        node = self._node(name)
+        if "timeUnitSI" in node.attributes:  # openPMD's dt is the solver's step, not the output's
             return None
-        values = [number_attribute(node, key) for key in _matching(node.attrs, ["dt"])]
-        for key in ("dt", "DT", "Dt") if isinstance(node, h5py.Group) else ():
-            member = node.get(key)
-            if isinstance(member, h5py.Dataset) and member.size == 1 and member.dtype.kind in "iuf":
-                values.append(np.ravel(member[()]))
+        values = [node.numbers(key) for key in _matching(node.attributes, ["dt"])]
+        members = map(node.get, ("dt", "DT", "Dt")) if isinstance(node, Group) else ()
+        for member in members:
+            if isinstance(member, Variable) and member.size == 1 and member.is_real:
+                values.append(np.ravel(member.values()))
         usable = (v[0] for v in values if v is not None and len(v) == 1 and 0 < v[0] < np.inf)
         # Through its text, float32's 0.1 becomes float64's.
         return next((float(str(value)) for value in usable), None)
 
 
-def _matching(keys: Iterator[str] | Sequence[str], wanted: Sequence[str]) -> list[str]:
+def _matching(keys: Iterable[str], wanted: Sequence[str]) -> list[str]:
     """The keys among `wanted`, in its order. A capital T is a temperature more often than not."""
     found = [key for key in keys if key in wanted or (key.lower() in wanted and key != "T")]
     return sorted(found, key=lambda key: wanted.index(key if key in wanted else key.lower()))
 
 
-def _time_dimension(dataset: Dataset) -> tuple[int | None, Dataset | None]:
+def _time_dimension(reader: Reader, field: Variable) -> tuple[int | None, Variable | None]:
     """The axis that CF or Dedalus metadata mark as time, and the variable with its values."""
-    scales = scales_of(dataset)
-    candidates: list[tuple[int | None, Dataset]] = [
+    scales = field.scales()
+    candidates: list[tuple[int | None, Variable]] = [
         (axis, scale) for axis, attached in enumerate(scales) for scale in attached
     ]
-    for name in text_attribute(dataset, "coordinates").split():
-        variable = dataset.parent.get(name)
-        if isinstance(variable, h5py.Dataset) and variable.ndim <= 1:
-            own = [scale for attached in scales_of(variable) for scale in attached]
+    for name in field.text("coordinates").split():
+        variable = reader.beside(field, name)
+        if isinstance(variable, Variable) and len(variable.shape) <= 1:
+            own = [scale for attached in variable.scales() for scale in attached]
             axes = [axis for axis, attached in enumerate(scales) if own and own[0] in attached]
             candidates.append((axes[0] if axes else None, variable))
     ranked = [(_time_likeness(variable), axis, variable) for axis, variable in candidates]
@@ -224,20 +214,19 @@ def _time_dimension(dataset: Dataset) -> tuple[int | None, Dataset | None]:
     if ranked:
         _, axis, variable = max(ranked, key=lambda entry: (entry[1] is not None, entry[0]))
         return axis, variable
-    labels = attribute(dataset, "DIMENSION_LABELS")
-    for axis, label in enumerate([] if labels is None else labels):
-        if (label.decode(errors="replace") if isinstance(label, bytes) else label) in TIME_NAMES:
+    for axis, name in enumerate(field.dimension_names()):
+        if name in TIME_NAMES:
             return axis, None
     return None, None
 
 
-def _time_likeness(variable: Dataset) -> int:
+def _time_likeness(variable: Variable) -> int:
     name = leaf(variable.name)
     named = name != "T" and name.lower() in TIME_NAMES
-    marked = text_attribute(variable, "axis") == "T"
-    marked |= text_attribute(variable, "standard_name") == "time"
-    dated = " since " in text_attribute(variable, "units")
-    if is_dummy_dimension(variable):
+    marked = variable.text("axis") == "T"
+    marked |= variable.text("standard_name") == "time"
+    dated = " since " in variable.text("units")
+    if variable.is_placeholder():
         return int(named)
     # In a forecast, `time` is when it was issued.
     return 8 * dated + 4 * marked + 2 * named + 5 * (name == "valid_time")
@@ -245,8 +234,8 @@ def _time_likeness(variable: Dataset) -> int:
 
 def _times_from_names(refs: list[ArrayRef]) -> list[ArrayRef]:
     """DOLFINx: /Function/<name>/<time>, with _ for the point."""
-    leaves = [leaf(str(ref.name)) for ref in refs]
-    is_dolfinx = str(refs[0].name).startswith("/Function/")
+    leaves = [leaf(ref.name) for ref in refs]
+    is_dolfinx = refs[0].name.startswith("/Function/")
     if not is_dolfinx or not all(map(UNDERSCORE_DECIMAL.fullmatch, leaves)):
         return refs
     return [

@@ -6,14 +6,14 @@ from pathlib import Path
 
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.notes import Note
-from sdmd_cli.sources.discovery.inputs import Input, without_extension
-from sdmd_cli.sources.formats.hdf5.file import text_attribute
-from sdmd_cli.sources.formats.hdf5.reader import Opener, read_whole
-from sdmd_cli.sources.formats.refs import StoredField, Times, stored_times, with_times
-from sdmd_cli.sources.mask_files import find_array
-from sdmd_cli.sources.names import TIME_NAMES
+from sdmd_cli.sources.formats.lookup import find_array, split_location
+from sdmd_cli.sources.formats.open_files import OpenFiles, read_whole
+from sdmd_cli.sources.formats.refs import StoredField, Times, stored_times
+from sdmd_cli.sources.formats.table import directory_format
+from sdmd_cli.sources.names import TIME_NAMES, without_extension
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.timing.finder import MAX_TIMES
+from sdmd_cli.sources.timing.matching import with_times
 
 SIDECAR_NAMES = ("t", "time", "times")
 
@@ -23,17 +23,20 @@ def is_time_file(path: str) -> bool:
 
 
 def names_a_file(times: str | None) -> bool:
-    return times is not None and Path(Input.parse(times).location).is_file()
+    if times is None:
+        return False
+    path, _ = split_location(times)
+    return directory_format(path) is not None if Path(path).is_dir() else Path(path).is_file()
 
 
 def attach_time_file(stored: StoredField, options: ReadOptions) -> StoredField:
     first = stored.refs[0]
     given = options.times
     if given and not names_a_file(given):
-        if first.name is None or first.is_snapshot:
+        if not first.reader.has_names or first.is_snapshot:
             raise SdmdError(f"--times {given}: no such file, and {first.path} has no such dataset")
         return stored
-    if not given and (first.name is not None or first.times):
+    if not given and (first.reader.has_names or first.times):
         return stored
     beside = [str(Path(first.path).with_name(f"{name}.npy")) for name in SIDECAR_NAMES]
     path = given or next((each for each in beside if Path(each).is_file()), None)
@@ -51,7 +54,7 @@ def attach_time_file(stored: StoredField, options: ReadOptions) -> StoredField:
         if given:
             raise
         return replace(stored, notes=[*stored.notes, Note(f"{error}; they are not used")])
-    files = [*stored.other_files, Input.parse(path).location]
+    files = [*stored.other_files, split_location(path)[0]]
     return replace(stored, refs=refs, other_files=files)
 
 
@@ -60,7 +63,5 @@ def _read_times(text: str) -> Times:
     is_vector = prod(ref.shape) == max(ref.shape, default=1) <= MAX_TIMES
     if ref.dtype.kind not in "iuf" or not is_vector:
         raise SdmdError(f"{ref.label}, of shape {ref.shape}, is not a vector of times")
-    opener = Opener()
-    units = text_attribute(opener.dataset(ref.path, ref.name), "units") if ref.name else ""
-    values = read_whole(*opener.open(ref), ref.shape)
-    return stored_times(values, ref.label, ref.dtype, units=units)
+    variable = OpenFiles().variable(ref)
+    return stored_times(read_whole(variable), ref.label, ref.dtype, units=variable.text("units"))

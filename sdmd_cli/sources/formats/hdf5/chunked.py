@@ -13,11 +13,10 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.formats.contiguous import UnwrittenError
+from sdmd_cli.sources.formats.boxes import SLAB_BYTES, UnwrittenError
 from sdmd_cli.sources.formats.hdf5.file import Dataset
 from sdmd_cli.sources.selection import Box, as_slice
 
-SLAB_BYTES = 4 << 20
 # Below this, Python's time per chunk outweighs inflating outside the library.
 MIN_PARALLEL_CHUNK_BYTES = 32 << 10
 

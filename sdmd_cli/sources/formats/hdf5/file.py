@@ -1,14 +1,13 @@
-"""Opening HDF5 inputs, and reading their attributes whoever wrote them."""
+"""Opening HDF5 inputs, and reading their attributes."""
 
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import h5py
-import numpy as np
 
 from sdmd_cli.errors import SdmdError
 
 File = Any
-Node = Any  # a group or a dataset
 Dataset = Any
 
 
@@ -34,78 +33,26 @@ def open_hdf5(path: str) -> File:
         raise SdmdError(f"{path} {cause}") from None
 
 
-def attribute(node: Node, name: str) -> Any:
-    if name not in node.attrs:
-        return None
-    try:
-        value = node.attrs[name]
-    except (OSError, TypeError):  # a type that h5py cannot read
-        return None
-    return None if isinstance(value, h5py.Empty) else value
+class Attributes(Mapping[str, Any]):
+    """A group's or dataset's attributes, read on demand. One without a usable value is None."""
 
+    def __init__(self, node: Any) -> None:
+        self._stored = node.attrs
 
-def text_attribute(node: Node, name: str) -> str:
-    """Text comes as str or bytes, bare or in an array of one."""
-    value = attribute(node, name)
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.ravel()[0]
-    if isinstance(value, bytes):
-        value = value.decode(errors="replace")
-    return value.strip() if isinstance(value, str) else ""
+    def __contains__(self, key: object) -> bool:
+        return key in self._stored
 
+    def __getitem__(self, key: str) -> Any:
+        if key not in self._stored:
+            raise KeyError(key)
+        try:
+            value = self._stored[key]
+        except (OSError, TypeError):  # a type that h5py cannot read
+            return None
+        return None if isinstance(value, h5py.Empty) else value
 
-def number_attribute(node: Node, name: str) -> Any:
-    """The attribute as a vector in its stored type, or None if it is not real numbers."""
-    value = np.asarray(attribute(node, name)).ravel()
-    return value if value.dtype.kind in "iuf" and value.size else None
+    def __iter__(self) -> Iterator[str]:
+        yield from self._stored
 
-
-def value_type(dataset: Dataset) -> np.dtype[Any] | None:
-    """The numeric type that the dataset's bytes stand for; None if they are not numbers."""
-    try:
-        dtype: np.dtype[Any] = dataset.dtype
-    except TypeError:
-        return None
-    if dtype.names and [name.lower() for name in dtype.names] in (["real", "imag"], ["re", "im"]):
-        # MATLAB's complex type, which HDF5's conversions would silently turn into zeros.
-        part = dtype[0]
-        if (
-            part == dtype[1]
-            and part.str[1:] in ("f4", "f8")
-            and dtype.itemsize == 2 * part.itemsize
-        ):
-            return np.dtype(f"{part.byteorder}c{dtype.itemsize}")
-        return np.dtype(complex) if part.kind in "iuf" else None
-    if dtype.kind == "i" and text_attribute(dataset, "_Unsigned").lower() == "true":
-        return np.dtype(dtype.str.replace("i", "u"))
-    return dtype if dtype.kind in "biufc" and dataset.shape is not None else None
-
-
-def is_dummy_dimension(dataset: Dataset) -> bool:
-    """NetCDF stores a dimension that has no variable as a dataset of zeros."""
-    return text_attribute(dataset, "NAME").startswith("This is a netCDF dimension but not")
-
-
-def scales_of(dataset: Dataset) -> list[list[Dataset]]:
-    """The dimension scales on each axis. References can dangle in a copied dataset."""
-    references = attribute(dataset, "DIMENSION_LIST")
-    scales: list[list[Dataset]] = [[] for _ in dataset.shape]
-    for found, axis in zip(scales, [] if references is None else references, strict=False):
-        for reference in axis:
-            try:
-                scale = dataset.file[reference]
-            except (KeyError, ValueError, OSError, RuntimeError, TypeError):
-                continue
-            if isinstance(scale, h5py.Dataset) and scale.name:
-                found.append(scale)
-    return scales
-
-
-def ancestors(name: str) -> list[str]:
-    """/a/b/u gives /a/b, /a and /."""
-    parts = name.strip("/").split("/")
-    return ["/" + "/".join(parts[:depth]) for depth in reversed(range(len(parts)))]
-
-
-def leaf(name: str) -> str:
-    return name.rsplit("/", 1)[-1]
+    def __len__(self) -> int:
+        return len(self._stored)

@@ -15,7 +15,7 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.formats.contiguous import StoredArray, UnwrittenError
+from sdmd_cli.sources.formats.boxes import StoredArray, UnwrittenError
 from sdmd_cli.sources.formats.hdf5.file import Dataset
 from sdmd_cli.sources.selection import Box, as_slice
 

@@ -1,0 +1,35 @@
+"""`--dataset` among the fields that a file declares, and the errors of any choice of fields."""
+
+import re
+import shlex
+from collections.abc import Sequence
+
+from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.sources.names import listing
+
+
+class NoFieldError(SdmdError):
+    """A file holds no field, or not the one asked for. In a directory it is passed over."""
+
+
+def choice_needed(label: str, fields: Sequence[str]) -> SdmdError:
+    return SdmdError(
+        f"{label} holds several fields: {listing(fields, 30)}. Choose one with "
+        f"--dataset {shlex.quote(fields[0])}, or repeat --dataset to stack several"
+    )
+
+
+def choose_fields(path: str, available: list[str], wanted: tuple[str, ...]) -> list[str]:
+    """The fields that the names or patterns mean; with none given, the only one."""
+    if not wanted and len(available) > 1:
+        raise choice_needed(path, available)
+    chosen = []
+    for name in wanted or available:
+        pattern = re.compile(".*".join(map(re.escape, name.split("*"))))
+        matching = [name] if name in available else list(filter(pattern.fullmatch, available))
+        if not matching:
+            raise SdmdError(f"{path} has no field {name!r}; it holds {listing(available)}")
+        chosen += matching
+    if len(set(chosen)) < len(chosen):
+        raise UsageError(f"--dataset names a field of {path} twice")
+    return chosen

@@ -1,0 +1,45 @@
+"""`FILE:DATASET`, as typed on the command line, and the one array that it names."""
+
+import glob
+import os
+from collections.abc import Sequence
+from contextlib import closing
+from pathlib import Path
+
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.formats.reader import Reader
+from sdmd_cli.sources.formats.refs import ArrayRef
+from sdmd_cli.sources.formats.table import require_readable
+from sdmd_cli.sources.names import leaf, listing
+
+
+def split_location(text: str) -> tuple[str, str | None]:
+    """The path or glob, and what follows its colon. A name that exists is taken colons and all."""
+    splits = [(text[:at], text[at + 1 :]) for at in range(len(text)) if text[at] == ":"]
+    for test in os.path.lexists, lambda pattern: any(glob.iglob(pattern)):  # noqa: PTH207
+        for location, dataset in [(text, ""), *reversed(splits)]:
+            if test(location):
+                return location, dataset or None
+    return splits[-1] if splits and splits[-1][0] else (text, None)
+
+
+def find_array(text: str, usual_names: Sequence[str]) -> ArrayRef:
+    """FILE:DATASET; or FILE, if it holds one array or one of a usual name."""
+    path, name = split_location(text)
+    if not Path(path).exists():
+        raise SdmdError(f"{path}: no such file; give a file, or a dataset as FILE.h5:DATASET")
+    kind = require_readable(path).reader
+    if kind.is_index or (name and not kind.has_names):
+        raise SdmdError(f"{text} names no array; give an NPY file, or FILE.h5:DATASET")
+    with closing(kind(path)) as reader:
+        if declared := reader.declared_fields((name,) if name else (), alone=True):
+            return declared[0].refs[0]
+        return reader.ref(_evident_name(reader, usual_names) if name is None else name)
+
+
+def _evident_name(reader: Reader, usual_names: Sequence[str]) -> str:
+    path, held = reader.path, list(reader.root.variable_names())
+    usual = [each for each in held if leaf(each) in usual_names]
+    if len(usual or held) != 1:
+        raise SdmdError(f"{path} holds {listing(held)}; name one, as {path}:DATASET")
+    return (usual or held)[0]

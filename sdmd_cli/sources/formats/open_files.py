@@ -1,0 +1,47 @@
+"""From a reference to its values, with few files open at a time."""
+
+from concurrent.futures import Executor
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array, working_dtype
+from sdmd_cli.sources.formats.boxes import StoredArray
+from sdmd_cli.sources.formats.packing import Packing
+from sdmd_cli.sources.formats.reader import Reader
+from sdmd_cli.sources.formats.refs import ArrayRef
+from sdmd_cli.sources.formats.tree import Variable
+
+MAX_OPEN_FILES = 8
+
+
+class OpenFiles:
+    """The readers used last, and the threads that they may decompress with."""
+
+    def __init__(self, pool: Executor | None = None) -> None:
+        self.pool = pool
+        self._readers: dict[tuple[type[Reader], str], Reader] = {}
+
+    def reader(self, kind: type[Reader], path: str) -> Reader:
+        # Dropped, not closed: a file closes when the last of its variables goes too.
+        key = kind, path
+        reader = self._readers[key] = self._readers.pop(key) if key in self._readers else kind(path)
+        if len(self._readers) > MAX_OPEN_FILES:
+            del self._readers[next(iter(self._readers))]
+        return reader
+
+    def variable(self, ref: ArrayRef) -> Variable:
+        return self.reader(ref.reader, ref.path).resolve(ref)
+
+    def open(self, ref: ArrayRef) -> tuple[StoredArray, Packing]:
+        variable = self.variable(ref)
+        return variable.open(self), Packing.of(variable)
+
+
+def read_whole(variable: Variable) -> Array:
+    """A small array, such as times, unpacked."""
+    array = variable.open(OpenFiles())
+    values = np.empty(variable.shape, working_dtype(array.dtype))
+    if values.size:
+        array.read(tuple(map(range, variable.shape)), values)
+    Packing.of(variable).unpack(values)
+    return values

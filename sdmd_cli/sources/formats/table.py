@@ -1,0 +1,115 @@
+"""The table of formats, and which of them a path is in, by its content."""
+
+import functools
+import os
+import pkgutil
+import re
+import shlex
+import stat
+from dataclasses import dataclass
+from pathlib import Path
+
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.formats.reader import HEAD_BYTES, Reader
+
+
+@dataclass(frozen=True)
+class Format:
+    """A format that is read. Its reader is imported when the first path gets as far as its line."""
+
+    name: str
+    location: str  # of the reader, as module:Class
+    has_directories: bool = False  # one "file" can be a directory
+
+    @functools.cached_property
+    def reader(self) -> type[Reader]:
+        reader: type[Reader] = pkgutil.resolve_name(self.location)
+        return reader
+
+    def recognises(self, path: str, head: bytes) -> bool:
+        return self.reader.recognises(path, head)
+
+
+@dataclass(frozen=True)
+class Refused:
+    """A format that is recognised only to say what to do with it."""
+
+    signature: bytes  # a pattern for the first bytes
+    cause: str  # {} is the quoted path
+    holds_snapshots: bool = False  # as a rule, so that it is named even in a directory
+
+    def recognises(self, path: str, head: bytes) -> bool:
+        return re.match(self.signature, head) is not None
+
+
+# The first line that recognises a path has it: MATLAB 7.3 is HDF5 behind MATLAB's signature.
+FORMATS: list[Format | Refused] = [
+    Format("NPY", "sdmd_cli.sources.formats.npy:NpyReader"),
+    Format("HDF5", "sdmd_cli.sources.formats.hdf5.reader:Hdf5Reader"),
+    Refused(
+        b"CDF",
+        "is NetCDF-3, which is not HDF5; convert it: nccopy -k nc4 {} out.nc",
+        holds_snapshots=True,
+    ),
+    Refused(
+        b"MATLAB",
+        "is an old MATLAB file, which is not HDF5; load it and write it with save -v7.3",
+        holds_snapshots=True,
+    ),
+    Refused(b"PK\3\4", "is a zip archive such as .npz; unpack it and give the arrays: unzip {}"),
+    Refused(
+        rb"\x80[\x02-\x05]",
+        "is a pickle, which is never loaded; save the array with numpy.save or h5py",
+    ),
+    Format("XDMF", "sdmd_cli.sources.formats.xdmf:XdmfReader"),
+]
+
+
+def format_of(path: str) -> Format | Refused | None:
+    """Raises OSError if the path cannot be read."""
+    mode = os.stat(path).st_mode  # noqa: PTH116  (pathlib doubles the time, for every file)
+    if stat.S_ISDIR(mode):
+        return directory_format(path)
+    if not stat.S_ISREG(mode):
+        return None
+    with open(path, "rb", buffering=0) as file:  # noqa: PTH123
+        head = file.read(HEAD_BYTES)
+    return next((each for each in FORMATS if each.recognises(path, head)), None)
+
+
+def directory_format(path: str) -> Format | None:
+    """None for a directory that is only a folder of files."""
+    formats = (each for each in FORMATS if isinstance(each, Format) and each.has_directories)
+    return next((each for each in formats if each.recognises(path, b"")), None)
+
+
+def require_readable(path: str) -> Format:
+    try:
+        found = format_of(path)
+    except FileNotFoundError:
+        raise SdmdError(f"{path}: no such file or directory; check the path") from None
+    except OSError as error:
+        raise SdmdError(f"{path} cannot be read: {error.strerror}") from None
+    if not isinstance(found, Format):
+        raise unreadable(path, found)
+    return found
+
+
+def unreadable(path: str, refused: Refused | None) -> SdmdError:
+    quoted = shlex.quote(path)
+    if refused:
+        return SdmdError(f"{path} {refused.cause.format(quoted)}")
+    if not Path(path).is_file():
+        return SdmdError(f"{path} is not a regular file; read a pipe with: sdmd run - < {quoted}")
+    if not Path(path).stat().st_size:
+        return SdmdError(f"{path} is empty; write or copy it again, or remove it")
+    return SdmdError(
+        f"{path} is not an {format_names()} file; convert text with numpy.loadtxt and numpy.save, "
+        f"and read headerless binary values with: sdmd run - --raw DTYPE --shape SHAPE < {quoted}"
+    )
+
+
+def format_names() -> str:
+    """As in "HDF5, NPY or XDMF"."""
+    *others, last = sorted(each.name for each in FORMATS if isinstance(each, Format))
+    return f"{', '.join(others)} or {last}"

@@ -1,0 +1,165 @@
+"""What a reader lists: variables in a tree of groups, each with attributes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from math import prod
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.formats.boxes import StoredArray
+from sdmd_cli.sources.names import leaf
+
+if TYPE_CHECKING:
+    from sdmd_cli.sources.formats.open_files import OpenFiles
+
+NO_ATTRIBUTES: Mapping[str, Any] = MappingProxyType({})
+
+
+class Node:
+    """A group or a variable. Its attributes are read in the same way, whoever wrote them."""
+
+    def __init__(self, attributes: Mapping[str, Any]) -> None:
+        self.attributes = attributes
+
+    def text(self, key: str) -> str:
+        """The attribute as text, or "". It comes as str or bytes, bare or in an array of one."""
+        value = self.attributes.get(key)
+        if isinstance(value, np.ndarray) and value.size == 1:
+            value = value.ravel()[0]
+        if isinstance(value, bytes):
+            value = value.decode(errors="replace")
+        return value.strip() if isinstance(value, str) else ""
+
+    def numbers(self, key: str) -> Array | None:
+        """The attribute as a vector in its stored type, or None if it is not real numbers."""
+        if (value := self.attributes.get(key)) is None:
+            return None
+        vector = np.asarray(value).ravel()
+        return vector if vector.dtype.kind in "iuf" and vector.size else None
+
+
+class Variable(Node, ABC):
+    """An array in an open file, with its metadata. The defaults are for a format that has none."""
+
+    def __init__(
+        self,
+        path: str,
+        name: str,
+        shape: tuple[int, ...],
+        dtype: np.dtype[Any] | None,
+        attributes: Mapping[str, Any] = NO_ATTRIBUTES,
+    ) -> None:
+        """`name` is from the root, as in /fields/u. `dtype` is None if it holds no numbers."""
+        super().__init__(attributes)
+        self.path, self.name, self.shape, self.dtype = path, name, shape, dtype
+
+    @abstractmethod
+    def open(self, files: "OpenFiles") -> StoredArray:
+        """For reading boxes. `files` has the threads, and opens any further file."""
+
+    @abstractmethod
+    def values(self) -> Array:
+        """All of a small array, as stored and with no check that it was written."""
+
+    def scales(self) -> Sequence[Sequence["Variable"]]:
+        """For each axis, the variables that hold the positions along it."""
+        return [[] for _ in self.shape]
+
+    def dimension_names(self) -> Sequence[str]:
+        return []
+
+    def unlimited_axes(self) -> Sequence[int]:
+        return []
+
+    def is_scale(self) -> bool:
+        """Whether it holds the positions along a dimension, and so is no field."""
+        return False
+
+    def is_placeholder(self) -> bool:
+        """Whether it only stands for a dimension, and its values mean nothing."""
+        return False
+
+    def default_fills(self) -> Sequence[Any]:
+        """The values, in the stored type, that are missing if there is no _FillValue."""
+        return []
+
+    def chunks(self) -> tuple[int, ...] | None:
+        """The shape of what is stored, and read, as one."""
+        return None
+
+    def written_chunks(self) -> Collection[tuple[int, ...]] | None:
+        """The corners of the chunks that exist; None if all do."""
+        return None
+
+    def require_codecs(self) -> None:
+        """Raise if the values are compressed by something that is not installed."""
+
+    def files(self) -> set[str]:
+        """Every file that the values come from."""
+        return {self.path}
+
+    def title(self) -> str:
+        """What to call it on a figure's axis."""
+        return leaf(self.name)
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape)
+
+    @property
+    def is_real(self) -> bool:
+        return self.dtype is not None and self.dtype.kind in "iuf"
+
+    def numeric_type(self) -> np.dtype[Any]:
+        if self.dtype is None:
+            raise SdmdError(
+                f"{self.path}:{self.name} does not hold numbers; choose another dataset"
+            )
+        return self.dtype
+
+
+class Group(Node, ABC):
+    """A folder of variables and further groups."""
+
+    @abstractmethod
+    def members(self) -> list[str]:
+        """The names of what is directly in it."""
+
+    @abstractmethod
+    def get(self, name: str) -> Node | None:
+        """What is at a path below it."""
+
+    def __contains__(self, name: str) -> bool:
+        return self.get(name) is not None
+
+    def variable_names(self) -> Iterator[str]:
+        """The path from here of every variable below it."""
+        for key in self.members():
+            if isinstance(member := self.get(key), Group):
+                yield from (f"/{key}{name}" for name in member.variable_names())
+            else:
+                yield f"/{key}"
+
+
+class PlainGroup(Group):
+    """A group whose members are known at once, as in a format with one header."""
+
+    def __init__(
+        self, members: Mapping[str, Node], attributes: Mapping[str, Any] = NO_ATTRIBUTES
+    ) -> None:
+        super().__init__(attributes)
+        self._members = members
+
+    def members(self) -> list[str]:
+        return list(self._members)
+
+    def get(self, name: str) -> Node | None:
+        key, _, rest = name.strip("/").partition("/")
+        member = self._members.get(key) if key else self
+        if rest:
+            return member.get(rest) if isinstance(member, Group) else None
+        return member
