@@ -1,7 +1,7 @@
 """The fields of each file of an archive: as its format declares them, or as the rules find them."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
@@ -20,6 +20,8 @@ from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.timing.finder import TimeFinder
 
+_DAMAGE = (OSError, KeyError, RuntimeError)
+
 
 class FieldScanner:
     """Chooses the fields in the first file, and finds the same ones in the others."""
@@ -32,13 +34,17 @@ class FieldScanner:
         self._fields: dict[str, Candidate] = {}
 
     def scan(self, kind: type[Reader], path: str, alone: bool) -> list[StoredField]:
-        with _reporting_damage(path):
+        try:
             reader = kind(path)
+        except _DAMAGE as error:
+            raise _damaged(path, error) from None
         with closing(reader):
             if (declared := reader.declared_fields(self._datasets, alone)) is not None:
                 return declared
-            with _reporting_damage(path):
+            try:
                 return self._search(reader, alone)
+            except _DAMAGE as error:
+                raise _damaged(path, error) from None
 
     def _search(self, reader: Reader, alone: bool) -> list[StoredField]:
         if reader.root.text("format").startswith("sdmd ") and not self._datasets:
@@ -125,12 +131,8 @@ def numbered(refs: Sequence[ArrayRef], numbers: Sequence[tuple[Decimal, ...]]) -
     return [replace(ref, number=number) for ref, number in zip(refs, varying[0], strict=True)]
 
 
-@contextmanager
-def _reporting_damage(path: str) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, KeyError, RuntimeError) as error:
-        raise SdmdError(f"{path} is damaged ({error}); write or copy it again") from None
+def _damaged(path: str, error: Exception) -> SdmdError:
+    return SdmdError(f"{path} is damaged ({error}); write or copy it again")
 
 
 def _member(reader: Reader, name: str) -> Variable:

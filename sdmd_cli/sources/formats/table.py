@@ -67,7 +67,7 @@ FORMATS: list[Format | Refused] = [
 
 def format_of(path: str) -> Format | Refused | None:
     """Raises OSError if the path cannot be read."""
-    mode = os.stat(path).st_mode  # noqa: PTH116  (pathlib doubles the time, for every file)
+    mode = os.stat(path).st_mode  # noqa: PTH116  (pathlib is slow, and files are many)
     if stat.S_ISDIR(mode):
         return directory_format(path)
     if not stat.S_ISREG(mode):

@@ -39,11 +39,13 @@ class TimeFinder:
         """With a `name`, only the dataset or attribute of that name counts as times."""
         self._reader, self._options, self._name, self._growing = reader, options, name, growing
         self._in_group = functools.cache(self._search_group)
+        self._node = functools.lru_cache(4)(self._find)  # each rule asks for the same few
         self._dt_in = functools.cache(self._search_dt)
         self.notes: list[Note] = []
 
     def close(self) -> None:
-        del self._in_group, self._dt_in  # they hold this object, and so the file, in a cycle
+        # They hold this object, and so the file, in a cycle.
+        del self._in_group, self._node, self._dt_in
 
     def annotate(self, refs: Sequence[ArrayRef]) -> list[ArrayRef]:
         """The arrays of one field, in name order, with all that the file says of their times."""
@@ -62,7 +64,7 @@ class TimeFinder:
 
     def _with_own_times(self, ref: ArrayRef, one_of_many: bool) -> ArrayRef:
         """What hangs on the variable itself: dimension scales, labels, `coordinates`."""
-        axis, variable = _time_dimension(self._reader, self._reader.variable(ref.name))
+        axis, variable = _time_dimension(self._reader, self._variable(ref))
         ref = replace(ref, time_axis=axis)
         times = self._read(variable) if variable is not None and not self._name else None
         if times is None:
@@ -110,7 +112,7 @@ class TimeFinder:
 
     def _fit(self, ref: ArrayRef, times: Times) -> ArrayRef | None:
         shape = ref.shape
-        unlimited = self._reader.variable(ref.name).unlimited_axes() if self._growing else ()
+        unlimited = self._variable(ref).unlimited_axes() if self._growing else ()
         if len(unlimited) == 1 and "attribute" not in times.origin:
             # A running writer extends the data and the times one after the other.
             (axis,) = unlimited
@@ -128,10 +130,15 @@ class TimeFinder:
                 return replace(second[0], trajectory_axis=trajectory, axis_is_guessed=False)
         return ref
 
-    def _node(self, name: str) -> Node:
+    def _find(self, name: str) -> Node:
         node = self._reader.root.get(name)
         if node is None:
             raise KeyError(name)  # it was listed, so the file is damaged
+        return node
+
+    def _variable(self, ref: ArrayRef) -> Variable:
+        node = self._node(ref.name)
+        assert isinstance(node, Variable)
         return node
 
     def _search_group(self, name: str) -> list[Times]:

@@ -45,6 +45,11 @@ class Attributes(Mapping[str, Any]):
     def __getitem__(self, key: str) -> Any:
         if key not in self._stored:
             raise KeyError(key)
+        return self.get(key)
+
+    def get(self, key: str, default: Any = None) -> Any:
+        if key not in self._stored:
+            return default
         try:
             value = self._stored[key]
         except (OSError, TypeError):  # a type that h5py cannot read

@@ -33,7 +33,7 @@ class Hdf5Variable(Variable):
 
     def __init__(self, dataset: Dataset, reader: type[Reader]) -> None:
         """`reader` opens the sources of a virtual dataset."""
-        path = os.fsdecode(h5py.h5f.get_name(dataset.id))  # dataset.file takes ten times as long
+        path = os.fsdecode(h5py.h5f.get_name(dataset.id))  # faster than through dataset.file
         shape = dataset.shape
         super().__init__(path, dataset.name, shape or (), None, Attributes(dataset))
         self.dataset, self._reader = dataset, reader
