@@ -4,36 +4,71 @@ import shlex
 import subprocess
 import sys
 
-import pytest
-
 from sdmd_cli.commands import cli
 from tests.cli import ROOT, sdmd
 
-MAY_IMPORT = {
-    "commands": {"job", "sources", "storage", "core"},
-    "job": {"sources", "storage", "core"},
-    "sources": {"core"},
-    "storage": {"core"},
-    "core": set(),
+# A module may import from its own row's entry and from the rows below. The longest name counts.
+LAYERS = [
+    ["commands"],
+    ["job"],
+    ["job.streaming"],
+    ["job.resources"],
+    ["job.saved"],
+    ["sources", "storage"],
+    ["sources.discovery"],
+    ["sources.timing"],
+    ["sources.formats"],
+    ["sources.protocol"],
+    ["core"],
+    ["core.solve"],
+    ["core.stream"],
+    ["core.arrays"],
+    [""],
+]
+SAME_ROOM = {
+    **dict.fromkeys(["sources.selection", "sources.names"], "sources.protocol"),
+    **dict.fromkeys(["core.team", "core.tiles"], "core.arrays"),
 }
+LEVEL = {name: level for level, row in enumerate(LAYERS) for name in row}
+ONLY_IN = {"click": ("commands",), "h5py": ("sources.formats.hdf5", "storage")}
 MANUAL = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("layer", MAY_IMPORT)
-def test_imports_point_down(layer):
-    nodes = [
-        node
-        for path in (ROOT / "sdmd_cli" / layer).glob("*.py")
-        for node in ast.walk(ast.parse(path.read_text()))
-    ]
-    modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-    modules += [
-        alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names
-    ]
-    parts = {part for module in modules for part in module.split(".")[:2]}
-    assert parts & MAY_IMPORT.keys() <= MAY_IMPORT[layer] | {layer}
-    assert ("click" in parts) == (layer == "commands")
-    assert layer != "core" or not parts & {"h5py", "pathlib", "tqdm"}
+def room_of(module):
+    rooms = [name for name in [*LEVEL, *SAME_ROOM] if f"{module}.".startswith(f"{name}.")]
+    room = max(rooms, key=len, default="")
+    return SAME_ROOM.get(room, room)
+
+
+def imports():
+    """(importer, imported) over the whole package, late imports included."""
+    for path in (ROOT / "sdmd_cli").rglob("*.py"):
+        module = ".".join(path.relative_to(ROOT / "sdmd_cli").with_suffix("").parts)
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not getattr(node, "level", 0), f"{module} has a relative import"
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                yield from ((module, prefix + alias.name) for alias in node.names)
+
+
+def test_imports_point_down():
+    edges = {
+        (module, name.removeprefix("sdmd_cli."))
+        for module, name in imports()
+        if name.startswith("sdmd_cli.") and module not in ("__init__", "__main__")
+    }
+    assert {room_of(module) for module, _ in edges} == set(LEVEL)
+    for module, name in edges:
+        here, there = room_of(module), room_of(name)
+        assert here == there or LEVEL[here] < LEVEL[there], f"{module} imports {name}"
+        assert {here.split(".")[0], there.split(".")[0]} != {"sources", "storage"}, module
+
+
+def test_libraries_stay_in_their_layers():
+    for module, name in imports():
+        library = name.split(".")[0]
+        assert module.startswith(ONLY_IN.get(library, "")), f"{module} imports {library}"
+        assert not (module.startswith("core") and library in ("pathlib", "tqdm")), module
 
 
 def test_help_loads_no_numerics():
