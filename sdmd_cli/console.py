@@ -96,3 +96,8 @@ def bytes_text(count: float) -> str:
                 else f"{-(-scaled // 1):.0f}{unit}"
             )
     raise AssertionError
+
+
+def percent_text(fraction: float) -> str:
+    percent = 100 * fraction
+    return "over 99.9999%" if 99.9999 < percent < 100 else f"{percent:.6g}%"

@@ -22,6 +22,10 @@ class RankError(SdmdError):
     """The state cannot be solved as asked, though it can with other solving options."""
 
 
+class HistoryError(SdmdError):
+    """The run has no history, or it does not fit in memory."""
+
+
 class BasisFullError(SdmdError):
     """The basis would outgrow the rows reserved for it. The state is untouched."""
 

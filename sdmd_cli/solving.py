@@ -1,5 +1,6 @@
 """The solving options, apart from the numerics so that `--help` need not load NumPy."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from enum import StrEnum
 from numbers import Integral
@@ -8,6 +9,9 @@ from typing import Any, Literal, Self
 from sdmd_cli.errors import UsageError
 
 RankRequest = int | Literal["auto", "all"]
+# From a snapshot's number up to, not including, another; None is the end of the record.
+Span = tuple[int | None, int | None]
+AMPLITUDES = ["first", "optimal"]
 
 
 class Method(StrEnum):
@@ -27,6 +31,12 @@ class SolveOptions:
     energy: float | None = None
     method: str = "ls"
     center: bool = False
+    exact: bool = False
+    delays: int = 0
+    window: Span = (None, None)
+    drop: tuple[Span, ...] = ()
+    amplitudes: str = "first"
+    control: str = ""  # FILE[:DATASET]; the checkpoint holds its values
 
     def __post_init__(self) -> None:
         if self.rank not in ("auto", "all") and not (
@@ -40,6 +50,17 @@ class SolveOptions:
         if self.method not in METHODS:
             raise UsageError(f"method must be one of {', '.join(METHODS)}, not {self.method!r}")
 
+    def needing_history(self, streamed_delays: int) -> list[str]:
+        """The flags of those options for which the factor is not enough."""
+        needs = {
+            "--delays": self.delays != streamed_delays,
+            "--window": self.window != (None, None),
+            "--drop": self.drop,
+            "--amplitudes optimal": self.amplitudes == "optimal",
+            "--control": self.control,
+        }
+        return [flag for flag, is_used in needs.items() if is_used]
+
     def changed(self, changes: dict[str, Any]) -> Self:
         """With those of `changes` that are solving options and were given, so are not None."""
         given: dict[str, Any] = {
@@ -48,3 +69,12 @@ class SolveOptions:
         if given.keys() & {"rank", "energy"}:
             given = {"rank": "auto", "energy": None} | given
         return replace(self, **given)
+
+
+def span_text(start: int | None, stop: int | None) -> str:
+    """As --window takes it."""
+    return ":".join("" if end is None else str(end) for end in (start, stop))
+
+
+def drop_text(spans: Iterable[Span]) -> str:
+    return ",".join(str(a) if a is not None and b == a + 1 else span_text(a, b) for a, b in spans)

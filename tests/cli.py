@@ -75,12 +75,7 @@ def table(text):
 
 def modes(directory):
     """Every dataset and attribute of a result's modes.h5."""
-    with h5py.File(Path(directory) / "modes.h5") as file:
-        found = dict(file.attrs)
-        file.visititems(
-            lambda name, node: found.update({name: node[()]}) if hasattr(node, "shape") else None
-        )
-    return found
+    return read_h5(Path(directory) / "modes.h5")
 
 
 def saved_snapshots(directory):
@@ -97,6 +92,10 @@ def assert_identical(first, second):
     for name, value in ours.items():
         if isinstance(value, np.ndarray):
             assert value.tobytes() == theirs[name].tobytes(), name
+    checkpoints = [Path(each, "checkpoint.h5") for each in (first, second)]
+    if all(path.exists() for path in checkpoints):
+        logs = [np.asarray(read_h5(path).get("history/log", 0)).tobytes() for path in checkpoints]
+        assert logs[0] == logs[1], "the histories differ"
 
 
 def save_h5(path, attrs=None, **datasets):
@@ -135,3 +134,19 @@ def drawn(*arguments):
 def titled(figure, start):
     (axes,) = [each for each in figure.axes if each.get_title("left").startswith(start)]
     return axes
+
+
+def read_h5(path):
+    """Every dataset and root attribute of a file."""
+    with h5py.File(path) as file:
+        found = dict(file.attrs)
+        file.visititems(
+            lambda name, node: found.update({name: node[()]}) if hasattr(node, "shape") else None
+        )
+    return found
+
+
+def eigenvalues_in(text):
+    """Of a spectrum CSV of real data, conjugates included."""
+    values = table(text)["eigenvalue_real"] + 1j * table(text)["eigenvalue_imag"]
+    return np.append(values, values[values.imag != 0].conj())

@@ -84,3 +84,31 @@ def coupled_masses(n_snapshots=600, dt=0.1):
     squares, shapes = np.linalg.eigh(np.array([[2.0, -1, 0], [-1, 2, -1], [0, -1, 1]]))
     times = dt * np.arange(n_snapshots)[:, None]
     return (np.cos(np.sqrt(squares) * times) * shapes[0]) @ shapes.T, np.sqrt(squares)
+
+
+def dense_exact_modes(x, y, rank):
+    """Tu's exact modes at norm 1, as rows, and their eigenvalues."""
+    left, values, right = np.linalg.svd(x, full_matrices=False)
+    lifted = y @ right[:rank].conj().T / values[:rank]
+    eigenvalues, vectors = np.linalg.eig(left[:, :rank].conj().T @ lifted)
+    modes = (lifted @ vectors).T
+    return eigenvalues, modes / np.linalg.norm(modes, axis=1)[:, None]
+
+
+def dense_amplitudes(snapshots, steps, eigenvalues, modes):
+    """The b that minimises ‖snapshots − Σ b mode λ^step‖, as one tall least-squares problem."""
+    columns = [
+        np.outer(value**steps, mode).ravel() for value, mode in zip(eigenvalues, modes, strict=True)
+    ]
+    return np.linalg.lstsq(np.transpose(columns), snapshots.ravel())[0]
+
+
+def driven_oscillator(count=300, dt=0.05, seed=0):
+    """States (count, 2) of frequency 1 and growth −0.5, two random inputs, and A and B."""
+    rng = np.random.default_rng(seed)
+    a = scipy.linalg.expm(dt * np.array([[-0.5, 2 * np.pi], [-2 * np.pi, -0.5]]))
+    b, inputs = rng.standard_normal((2, 2)), rng.standard_normal((count, 2))
+    states = [np.array([1.0, -2.0])]
+    for each in inputs[:-1]:
+        states.append(a @ states[-1] + b @ each)
+    return np.array(states), inputs, a, b

@@ -48,9 +48,11 @@ def size_of(path):
 
 def soak(folder, kills, seed):
     rng = random.Random(seed)
-    archive = save_h5(folder / "a.h5", u=waves(20_000, 160, noise=0.1))
+    archive = save_h5(folder / "a.h5", u=waves(4000, 1200, noise=0.1))
     output, whole = folder / "killed", folder / "whole"
-    run = ["run", archive, "--max-rank", 24, "--rank", 21, "--block-size", 16, "-q"]
+    run = ["run", archive, "--max-rank", 24, "--rank", 21, "--block-size", 100, "-q"]
+    # Solved from the history, whose log has several entries.
+    run += ["--window", "5:", "--drop", 600, "--amplitudes", "optimal"]
     run += ["--checkpoint-every", "0s"]
     started = time.monotonic()
     sdmd(*run, "-o", whole)

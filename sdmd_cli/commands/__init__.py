@@ -6,7 +6,18 @@ import sys
 import click
 
 from sdmd_cli import __version__
-from sdmd_cli.commands import export, info, merge, plot, project, reconstruct, resume, run, spectrum
+from sdmd_cli.commands import (
+    export,
+    info,
+    merge,
+    plot,
+    pod,
+    project,
+    reconstruct,
+    resume,
+    run,
+    spectrum,
+)
 from sdmd_cli.commands.failures import report_failure
 
 BLAS_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -33,7 +44,7 @@ def cli() -> None:
     """
 
 
-for _module in run, resume, spectrum, info, merge, project, reconstruct, plot, export:
+for _module in run, resume, spectrum, info, merge, pod, project, reconstruct, plot, export:
     cli.add_command(_module.command)
 
 

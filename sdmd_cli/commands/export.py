@@ -26,11 +26,11 @@ def command(**options: Any) -> None:
     """
     from sdmd_cli.job.export import export
     from sdmd_cli.job.saved.outputs import chosen_modes, with_shape
-    from sdmd_cli.job.saved.result import open_result
+    from sdmd_cli.job.solve import open_result
     from sdmd_cli.storage.xdmf_export import data_file_for
 
     console, output = shared.console_from(options), options["output"]
-    result = with_shape(open_result(options["result"], console), options["shape"])
+    result = with_shape(open_result(options["result"], console, options), options["shape"])
     export(
         result, output, chosen_modes(result, options["modes"], options["top"]), options["overwrite"]
     )

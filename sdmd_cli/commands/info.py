@@ -18,6 +18,7 @@ from sdmd_cli.notes import Caution
 @shared.reading
 @shared.state
 @shared.rank
+@shared.delays
 @shared.resources
 def command(**options: Any) -> None:
     """Show how run would read this; or a checkpoint's state.
@@ -53,6 +54,9 @@ def _as_text(facts: dict[str, Any]) -> str:
         rows["state"] = (
             "finished" if facts["complete"] else f"next is snapshot {facts['next_snapshot']}"
         )
+        rows["history"] = "none"
+        if facts["history_bytes"] is not None:
+            rows["history"] = bytes_text(facts["history_bytes"])
     rows["snapshots"] = "as many as come"
     if facts["n_snapshots"] is not None:
         rows["snapshots"] = f"{facts['n_snapshots']:,} ({facts['n_pairs']:,} pairs)"

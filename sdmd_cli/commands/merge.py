@@ -18,6 +18,8 @@ from sdmd_cli.commands import options as shared
 @shared.dt
 @shared.solving
 @shared.printing
+@shared.history
+@shared.memory
 def command(**options: Any) -> None:
     """Combine runs over different stretches of time.
 

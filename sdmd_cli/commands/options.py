@@ -12,7 +12,7 @@ from sdmd_cli.commands import values
 from sdmd_cli.commands.values import DURATION, INTEGERS, POSITIVE, Parsed
 from sdmd_cli.console import Console
 from sdmd_cli.errors import UsageError
-from sdmd_cli.solving import METHODS
+from sdmd_cli.solving import AMPLITUDES, METHODS
 
 if TYPE_CHECKING:
     from sdmd_cli.job.saved.record import Settings
@@ -172,19 +172,34 @@ state = combined(
         type=MAX_RANK,
         help="Directions kept while streaming; none equals batch DMD. [default: 64, or 2 × rank]",
     ),
-    _state("--delays", **count(0), default=0, help="Time-shifted copies, for standing waves."),
     _state("--half-life", type=POSITIVE, metavar="SNAPSHOTS", help="Forget the past this fast."),
+)
+RANK = Parsed("R|auto|all", values.count_or("auto", "all"))
+FRACTION = Parsed("F", values.parse_fraction)
+delays = _solving("--delays", **count(0), help="Time-shifted copies, for standing waves.")
+center = _solving("--center/--no-center", default=None, help="Take the mean off first.")
+choosing = combined(
+    _solving(
+        "--window", type=Parsed("A:B", values.parse_window), help="Only these snapshots; : is all."
+    ),
+    _solving(
+        "--drop",
+        type=Parsed("I,A:B|none", values.parse_drop),
+        multiple=True,
+        callback=lambda _, __, given: sum(given, ()) if given else None,
+        help="Leave these snapshots out.",
+    ),
 )
 rank = _solving(
     "--rank",
-    type=Parsed("R|auto|all", values.count_or("auto", "all")),
+    type=RANK,
     help="Number of eigenvalues; a conjugate pair is two. [default: auto, or the run's]",
 )
 solving = combined(
     rank,
     _solving(
         "--energy",
-        type=Parsed("F", values.parse_fraction),
+        type=FRACTION,
         help="Instead, the lowest rank that holds this fraction of the energy.",
     ),
     _solving(
@@ -192,7 +207,20 @@ solving = combined(
         type=click.Choice(METHODS),
         help="Least squares; or, unbiased in noise, total least squares or forward-backward.",
     ),
-    _solving("--center/--no-center", default=None, help="Take the mean off first."),
+    center,
+    delays,
+    choosing,
+    _solving("--exact/--no-exact", default=None, help="Exact modes, in place of projected ones."),
+    _solving(
+        "--amplitudes",
+        type=click.Choice(AMPLITUDES),
+        help="Take /initial from the first snapshot, or fit it to all. [default: first]",
+    ),
+    _solving(
+        "--control",
+        type=Parsed("FILE[:DATASET]|none", lambda text: "" if text == "none" else text),
+        help="Known inputs; row t acts from snapshot t to t + 1.",
+    ),
 )
 printing = combined(
     _printing("--top", **count(1), help="Only the first N rows. [default: all; in a table, 12]"),
@@ -210,12 +238,18 @@ printing = combined(
         help="[default: table on a terminal, else csv]",
     ),
 )
+memory = _resources(
+    "--memory",
+    type=Parsed("SIZE", values.parse_size),
+    help="Bound for the whole process, like 4G. [default: from the cgroup or the machine]",
+)
+history = _resources(
+    "--history",
+    type=Parsed("SIZE|none", lambda t: 0 if t.lower() == "none" else values.parse_size(t)),
+    help="Bound on the disk space for each snapshot's coordinates. [default: 1G, or the run's]",
+)
 resources = combined(
-    _resources(
-        "--memory",
-        type=Parsed("SIZE", values.parse_size),
-        help="Bound for the whole process, like 4G. [default: from the cgroup or the machine]",
-    ),
+    memory,
     _resources(
         "--threads", **count(1), help="Compute threads. [default: the cores allowed, up to 16]"
     ),
@@ -225,6 +259,7 @@ resources = combined(
 )
 job = combined(
     resources,
+    history,
     _resources("--mpi", is_flag=True, help="Share the points among the ranks of mpiexec."),
     _saving("--checkpoint", type=PATH, help="Where to save. [default: DIR/checkpoint.h5]"),
     _saving(
@@ -258,12 +293,12 @@ def settings_from(options: Options) -> "Settings":
 
     asked = options["rank"] if isinstance(options.get("rank"), int) else 0
     max_rank = options["max_rank"] or max(DEFAULT_MAX_RANK, 2 * asked)
-    if max_rank != "none" and asked > max_rank * (options["delays"] + 1):
+    if max_rank != "none" and asked > max_rank * ((options["delays"] or 0) + 1):
         raise UsageError(
             f"--rank {asked} is more than --max-rank {max_rank} keeps; raise --max-rank"
         )
     if options["pairs"] and options["delays"]:
-        raise UsageError("--pairs have no history to delay; drop --delays")
+        raise UsageError("--pairs are not a sequence in time; drop --delays")
     if len(dict(options["scale"])) < len(options["scale"]):
         raise UsageError("--scale names a field twice")
     return build(

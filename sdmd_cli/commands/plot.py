@@ -31,10 +31,10 @@ def command(**options: Any) -> None:
     """
     from sdmd_cli.job.plot import plot
     from sdmd_cli.job.saved.outputs import chosen_modes, with_shape
-    from sdmd_cli.job.saved.result import open_result
+    from sdmd_cli.job.solve import open_result
 
     console = shared.console_from(options)
-    result = with_shape(open_result(options["result"], console), options["shape"])
+    result = with_shape(open_result(options["result"], console, options), options["shape"])
     modes = chosen_modes(result, options["modes"], options["top"])
     plot(result, options["output"], modes, options["dpi"], options["overwrite"], console)
     console.say(f"Wrote {options['output']}.")

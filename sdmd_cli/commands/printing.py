@@ -4,12 +4,13 @@ import json
 import os
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from sdmd_cli.commands.options import Options, given
 from sdmd_cli.console import Console
-from sdmd_cli.core.solve.solution import solve
+from sdmd_cli.core.solve.dmd import solve
 from sdmd_cli.core.solve.spectrum import Spectrum
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.errors import RankError, SdmdError
@@ -62,7 +63,9 @@ def print_live_line(record: RunRecord, factor: Factor, options: Options) -> None
     }
     for solving in record.solving, replace(record.solving, rank="all", energy=None, method="ls"):
         try:
-            result = Result(record, factor, solve(factor, record.settings.max_rank, solving))
+            result = Result(
+                Path(), record, factor, solution=solve(factor, record.settings.max_rank, solving)
+            )
         except RankError:
             continue
         except SdmdError:
@@ -86,8 +89,8 @@ def _selected(spectrum: Spectrum, options: Options) -> Spectrum:
 
 def _document(result: Result, rows: Spectrum) -> Options:
     return {
-        "n_snapshots": result.factor.n_snapshots,
-        "n_pairs": result.factor.n_pairs,
+        "n_snapshots": result.solution.n_snapshots,
+        "n_pairs": result.solution.n_pairs,
         "dt": result.record.dt,
         "time_unit": result.record.unit,
         "rank": result.solution.rank,

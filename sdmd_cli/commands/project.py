@@ -34,10 +34,10 @@ def command(**options: Any) -> None:
     from sdmd_cli.job.project import project
     from sdmd_cli.job.resources.plan import Resources
     from sdmd_cli.job.saved.input_paths import with_inputs
-    from sdmd_cli.job.saved.result import open_result
+    from sdmd_cli.job.solve import open_result
 
     console = shared.console_from(options)
-    result = open_result(options["result"], console)
+    result = open_result(options["result"], console, options)
     record = result.record
     reading = with_inputs(record.settings.reading, options["inputs"])
     if options["inputs"]:

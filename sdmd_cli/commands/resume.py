@@ -46,7 +46,7 @@ def command(**options: Any) -> None:
       sdmd resume data.sdmd --rank 10 --method tls
     """
 
-    def work(job: "Job") -> tuple["Result", "ResultPaths"]:
+    def work(job: "Job") -> tuple["Result | None", "ResultPaths"]:
         from sdmd_cli.job.saved.directory import find_checkpoint, paths_to_resume
 
         together = job.team.together
@@ -55,6 +55,7 @@ def command(**options: Any) -> None:
         result = job.resume(
             origin,
             paths,
+            options,
             lambda record: _apply(options, record),
             has_inputs=bool(options["inputs"]),
             overwrite=options["overwrite"],
@@ -66,9 +67,7 @@ def command(**options: Any) -> None:
 
 def _apply(options: shared.Options, record: "RunRecord") -> None:
     from sdmd_cli.job.saved.input_paths import with_inputs
-    from sdmd_cli.job.saved.result import change_solving
 
-    change_solving(record, options)
     reading = with_inputs(record.settings.reading, options["inputs"])
     reading = replace(
         reading, **shared.given(options, "datasets", "time_axis", "times", "stop", "raw", "shape")

@@ -43,16 +43,14 @@ def command(**options: Any) -> None:
       solver | sdmd run - --raw float32 --shape 80,135 --every 100
     """
 
-    def work(job: "Job") -> tuple["Result", "ResultPaths"]:
+    def work(job: "Job") -> tuple["Result | None", "ResultPaths"]:
         from sdmd_cli.job.saved.directory import paths_in
         from sdmd_cli.job.saved.input_paths import default_directory
-        from sdmd_cli.solving import SolveOptions
 
         together = job.team.together
         settings = together(lambda: shared.settings_from(options))
-        solving = together(lambda: shared.build(SolveOptions, options))
         directory = options["output"] or default_directory(options["inputs"][0])
         paths = together(lambda: paths_in(directory, options["checkpoint"]))
-        return job.run(settings, solving, options["dt"], paths, options["overwrite"]), paths
+        return job.run(settings, options, paths, options["overwrite"]), paths
 
     carry_out(options, work)

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from sdmd_cli.job.saved.result import Result
 
 
-def carry_out(options: Options, work: Callable[["Job"], tuple["Result", "ResultPaths"]]) -> None:
+def carry_out(
+    options: Options, work: Callable[["Job"], tuple["Result | None", "ResultPaths"]]
+) -> None:
     stop = StopRequest(options["max_time"])
     atexit.register(stop.ignore_from_now_on)
     reads_a_pipe = "-" in options["inputs"]
@@ -45,6 +47,6 @@ def carry_out(options: Options, work: Callable[["Job"], tuple["Result", "ResultP
             on_every=lambda record, factor: print_live_line(record, factor, options),
         )
         result, paths = work(job)
-    if team.is_root:
+    if result:
         print_result(result, options, console)
         console.say(f"Results are in {paths.directory}.")

@@ -13,6 +13,7 @@ from sdmd_cli.commands import options as shared
 @shared.dt
 @shared.solving
 @shared.printing
+@shared.memory
 def command(**options: Any) -> None:
     """Print the spectrum, from the checkpoint alone.
 
@@ -24,7 +25,7 @@ def command(**options: Any) -> None:
       sdmd spectrum data.sdmd --fmin 0.1 --sort frequency --format json
     """
     from sdmd_cli.commands.printing import print_result
-    from sdmd_cli.job.saved.result import open_result
+    from sdmd_cli.job.solve import open_result
 
     console = shared.console_from(options)
     result = open_result(options["result"], console, options)

@@ -7,6 +7,8 @@ from typing import Any
 
 import click
 
+from sdmd_cli.solving import Span
+
 _NUMBER = r"(?:[0-9]{1,15}(?:\.[0-9]{0,15})?|\.[0-9]{1,15})"
 _SECONDS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _DURATION_PART = re.compile(rf"({_NUMBER})\s*(ms|min|s|m|h|d)\s*")
@@ -67,6 +69,24 @@ def parse_integers(text: str) -> tuple[int, ...]:
     if not all(re.fullmatch(r"[0-9]{1,15}", word) for word in words):
         raise ValueError("give whole numbers with commas between them, such as 1,3")
     return tuple(map(int, words))
+
+
+def parse_window(text: str) -> Span:
+    match = re.fullmatch(r"\s*([0-9]{0,15})\s*:\s*([0-9]{0,15})\s*", text.replace("all", ":"))
+    start, stop = (int(end) if end else None for end in match.groups()) if match else (0, 0)
+    if stop is not None and stop <= (start or 0):
+        raise ValueError("write it as A:B, A: or :B, for the snapshots from A up to before B")
+    return start, stop
+
+
+def parse_drop(text: str) -> tuple[Span, ...]:
+    try:
+        words = [] if text.lower() == "none" else text.removesuffix(",").split(",")
+        return tuple(parse_window(w if ":" in w else f"{w}:{int(w) + 1}") for w in words)
+    except ValueError:
+        raise ValueError(
+            "write snapshots and ranges like 40,70:72 (40, 70 and 71), or none"
+        ) from None
 
 
 def parse_shape(text: str) -> tuple[int, ...]:

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sdmd_cli.core.arrays import Array, expand, precision_of, working_dtype
-from sdmd_cli.core.solve.solution import Solution, solve
+from sdmd_cli.core.solve.dmd import solve
+from sdmd_cli.core.solve.solution import Solution
 from sdmd_cli.core.solve.spectrum import Spectrum, spectrum_of
 from sdmd_cli.core.stream.basis import LARGEST_NORM, Basis
 from sdmd_cli.core.stream.engine import DEFAULT_MAX_RANK, Engine, default_block_size
@@ -108,7 +109,9 @@ class StreamingDMD:
         center: bool = False,
     ) -> Spectrum:
         """The spectrum that `solve` would give, at a cost that does not depend on n."""
-        return spectrum_of(self._solve(SolveOptions(rank, energy, method, center), dt)[0], dt)
+        return spectrum_of(
+            self._solve(SolveOptions(rank, energy, method, center, delays=self._delays), dt)[0], dt
+        )
 
     def solve(
         self,
@@ -120,7 +123,9 @@ class StreamingDMD:
         center: bool = False,
     ) -> DMDResult:
         """Decompose the snapshots so far; the options are the command's. Updates can go on."""
-        solution, basis = self._solve(SolveOptions(rank, energy, method, center), dt)
+        solution, basis = self._solve(
+            SolveOptions(rank, energy, method, center, delays=self._delays), dt
+        )
         offset = solution.offset_coordinates
         return DMDResult(
             eigenvalues=solution.eigenvalues,

@@ -91,6 +91,9 @@ def inspect_result(path: Path, resources: Resources, console: Console) -> dict[s
     for span in checkpoint.point_ranges():  # reading verifies the checksums
         checkpoint.read("basis", span)
         PointState.load(checkpoint, span)
+    history_bytes = None
+    if log := checkpoint.log():
+        history_bytes = log.open.nbytes + sum(log.closed[i].nbytes for i in range(len(log.closed)))
     contents = record.contents_held(factor, str(path))
     planner = Planner(contents, record.settings, resources, Team(), None, factor.size)
     blocks = 2 * record.block_size * record.n_points * factor.rows.itemsize
@@ -107,6 +110,7 @@ def inspect_result(path: Path, resources: Resources, console: Console) -> dict[s
         "max_rank": record.settings.max_rank,
         "block_size": record.block_size,
         "memory_bytes": planner.unconstrained_bytes() + blocks,
+        "history_bytes": history_bytes,
         "settings": settings_to_json(record.settings, record.solving),
         "notes": [],
     }

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.console import Console, bytes_text, quoted
-from sdmd_cli.core.solve.solution import solve
 from sdmd_cli.core.stream.basis import Basis
 from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL, Engine
 from sdmd_cli.core.stream.factor import Factor
+from sdmd_cli.core.stream.history import History
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.resources.machine import default_memory, default_threads
@@ -22,10 +22,12 @@ from sdmd_cli.job.saved.fingerprint import Fingerprint
 from sdmd_cli.job.saved.input_paths import files_behind
 from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.saved.record import Coverage, RunRecord, digest_of
-from sdmd_cli.job.saved.result import Result, change_solving
+from sdmd_cli.job.saved.result import Result
 from sdmd_cli.job.saved.schema import record_from_json
+from sdmd_cli.job.solve import change_solving, check_solving, solve_run
 from sdmd_cli.job.streaming.state import RunState
 from sdmd_cli.sources.timing.timeline import TOLERATED_VARIATION, shortest_decimal
+from sdmd_cli.storage.atomic import writing
 from sdmd_cli.storage.checkpoint import Checkpoint
 
 # Of two archives' dt; float32 times give no more digits than this.
@@ -88,32 +90,46 @@ def merge(
     for run in runs:
         _require_compatible(runs[0], run)
     joins = _joins(runs)
-    record = _merged_record(runs, joins, max_rank, solving)
+    record = _merged_record(runs, joins, max_rank, solving, console)
+    control = change_solving(record, solving, None)
     with claimed(paths, Team(), console):
         if not overwrite and paths.is_occupied():
             raise SdmdError(
                 f"{paths.directory} holds a result; add --overwrite, or choose another -o"
             )
-        state = _empty_state(runs, record)
+        state = _empty_state(runs, record, solving["memory"])
+        state.control = control
+        check_solving(state.as_run(paths.handle, None), record.n_expected)
+        state.open_log(paths.checkpoint.parent)
         for run, adjacent in zip(runs, joins, strict=True):
             checkpoint = Checkpoint(run.path)
             if checkpoint.record["fingerprint"] != run.record.fingerprint:
                 raise SdmdError(f"{run.name} changed during the merge; let its job end first")
             _require_same_points(state.points, checkpoint, runs[0], run)
             basis = checkpoint.read("basis", range(record.n_points))
+            log = checkpoint.log() if state.engine.log else None
+            history = History.of(log, checkpoint.factor, None) if log else None
             state.engine.merge(
-                basis.astype(state.factor.rows.dtype, copy=False), checkpoint.factor, adjacent
+                basis.astype(state.factor.rows.dtype, copy=False),
+                checkpoint.factor,
+                adjacent,
+                history,
             )
+            if state.engine.log:
+                with writing(paths.checkpoint):
+                    state.engine.log.close_if_full()
             state.factor.n_points = checkpoint.factor.n_points
-            del basis
+            del basis, history
         console.say(
             f"Merged {len(runs)} runs, joined at {sum(joins)} of {len(runs) - 1} seams: "
             f"{state.factor.n_snapshots:,} snapshots, {state.factor.n_pairs:,} pairs."
         )
-        solution = solve(state.factor, record.settings.max_rank, record.solving)
+        state.keep_history_within_bound(console, more_to_come=False)
+        merged = state.as_run(paths.handle, solving["memory"])
+        solution = solve_run(merged)
         state.save(paths)
         state.write_results(paths, solution)
-    return Result(record, state.factor, solution)
+    return Result(**vars(merged), solution=solution)
 
 
 def _finished_run(name: Path, console: Console) -> FinishedRun:
@@ -212,6 +228,7 @@ def _merged_record(
     joins: list[bool],
     max_rank: int | str | None,
     solving: dict[str, Any],
+    console: Console,
 ) -> RunRecord:
     first = runs[0].record
     covers: list[Coverage] = []
@@ -238,7 +255,21 @@ def _merged_record(
     if solving["dt"] is None:
         record.given_dt, record.stored_dt = None, _merged_dt(runs, joins)
         record.time_unit = first.unit
-    change_solving(record, solving)
+    # These go by the numbers of one run's snapshots.
+    record.solving = replace(first.solving, window=(None, None), drop=(), control="")
+    for run in runs:
+        own = run.record.solving
+        used = set(own.needing_history(own.delays)) & {"--window", "--drop", "--control"}
+        if left := [flag for flag in sorted(used) if solving[flag[2:]] is None]:
+            console.warn(f"{run.name} was solved with {' and '.join(left)}, and the merge is not")
+    record.history_bound = solving["history"]
+    if solving["history"] is None:
+        record.history_bound = max(run.record.history_bound for run in runs)
+    record.why_no_history = "none" * (solving["history"] == 0)
+    if lacking := [run.name for run in runs if run.record.why_no_history]:
+        record.why_no_history = "merge"
+        if len(lacking) < len(runs):
+            console.note(f"{lacking[0]} has no history, so the merge has none")
     return record
 
 
@@ -268,16 +299,20 @@ def _merged_dt(runs: Sequence[FinishedRun], joins: list[bool]) -> float | None:
     return shortest_decimal(float(np.average(values, weights=counts)), 1e-15 * values[0])
 
 
-def _empty_state(runs: Sequence[FinishedRun], record: RunRecord) -> RunState:
+def _empty_state(runs: Sequence[FinishedRun], record: RunRecord, memory: int | None) -> RunState:
     n_points, dtype, max_rank = record.n_points, runs[0].dtype, record.settings.max_rank
     capacity = min(sum(run.size for run in runs), n_points)
     capacity = min(capacity, max_rank + DIRECTIONS_ON_TRIAL) if max_rank else capacity
     needed = (capacity + max(run.size for run in runs) + 6) * n_points * dtype.itemsize
-    budget, origin = default_memory(1)
+    if not record.why_no_history:  # one run's history, and its copies as it turns
+        needed += (
+            7 * max(run.n_snapshots * (run.size + capacity) for run in runs) * dtype.itemsize // 2
+        )
+    budget, origin = (memory, "--memory") if memory else default_memory(1)
     if needed > budget:
         raise SdmdError(
             f"merging holds two bases, {bytes_text(needed)}, but {origin} allows "
-            f"{bytes_text(budget)}; use a larger node, or a lower --max-rank"
+            f"{bytes_text(budget)}; use a larger node, a lower --max-rank, or --history none"
         )
     threads, team = default_threads(1), Team()
     delays = record.settings.delays

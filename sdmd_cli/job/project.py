@@ -10,7 +10,7 @@ from sdmd_cli.core.arrays import Array, adjoint, row_norms
 from sdmd_cli.core.solve.projection import Projector
 from sdmd_cli.core.team import Team
 from sdmd_cli.core.tiles import Tiles, single_threaded_blas
-from sdmd_cli.errors import SdmdError
+from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.job.info import reading_summary
 from sdmd_cli.job.resources.machine import reuse_freed_memory
 from sdmd_cli.job.resources.plan import Planner, Resources
@@ -35,6 +35,11 @@ def project(
     overwrite: bool,
     console: Console,
 ) -> None:
+    if result.solution.gains is not None and result.solution.delays:
+        raise UsageError(
+            "with --control and --delays a coefficient depends on the inputs to come, which "
+            "project does not have; use sdmd reconstruct, or solve with --delays 0"
+        )
     reuse_freed_memory()
     stopping = False
     source = open_source(replace(reading, dt_is_given=True), cancelled=lambda: stopping)
@@ -97,7 +102,7 @@ def _write(
     points = PointState.fresh(multiplier, record.n_points, source.contents.dtype)
     tiles, projector = (
         Tiles(record.n_points, threads),
-        Projector(result.solution, result.factor.delays),
+        Projector(result.solution),
     )
     with (
         new_hdf5(path) as (file, raw),

@@ -1,103 +1,279 @@
-"""Snapshots rebuilt from the modes, or forecast."""
+"""sdmd reconstruct: snapshots rebuilt from the modes, or forecast."""
 
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from sdmd_cli.console import Console, bytes_text
-from sdmd_cli.core.arrays import Array
-from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.core.arrays import Array, adjoint, energy
+from sdmd_cli.core.solve import evolution as core
+from sdmd_cli.core.solve.evolution import Evolution
+from sdmd_cli.errors import HistoryError, SdmdError, UsageError
 from sdmd_cli.job.saved.outputs import checked_modes, claimed_files
+from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.saved.result import StoredResult
+from sdmd_cli.job.solve import control_of, load_history
+from sdmd_cli.sources.array_files import StateReader, read_table
+from sdmd_cli.sources.discovery.inputs import Input
 from sdmd_cli.storage.atomic import replacing
 from sdmd_cli.storage.hdf5_output import new_hdf5, reserve, split_by_field, write_columns
 
 VALUES_AT_ONCE = 1 << 20
+# A relative error below the first is not worth advice; one above the second is worth a warning.
+NEGLIGIBLE_ERROR, LARGE_ERROR = 1e-6, 0.5
+
+
+@dataclass(frozen=True)
+class Request:
+    """Which states to write, as the options say."""
+
+    start: int | None = None
+    stop: int | None = None
+    forecast: int | None = None
+    modes: tuple[int, ...] = ()
+    origin: tuple[str, ...] = ()  # --from
+    forcing: str | None = None
+    substeps: int = 1
+
+
+@dataclass(frozen=True)
+class _Course:
+    """Row i of the output is the state `ticks[i] / substeps` steps after the evolution's start."""
+
+    evolution: Evolution
+    ticks: range
+    time_at_start: float
 
 
 def reconstruct(
-    result: StoredResult,
-    output: Path,
-    start: int | None,
-    stop: int | None,
-    forecast: int | None,
-    modes: Sequence[int] | None,
-    overwrite: bool,
-    console: Console,
+    result: StoredResult, request: Request, output: Path, overwrite: bool, console: Console
 ) -> None:
-    """x_t = offset + Σ c_j · mode_j · λ_j^(t − t₀), from the first snapshot or from the last."""
-    record, solution, count = result.record, result.solution, result.factor.n_snapshots
-    if forecast:
-        steps, origin, coefficients = range(count, count + forecast), count - 1, solution.final
-    else:
-        steps, origin, coefficients = (
-            range(start or 0, count if stop is None else stop),
-            0,
-            solution.initial,
-        )
-        _warn_if_not_one_trajectory(result, console)
-    if not steps:
-        raise UsageError(f"--start and --stop leave no snapshot; the run has {count}")
+    """x_t = offset + Σ c_j(t) · mode_j, from the first snapshot, the last or --from."""
+    record, solution = result.record, result.solution
     if "time" in record.shapes:
         raise SdmdError("the field is named time, which is the name of the output's times")
     chosen = np.arange(solution.rank)
-    if modes:
-        chosen = np.union1d(checked_modes(result, modes), solution.partner[list(modes)])
+    if request.modes:
+        modes = checked_modes(result, request.modes)
+        chosen = np.union1d(modes, solution.partner[modes])
+    is_free = bool(request.forecast or request.origin)
+    course = (_forecast if is_free else _replay)(result, request, console)
     vectors = solution.mode_coordinates[chosen]
-    eigenvalues, coefficients = solution.eigenvalues[chosen], coefficients[chosen]
     if solution.offset_coordinates is not None:
         vectors = np.vstack([vectors, solution.offset_coordinates])
-        eigenvalues, coefficients = np.append(eigenvalues, 1), np.append(coefficients, 1)
 
-    def weights(part: range) -> Array:
-        with np.errstate(all="ignore"):
-            values = coefficients * eigenvalues ** (np.array(part)[:, None] - origin)
+    def weights(ticks: range) -> Array:
+        values = course.evolution.at(np.array(ticks) / request.substeps)[:, chosen]
         if not np.isfinite(values).all():
             raise SdmdError(
-                f"a growing mode overflows by snapshot {part[-1]}; ask for fewer steps, or "
-                "leave it out with --modes"
+                "a mode overflows within these steps; ask for fewer steps, or leave it out with "
+                "--modes"
             )
-        return np.asarray(values)
+        return np.hstack([values, np.ones((len(values), len(vectors) - len(chosen)))])
 
-    weights(steps[-1:])
-    first_time = 0.0
-    if record.dt == record.stored_dt:
-        first_time = record.start_time or 0.0
-        if forecast and record.end_time is not None:  # gaps may lie between the two
-            first_time = record.end_time - origin * (record.dt or 1.0)
-    dtype, sizes = result.factor.rows.dtype, [field.size for field in record.fields]
-    with claimed_files([output], result, overwrite), replacing(output) as temporary:
-        needed = len(steps) * record.n_points * dtype.itemsize
-        if needed > shutil.disk_usage(output.parent).free:
+    def times(ticks: range) -> Array:
+        return np.asarray(
+            course.time_at_start + (record.dt or 1.0) * np.array(ticks) / request.substeps
+        )
+
+    weights(course.ticks[:: max(len(course.ticks) - 1, 1)])
+    inputs = [Input.parse(text).location for text in [*request.origin, request.forcing] if text]
+    with claimed_files([output], result, overwrite, inputs):
+        _write(output, result, vectors, course.ticks, weights, times)
+    if not (is_free or console.quiet):
+        _say_error(result, course, request, chosen, console)
+
+
+def _replay(result: StoredResult, request: Request, console: Console) -> _Course:
+    solution, factor = result.solution, result.factor
+    start = solution.first if request.start is None else request.start
+    stop = solution.last + 1 if request.stop is None else request.stop
+    if start >= stop:
+        raise UsageError(
+            "--start and --stop leave no snapshot; the modes are fitted to the run's snapshots "
+            f"{solution.first} to {solution.last}"
+        )
+    if request.forcing:
+        raise UsageError("--forcing drives --forecast or --from; within the record --control does")
+    if solution.gains is not None and not solution.first <= start < stop <= factor.n_snapshots:
+        raise UsageError(
+            f"--control drives the snapshots {solution.first} to {factor.n_snapshots - 1} only; "
+            "for later ones give --forecast and --forcing"
+        )
+    if factor.half_life:
+        console.warn("with --half-life the modes fit the end of the record; see --forecast")
+    elif factor.n_pairs < factor.n_snapshots - factor.delays - 1:
+        console.warn("the run has several trajectories, and this carries on the first")
+    inputs = core.inputs_from(solution, control_of(result))
+    ticks = range(*((end - solution.first) * request.substeps for end in (start, stop)))
+    evolution = Evolution.of(solution, solution.initial, inputs)
+    return _Course(evolution, ticks, _time_of(result, solution.first))
+
+
+def _forecast(result: StoredResult, request: Request, console: Console) -> _Course:
+    solution, per_step = result.solution, request.substeps
+    if request.forecast:
+        ticks = range(1, request.forecast * per_step + 1)
+    else:
+        stop = solution.last - solution.first + 1 if request.stop is None else request.stop
+        ticks = range((request.start or 0) * per_step, stop * per_step)
+        if not ticks:
+            raise UsageError("--start and --stop leave no snapshot; the state of --from is 0")
+    start, time = solution.final, _time_of(result, solution.last)
+    if request.origin:
+        start, time = _coefficients_of(result, request.origin, console), 0.0
+        start = start * solution.eigenvalues**solution.delays
+    inputs = _forcing(result, request.forcing, -(-ticks[-1] // per_step), console)
+    return _Course(Evolution.of(solution, start, inputs), ticks, time)
+
+
+def _forcing(result: StoredResult, text: str | None, steps: int, console: Console) -> Array | None:
+    gains = result.solution.gains
+    if gains is None:
+        if text:
+            raise UsageError("--forcing needs the gains of a solution with --control")
+        return None
+    if not text:
+        console.note("the inputs are taken as zero; --forcing FILE gives them")
+        return None
+    rows = read_table("--forcing", text)
+    if len(rows) < steps or rows.shape[1] != gains.shape[1]:
+        raise SdmdError(
+            f"--forcing {text} has the shape {rows.shape}; give a row of {gains.shape[1]} inputs "
+            f"for each of the {steps} steps"
+        )
+    return rows[:steps]
+
+
+def _time_of(result: StoredResult, position: int) -> float:
+    """From the stored times where they apply, as gaps may lie before the snapshot."""
+    record = result.record
+    counted = position * (record.dt or 1.0)
+    if record.dt != record.stored_dt or record.start_time is None:
+        return counted
+    if position == result.factor.n_snapshots - 1 and record.end_time is not None:
+        return record.end_time
+    if position and result.log:
+        stored = result.log.time_at(position)
+        return stored if np.isfinite(stored) else record.start_time + counted
+    return record.start_time + counted
+
+
+def _coefficients_of(result: StoredResult, texts: tuple[str, ...], console: Console) -> Array:
+    """c at the first of the delays + 1 snapshots that make up the state."""
+    record, solution, checkpoint = result.record, result.solution, result.checkpoint
+    if solution.gains is not None and solution.delays:
+        raise UsageError("with --control and --delays a state is not enough to start --from")
+    reader = StateReader(texts, record.fields, record.settings.reading.select, solution.delays + 1)
+    if reader.dtype.kind == "c" and result.factor.is_real:
+        raise SdmdError(f"--from {texts[0]} is complex, but the run was on real data")
+    if reader.n_snapshots > solution.delays + 1:
+        console.note(f"{texts[0]} has {reader.n_snapshots} snapshots, and its last is the state")
+    window = np.zeros((solution.delays + 1, result.factor.size), result.factor.rows.dtype)
+    total = 0.0
+    for points in checkpoint.point_ranges():
+        state = PointState.load(checkpoint, points)
+        values = np.where(state.masked(), 0, reader.read(points))
+        if not np.isfinite(values).all():
             raise SdmdError(
-                f"{output} would take {bytes_text(needed)}, more than is free there; ask for "
-                "fewer steps, or choose another place"
+                f"--from {texts[0]} has NaN, fill values or infinity at points that the run does "
+                "not mask; fill them in"
             )
+        values = values if state.multiplier is None else values * state.multiplier
+        window += values @ adjoint(checkpoint.read("basis", points))
+        total += energy(values[0])
+    start = solution.projector @ (window.ravel() - solution.offset_window)
+    rebuilt = start @ solution.mode_coordinates + solution.offset_window[: result.factor.size]
+    left_out = energy(window[0] - rebuilt) + max(total - energy(window[0]), 0)
+    if total and (fraction := np.sqrt(left_out / total)) > NEGLIGIBLE_ERROR:
+        console.say(f"The modes leave out {_percent(fraction)} of the norm of that state.")
+    return np.asarray(start)
+
+
+def _write(
+    output: Path,
+    result: StoredResult,
+    vectors: Array,
+    ticks: range,
+    weights: Callable[[range], Array],
+    times: Callable[[range], Array],
+) -> None:
+    record, dtype = result.record, result.factor.rows.dtype
+    sizes = [field.size for field in record.fields]
+    needed = len(ticks) * record.n_points * dtype.itemsize
+    if needed > shutil.disk_usage(output.parent).free:
+        raise SdmdError(
+            f"{output} would take {bytes_text(needed)}, more than is free there; ask for fewer "
+            "steps, or choose another place"
+        )
+    with replacing(output) as temporary:
         with new_hdf5(temporary) as (file, _):
             file.attrs.update(format="sdmd reconstruction", format_version=1)
-            places = [reserve(file, f.name, (len(steps), *f.shape), dtype) for f in record.fields]
-            time_place = reserve(file, "time", (len(steps),), float)
+            places = [reserve(file, f.name, (len(ticks), *f.shape), dtype) for f in record.fields]
+            time_place = reserve(file, "time", (len(ticks),), float)
             if record.unit:
                 file["time"].attrs["units"] = record.unit
         with temporary.open("r+b", buffering=0) as raw:
-            for at in range(0, len(steps), VALUES_AT_ONCE):
-                times = first_time + (record.dt or 1.0) * np.array(steps[at : at + VALUES_AT_ONCE])
-                write_columns(raw.fileno(), time_place, len(steps), at, times[None])
+            for at in range(0, len(ticks), VALUES_AT_ONCE):
+                part = times(ticks[at : at + VALUES_AT_ONCE])
+                write_columns(raw.fileno(), time_place, len(ticks), at, part[None])
             for points, shapes in result.range_by_range(vectors):
-                rows = max(VALUES_AT_ONCE // max(shapes.shape), 1)
-                for at in range(0, len(steps), rows):
-                    values = weights(steps[at : at + rows]) @ shapes
+                rows = max(VALUES_AT_ONCE // max(*shapes.shape, result.solution.rank), 1)
+                for at in range(0, len(ticks), rows):
+                    values = weights(ticks[at : at + rows]) @ shapes
                     values = values.real if dtype.kind == "f" else values
                     for field, first, columns in split_by_field(sizes, points):
                         place = places[field] + at * sizes[field] * dtype.itemsize
                         write_columns(raw.fileno(), place, sizes[field], first, values[:, columns])
 
 
-def _warn_if_not_one_trajectory(result: StoredResult, console: Console) -> None:
-    factor = result.factor
-    if factor.half_life:
-        console.warn("with --half-life the modes fit the end of the record; see --forecast")
-    elif factor.n_pairs < factor.n_snapshots - factor.delays - 1:
-        console.warn("the run has several trajectories, and this carries on the first")
+def _say_error(
+    result: StoredResult, course: _Course, request: Request, chosen: Array, console: Console
+) -> None:
+    """How far the output is from the record; and if other amplitudes do much better, that."""
+    options = result.record.solving
+    try:
+        history = load_history(result, "a comparison of the output with the record", options)
+    except HistoryError as lack:
+        console.note(str(lack))
+        return
+    solution = core.in_directions_of(history, result.solution)
+    ends = (
+        tick // request.substeps + solution.first for tick in (course.ticks[0], course.ticks[-1])
+    )
+    compared = core.first_trajectory(solution, history)
+    start = np.searchsorted(compared.positions, next(ends))
+    compared = compared[start : np.searchsorted(compared.positions, next(ends), side="right")]
+    norm = np.sqrt(energy(compared.coordinates) + compared.lost.sum())
+    if not norm:
+        return
+    shown = np.isin(np.arange(solution.rank), chosen)[:, None]
+    partial = replace(solution, mode_coordinates=solution.mode_coordinates * shown)
+    error = core.rebuilding_error(partial, compared, course.evolution) / norm
+    text = f"the output differs from the record by {_percent(error)} of its norm"
+    variation = np.sqrt(
+        len(compared) * compared.coordinates.var(axis=0).sum() + compared.lost.sum()
+    )
+    if 1e-12 * norm < variation < norm / 2:
+        text += f", or {_percent(error * norm / variation)} of its variation"
+        error, norm = error * norm / variation, variation
+    if (
+        error > NEGLIGIBLE_ERROR
+        and options.amplitudes != "optimal"
+        and not result.record.settings.reading.pairs
+    ):
+        optimal = core.optimal_amplitudes(solution, history, control_of(result))
+        best = core.rebuilding_error(partial, compared, replace(course.evolution, start=optimal))
+        if best / norm < error / 2:
+            text += f"; with --amplitudes optimal it would be {_percent(best / norm)}"
+    if not error < LARGE_ERROR and not request.modes:
+        console.warn(text)
+    else:
+        console.say(f"{text[0].upper()}{text[1:]}.")
+
+
+def _percent(fraction: float) -> str:
+    return f"{100 * fraction:.2g}%" if fraction < 0.1 else f"{100 * fraction:,.0f}%"

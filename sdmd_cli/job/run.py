@@ -3,19 +3,21 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from sdmd_cli.console import Console, bytes_text, quoted
-from sdmd_cli.core.solve.solution import Solution, solve
+from sdmd_cli.core.arrays import Array
+from sdmd_cli.core.solve.solution import Solution
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
-from sdmd_cli.errors import Cancelled, Interrupted, RankError, SdmdError, Stopped, UsageError
+from sdmd_cli.errors import Cancelled, Interrupted, SdmdError, Stopped, UsageError
 from sdmd_cli.job.info import reading_summary
 from sdmd_cli.job.resources.plan import Plan, Planner, Resources
 from sdmd_cli.job.saved.directory import ResultPaths, claimed
 from sdmd_cli.job.saved.fingerprint import stamp_of
-from sdmd_cli.job.saved.input_paths import absolute, is_there, point_files
+from sdmd_cli.job.saved.input_paths import absolute, control_file, is_there, point_files
 from sdmd_cli.job.saved.record import RunRecord, Settings, digest_of
-from sdmd_cli.job.saved.result import Result
+from sdmd_cli.job.saved.result import Result, Run
 from sdmd_cli.job.saved.resume_checks import (
     earlier_run,
     position_of,
@@ -23,6 +25,7 @@ from sdmd_cli.job.saved.resume_checks import (
     require_same_archive,
 )
 from sdmd_cli.job.saved.schema import record_from_json, settings_to_json
+from sdmd_cli.job.solve import change_solving, check_solving, solve_run
 from sdmd_cli.job.streaming.loop import Loop, Pacing
 from sdmd_cli.job.streaming.signals import INTERRUPT, StopRequest
 from sdmd_cli.job.streaming.state import RunState
@@ -35,7 +38,10 @@ from sdmd_cli.storage.checkpoint import Checkpoint
 
 @dataclass
 class Job:
-    """One `run` or `resume`: from the options to a state and a source, then to the results."""
+    """One `run` or `resume`: from the options to a state and a source, then to the results.
+
+    Only the root of the team gets the result.
+    """
 
     resources: Resources
     pacing: Pacing
@@ -47,16 +53,17 @@ class Job:
     def run(
         self,
         settings: Settings,
-        solving: SolveOptions,
-        dt: float | None,
+        changes: dict[str, Any],
         paths: ResultPaths,
         overwrite: bool,
-    ) -> Result:
-        """Start; or go on, if this very run has left a checkpoint."""
-        team = self.team
+    ) -> Result | None:
+        """Start; or go on, if this very run has left a checkpoint. `changes` are the command's
+        options, of which the solving ones count."""
+        team, dt = self.team, changes["dt"]
         with claimed(paths, team, self.console):
             source = team.together(lambda: self._open(settings.reading, dt))
-            inputs = source.contents.files + point_files(settings)
+            solving = team.together(lambda: SolveOptions().changed(changes))
+            inputs = source.contents.files + point_files(settings) + control_file(solving)
             team.on_root(lambda: paths.require_replaceable(inputs))
             stamps = self._stamp(source.contents.files), self._stamp(point_files(settings))
             settings, follow = absolute(settings), self.pacing.follow
@@ -66,20 +73,26 @@ class Job:
             if earlier:
                 record = record_from_json(earlier.record)
                 record.solving, record.given_dt, record.stamp = solving, dt, stamps[0]
+                control = team.together(lambda: change_solving(record, changes, None))
                 is_done = record.complete and not follow
                 if follow and not settings.reading.is_stream:
                     source = self._open(settings.reading, dt, earlier.factor.n_snapshots)
-                return self._go_on(earlier, record, None if is_done else source, paths)
+                return self._go_on(earlier, record, control, None if is_done else source, paths)
             contents = source.contents
             plan = self._plan(contents, settings, source)
-            self._introduce(contents, settings.reading.dt_taken(dt), plan)
             identity = digest_of([settings_to_json(settings), stamps])
             record = RunRecord(
                 identity, settings, solving, contents.fields, plan.block_size, "", True
             )
             record.given_dt, (record.stamp, record.points_stamp) = dt, stamps
             record.position = position_of(source, record, team)
+            self._bound_history(record)
+            if settings.half_life or not record.history_bound:
+                record.why_no_history = "half-life" if settings.half_life else "none"
             state = team.together(lambda: RunState.fresh(record, contents, plan, team))
+            state.control = team.together(lambda: change_solving(record, changes, None))
+            self._check(state.as_run(paths.handle, None), contents.n_snapshots)
+            self._introduce(contents, settings.reading.dt_taken(dt), plan)
             self._stream(state, source, paths, plan)
             return self._conclude(state, paths, self._solve(state, paths))
 
@@ -87,27 +100,30 @@ class Job:
         self,
         origin: Path,
         paths: ResultPaths,
-        change: Callable[[RunRecord], None],
+        changes: dict[str, Any],
+        change_reading: Callable[[RunRecord], None],
         has_inputs: bool,
         overwrite: bool,
-    ) -> Result:
-        """`change` applies the command's options to the stored record."""
+    ) -> Result | None:
+        """`change_reading` applies the command's input options to the stored record."""
         team = self.team
         with claimed(paths, team, self.console):
             checkpoint = team.together(lambda: Checkpoint(origin))
             record = record_from_json(checkpoint.record)
             was_stream = record.settings.reading.is_stream
-            team.together(lambda: change(record))
+            control = team.together(lambda: change_solving(record, changes, checkpoint.control))
+            team.together(lambda: change_reading(record))
             done = checkpoint.factor.n_snapshots
             source = team.together(lambda: self._reopen(record, has_inputs, done, was_stream))
             inputs = point_files(record.settings) + (source.contents.files if source else [])
+            inputs += control_file(record.solving)
             team.on_root(lambda: paths.require_replaceable(inputs))
             if not overwrite:
                 team.on_root(lambda: refuse_other_results(paths, record))
             if source:
                 record.stamp = self._stamp(source.contents.files)
                 record.settings = absolute(record.settings)
-            return self._go_on(checkpoint, record, source, paths)
+            return self._go_on(checkpoint, record, control, source, paths)
 
     def _stamp(self, paths: list[str]) -> str:
         return str(self.team.gather(self.team.on_root(lambda: stamp_of(paths)))[0])
@@ -166,11 +182,20 @@ class Job:
             return None
 
     def _go_on(
-        self, checkpoint: Checkpoint, record: RunRecord, source: Source | None, paths: ResultPaths
-    ) -> Result:
+        self,
+        checkpoint: Checkpoint,
+        record: RunRecord,
+        control: Array | None,
+        source: Source | None,
+        paths: ResultPaths,
+    ) -> Result | None:
         team, factor = self.team, checkpoint.factor
         contents = source.contents if source else record.contents_held(factor, str(paths.handle))
         plan = self._plan(contents, record.settings, source, factor.size, record.block_size)
+        self._bound_history(record)
+        if length := contents.position.archive_length:
+            record.position = replace(record.position, archive_length=length)
+        self._check(Run(paths.handle, record, factor, None, control), contents.n_snapshots)
         if source:
             self._introduce(contents, record.given_dt and record.dt, plan)
             source.prepare(plan.threads, plan.window)
@@ -180,6 +205,7 @@ class Job:
             factor.precision = max(factor.precision, contents.precision)
         state = team.together(lambda: RunState.load(checkpoint, record, plan, team))
         state.is_new_here = checkpoint.path.resolve() != paths.checkpoint.resolve()
+        state.control = control
         checkpoint.close()
         if source and contents.n_snapshots != factor.n_snapshots:
             self.console.say(
@@ -192,9 +218,30 @@ class Job:
         )
         record.complete = True
         solution = self._solve(state, paths)
-        if state.is_new_here or record != record_from_json(checkpoint.record):
+        state.keep_history_within_bound(self.console, more_to_come=False)
+        is_changed = record != record_from_json(checkpoint.record)
+        is_changed |= control is not checkpoint.control
+        if state.is_new_here or team.gather(is_changed)[0]:
             state.save(paths)
         return self._conclude(state, paths, solution)
+
+    def _bound_history(self, record: RunRecord) -> None:
+        if self.resources.history is not None:
+            record.history_bound = self.resources.history
+
+    def _check(self, run: Run, total: int | None) -> None:
+        """Before the hours of streaming, not after."""
+
+        def check() -> None:
+            flags = run.record.solving.needing_history(run.record.settings.delays)
+            if flags and self.pacing.every:
+                raise UsageError(
+                    f"--every solves from the factor alone, and {flags[0]} needs the history; "
+                    "ask for that after the run, with sdmd spectrum"
+                )
+            check_solving(run, total)
+
+        self.team.together(check)
 
     def _plan(
         self,
@@ -230,20 +277,23 @@ class Job:
         Loop(state, source, paths, plan, self.pacing, self.stop, self.console, self.on_every).run()
         source.prepare(1, 0)
 
-    def _solve(self, state: RunState, paths: ResultPaths) -> Solution:
-        record = state.record
+    def _solve(self, state: RunState, paths: ResultPaths) -> Solution | None:
+        """On the root only."""
 
         def attempt() -> Solution:
             try:
-                return solve(state.factor, record.settings.max_rank, record.solving)
-            except RankError as error:
-                raise SdmdError(
+                return solve_run(state.as_run(paths.handle, self.resources.memory))
+            except SdmdError as error:
+                raise (UsageError if isinstance(error, UsageError) else SdmdError)(
                     f"{paths.handle}: {error}. The snapshots are saved; to solve again without "
                     f"reading them, give that option to: sdmd resume {quoted(paths.handle)}"
                 ) from None
 
-        return state.solved_on_root(attempt)
+        return self.team.on_root(attempt)
 
-    def _conclude(self, state: RunState, paths: ResultPaths, solution: Solution) -> Result:
+    def _conclude(
+        self, state: RunState, paths: ResultPaths, solution: Solution | None
+    ) -> Result | None:
         state.write_results(paths, solution)
-        return Result(state.record, state.factor, solution)
+        run = state.as_run(paths.handle, self.resources.memory)
+        return Result(**vars(run), solution=solution) if solution else None

@@ -54,7 +54,9 @@ class Archive:
             time_unit=line.unit,
             times=line.times,
             position=replace(
-                line.position, archive=tuple(map(_identity, arrangement.segments[0].refs))
+                line.position,
+                archive_length=int(self._starts[-1]),
+                archive=tuple(map(_identity, arrangement.segments[0].refs)),
             ),
             files=list(dict.fromkeys(files)),
             notes=arrangement.notes + line.notes,

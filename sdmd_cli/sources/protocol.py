@@ -37,6 +37,11 @@ class ReadOptions:
     def is_stream(self) -> bool:
         return STANDARD_INPUT in self.inputs
 
+    @property
+    def is_split(self) -> bool:
+        """Whether X and Y are inputs of their own, so that x and y share a number."""
+        return self.pairs and len(self.inputs) == 2
+
     def dt_taken(self, given_dt: float | None) -> float | None:
         """--dt is the archive's interval; within a pair, --step leaves that as it is."""
         return given_dt and given_dt * (1 if self.pairs else self.step)
@@ -65,6 +70,7 @@ class ArchivePosition:
     step_from_previous: float | None = None
     archive: tuple[str, ...] = ()  # its first stored arrays, however the inputs were spelled
     previous_digest: int | None = None  # of the snapshot a step before `start`
+    archive_length: int | None = None  # its snapshots, whichever were taken
 
 
 @dataclass

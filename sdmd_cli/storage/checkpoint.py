@@ -5,6 +5,7 @@ import os
 import zlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,18 @@ import numpy as np
 from sdmd_cli import __version__
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.stream.factor import Factor
+from sdmd_cli.core.stream.history import HistoryLog
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.storage.hdf5_output import File, reserve, root_text, write_columns, write_together
+from sdmd_cli.storage.hdf5_output import (
+    File,
+    reserve,
+    root_text,
+    write_at,
+    write_columns,
+    write_together,
+)
+from sdmd_cli.storage.history_file import EntryFile, encoded
 from sdmd_cli.storage.migrations import FORMAT_VERSION, upgrade
 
 FORMAT = "sdmd checkpoint"
@@ -41,13 +51,16 @@ def write_checkpoint(
     path: Path,
     record: dict[str, Any],
     factor: Factor,
+    log: HistoryLog | None,
+    control: Array | None,
     point_arrays: dict[str, Array],
     n_points: int,
     team: Team,
     threads: int = 1,
     before_commit: Callable[[], None] = lambda: None,
 ) -> None:
-    """`point_arrays` are matrices with this worker's share of `n_points` columns."""
+    """`point_arrays` are matrices with this worker's share of `n_points` columns. Only
+    the root has a `log`."""
     share = team.share(n_points)
     starts = range(0, len(share), RANGE_WIDTH)
 
@@ -59,6 +72,13 @@ def write_checkpoint(
         table = [row for rows in team.gather(list(pool.map(checksum_row, starts))) for row in rows]
     small = {f"factor/{key}": getattr(factor, name) for key, name in _FACTOR_ARRAYS.items()}
     small["pieces"] = np.array(table, np.int64)
+    if control is not None:
+        small["control"] = control
+    if log:
+        assert isinstance(log.closed, EntryFile)
+        closed: EntryFile = log.closed
+        last_row, last_entry = encoded(log.open, closed.nbytes)
+        small["history/index"] = np.array([*closed.index, last_row], np.int64)
     header = {
         "format_version": FORMAT_VERSION,
         "run": record,
@@ -75,14 +95,22 @@ def write_checkpoint(
         file.attrs.update(n_snapshots=factor.n_snapshots, n_pairs=factor.n_pairs)
         file["header"] = text
         file.update(small)
-        return [
+        places = [
             reserve(file, f"points/{name}", (len(array), n_points), array.dtype)
             for name, array in point_arrays.items()
         ]
+        if log:
+            places.append(reserve(file, "history/log", (closed.nbytes + len(last_entry),), "u1"))
+        return places
 
     def fill(descriptor: int, places: list[int]) -> None:
-        for place, array in zip(places, point_arrays.values(), strict=True):
+        for place, array in zip(places, point_arrays.values(), strict=False):
             write_columns(descriptor, place, n_points, share.start, array)
+        if log:
+            position = places[-1]
+            for data in chain(map(closed.bytes_of, range(len(closed))), [last_entry]):
+                write_at(descriptor, position, memoryview(data))
+                position += len(data)
 
     write_together(path, team, lay_out, fill, before_commit)
 
@@ -153,6 +181,11 @@ class Checkpoint:
             **{name: header["factor"][key] for key, name in _FACTOR_NUMBERS.items()},
             **{name: small[f"factor/{key}"] for key, name in _FACTOR_ARRAYS.items()},
         )
+        self.control: Array | None = small.get("control")
+        self._log_index = small.get("history/index")
+        if self._log_index is not None:
+            self._log_start = file["history/log"].id.get_offset()
+            self._verify(self._log_start is not None, "history")
         self._arrays = {}
         for column, (name, (dtype, shape)) in enumerate(header["points"].items(), 1):
             dataset = file[f"points/{name}"]
@@ -170,6 +203,22 @@ class Checkpoint:
 
     def __contains__(self, name: str) -> bool:
         return name in self._arrays
+
+    @property
+    def has_history(self) -> bool:
+        return self._log_index is not None
+
+    def log(self) -> HistoryLog | None:
+        """To read, not to add to. It stays usable when the checkpoint is closed."""
+        if self._log_index is None:
+            return None
+        file = os.fdopen(os.dup(self._raw.fileno()), "rb", buffering=0)
+        damaged = self._damaged("damaged: the checksum of its history does not match")
+        index, dtype = self._log_index.tolist(), self.factor.rows.dtype
+        entries = EntryFile(file, self._log_start, index, dtype, str(damaged))
+        last = entries[-1]
+        entries.index.pop()
+        return HistoryLog(entries, last)
 
     def point_ranges(self) -> Iterator[range]:
         """Ranges of points that can be read and checked with the least waste."""

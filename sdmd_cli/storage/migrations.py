@@ -5,8 +5,18 @@ from typing import Any
 
 Header = dict[str, Any]
 
+
+def _add_history(header: Header) -> None:
+    """Version 2 has the history, and the solving options that use it."""
+    run = header["run"]
+    run.update(history_bound=0, why_no_history="format 1")
+    run["placement"].update(archive_length=None)
+    run["solving"].update(exact=False, delays=run["settings"]["delays"], window=[None, None])
+    run["solving"].update(drop=[], amplitudes="first", control="")
+
+
 # Entry i changes a header of version i + 1, in place, into one of the next version.
-STEPS: list[Callable[[Header], None]] = []
+STEPS: list[Callable[[Header], None]] = [_add_history]
 FORMAT_VERSION = len(STEPS) + 1
 
 

@@ -1,10 +1,12 @@
 """modes.h5: eigenvalues, coefficients, and the modes field by field."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from math import prod
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from sdmd_cli import __version__
 from sdmd_cli.core.arrays import Array
@@ -22,50 +24,91 @@ FORMAT = "sdmd modes"
 FORMAT_VERSION = 1
 PIECE_BYTES = 4 << 20
 
+Shapes = dict[str, tuple[int, ...]]
 # From coordinates in the basis, and columns of this worker's share, to values in the input's units.
 Expander = Callable[[Array, slice], Array]
 
 
 def write_modes(
     path: Path,
-    solution: Solution,
-    shapes: dict[str, tuple[int, ...]],
+    solution: Solution | None,
+    shapes: Shapes,
     attributes: dict[str, Any],
     expand: Expander,
     team: Team,
     threads: int,
 ) -> None:
-    sizes = [prod(shape) for shape in shapes.values()]
-    share = team.share(sum(sizes))
-    groups = {"modes": solution.mode_coordinates}
-    if solution.offset_coordinates is not None:
-        groups["offset"] = solution.offset_coordinates
-    width = max(PIECE_BYTES // (16 * solution.rank), 256)
+    """Only the root has the solution; the others get its modes, to the bit."""
+    vectors = [solution.mode_coordinates, solution.offset_coordinates] if solution else [None] * 2
+    agreed = team.agree([np.zeros(0) if each is None else each for each in vectors])
+    groups = {name: v for name, v in zip(["modes", "offset"], agreed, strict=True) if v.size}
+    share = team.share(sum(map(prod, shapes.values())))
+    width = max(PIECE_BYTES // (16 * len(groups["modes"])), 256)
 
     def lay_out(file: File) -> list[int]:
+        assert solution
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, sdmd_version=__version__)
         file.attrs.update(attributes, rank=solution.rank, captured_energy=solution.captured_energy)
-        for name in "eigenvalues", "initial", "final", "singular_values":
-            file[name] = getattr(solution, name)
-        places = []
-        for group_name, coordinates in groups.items():
-            group = file.create_group(group_name, track_order=True)
-            for name, shape in shapes.items():
-                full_shape = (*coordinates.shape[:-1], *shape)
-                places.append(reserve(group, name, full_shape, coordinates.dtype))
-        return places
+        file.attrs.update(n_snapshots=solution.n_snapshots, n_pairs=solution.n_pairs)
+        file.attrs.update(first_snapshot=solution.first, last_snapshot=solution.last)
+        file.update(eigenvalues=solution.eigenvalues, singular_values=solution.singular_values)
+        file.update(initial=solution.initial, final=solution.final)
+        if solution.gains is not None:
+            file["gains"] = solution.gains
+        return _reserve_fields(file, groups, shapes)
 
     def fill(descriptor: int, places: list[int]) -> None:
         def fill_piece(start: int) -> None:
-            points = share[start : start + width]
-            for at, coordinates in enumerate(groups.values()):
-                rows = coordinates.reshape(-1, coordinates.shape[-1])
-                values = expand(rows, slice(start, start + width))
-                for field, first, columns in split_by_field(sizes, points):
-                    place = places[at * len(sizes) + field]
-                    write_columns(descriptor, place, sizes[field], first, values[:, columns])
+            columns = slice(start, start + width)
+            values = (expand(each.reshape(-1, each.shape[-1]), columns) for each in groups.values())
+            _write_fields(descriptor, places, shapes, share[columns], values)
 
         with ThreadPoolExecutor(threads) as pool:
             list(pool.map(fill_piece, range(0, len(share), width)))
 
     write_together(path, team, lay_out, fill)
+
+
+def write_decomposition(
+    path: Path,
+    attributes: dict[str, Any],
+    small: dict[str, Array],
+    groups: dict[str, Array],
+    shapes: Shapes,
+    ranges: Iterable[range],
+    expand: Callable[[Array, range], Array],
+) -> None:
+    """A file like modes.h5, for POD or SPOD. `groups` are vectors as coordinates in the basis."""
+
+    def lay_out(file: File) -> list[int]:
+        file.attrs.update(attributes, format_version=1, sdmd_version=__version__)
+        file.update(small)
+        return _reserve_fields(file, groups, shapes)
+
+    def fill(descriptor: int, places: list[int]) -> None:
+        for points in ranges:
+            values = (expand(each.reshape(-1, each.shape[-1]), points) for each in groups.values())
+            _write_fields(descriptor, places, shapes, points, values)
+
+    write_together(path, Team(), lay_out, fill)
+
+
+def _reserve_fields(file: File, groups: dict[str, Array], shapes: Shapes) -> list[int]:
+    places = []
+    for group_name, coordinates in groups.items():
+        group = file.create_group(group_name, track_order=True)
+        for name, shape in shapes.items():
+            places.append(
+                reserve(group, name, (*coordinates.shape[:-1], *shape), coordinates.dtype)
+            )
+    return places
+
+
+def _write_fields(
+    descriptor: int, places: list[int], shapes: Shapes, points: range, groups: Iterable[Array]
+) -> None:
+    sizes = [prod(shape) for shape in shapes.values()]
+    for at, values in enumerate(groups):
+        for field, first, columns in split_by_field(sizes, points):
+            place = places[at * len(sizes) + field]
+            write_columns(descriptor, place, sizes[field], first, values[:, columns])

@@ -156,6 +156,24 @@ def memory(bench):
     bench.discard(archives["NPY"])
 
 
+def history(bench):
+    """What the history costs"""
+    short = replace(STANDARD, n_points=20_000, n_snapshots=3000, dtype="float32")
+    long = replace(short, n_snapshots=30_000)
+    commands = {
+        "Standard, --history none": (STANDARD, "-q", "--history", "none"),
+        "Standard": (STANDARD, "-q"),
+        "20,000 × 3,000": (short, "-q"),
+        "20,000 × 30,000": (long, "-q"),
+    }
+    timings = bench.side_by_side({name: bench.sdmd(*each) for name, each in commands.items()})
+    print_table(HEADER, [row(name, timings[name], each[0]) for name, each in commands.items()])
+    without, kept, fewer, more = timings.values()
+    target("time with the history over without", kept.seconds / without.seconds, at_most=1.05)
+    target("memory, ten times the snapshots", more.megabytes / fewer.megabytes, at_most=1.15)
+    bench.discard(short, long)
+
+
 def mpi(bench):
     """The standard case on single-threaded ranks, one core each"""
     commands = {}
@@ -222,7 +240,7 @@ def startup(bench):
 
 PARTS = {
     part.__name__: part
-    for part in (standard, scaling, ordinary, layouts, memory, mpi, piv, startup)
+    for part in (standard, scaling, ordinary, layouts, memory, history, mpi, piv, startup)
 }
 
 if __name__ == "__main__":

@@ -8,21 +8,22 @@ import h5py
 import numpy as np
 import pytest
 
-from tests.cli import modes, sdmd, table
+from tests.cli import eigenvalues_in, modes, refused, sdmd, table
 from tests.reference import batch_eigenvalues, distance
 
 
-@pytest.fixture(params=["v1"], autouse=True)
+@pytest.fixture(params=["v1", "v2"], autouse=True)
 def released(request, in_an_empty_directory):
     shutil.copytree(Path(__file__).parent / request.param, ".", dirs_exist_ok=True)
+    return request.param
 
 
-def expected_eigenvalues():
+def expected_eigenvalues(delays=1):
     """The run had two weighted fields, --scale p=2, --delays 1, --center and --rank 6."""
     with h5py.File("archive.h5") as file:
         roots = np.sqrt(file["weights"][()])
         data = np.hstack([(file["u"][()] * roots).reshape(40, -1), 2 * file["p"][()] * roots])
-    return batch_eigenvalues(np.nan_to_num(data), 6, delays=1, center=True)
+    return batch_eigenvalues(np.nan_to_num(data), 6, delays=delays, center=True)
 
 
 @pytest.mark.parametrize("name", ["finished.sdmd", "merged.sdmd"])
@@ -41,3 +42,14 @@ def test_stopped_run_goes_on_to_the_released_result():
         if isinstance(value, np.ndarray):
             np.testing.assert_allclose(resumed[name], value, atol=1e-9, err_msg=name)
         assert name in resumed
+
+
+@pytest.mark.parametrize("name", ["finished.sdmd", "merged.sdmd", "stopped.sdmd"])
+def test_history_answers_from_version_2_on(released, name):
+    if name == "stopped.sdmd":
+        sdmd("resume", name, "archive.h5")
+    if released == "v1":
+        refused("spectrum", name, "--delays", 2, says=["history", "sdmd run --overwrite"])
+    else:
+        found = eigenvalues_in(sdmd("spectrum", name, "--delays", 2).stdout)
+        assert distance(found, expected_eigenvalues(delays=2)) < 1e-10

@@ -27,6 +27,7 @@ def contents():
     checkpoint = Checkpoint(PATH)
     arrays = [checkpoint.read(name, range(20)) for name in ("basis", "missing", "previous")]
     small = [np.asarray(value).tolist() for value in vars(checkpoint.factor).values()]
+    small += [np.asarray(value).tobytes() for value in vars(checkpoint.log().open).values()]
     return checkpoint.record, small, [array.tobytes() for array in arrays]
 
 
@@ -45,7 +46,7 @@ def test_no_flipped_byte_changes_what_is_read():
     assert refusals > len(positions) / 2
 
 
-@pytest.mark.parametrize("name", ["points/basis", "factor/rows", "header"])
+@pytest.mark.parametrize("name", ["points/basis", "factor/rows", "header", "history/log"])
 def test_flipped_byte_is_refused_by_name(name):
     with h5py.File(PATH) as file:
         position = file[name].id.get_offset() + 100
@@ -58,7 +59,7 @@ def test_flipped_byte_is_refused_by_name(name):
 
 def test_truncated_foreign_and_newer_checkpoints():
     with h5py.File(PATH, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 99
     refused("spectrum", "a.sdmd", says=[str(PATH), "newer"])
     os.truncate(PATH, 5000)
     refused("resume", "a.sdmd", says=[str(PATH), "truncated"])

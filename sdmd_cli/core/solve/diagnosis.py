@@ -8,6 +8,8 @@ WELL_ABOVE_NOISE = 20
 LARGE_RESIDUAL = 0.5
 # Less than this, of the energy outside the first direction, is not worth another run.
 NEGLIGIBLE_LOSS = 1e-4
+# Above this correlation with the snapshots, an input of --control tells nothing of its own.
+FEEDBACK = 0.9999
 
 
 def is_limited_by_compression(solution: Solution, max_rank: int, energy: float | None) -> bool:

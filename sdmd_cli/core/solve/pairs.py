@@ -1,17 +1,76 @@
 """The snapshot matrices X and Y, as small matrices with the same inner products."""
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, energy, triangular_factor
+from sdmd_cli.core.solve.control import Forcing
 from sdmd_cli.core.stream.factor import Factor
+from sdmd_cli.core.stream.history import History
+
+FEWEST_ROWS_AT_ONCE = 2048
+
+
+class Paired(NamedTuple):
+    """A factor, and what is known of its pairs beyond it."""
+
+    factor: Factor
+    first: int  # the position in the run at which its first pair starts
+    last: int  # and at which its last pair ends
+    inputs: Array | None = None  # the columns [u_t, …, u_t+delays] that go with its rows
+
+
+def pair_up(history: History, delays: int, control: Array | None = None) -> Paired:
+    """The factor that streaming these snapshots would have left; O(m ((delays + 2) k)²).
+
+    `control` has a row of inputs for each position in the run.
+    """
+    z, numbers = history.coordinates, np.arange(len(history))
+    run_starts = np.maximum.accumulate(np.where(history.linked, 0, numbers))
+    starts = np.flatnonzero(numbers - run_starts > delays) - delays - 1
+    empty = Factor.empty(
+        z.dtype,
+        delays=delays,
+        half_life=None,
+        precision=history.precision,
+        n_points=history.n_points,
+    )
+    if not len(starts):
+        return Paired(replace(empty, n_snapshots=len(history)), 0, 0)
+    width = 1 + (delays + 2) * z.shape[1]
+    rows, lost, at_once = None, 0.0, max(2 * width, FEWEST_ROWS_AT_ONCE)
+    for at in range(0, len(starts), at_once):
+        members = starts[at : at + at_once, None] + np.arange(delays + 2)
+        columns = [np.ones((len(members), 1)), z[members].reshape(len(members), -1)]
+        if control is not None:
+            columns.append(control[history.positions[members[:, :-1]]].reshape(len(members), -1))
+        new = np.hstack(columns)
+        rows = triangular_factor(new if rows is None else np.vstack([rows, new]))
+        lost += float(history.lost[members[:, :-1]].sum())
+    assert rows is not None
+    first, last = starts[0], starts[-1] + delays + 1
+    factor = replace(
+        empty,
+        rows=rows[:, :width],
+        pod=z[:0],
+        first_window=z[first : first + delays + 1],
+        last_window=z[last - delays : last + 1],
+        lost_energy=lost,
+        n_snapshots=len(history),
+        n_pairs=len(starts),
+    )
+    ends = map(int, history.positions[[first, last]])
+    return Paired(factor, next(ends), next(ends), None if control is None else rows[:, width:])
 
 
 @dataclass(frozen=True)
 class Pairs:
-    """X and Y in the basis, one column per row of the factor, with X = left diag(values) right."""
+    """X and Y in the basis, one column per row of the factor, with X = left diag(values) right.
+
+    With control they are what remains after a regression on the inputs.
+    """
 
     factor: Factor
     x: Array
@@ -23,20 +82,30 @@ class Pairs:
     left: Array
     values: Array
     right: Array
+    forcing: Forcing | None = None
 
     @classmethod
-    def of(cls, factor: Factor, center: bool) -> Self:
-        triangle = triangular_factor(factor.rows)
-        in_x, in_y = slice(1, 1 + (factor.delays + 1) * factor.size), slice(1 + factor.size, None)
+    def of(cls, factor: Factor, center: bool, inputs: Array | None = None) -> Self:
+        width = factor.rows.shape[1]
+        triangle = factor.rows if inputs is None else np.hstack([factor.rows, inputs])
+        if np.tril(triangle, -1).any() or len(triangle) > triangle.shape[1]:
+            triangle = triangular_factor(triangle)
+        in_x, in_y = slice(1, width - factor.size), slice(1 + factor.size, width)
         stored_energy = energy(triangle[:, in_x]) + factor.lost_energy
         weight = float(abs(triangle[0, 0]) ** 2)
         means = triangle[0] / triangle[0, 0] * center
         if center:
             triangle = triangle[1:]
-        x, y = triangle[:, in_x].T, triangle[:, in_y].T
+        x, y, x_mean, y_mean = triangle[:, in_x].T, triangle[:, in_y].T, means[in_x], means[in_y]
+        forcing = None
+        if inputs is not None:
+            forcing = Forcing.of(triangle[:, width:].T, x, y)
+            x, y = x - forcing.on_x @ forcing.inputs, y - forcing.on_y @ forcing.inputs
+            x_mean = x_mean - forcing.on_x @ means[width:]
+            y_mean = y_mean - forcing.on_y @ means[width:]
         left, values, right = np.linalg.svd(x, full_matrices=False)
         return cls(
-            factor, x, y, means[in_x], means[in_y], weight, stored_energy, left, values, right
+            factor, x, y, x_mean, y_mean, weight, stored_energy, left, values, right, forcing
         )
 
     def energy_beyond(self, values: Array | None = None) -> Array:

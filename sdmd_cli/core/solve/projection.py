@@ -12,8 +12,8 @@ class Projector:
     The last ones of a trajectory have no such window, and get its last c moved on by λ.
     """
 
-    def __init__(self, solution: Solution, delays: int) -> None:
-        self._solution, self._window = solution, delays + 1
+    def __init__(self, solution: Solution) -> None:
+        self._solution, self._window = solution, solution.delays + 1
         self._waiting: list[tuple[Array, float]] = []
         self._latest = np.full(solution.rank, complex(np.nan, np.nan))
 

@@ -33,7 +33,9 @@ def choose_rank(
     available = _above_rounding(pairs, RESOLVED)
     if not available:
         raise RankError(
-            "the snapshots do not vary in time, so --center leaves nothing; run without it"
+            "the inputs of --control explain all of the snapshots; check them, or --control none"
+            if pairs.forcing
+            else "the snapshots do not vary in time, so --center leaves nothing; run without it"
             if pairs.x_mean.any()
             else "the first snapshot of every pair is zero, so there is no map to fit"
         )
@@ -82,7 +84,10 @@ def _automatic(pairs: Pairs, max_rank: int | None) -> RankChoice:
     rounding = _rounding_energy(pairs, WELL_RESOLVED)
     compressed = factor.lost_energy > rounding
     left, right = pairs.left[:, :count], pairs.right[:count]
-    misfit = pairs.y - left @ (adjoint(left) @ pairs.y @ adjoint(right)) @ right
+    # Without a Y there is no map, and nothing is explained.
+    misfit = np.array([np.inf])
+    if len(pairs.y):
+        misfit = pairs.y - left @ (adjoint(left) @ pairs.y @ adjoint(right)) @ right
     if not compressed:
         if 2 * count <= min(pairs.weight + 0.5, n_values):
             # At worst, all of the rounding lies in these directions.

@@ -7,6 +7,7 @@ import numpy as np
 from sdmd_cli.core.arrays import ARITHMETIC_PRECISION, Array, row_norms, widen
 from sdmd_cli.core.stream.basis import SMALLEST_NORM, Basis, Compression
 from sdmd_cli.core.stream.factor import SNAPSHOT_ARRAYS, Factor, leading_directions
+from sdmd_cli.core.stream.history import History, HistoryLog
 from sdmd_cli.core.tiles import single_threaded_blas
 
 # Directions held beyond max_rank: two conjugate pairs. See `leading_directions`.
@@ -31,8 +32,9 @@ class Engine:
     basis: Basis
     factor: Factor
     max_rank: int | None
+    log: HistoryLog | None = None
 
-    def absorb(self, block: Array, linked: Array) -> None:
+    def absorb(self, block: Array, linked: Array, times: Array | None = None) -> None:
         """Add a (b, n) block, which is overwritten; linked[i] pairs snapshot i with i − 1."""
         factor = self.factor
         with single_threaded_blas():
@@ -43,10 +45,16 @@ class Engine:
                 self._offset(),
             )
             factor.add(coordinates, linked, compression)
-            self._finish_update()
+            if self.log:
+                times = np.full(len(block), np.nan) if times is None else times
+                self.log.add(coordinates, linked, times, np.zeros(len(block)))
+            self._finish_update(compression)
 
-    def merge(self, other_basis: Array, other: Factor, adjacent: bool) -> None:
-        """Add a later record, given as its basis (which is overwritten) and its factor."""
+    def merge(
+        self, other_basis: Array, other: Factor, adjacent: bool, history: History | None = None
+    ) -> None:
+        """Add a later record, given as its basis (which is overwritten), its factor and, if this
+        one has a log, its history in all of its directions."""
         # With each direction at its strength, rounding-level differences between the two bases
         # are dropped as they are between snapshots.
         snapshots = np.vstack([getattr(other, name) for name in SNAPSHOT_ARRAYS])
@@ -66,11 +74,16 @@ class Engine:
                 )
             other = other.copy()
             other.change_basis(coordinates / strengths[:, None])
+            if self.log and history:
+                rows = history.coordinates @ (coordinates / strengths[:, None])
+                self.log.add(
+                    rows, np.append(adjacent, history.linked[1:]), history.times, history.lost
+                )
             self.factor.widen(other.size)
             self.factor.append(other, adjacent)
             if compression:
                 self.factor.compress(compression)
-            self._finish_update()
+            self._finish_update(compression)
 
     def _compression(self, pod: Array) -> Compression | None:
         if self.max_rank is None:
@@ -85,8 +98,10 @@ class Engine:
         agreed: complex = self.basis.team.agree([offset])[0].item()
         return agreed
 
-    def _finish_update(self) -> None:
+    def _finish_update(self, compression: Compression | None) -> None:
         factor = self.factor
+        if self.log and compression:
+            self.log.turn(compression.rotation, factor.size)
         factor.n_updates += 1
         is_due = factor.n_updates % UPDATES_BETWEEN_CHECKS == 0
         if is_due or self.basis.n_doubtful:
@@ -95,4 +110,6 @@ class Engine:
             correction = self.basis.restore_orthonormality(tolerance, first)
             if correction is not None:
                 factor.change_basis(correction)
+                if self.log:
+                    self.log.turn(correction, factor.size)
         factor.shrink()

@@ -193,7 +193,7 @@ def leading_directions(pod: Array, keep: int, on_trial: int = 0) -> Compression 
     size = keep + on_trial
     if pod.shape[1] <= size:
         return None
-    strengths, right = np.diagonal(pod).real, np.eye(pod.shape[1])
+    strengths, right = np.diagonal(pod).real, np.eye(pod.shape[1], dtype=pod.dtype)
     # Right after a compression, `pod` is its own SVD.
     if not np.array_equal(pod, np.diag(np.sort(np.abs(strengths))[::-1])):
         _, strengths, right = np.linalg.svd(pod, full_matrices=len(pod) < pod.shape[1])

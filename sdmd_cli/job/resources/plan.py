@@ -32,6 +32,7 @@ class Resources:
     memory: int | None = None
     threads: int | None = None
     block_size: int | None = None
+    history: int | None = None  # the bound on the disk, in bytes
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.saved.record import Settings
+from sdmd_cli.solving import SolveOptions
 from sdmd_cli.sources.discovery.inputs import Input
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import STANDARD_INPUT, ReadOptions
@@ -61,6 +62,10 @@ def with_inputs(reading: ReadOptions, inputs: tuple[str, ...]) -> ReadOptions:
 
 def point_files(settings: Settings) -> list[str]:
     return [Input.parse(text).location for text in settings.mask + settings.weights]
+
+
+def control_file(solving: SolveOptions) -> list[str]:
+    return [Input.parse(solving.control).location] if solving.control else []
 
 
 def files_behind(settings: Settings) -> list[str]:

@@ -8,21 +8,29 @@ from pathlib import Path
 
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.job.saved.directory import paths_in, refuse_to_replace_inputs
-from sdmd_cli.job.saved.input_paths import files_behind
-from sdmd_cli.job.saved.result import StoredResult
+from sdmd_cli.job.saved.input_paths import control_file, files_behind
+from sdmd_cli.job.saved.result import StoredResult, StoredRun
 from sdmd_cli.storage.atomic import check_writable, writing
 from sdmd_cli.storage.lock import locked
 
 
 @contextlib.contextmanager
 def claimed_files(
-    paths: Sequence[Path], result: StoredResult, overwrite: bool, inputs: Sequence[str] = ()
+    paths: Sequence[Path], result: StoredRun, overwrite: bool, inputs: Sequence[str] = ()
 ) -> Iterator[None]:
     """The result's own files and the run's archive count as inputs, and are never replaced."""
     checkpoint = result.checkpoint.path
     if existing := [path for path in paths if path.exists()]:
         own = [checkpoint, *paths_in(checkpoint.parent).files]
-        refuse_to_replace_inputs(existing, [*own, *inputs, *files_behind(result.record.settings)])
+        refuse_to_replace_inputs(
+            existing,
+            [
+                *own,
+                *inputs,
+                *files_behind(result.record.settings),
+                *control_file(result.record.solving),
+            ],
+        )
         if not overwrite:
             raise SdmdError(f"{existing[0]} exists; add --overwrite, or choose another -o")
     with writing(paths[0]):

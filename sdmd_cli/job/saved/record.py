@@ -9,6 +9,8 @@ from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.solving import SolveOptions
 from sdmd_cli.sources.protocol import ArchivePosition, Contents, Field, ReadOptions
 
+DEFAULT_HISTORY_BOUND = 1 << 30
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -74,6 +76,8 @@ class RunRecord:
     points_stamp: str = ""  # the same of the mask and the weights, as they were at the start
     fingerprint: dict[str, Any] = field(default_factory=dict)
     merged: tuple[Coverage, ...] = ()
+    history_bound: int = DEFAULT_HISTORY_BOUND  # in bytes
+    why_no_history: str = ""  # a key of job.solve.WITHOUT_HISTORY; empty if there is one
 
     @property
     def dt(self) -> float | None:
@@ -92,6 +96,10 @@ class RunRecord:
     def n_points(self) -> int:
         return sum(each.size for each in self.fields)
 
+    def total(self, factor: Factor) -> int | None:
+        """The number of snapshots at the end, if that is known."""
+        return factor.n_snapshots if self.complete else self.n_expected
+
     def take_times_from(self, contents: Contents, count: int) -> None:
         """The source's word on the times, of which `count` snapshots have been taken in."""
         self.stored_dt = contents.dt or self.stored_dt
@@ -107,8 +115,7 @@ class RunRecord:
     def number_in_archive(self, snapshot: int) -> int:
         """The number by which --start, --stop and messages know the run's n-th snapshot."""
         reading = self.settings.reading
-        is_split = reading.pairs and len(reading.inputs) == 2
-        return self.position.start + snapshot // (1 + is_split) * reading.step
+        return self.position.start + snapshot // (1 + reading.is_split) * reading.step
 
 
 def digest_of(value: Any) -> str:

@@ -31,10 +31,13 @@ def earlier_run(
         return None
     checkpoint = Checkpoint(paths.checkpoint)
     record = record_from_json(checkpoint.record)
+    if checkpoint.has_history:  # any number of delays can be solved from it
+        settings = replace(settings, delays=record.settings.delays)
     if record.merged:
         cause = "a merged result"
     elif differences := record.settings.differences(settings):
         cause = f"a run with other {' and '.join(differences)}"
+        cause += ", and no history to take the delays from" * (differences == ["--delays"])
     elif settings.reading.is_stream:
         cause = "a run on a stream, which cannot be told from this one"
     elif points_stamp != record.points_stamp or (stamp != record.stamp and not may_have_grown):

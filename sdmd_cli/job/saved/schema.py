@@ -69,15 +69,18 @@ _SETTINGS = _object(
     "max_rank_is_default",
     reading=("reading", _READING),
 )
-_SOLVING = _object(SolveOptions, "rank", "energy", "method", "center")
+_SOLVING = _object(
+    SolveOptions, "rank", "energy", "method", "center", "exact", "delays", "window", "drop",
+    "amplitudes", "control",
+)
 _POSITION = _object(
     ArchivePosition, "start", "follows_previous", "step_from_previous", "archive",
-    "previous_digest",
+    "previous_digest", "archive_length",
 )
 _RECORD = _object(
     RunRecord, "run_id", "block_size", "output", "beside_results", "given_dt", "stored_dt",
     "time_unit", "start_time", "end_time", "n_expected", "complete", "stamp", "points_stamp",
-    "fingerprint",
+    "fingerprint", "history_bound", "why_no_history",
     settings=("settings", _SETTINGS),
     solving=("solving", _SOLVING),
     fields=("fields", _list(_FIELD)),

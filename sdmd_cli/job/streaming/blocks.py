@@ -20,6 +20,7 @@ class Block:
     first: int  # the number of its first snapshot, in this run
     values: Array
     linked: Array
+    times: Array | None
     digests: dict[int, int]
 
 
@@ -69,4 +70,6 @@ class BlockReader:
         digests = {}
         if self._fingerprint and count:
             digests = self._fingerprint.sample(buffer[:count], first, self._points.start)
-        return Block(first, buffer[:count], self._source.contents.linked(first, count), digests)
+        contents = self._source.contents
+        times = None if contents.times is None else contents.times[first : first + count]
+        return Block(first, buffer[:count], contents.linked(first, count), times, digests)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdmd_cli.console import Console, bytes_text, quoted
-from sdmd_cli.core.solve.solution import require_data
+from sdmd_cli.core.solve.dmd import require_data
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.errors import (
     BasisFullError,
@@ -24,6 +24,7 @@ from sdmd_cli.job.streaming.blocks import Block, BlockReader
 from sdmd_cli.job.streaming.signals import INTERRUPT, StopRequest
 from sdmd_cli.job.streaming.state import RunState
 from sdmd_cli.sources.protocol import Source
+from sdmd_cli.storage.atomic import writing
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,9 @@ class Loop:
         started = self.saved_at = time.monotonic()
         with self.stop.deferring_interrupts():
             try:
+                team.on_root(lambda: state.open_log(self.paths.checkpoint.parent))
                 reason = self._stream()
+                state.keep_history_within_bound(self.console, more_to_come=False)
             except SdmdError as error:
                 raise self._after_error(error) from None
             finally:
@@ -93,6 +96,7 @@ class Loop:
         try:
             with self.console.progress(done, total) as progress:
                 while block := team.together(lambda: reader.take(reads_on, idle)):
+                    team.on_root(self._tend_history)
                     self._absorb(block)
                     done = state.factor.n_snapshots
                     progress.reach(done)
@@ -114,6 +118,13 @@ class Loop:
             reader.close()
         return self.stop.reason() if is_live else None
 
+    def _tend_history(self) -> None:
+        """Before a block and not after it, so that a failure leaves a state that can be saved."""
+        self.state.keep_history_within_bound(self.console, more_to_come=True)
+        if log := self.state.engine.log:
+            with writing(self.paths.checkpoint.parent):
+                log.close_if_full()
+
     def _absorb(self, block: Block) -> None:
         state, team = self.state, self.state.team
         policy = state.record.settings.missing
@@ -133,7 +144,7 @@ class Loop:
             error = missing.appeared(n_appeared, block, self.source, state.record)
         else:
             try:
-                state.engine.absorb(block.values, block.linked)
+                state.engine.absorb(block.values, block.linked, block.times)
             except NotFiniteError:
                 error = missing.not_finite(block, self.source, state.record, team)
             except BasisFullError as full:

@@ -1,29 +1,32 @@
 """A run in memory: starting one, loading one, saving it, and writing its results."""
 
 import json
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
-
+from sdmd_cli.console import Console, bytes_text
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.solution import Solution
 from sdmd_cli.core.solve.spectrum import spectrum_of
 from sdmd_cli.core.stream.basis import Basis
 from sdmd_cli.core.stream.engine import Engine
 from sdmd_cli.core.stream.factor import Factor
+from sdmd_cli.core.stream.history import HistoryLog, LogEntry
 from sdmd_cli.core.team import Team
+from sdmd_cli.errors import HistoryError
 from sdmd_cli.job.resources.plan import Plan
 from sdmd_cli.job.saved.directory import ResultPaths
 from sdmd_cli.job.saved.fingerprint import Fingerprint
 from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.saved.record import RunRecord
+from sdmd_cli.job.saved.result import Run
 from sdmd_cli.job.saved.schema import record_to_json, settings_to_json
 from sdmd_cli.job.streaming.weights import read_multiplier
 from sdmd_cli.sources.protocol import Contents
 from sdmd_cli.storage.atomic import replacing, writing
 from sdmd_cli.storage.checkpoint import Checkpoint, write_checkpoint
+from sdmd_cli.storage.history_file import EntryFile
 from sdmd_cli.storage.modes import write_modes
 from sdmd_cli.storage.spectrum_text import as_csv
 
@@ -38,6 +41,7 @@ class RunState:
     fingerprint: Fingerprint
     team: Team
     threads: int
+    control: Array | None = None
     # The count at which the checkpoint stands; None until this run has written or loaded one.
     n_saved: int | None = None
     is_new_here: bool = True  # whether what lies in the place is not yet from this state
@@ -71,7 +75,9 @@ class RunState:
         checkpoint.read("basis", share, out=basis.rows)
         return cls(
             record,
-            Engine(basis, factor, record.settings.max_rank),
+            Engine(
+                basis, factor, record.settings.max_rank, checkpoint.log() if team.is_root else None
+            ),
             PointState.load(checkpoint, share),
             Fingerprint.from_json(record.fingerprint, team),
             team,
@@ -82,6 +88,44 @@ class RunState:
     @property
     def factor(self) -> Factor:
         return self.engine.factor
+
+    def open_log(self, folder: Path) -> None:
+        """Give the history a scratch file to grow in, with what a checkpoint held of it."""
+        if self.record.why_no_history or not self.team.is_root:
+            return
+        earlier, dtype = self.engine.log, self.factor.rows.dtype
+        with writing(folder):
+            entries = EntryFile.scratch(folder, dtype)
+            for index in range(len(earlier.closed) if earlier else 0):
+                assert earlier
+                entries.append(earlier.closed[index])
+        self.engine.log = HistoryLog(entries, earlier.open if earlier else LogEntry.empty(0, dtype))
+
+    def keep_history_within_bound(self, console: Console, more_to_come: bool) -> None:
+        """Drop a history that has outgrown --history; or stop, if the solving options need it."""
+        record, log = self.record, self.engine.log
+        if not log:
+            return
+        assert isinstance(log.closed, EntryFile)
+        size, done = log.closed.nbytes + log.open.nbytes, self.factor.n_snapshots
+        if size <= record.history_bound:
+            return
+        whole = 1.3 * size * max((record.n_expected or 2 * done) / done, 1)
+        if flags := record.solving.needing_history(record.settings.delays):
+            if more_to_come:
+                raise HistoryError(
+                    f"{flags[0]} needs the history, which has outgrown its bound of "
+                    f"{bytes_text(record.history_bound)}; go on with --history {bytes_text(whole)}"
+                )
+            return
+        self.engine.log = None
+        record.why_no_history = "bound" if record.history_bound else "none"
+        if record.history_bound:
+            console.warn(
+                f"the history has outgrown --history {bytes_text(record.history_bound)} and is "
+                f"dropped. The spectrum is not affected; a run with --history {bytes_text(whole)} "
+                "would keep it"
+            )
 
     def save(self, paths: ResultPaths) -> None:
         """A replaced run's results go only now, when there is something to put in their place."""
@@ -103,6 +147,8 @@ class RunState:
             paths.checkpoint,
             record_to_json(record),
             self.factor,
+            self.engine.log,
+            self.control,
             arrays,
             record.n_points,
             self.team,
@@ -112,11 +158,14 @@ class RunState:
         self.team.on_root(remove_superseded_checkpoint)
         self.n_saved, self.is_new_here = self.factor.n_snapshots, False
 
-    def write_results(self, paths: ResultPaths, solution: Solution) -> None:
+    def write_results(self, paths: ResultPaths, solution: Solution | None) -> None:
+        """Only the root has the solution."""
+
         def expand(coordinates: Array, columns: slice) -> Array:
             return self.points.in_input_units(coordinates, self.engine.basis.rows, columns)
 
         def write_spectrum() -> None:
+            assert solution
             with replacing(paths.spectrum) as temporary:
                 temporary.write_text(as_csv(spectrum_of(solution, self.record.dt or 1.0)))
 
@@ -125,14 +174,8 @@ class RunState:
         write_modes(paths.modes, solution, shapes, attributes, expand, self.team, self.threads)
         self.team.on_root(write_spectrum)
 
-    def solved_on_root(self, solve: Callable[[], Solution]) -> Solution:
-        """All workers get the root's modes, to the bit."""
-        solution = self.team.together(solve)
-        offset = solution.offset_coordinates
-        arrays = [solution.mode_coordinates, np.zeros(0) if offset is None else offset]
-        modes, agreed_offset = self.team.agree(arrays)
-        offset = None if offset is None else agreed_offset
-        return replace(solution, mode_coordinates=modes, offset_coordinates=offset)
+    def as_run(self, name: Path, memory: int | None) -> Run:
+        return Run(name, self.record, self.factor, self.engine.log, self.control, memory)
 
     def _attributes(self, paths: ResultPaths) -> dict[str, Any]:
         record, settings = self.record, self.record.settings
@@ -140,12 +183,12 @@ class RunState:
             "dt": record.dt or 1.0,
             "dt_known": record.dt is not None,
             "time_unit": record.unit,
-            "n_snapshots": self.factor.n_snapshots,
-            "n_pairs": self.factor.n_pairs,
             "method": record.solving.method,
             "center": record.solving.center,
             "max_rank": settings.max_rank or 0,
-            "delays": settings.delays,
+            "delays": record.solving.delays,
+            "exact": record.solving.exact,
+            "amplitudes": record.solving.amplitudes,
             "inputs": json.dumps(settings.reading.inputs),
             "settings": json.dumps(settings_to_json(settings, record.solving)),
             "run_id": record.run_id,

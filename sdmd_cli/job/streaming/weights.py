@@ -7,7 +7,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.job.saved.record import Settings
-from sdmd_cli.sources.mask_files import read_point_values
+from sdmd_cli.sources.array_files import read_point_values
 from sdmd_cli.sources.protocol import Field
 from sdmd_cli.storage.hdf5_output import split_by_field
 

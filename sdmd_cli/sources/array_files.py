@@ -1,11 +1,11 @@
-"""One value for each point, from a file: masks and weights."""
+"""Arrays in files of their own: masks, weights, control inputs, a state to start from."""
 
 from collections.abc import Sequence
 from math import prod
 
 import numpy as np
 
-from sdmd_cli.core.arrays import Array
+from sdmd_cli.core.arrays import Array, working_dtype
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.sources.formats.boxes import UnwrittenError, read_index
 from sdmd_cli.sources.formats.lookup import find_array
@@ -33,6 +33,63 @@ def read_point_values(
     for number, box, columns in field_boxes(fields, points):
         values[columns] = _read_box(refs[number], *alignments[number], box).ravel()
     return values
+
+
+def read_table(option: str, text: str) -> Array:
+    """Inputs over time, a row a step; a vector is one input."""
+    ref = find_array(text, ["control", "inputs", "u"])
+    if len(ref.shape) not in (1, 2) or not prod(ref.shape):
+        raise SdmdError(
+            f"{option} {ref.label} has shape {ref.shape}; give a matrix with a row for each step "
+            "and a column for each input"
+        )
+    rows = _read(ref, tuple(map(range, ref.shape))).reshape(ref.shape[0], -1)
+    if len(bad := np.flatnonzero(~np.isfinite(rows).all(axis=1))):
+        raise SdmdError(f"{option} {ref.label} has NaN or infinity in row {bad[0]}; fill it in")
+    return rows
+
+
+class StateReader:
+    """The last `count` snapshots of one array a field, each shaped as before or after --select."""
+
+    def __init__(
+        self, texts: Sequence[str], fields: Sequence[Field], select: str | None, count: int
+    ) -> None:
+        if len(texts) not in (1, len(fields)):
+            raise UsageError(f"give --from once, or once for each of the {len(fields)} fields")
+        texts = list(texts) * (len(fields) // len(texts))
+        self._fields, self._count = fields, count
+        self._refs = [find_array(t, [field.name]) for t, field in zip(texts, fields, strict=True)]
+        if len({ref.label for ref in self._refs}) < len(fields):
+            names = ", ".join(field.name for field in fields)
+            raise SdmdError(f"--from {texts[0]} is one array; give --from for each of {names}")
+        self._selections = [
+            self._fit(*each, select) for each in zip(self._refs, fields, strict=True)
+        ]
+        self.dtype = working_dtype(np.result_type(*(ref.dtype for ref in self._refs)))
+        first = self._refs[0]
+        self.n_snapshots = first.shape[0] if len(first.shape) > len(self._selections[0]) else 1
+
+    def _fit(self, ref: ArrayRef, field: Field, select: str | None) -> Index:
+        for shape, text in [(field.stored_shape, select), (field.shape, None)]:
+            is_series = ref.shape[1:] == shape and ref.shape[:1] >= (self._count,)
+            if is_series or (ref.shape == shape and self._count == 1):
+                return resolve_selection(text, shape)
+        wanted = field.stored_shape if self._count == 1 else (self._count, *field.stored_shape)
+        why = f", as --delays {self._count - 1} needs that many snapshots" * (self._count > 1)
+        raise SdmdError(
+            f"--from {ref.label} has shape {ref.shape}; give {field.name} in the shape "
+            f"{wanted}{why}"
+        )
+
+    def read(self, points: range) -> Array:
+        values = np.empty((self._count, len(points)), self.dtype)
+        for number, box, columns in field_boxes(self._fields, points):
+            ref, index = self._refs[number], narrow(self._selections[number], box)
+            if len(ref.shape) > len(index):
+                index = (range(ref.shape[0] - self._count, ref.shape[0]), *index)
+            values[:, columns] = _read(ref, index).reshape(self._count, -1)
+        return values
 
 
 def _align(
@@ -66,7 +123,7 @@ def _read_box(ref: ArrayRef, selection: Index, axes: list[int | None], box: Box)
 
 
 def _read(ref: ArrayRef, index: Index) -> Array:
-    values = np.empty(shape_of(index))
+    values = np.empty(shape_of(index), working_dtype(ref.dtype))
     try:
         array, packing = OpenFiles().open(ref)
         read_index(array, index, values)

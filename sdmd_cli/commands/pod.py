@@ -1,0 +1,40 @@
+"""sdmd pod"""
+
+from typing import Any
+
+import click
+
+from sdmd_cli.commands import options as shared
+
+
+@click.command("pod", cls=shared.SectionedCommand)
+@shared.result
+@shared.output_file("FILE.h5")
+@shared.general("--rank", type=shared.RANK, help="Number of modes. [default: all]")
+@shared.general(
+    "--energy", type=shared.FRACTION, help="Instead, the fewest that hold this fraction."
+)
+@shared.messages
+@shared.center
+@shared.choosing
+@shared.dt
+@shared.memory
+def command(**options: Any) -> None:
+    """Write the POD modes and their coefficients.
+
+    The product of /coefficients and /modes is the record, as far as --max-rank kept it. The
+    archive is not read. RESULT is by default the newest *.sdmd here.
+
+    \b
+      sdmd pod data.sdmd -o pod.h5
+      sdmd pod data.sdmd -o pod.h5 --center --rank 10 --window 200:
+    """
+    from sdmd_cli.job.pod import write_pod
+    from sdmd_cli.job.solve import open_run
+
+    console = shared.console_from(options)
+    if not shared.given(options, "rank", "energy"):
+        options["rank"] = "all"
+    run = open_run(options["result"], console, options)
+    write_pod(run, options["output"], options["overwrite"], console)
+    console.say(f"Wrote {options['output']}.")

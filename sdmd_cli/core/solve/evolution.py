@@ -1,0 +1,116 @@
+"""The modes' coefficients over time, and how well they rebuild the history."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array, adjoint, energy
+from sdmd_cli.core.solve.solution import Solution
+from sdmd_cli.core.stream.history import History
+
+ROWS_AT_ONCE = 4096
+# The normal equations lose twice the digits of the problem, and each pass wins them back.
+REFINEMENTS = 3
+
+
+@dataclass(frozen=True)
+class Evolution:
+    """c(t) from c(0) = start. Inputs are held over each step, and are zero after their last."""
+
+    eigenvalues: Array
+    start: Array
+    pushes: Array | None = None  # row t is gains u_t
+    forced: Array | None = None  # row t is what the pushes alone have made of c(t)
+
+    @classmethod
+    def of(cls, solution: Solution, start: Array, inputs: Array | None = None) -> Self:
+        if solution.gains is None or inputs is None:
+            return cls(solution.eigenvalues, start)
+        pushes = np.vstack([inputs @ solution.gains.T, np.zeros(solution.rank)])
+        forced = np.zeros_like(pushes)
+        with np.errstate(all="ignore"):
+            for step in range(len(inputs)):
+                forced[step + 1] = solution.eigenvalues * forced[step] + pushes[step]
+        return cls(solution.eigenvalues, start, pushes, forced)
+
+    def at(self, steps: Array) -> Array:
+        """A row for each of `steps`, which need not be whole. Overflow gives infinity or NaN."""
+        with np.errstate(all="ignore"):
+            values = self.start * self.eigenvalues ** steps[:, None]
+            if self.forced is None or self.pushes is None:
+                return np.asarray(values)
+            whole = np.clip(steps, 0, len(self.forced) - 1).astype(int)
+            part = np.maximum(steps - whole, 0)[:, None]
+            powers, gaps = self.eigenvalues**part, self.eigenvalues - 1
+            held = np.where(np.abs(gaps) > 1e-8, (powers - 1) / gaps, part)
+            return np.asarray(values + self.forced[whole] * powers + self.pushes[whole] * held)
+
+
+def optimal_amplitudes(solution: Solution, history: History, control: Array | None) -> Array:
+    """The c at `solution.first` that best rebuilds the snapshots from there to the next seam
+    (Jovanović, Schmid and Nichols 2014, eq. 6). The solution is in the history's directions."""
+    history = first_trajectory(solution, history)
+    modes, steps = solution.mode_coordinates, history.positions - solution.first
+    # Measured from the end, a growing mode cannot overflow.
+    origins = np.where(np.abs(solution.eigenvalues) > 1, steps[-1], 0)
+    bases = solution.eigenvalues.copy()
+    bases[origins > 0] = 1 / bases[origins > 0]
+    forced = Evolution.of(solution, np.zeros(solution.rank), inputs_from(solution, control))
+
+    def batches() -> Iterator[tuple[slice, Array]]:
+        for at in range(0, len(steps), ROWS_AT_ONCE):
+            rows = slice(at, at + ROWS_AT_ONCE)
+            yield rows, bases ** np.abs(steps[rows, None] - origins)
+
+    with np.errstate(under="ignore"):
+        normal = sum(adjoint(powers) @ powers for _, powers in batches()) * (modes.conj() @ modes.T)
+        scale = np.sqrt(np.maximum(np.diagonal(normal).real, np.finfo(float).tiny))
+        inverse = np.linalg.pinv(normal / scale / scale[:, None], 1e-15, hermitian=True)
+        amplitudes = np.zeros(solution.rank, complex)
+        for _ in range(REFINEMENTS):
+            gradient = np.zeros_like(amplitudes)
+            for rows, powers in batches():
+                coefficients = powers * amplitudes
+                if solution.gains is not None:
+                    coefficients += forced.at(steps[rows])
+                left_out = history.coordinates[rows] - _offset(solution) - coefficients @ modes
+                gradient += (powers.conj() * (left_out @ adjoint(modes))).sum(axis=0)
+            amplitudes += inverse @ (gradient / scale) / scale
+        return np.asarray(amplitudes * bases**origins)
+
+
+def inputs_from(solution: Solution, control: Array | None) -> Array | None:
+    return None if control is None else control[solution.first :]
+
+
+def first_trajectory(solution: Solution, history: History) -> History:
+    start = int(np.searchsorted(history.positions, solution.first))
+    seams = history.seams_before
+    return history[start : int(np.searchsorted(seams, seams[start], side="right"))]
+
+
+def in_directions_of(history: History, solution: Solution) -> Solution:
+    offset, back = solution.offset_coordinates, adjoint(history.to_basis)
+    return replace(
+        solution,
+        mode_coordinates=solution.mode_coordinates @ back,
+        offset_coordinates=None if offset is None else offset @ back,
+    )
+
+
+def rebuilding_error(solution: Solution, history: History, evolution: Evolution) -> float:
+    """The norm of the snapshots less their reconstruction, what compression dropped included.
+    The solution is in the history's directions."""
+    total = float(history.lost.sum())
+    with np.errstate(all="ignore"):
+        for at in range(0, len(history), ROWS_AT_ONCE):
+            part = history[at : at + ROWS_AT_ONCE]
+            rebuilt = evolution.at(part.positions - solution.first) @ solution.mode_coordinates
+            total += energy(part.coordinates - _offset(solution) - rebuilt)
+    return float(np.sqrt(total))
+
+
+def _offset(solution: Solution) -> Array | float:
+    return 0.0 if solution.offset_coordinates is None else solution.offset_coordinates

@@ -1,0 +1,167 @@
+"""The history: every snapshot's coordinates, logged while the basis turns under them."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array, adjoint, row_norms, widen
+from sdmd_cli.core.stream.factor import Factor, leading_directions
+
+# An entry's two k × k matrices then weigh little beside its rows, and turning it costs little.
+ENTRY_ROWS = 512
+
+
+@dataclass(frozen=True)
+class LogEntry:
+    """Consecutive snapshots in the basis as it was after the last of them, and what became of
+    earlier snapshots meanwhile: z → z turn, at the loss of the energy z loss zᴴ."""
+
+    coordinates: Array
+    lost: Array  # the energy that compression has taken from each
+    times: Array  # NaN where none are stored
+    linked: Array  # whether each is one step after the snapshot before
+    size_before: int
+    turn: Array | None = None  # None while the basis has only grown
+    loss: Array | None = None
+
+    @classmethod
+    def empty(cls, size: int, dtype: np.dtype[Any]) -> Self:
+        return cls(np.zeros((0, size), dtype), np.zeros(0), np.zeros(0), np.zeros(0, bool), size)
+
+    @property
+    def nbytes(self) -> int:
+        matrices = (self.coordinates, self.turn, self.loss)
+        return sum(each.nbytes for each in matrices if each is not None) + 17 * len(self.lost)
+
+
+class EntryStore(Protocol):
+    """Where finished entries go; a list will do."""
+
+    def append(self, entry: LogEntry, /) -> None: ...
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, index: int, /) -> LogEntry: ...
+
+
+@dataclass
+class HistoryLog:
+    """Only the open entry is in memory and turns with the basis. The others are brought up to
+    date when they are read, by composing the turns backwards."""
+
+    closed: EntryStore
+    open: LogEntry
+
+    def add(self, coordinates: Array, linked: Array, times: Array, lost: Array) -> None:
+        """The coordinates are in the present basis, or in one that extends it."""
+        entry = self.open
+        self.open = replace(
+            entry,
+            coordinates=np.vstack([widen(entry.coordinates, coordinates.shape[1]), coordinates]),
+            lost=np.append(entry.lost, lost),
+            times=np.append(entry.times, times),
+            linked=np.append(entry.linked, linked),
+        )
+
+    def turn(self, rotation: Array, size: int) -> None:
+        """z → z rotation, of which the first `size` coordinates are kept."""
+        entry = self.open
+        rows = entry.coordinates @ rotation[: entry.coordinates.shape[1]]
+        earlier = rotation[: entry.size_before]
+        if entry.turn is not None:
+            earlier = entry.turn @ rotation[: entry.turn.shape[1]]
+        loss = earlier[:, size:] @ adjoint(earlier[:, size:])
+        self.open = replace(
+            entry,
+            coordinates=np.ascontiguousarray(rows[:, :size]),
+            lost=entry.lost + row_norms(rows[:, size:]) ** 2,
+            turn=np.ascontiguousarray(earlier[:, :size]),
+            loss=loss if entry.loss is None else entry.loss + loss,
+        )
+
+    def time_at(self, position: int) -> float:
+        for index in range(len(self.closed)):
+            times = self.closed[index].times
+            if position < len(times):
+                return float(times[position])
+            position -= len(times)
+        return float(self.open.times[position])
+
+    def close_if_full(self) -> None:
+        """If the store fails, nothing has changed."""
+        rows, size = self.open.coordinates.shape
+        if rows >= max(ENTRY_ROWS, size):
+            self.closed.append(self.open)
+            self.open = LogEntry.empty(size, self.open.coordinates.dtype)
+
+
+@dataclass(frozen=True)
+class History:
+    """Some or all of a run's snapshots, in order, as rows of coordinates."""
+
+    coordinates: Array  # (m, k); the snapshots are coordinates @ to_basis @ Q
+    lost: Array  # each one's energy outside these directions
+    times: Array
+    positions: Array  # in the run, from 0
+    seams_before: Array  # equal within a stretch that no seam breaks
+    to_basis: Array
+    precision: float
+    n_points: int
+
+    @classmethod
+    def of(
+        cls, log: HistoryLog, factor: Factor, max_rank: int | None, wanted: Array | None = None
+    ) -> Self:
+        """The `wanted` snapshots, by default all, in the `max_rank` leading directions; O(m k²)."""
+        wanted = np.ones(factor.n_snapshots, bool) if wanted is None else wanted
+        turn = np.eye(factor.size, dtype=factor.rows.dtype)
+        loss = np.zeros_like(turn)
+        if trim := leading_directions(factor.pod, max_rank) if max_rank else None:
+            turn, dropped = np.hsplit(trim.rotation, [len(trim.strengths)])
+            loss = dropped @ adjoint(dropped)
+        to_basis, count = adjoint(turn), int(wanted.sum())
+        coordinates = np.empty((count, len(to_basis)), turn.dtype)
+        lost, times, linked = np.empty(count), np.empty(count), np.empty(len(wanted), bool)
+        end = len(wanted)
+        for index in reversed(range(len(log.closed) + 1)):
+            entry = log.open if index == len(log.closed) else log.closed[index]
+            span = slice(end - len(entry.lost), end)
+            rows, size = entry.coordinates[wanted[span]], entry.coordinates.shape[1]
+            target = slice(count - len(rows), count)
+            coordinates[target] = rows @ turn[:size]
+            # In this form the loss keeps its digits beside a large mean, unlike |z|² − |z turn|².
+            later = np.vecdot(rows, rows @ loss[:size, :size]).real
+            lost[target] = entry.lost[wanted[span]] + np.maximum(later, 0)
+            times[target], linked[span] = entry.times[wanted[span]], entry.linked
+            end, count = span.start, target.start
+            if entry.turn is not None:
+                size = entry.turn.shape[1]
+                loss = entry.loss + entry.turn @ loss[:size, :size] @ adjoint(entry.turn)
+                turn = entry.turn @ turn[:size]
+        positions, seams = np.flatnonzero(wanted), np.append(0, np.cumsum(~linked[1:]))[wanted]
+        return cls(
+            coordinates, lost, times, positions, seams, to_basis, factor.precision, factor.n_points
+        )
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    @property
+    def is_real(self) -> bool:
+        return self.coordinates.dtype.kind != "c"
+
+    @property
+    def linked(self) -> Array:
+        """Whether each row is one step after the row before."""
+        return np.append(False, (np.diff(self.positions) == 1) & (np.diff(self.seams_before) == 0))
+
+    def __getitem__(self, rows: slice | Array) -> Self:
+        return replace(
+            self,
+            coordinates=self.coordinates[rows],
+            lost=self.lost[rows],
+            times=self.times[rows],
+            positions=self.positions[rows],
+            seams_before=self.seams_before[rows],
+        )

@@ -1,0 +1,52 @@
+"""sdmd pod: the proper orthogonal decomposition, from the history."""
+
+from pathlib import Path
+
+import numpy as np
+
+from sdmd_cli.console import Console, percent_text
+from sdmd_cli.core.solve.pod import pod_of
+from sdmd_cli.core.tiles import single_threaded_blas
+from sdmd_cli.errors import RankError, SdmdError
+from sdmd_cli.job.saved.numbering import snapshot_numbers
+from sdmd_cli.job.saved.outputs import claimed_files
+from sdmd_cli.job.saved.result import StoredRun
+from sdmd_cli.job.solve import load_history
+from sdmd_cli.storage.modes import write_decomposition
+
+
+def write_pod(run: StoredRun, output: Path, overwrite: bool, console: Console) -> None:
+    record, options = run.record, run.record.solving
+    history = load_history(run, "sdmd pod", options, copies=4, pair_blocks=1)
+    if not history.coordinates.any():
+        raise SdmdError(f"{run.name}: these snapshots are all zeros; choose another --window")
+    try:
+        with single_threaded_blas():
+            pod = pod_of(
+                history, options.rank, options.energy, options.center, record.settings.max_rank
+            )
+    except RankError as error:
+        raise SdmdError(f"{run.name}: {error}") from None
+    groups = {"modes": pod.modes @ history.to_basis}
+    if pod.offset is not None:
+        groups["offset"] = pod.offset @ history.to_basis
+    has_times = record.dt == record.stored_dt and np.isfinite(history.times).all()
+    small = {
+        "singular_values": pod.singular_values,
+        "coefficients": pod.coefficients,
+        "snapshots": snapshot_numbers(record, run.factor.n_snapshots)[history.positions],
+        "time": history.times if has_times else history.positions * (record.dt or 1.0),
+    }
+    attributes = {
+        "format": "sdmd pod",
+        "captured_energy": pod.captured_energy,
+        "time_unit": record.unit,
+    }
+    with claimed_files([output], run, overwrite):
+        ranges = run.checkpoint.point_ranges()
+        write_decomposition(output, attributes, small, groups, record.shapes, ranges, run.expanded)
+    about = " about their mean" * options.center
+    console.say(
+        f"{len(pod.modes)} modes capture {percent_text(pod.captured_energy)} of the energy of "
+        f"{len(history):,} snapshots{about}."
+    )

@@ -1,0 +1,150 @@
+"""Solving a run, from its factor or from its history."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from sdmd_cli.console import Console, bytes_text
+from sdmd_cli.core.arrays import Array
+from sdmd_cli.core.solve.dmd import require_data, solve, solve_history
+from sdmd_cli.core.solve.solution import Solution
+from sdmd_cli.core.stream.history import History
+from sdmd_cli.core.tiles import single_threaded_blas
+from sdmd_cli.errors import HistoryError, SdmdError, UsageError
+from sdmd_cli.job.resources.machine import default_memory, resident_bytes
+from sdmd_cli.job.resources.plan import UNCOUNTED_BYTES, USABLE_FRACTION
+from sdmd_cli.job.saved.directory import CHECKPOINT_NAME, find_checkpoint
+from sdmd_cli.job.saved.numbering import control_by_position, wanted_snapshots
+from sdmd_cli.job.saved.record import RunRecord
+from sdmd_cli.job.saved.result import Run, StoredResult, StoredRun
+from sdmd_cli.job.saved.schema import record_from_json
+from sdmd_cli.solving import SolveOptions
+from sdmd_cli.sources.array_files import read_table
+from sdmd_cli.sources.discovery.inputs import Input
+from sdmd_cli.storage.checkpoint import Checkpoint
+
+AGAIN = "read the archive again with sdmd run --overwrite"
+# By `RunRecord.why_no_history`.
+WITHOUT_HISTORY = {
+    "format 1": f"it was begun by an sdmd that kept none. To get one, {AGAIN}",
+    "none": f"--history none turns it off. To get one, {AGAIN} and without that option",
+    "bound": f"it outgrew --history. To get one, {AGAIN} and a larger --history",
+    "half-life": f"--half-life keeps none. To get one, {AGAIN} and without that option",
+    "merge": "one of the merged runs had none. To get one, run that again, and merge again",
+}
+
+
+def change_solving(
+    record: RunRecord, changes: dict[str, Any], control: Array | None
+) -> Array | None:
+    """Apply the solving options that were given. Returns the rows of --control: `control`, which
+    the checkpoint holds, unless a file is named anew."""
+    record.given_dt = changes.get("dt") or record.given_dt
+    record.solving = record.solving.changed(changes)
+    if text := changes.get("control"):
+        record.solving = replace(record.solving, control=Input.parse(text).absolute())
+        return read_table("--control", text)
+    return control if record.solving.control else None
+
+
+def check_solving(run: Run, total: int | None) -> None:
+    """Refuse what can be seen to fail without solving, in a record of `total` snapshots."""
+    record, options = run.record, run.record.solving
+    if record.settings.reading.pairs and (options.delays or options.amplitudes == "optimal"):
+        flag = "--delays" if options.delays else "--amplitudes optimal"
+        raise UsageError(f"--pairs are not a sequence in time; drop {flag}")
+    if not (flags := options.needing_history(record.settings.delays)):
+        return
+    require_history(run, flags[0])
+    if count := total or run.factor.n_snapshots:
+        wanted_snapshots(record, options, count, total)
+        _control(run, count, total)
+
+
+def require_history(run: Run, asked_by: str) -> None:
+    if why := run.record.why_no_history:
+        raise HistoryError(
+            f"{asked_by} needs the history, and {run.name} has none: {WITHOUT_HISTORY[why]}"
+        )
+
+
+def load_history(
+    run: Run, asked_by: str, options: SolveOptions, copies: float = 1, pair_blocks: int = 2
+) -> History:
+    """The snapshots that `options` choose, if there is memory for that many `copies` of them and
+    for the algebra on rows of `pair_blocks` snapshots."""
+    require_history(run, asked_by)
+    assert run.log
+    factor, max_rank = run.factor, run.record.settings.max_rank
+    wanted = wanted_snapshots(run.record, options, factor.n_snapshots, run.record.total(factor))
+    count, size = int(wanted.sum()), min(factor.size, max_rank or factor.size)
+    if not count:
+        raise SdmdError(f"{run.name} has not yet come to the snapshots of --window; let it go on")
+    width = pair_blocks * size
+    algebra = width * (4 * min(max(3 * width, 2048), count) + 6 * min(width, count))
+    needed = (copies * count * size + algebra) * factor.rows.itemsize + 64 * factor.n_snapshots
+    needed = (needed + resident_bytes() + UNCOUNTED_BYTES) / USABLE_FRACTION
+    budget, origin = (run.memory, "--memory") if run.memory else default_memory(1)
+    if needed > budget:
+        raise HistoryError(
+            f"{asked_by} on the history of {run.name} needs {bytes_text(needed)} of memory, and "
+            f"{origin} allows {bytes_text(budget)}; use more --memory, or a shorter --window"
+            + ", or fewer --delays"
+            * (pair_blocks > 2)
+        )
+    with single_threaded_blas():
+        return History.of(run.log, factor, max_rank, wanted)
+
+
+def control_of(run: Run) -> Array | None:
+    """The inputs at each of the run's snapshots."""
+    return _control(run, run.factor.n_snapshots, run.record.total(run.factor))
+
+
+def _control(run: Run, count: int, total: int | None) -> Array | None:
+    if run.control is None:
+        return None
+    if run.control.dtype.kind == "c" and run.factor.is_real:
+        raise SdmdError(
+            f"--control {run.record.solving.control} is complex, but the snapshots are real; give "
+            "its real and imaginary parts as columns"
+        )
+    return control_by_position(run.record, run.control, count, total)
+
+
+def solve_run(run: Run) -> Solution:
+    options, settings = run.record.solving, run.record.settings
+    check_solving(run, run.record.total(run.factor))
+    if not (flags := options.needing_history(settings.delays)):
+        return solve(run.factor, settings.max_rank, options)
+    if not run.factor.size:
+        require_data(run.factor)
+    history = load_history(run, flags[0], options, pair_blocks=options.delays + 2)
+    return solve_history(history, settings.max_rank, options, control_of(run))
+
+
+def open_run(path: Path | None, console: Console, changes: dict[str, Any]) -> StoredRun:
+    """Reads the small state only, whatever the size of the run. `changes` are a command's
+    options, of which the solving ones and --memory count."""
+    checkpoint = Checkpoint(find_checkpoint(path, console))
+    record, factor = record_from_json(checkpoint.record), checkpoint.factor
+    control = change_solving(record, changes, checkpoint.control)
+    if not record.complete:
+        of = f" of {record.n_expected:,}" if record.n_expected else ""
+        console.note(
+            f"the run is unfinished; this is from its first {factor.n_snapshots:,}{of} snapshots"
+        )
+    name = checkpoint.path
+    name = name.parent if record.beside_results and name.name == CHECKPOINT_NAME else name
+    memory = changes.get("memory")
+    return StoredRun(name, record, factor, checkpoint.log(), control, memory, checkpoint=checkpoint)
+
+
+def open_result(path: Path | None, console: Console, changes: dict[str, Any]) -> StoredResult:
+    run = open_run(path, console, changes)
+    try:
+        return StoredResult(**vars(run), solution=solve_run(run))
+    except (UsageError, HistoryError):
+        raise
+    except SdmdError as error:
+        raise SdmdError(f"{run.name}: {error}") from None

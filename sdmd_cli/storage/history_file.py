@@ -1,0 +1,91 @@
+"""The history's log on disk: in a scratch file while streaming, and as part of a checkpoint."""
+
+import os
+import tempfile
+import zlib
+from pathlib import Path
+from typing import Any, BinaryIO, Self
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array
+from sdmd_cli.core.stream.history import LogEntry
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.storage.hdf5_output import write_at
+
+# An entry's row in the index. Its turn has no columns if it has no turn.
+START, N_BYTES, N_ROWS, SIZE, SIZE_BEFORE, TURN_COLUMNS, CRC32 = range(7)
+
+
+def encoded(entry: LogEntry, start: int) -> tuple[list[int], bytes]:
+    """An entry's row in the index, and its bytes."""
+    turn = [] if entry.turn is None or entry.loss is None else [entry.turn, entry.loss]
+    parts = [entry.coordinates, *turn, entry.lost, entry.times, entry.linked]
+    data = b"".join(part.tobytes() for part in parts)
+    sizes = [*entry.coordinates.shape, entry.size_before, turn[0].shape[1] if turn else 0]
+    return [start, len(data), *sizes, zlib.crc32(data)], data
+
+
+class EntryFile:
+    """Entries one after another from byte `base` of a file on. Every read is checked."""
+
+    def __init__(
+        self,
+        file: BinaryIO,
+        base: int,
+        index: list[list[int]],
+        dtype: np.dtype[Any],
+        damaged: str,
+    ) -> None:
+        """`damaged` is the message for an entry that fails its check."""
+        self._file, self._base, self._dtype, self._damaged = file, base, dtype, damaged
+        self.index = index
+
+    @classmethod
+    def scratch(cls, folder: Path, dtype: np.dtype[Any]) -> Self:
+        """The file has no name, so that not even a kill leaves it behind."""
+        file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
+
+        damaged = f"the history's scratch file in {folder} is damaged; check that disk"
+        return cls(file, 0, [], dtype, damaged)
+
+    def __del__(self) -> None:
+        self._file.close()
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @property
+    def nbytes(self) -> int:
+        return self.index[-1][START] + self.index[-1][N_BYTES] if self.index else 0
+
+    def append(self, entry: LogEntry) -> None:
+        row, data = encoded(entry, self.nbytes)
+        write_at(self._file.fileno(), self._base + row[START], memoryview(data))
+        self.index.append(row)
+
+    def bytes_of(self, number: int) -> bytes:
+        row = self.index[number]
+        data, position = b"", self._base + row[START]
+        while part := os.pread(self._file.fileno(), row[N_BYTES] - len(data), position + len(data)):
+            data += part
+        if len(data) != row[N_BYTES] or zlib.crc32(data) != row[CRC32]:
+            raise SdmdError(self._damaged)
+        return data
+
+    def __getitem__(self, number: int) -> LogEntry:
+        data, position = self.bytes_of(number), 0
+        count, size, before, columns = self.index[number][N_ROWS:CRC32]
+
+        def take(dtype: Any, *shape: int) -> Array:
+            nonlocal position
+            # A copy is aligned, as the array that was written was: BLAS then rounds alike.
+            array: Array = np.ndarray(shape, dtype, data, position).copy()
+            position += array.nbytes
+            return array
+
+        coordinates, turn, loss = take(self._dtype, count, size), None, None
+        if columns:
+            turn, loss = take(self._dtype, before, columns), take(self._dtype, before, before)
+        lost, times, linked = (take(dtype, count) for dtype in (float, float, bool))
+        return LogEntry(coordinates, lost, times, linked, before, turn, loss)
