@@ -19,8 +19,6 @@ from sdmd_cli.job.saved.record import RunRecord
 from sdmd_cli.job.saved.result import Run, StoredResult, StoredRun
 from sdmd_cli.job.saved.schema import record_from_json
 from sdmd_cli.solving import SolveOptions
-from sdmd_cli.sources.array_files import read_table
-from sdmd_cli.sources.discovery.inputs import Input
 from sdmd_cli.storage.checkpoint import Checkpoint
 
 AGAIN = "read the archive again with sdmd run --overwrite"
@@ -42,6 +40,10 @@ def change_solving(
     record.given_dt = changes.get("dt") or record.given_dt
     record.solving = record.solving.changed(changes)
     if text := changes.get("control"):
+        # Late, so that a plain `sdmd spectrum` loads no reader.
+        from sdmd_cli.sources.array_files import read_table
+        from sdmd_cli.sources.discovery.inputs import Input
+
         record.solving = replace(record.solving, control=Input.parse(text).absolute())
         return read_table("--control", text)
     return control if record.solving.control else None

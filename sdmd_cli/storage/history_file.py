@@ -1,7 +1,6 @@
 """The history's log on disk: in a scratch file while streaming, and as part of a checkpoint."""
 
 import os
-import tempfile
 import zlib
 from pathlib import Path
 from typing import Any, BinaryIO, Self
@@ -44,6 +43,8 @@ class EntryFile:
     @classmethod
     def scratch(cls, folder: Path, dtype: np.dtype[Any]) -> Self:
         """The file has no name, so that not even a kill leaves it behind."""
+        import tempfile  # late, as `sdmd spectrum` has no use for it
+
         file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
 
         damaged = f"the history's scratch file in {folder} is damaged; check that disk"
