@@ -1,4 +1,4 @@
-"""The spectrum's columns, apart from the numerics so that `--help` need not load NumPy."""
+"""The tables' columns, apart from the numerics so that `--help` need not load NumPy."""
 
 COLUMNS = (
     "mode",
@@ -10,3 +10,13 @@ COLUMNS = (
     "eigenvalue_real",
     "eigenvalue_imag",
 )
+TONE_COLUMNS = (
+    "frequency",
+    "frequency_error",
+    "period",
+    "growth_rate",
+    "growth_rate_error",
+    "amplitude",
+    "kind",
+)
+SPOD_COLUMNS = ("frequency", "energy_1", "energy_2", "energy_3", "total")

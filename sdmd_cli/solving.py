@@ -18,6 +18,7 @@ class Method(StrEnum):
     LEAST_SQUARES = "ls"
     TOTAL_LEAST_SQUARES = "tls"
     FORWARD_BACKWARD = "fb"
+    OPTIMIZED = "opt"
 
 
 METHODS = [method.value for method in Method]
@@ -50,9 +51,17 @@ class SolveOptions:
         if self.method not in METHODS:
             raise UsageError(f"method must be one of {', '.join(METHODS)}, not {self.method!r}")
 
+        if self.method == Method.OPTIMIZED and (self.delays or self.exact or self.control):
+            flag = "--delays" if self.delays else "--exact" if self.exact else "--control"
+            raise UsageError(
+                f"--method opt fits free exponentials and no map, so {flag} has no meaning for it; "
+                "leave that out, or use --method ls"
+            )
+
     def needing_history(self, streamed_delays: int) -> list[str]:
         """The flags of those options for which the factor is not enough."""
         needs = {
+            "--method opt": self.method == Method.OPTIMIZED,
             "--delays": self.delays != streamed_delays,
             "--window": self.window != (None, None),
             "--drop": self.drop,
@@ -61,6 +70,27 @@ class SolveOptions:
         }
         return [flag for flag, is_used in needs.items() if is_used]
 
+    def flags_for(self, other: "SolveOptions") -> list[str]:
+        """The command line's words that change these options into `other`."""
+        words = {
+            "method": ["--method", other.method],
+            "rank": ["--rank", str(other.rank)] * (other.energy is None),
+            "energy": ["--energy", repr(other.energy)]
+            if other.energy
+            else ["--rank", str(other.rank)],
+            "center": ["--center" if other.center else "--no-center"],
+            "exact": ["--exact" if other.exact else "--no-exact"],
+            "delays": ["--delays", str(other.delays)],
+            "window": ["--window", span_text(*other.window)],
+            "drop": ["--drop", drop_text(other.drop) or "none"],
+            "amplitudes": ["--amplitudes", other.amplitudes],
+            "control": ["--control", other.control or "none"],
+        }
+        differing = (
+            f.name for f in fields(self) if getattr(self, f.name) != getattr(other, f.name)
+        )
+        return [word for name in differing for word in words[name]]
+
     def changed(self, changes: dict[str, Any]) -> Self:
         """With those of `changes` that are solving options and were given, so are not None."""
         given: dict[str, Any] = {
@@ -68,6 +98,8 @@ class SolveOptions:
         }
         if given.keys() & {"rank", "energy"}:
             given = {"rank": "auto", "energy": None} | given
+        if given.get("method") == Method.OPTIMIZED:
+            given = {"delays": 0, "exact": False} | given
         return replace(self, **given)
 
 

@@ -17,6 +17,8 @@ from sdmd_cli.commands import (
     resume,
     run,
     spectrum,
+    spod,
+    tones,
 )
 from sdmd_cli.commands.failures import report_failure
 
@@ -39,12 +41,26 @@ def cli() -> None:
     \b
       sdmd info data.h5           how it would be read
       sdmd run data.h5            one pass; results in data.sdmd/
+      sdmd tones                  what is really in the record
       sdmd spectrum --rank 10     solve again, without reading
       sdmd plot -o modes.png
     """
 
 
-for _module in run, resume, spectrum, info, merge, pod, project, reconstruct, plot, export:
+for _module in (
+    run,
+    resume,
+    spectrum,
+    tones,
+    info,
+    merge,
+    pod,
+    spod,
+    project,
+    reconstruct,
+    plot,
+    export,
+):
     cli.add_command(_module.command)
 
 

@@ -19,19 +19,15 @@ def command(**options: Any) -> None:
 
     Gives each mode's real part, imaginary part and magnitude, on the input's mesh or grid. The
     values go to FILE.xdmf.h5; keep the two files together. RESULT is by default the newest
-    *.sdmd here.
+    *.sdmd here, and can be a file of sdmd spod.
 
     \b
       sdmd export data.sdmd -o modes.xdmf --top 5
     """
     from sdmd_cli.job.export import export
-    from sdmd_cli.job.saved.outputs import chosen_modes, with_shape
-    from sdmd_cli.job.solve import open_result
+    from sdmd_cli.job.mode_sets import open_modes
     from sdmd_cli.storage.xdmf_export import data_file_for
 
     console, output = shared.console_from(options), options["output"]
-    result = with_shape(open_result(options["result"], console, options), options["shape"])
-    export(
-        result, output, chosen_modes(result, options["modes"], options["top"]), options["overwrite"]
-    )
+    export(open_modes(options, console), output, options["overwrite"])
     console.say(f"Wrote {output} and {data_file_for(output)}.")

@@ -205,7 +205,7 @@ solving = combined(
     _solving(
         "--method",
         type=click.Choice(METHODS),
-        help="Least squares; or, unbiased in noise, total least squares or forward-backward.",
+        help="Least squares, total least squares, forward-backward, or the optimized fit.",
     ),
     center,
     delays,
@@ -222,21 +222,26 @@ solving = combined(
         help="Known inputs; row t acts from snapshot t to t + 1.",
     ),
 )
+top = _printing("--top", **count(1), help="Only the first N rows. [default: all; in a table, 12]")
+band = combined(
+    _printing("--fmin", type=float, metavar="F", help="Lowest frequency."),
+    _printing("--fmax", type=float, metavar="F", help="Highest frequency."),
+)
+form = _printing(
+    "--format",
+    type=click.Choice(["table", "csv", "json"]),
+    help="[default: table on a terminal, else csv]",
+)
 printing = combined(
-    _printing("--top", **count(1), help="Only the first N rows. [default: all; in a table, 12]"),
+    top,
     _printing(
         "--sort",
         type=click.Choice(COLUMNS),
         metavar="COLUMN",
         help="Rising for mode, frequency and residual; else falling. [default: dominance]",
     ),
-    _printing("--fmin", type=float, metavar="F", help="Lowest frequency."),
-    _printing("--fmax", type=float, metavar="F", help="Highest frequency."),
-    _printing(
-        "--format",
-        type=click.Choice(["table", "csv", "json"]),
-        help="[default: table on a terminal, else csv]",
-    ),
+    band,
+    form,
 )
 memory = _resources(
     "--memory",
@@ -298,7 +303,7 @@ def settings_from(options: Options) -> "Settings":
             f"--rank {asked} is more than --max-rank {max_rank} keeps; raise --max-rank"
         )
     if options["pairs"] and options["delays"]:
-        raise UsageError("--pairs are not a sequence in time; drop --delays")
+        raise UsageError("--pairs are not a sequence in time, which --delays needs")
     if len(dict(options["scale"])) < len(options["scale"]):
         raise UsageError("--scale names a field twice")
     return build(

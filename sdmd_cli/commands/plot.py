@@ -23,18 +23,17 @@ def command(**options: Any) -> None:
     """Draw eigenvalues, spectrum, singular values and modes.
 
     Writes PNG, PDF or SVG, by the file's name, and needs no display. RESULT is by default the
-    newest *.sdmd here. For another rank or method, first run sdmd resume RESULT --rank R.
+    newest *.sdmd here, and can be a file of sdmd spod. For another rank or method, first run sdmd
+    resume RESULT --rank R.
 
     \b
       sdmd plot -o modes.png
       sdmd plot data.sdmd -o figure.pdf --modes 1,3
     """
+    from sdmd_cli.job.mode_sets import open_modes
     from sdmd_cli.job.plot import plot
-    from sdmd_cli.job.saved.outputs import chosen_modes, with_shape
-    from sdmd_cli.job.solve import open_result
 
     console = shared.console_from(options)
-    result = with_shape(open_result(options["result"], console, options), options["shape"])
-    modes = chosen_modes(result, options["modes"], options["top"])
-    plot(result, options["output"], modes, options["dpi"], options["overwrite"], console)
+    modes = open_modes(options, console)
+    plot(modes, options["output"], options["dpi"], options["overwrite"], console)
     console.say(f"Wrote {options['output']}.")

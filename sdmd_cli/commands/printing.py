@@ -1,13 +1,16 @@
-"""Standard output: the spectrum, and nothing but results."""
+"""Standard output: the tables, and nothing but results."""
 
 import json
 import os
 import sys
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sdmd_cli.columns import SPOD_COLUMNS, TONE_COLUMNS
 from sdmd_cli.commands.options import Options, given
 from sdmd_cli.console import Console
 from sdmd_cli.core.solve.dmd import solve
@@ -16,8 +19,11 @@ from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.errors import RankError, SdmdError
 from sdmd_cli.job.saved.record import RunRecord
 from sdmd_cli.job.saved.result import Result
-from sdmd_cli.job.verdict import verdict
-from sdmd_cli.storage.spectrum_text import as_csv, as_rows, as_table
+from sdmd_cli.job.verdict import doubts, finding_lines, summary, verdict
+from sdmd_cli.storage.tables import as_csv, as_rows, as_table, csv_text, spod_table, tones_table
+
+if TYPE_CHECKING:
+    from sdmd_cli.core.solve.spod import Spod
 
 TABLE_ROWS = 12
 RISING_COLUMNS = ("mode", "frequency", "residual")
@@ -35,9 +41,10 @@ def emit(text: str) -> None:
             raise SdmdError(f"standard output cannot be written: {error.strerror}") from None
 
 
-def print_result(result: Result, options: Options, console: Console) -> None:
-    """The spectrum, unless --every has standard output to itself; then the verdict."""
-    form = options["format"] or ("table" if sys.stdout.isatty() else "csv")
+def print_result(result: Result, options: Options, console: Console, checked: bool = True) -> None:
+    """The spectrum, unless --every has standard output to itself; then the verdict, which is
+    `checked` against the history."""
+    form = _form(options)
     rows = _selected(result.spectrum, options)
     if options.get("every"):
         pass
@@ -46,12 +53,65 @@ def print_result(result: Result, options: Options, console: Console) -> None:
     elif form == "csv":
         emit(as_csv(rows))
     else:
-        shown = options["top"] or (TABLE_ROWS if options["format"] is None else len(rows))
-        emit(as_table(rows[:shown]))
-        if len(rows) > shown:
-            console.say(f"({len(rows) - shown} more rows; --top {len(rows)} shows all.)")
-    for line in verdict(result.solution, result.record):
+        _emit_table(as_table, rows, options, console)
+    if console.quiet:
+        return
+    console.say("\n".join(summary(result)))
+    for line in (verdict if checked else doubts)(result):
         console.say(line)
+
+
+def print_tones(
+    rows: list[Options], findings: list[Options], options: Options, console: Console
+) -> None:
+    rows = [row for row in rows if _in_band(row["frequency"], options)][: options["top"]]
+    if _form(options) == "json":
+        emit(json.dumps({"tones": rows, "findings": findings}, indent=1) + "\n")
+        return
+    if _form(options) == "csv":
+        emit(csv_text(TONE_COLUMNS, ([row[name] for name in TONE_COLUMNS] for row in rows)))
+    elif rows:
+        _emit_table(tones_table, rows, options, console)
+    else:
+        console.say("No tones.")
+    for line in finding_lines(findings):
+        console.say(line)
+
+
+def print_spod(spod: "Spod", marked: list[int], options: Options, console: Console) -> None:
+    """A terminal gets the `marked` rows only, unless a --format or a band is asked for."""
+    table = np.column_stack([spod.frequencies, spod.energies, spod.total])
+    rows = table[_in_band(spod.frequencies, options)].tolist()
+    if _form(options) == "json":
+        listed = [dict(zip(SPOD_COLUMNS, row, strict=True)) for row in rows]
+        emit(json.dumps({"n_segments": spod.n_segments, "spod": listed}, indent=1) + "\n")
+    elif _form(options) == "csv":
+        emit(csv_text(SPOD_COLUMNS, rows))
+    elif given(options, "format", "fmin", "fmax"):
+        emit(spod_table(rows))
+    else:
+        emit(spod_table(table[marked].tolist()))
+        which = "" if options["at"] else "These are the peaks; "
+        console.say(f"({which}--format table shows all {len(rows)} rows.)")
+
+
+def _form(options: Options) -> str:
+    return str(options["format"] or ("table" if sys.stdout.isatty() else "csv"))
+
+
+def _emit_table(
+    render: Callable[[Any], str], rows: Any, options: Options, console: Console
+) -> None:
+    shown = options["top"] or (TABLE_ROWS if options["format"] is None else len(rows))
+    emit(render(rows[:shown]))
+    if len(rows) > shown:
+        console.say(f"({len(rows) - shown} more rows; --top {len(rows)} shows all.)")
+
+
+def _in_band(frequencies: Any, options: Options) -> Any:
+    low = -np.inf if options["fmin"] is None else options["fmin"]
+    high = np.inf if options["fmax"] is None else options["fmax"]
+    return (frequencies >= low) & (frequencies <= high)
 
 
 def print_live_line(record: RunRecord, factor: Factor, options: Options) -> None:
@@ -78,9 +138,7 @@ def print_live_line(record: RunRecord, factor: Factor, options: Options) -> None
 def _selected(spectrum: Spectrum, options: Options) -> Spectrum:
     if not given(options, "fmin", "fmax", "sort", "top"):
         return spectrum
-    low = -np.inf if options["fmin"] is None else options["fmin"]
-    high = np.inf if options["fmax"] is None else options["fmax"]
-    rows = np.flatnonzero((spectrum.frequency >= low) & (spectrum.frequency <= high))
+    rows = np.flatnonzero(_in_band(spectrum.frequency, options))
     if column := options["sort"]:
         keys = spectrum[column][rows]
         rows = rows[np.argsort(keys if column in RISING_COLUMNS else -keys, kind="stable")]

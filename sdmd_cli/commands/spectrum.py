@@ -29,4 +29,4 @@ def command(**options: Any) -> None:
 
     console = shared.console_from(options)
     result = open_result(options["result"], console, options)
-    print_result(result, options, console)
+    print_result(result, options, console, checked=False)

@@ -71,6 +71,13 @@ def parse_integers(text: str) -> tuple[int, ...]:
     return tuple(map(int, words))
 
 
+def parse_numbers(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(map(float, text.removesuffix(",").split(",")))
+    except ValueError:
+        raise ValueError("give numbers with commas between them, such as 240,515") from None
+
+
 def parse_window(text: str) -> Span:
     match = re.fullmatch(r"\s*([0-9]{0,15})\s*:\s*([0-9]{0,15})\s*", text.replace("all", ":"))
     start, stop = (int(end) if end else None for end in match.groups()) if match else (0, 0)

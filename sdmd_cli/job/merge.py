@@ -250,6 +250,7 @@ def _merged_record(
         n_expected=sum(run.n_snapshots for run in runs),
         end_time=runs[-1].record.end_time,
         stamp="",
+        is_uneven=any(run.record.is_uneven for run in runs),
         merged=tuple(covers),
     )
     if solving["dt"] is None:
@@ -281,6 +282,7 @@ def _merged_dt(runs: Sequence[FinishedRun], joins: list[bool]) -> float | None:
         is_measured = not (ours.given_dt or theirs.given_dt)
         is_one_archive = first.covers[0].archive == run.covers[0].archive
         tolerance = TOLERATED_VARIATION if is_measured and is_one_archive else DT_TOLERANCE
+        tolerance = 1 if ours.has_uneven_times and is_one_archive else tolerance
         units_agree = ours.unit == theirs.unit or "" in (ours.unit, theirs.unit)
         if not (isclose(ours.dt or 0, theirs.dt or 0, rel_tol=tolerance) and units_agree):
             both = " and ".join(f"{r.dt or 'unknown'} {r.unit}".strip() for r in (ours, theirs))

@@ -40,6 +40,11 @@ def project(
             "with --control and --delays a coefficient depends on the inputs to come, which "
             "project does not have; use sdmd reconstruct, or solve with --delays 0"
         )
+    if result.solution.is_degenerate:
+        console.warn(
+            "some modes have one shape, as those of a standing wave do, so a snapshot fixes only "
+            "the sum of their parts; --method ls with --delays tells them apart"
+        )
     reuse_freed_memory()
     stopping = False
     source = open_source(replace(reading, dt_is_given=True), cancelled=lambda: stopping)

@@ -15,7 +15,8 @@ from sdmd_cli.errors import HistoryError, SdmdError, UsageError
 from sdmd_cli.job.saved.outputs import checked_modes, claimed_files
 from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.saved.result import StoredResult
-from sdmd_cli.job.solve import control_of, load_history
+from sdmd_cli.job.solve import control_of, load_history, samples_of
+from sdmd_cli.solving import Method
 from sdmd_cli.sources.array_files import StateReader, read_table
 from sdmd_cli.sources.discovery.inputs import Input
 from sdmd_cli.storage.atomic import replacing
@@ -57,7 +58,7 @@ def reconstruct(
         raise SdmdError("the field is named time, which is the name of the output's times")
     chosen = np.arange(solution.rank)
     if request.modes:
-        modes = checked_modes(result, request.modes)
+        modes = checked_modes(solution.rank, request.modes)
         chosen = np.union1d(modes, solution.partner[modes])
     is_free = bool(request.forecast or request.origin)
     course = (_forecast if is_free else _replay)(result, request, console)
@@ -167,6 +168,12 @@ def _coefficients_of(result: StoredResult, texts: tuple[str, ...], console: Cons
     record, solution, checkpoint = result.record, result.solution, result.checkpoint
     if solution.gains is not None and solution.delays:
         raise UsageError("with --control and --delays a state is not enough to start --from")
+    if solution.is_degenerate:
+        raise UsageError(
+            "modes of this --method opt solution have one shape, as those of a standing wave do, "
+            "so "
+            "one state does not fix their coefficients; for --from use --method ls with --delays"
+        )
     reader = StateReader(texts, record.fields, record.settings.reading.select, solution.delays + 1)
     if reader.dtype.kind == "c" and result.factor.is_real:
         raise SdmdError(f"--from {texts[0]} is complex, but the run was on real data")
@@ -244,6 +251,9 @@ def _say_error(
     ends = (
         tick // request.substeps + solution.first for tick in (course.ticks[0], course.ticks[-1])
     )
+    if options.method == Method.OPTIMIZED:  # it goes by the times
+        steps = samples_of(result, history).steps
+        history = replace(history, positions=solution.first + steps - steps[0])
     compared = core.first_trajectory(solution, history)
     start = np.searchsorted(compared.positions, next(ends))
     compared = compared[start : np.searchsorted(compared.positions, next(ends), side="right")]

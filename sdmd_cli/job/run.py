@@ -7,7 +7,6 @@ from typing import Any
 
 from sdmd_cli.console import Console, bytes_text, quoted
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.solve.solution import Solution
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import Cancelled, Interrupted, SdmdError, Stopped, UsageError
@@ -29,7 +28,7 @@ from sdmd_cli.job.solve import change_solving, check_solving, solve_run
 from sdmd_cli.job.streaming.loop import Loop, Pacing
 from sdmd_cli.job.streaming.signals import INTERRUPT, StopRequest
 from sdmd_cli.job.streaming.state import RunState
-from sdmd_cli.solving import SolveOptions
+from sdmd_cli.solving import Method, SolveOptions
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import Contents, ReadOptions, Source
 from sdmd_cli.sources.stdin import EmptyStreamError
@@ -60,6 +59,8 @@ class Job:
         """Start; or go on, if this very run has left a checkpoint. `changes` are the command's
         options, of which the solving ones count."""
         team, dt = self.team, changes["dt"]
+        may_be_uneven = changes["method"] == Method.OPTIMIZED
+        settings = replace(settings, reading=replace(settings.reading, may_be_uneven=may_be_uneven))
         with claimed(paths, team, self.console):
             source = team.together(lambda: self._open(settings.reading, dt))
             solving = team.together(lambda: SolveOptions().changed(changes))
@@ -113,6 +114,9 @@ class Job:
             was_stream = record.settings.reading.is_stream
             control = team.together(lambda: change_solving(record, changes, checkpoint.control))
             team.together(lambda: change_reading(record))
+            may_be_uneven = record.is_uneven or record.solving.method == Method.OPTIMIZED
+            reading = replace(record.settings.reading, may_be_uneven=may_be_uneven)
+            record.settings = replace(record.settings, reading=reading)
             done = checkpoint.factor.n_snapshots
             source = team.together(lambda: self._reopen(record, has_inputs, done, was_stream))
             inputs = point_files(record.settings) + (source.contents.files if source else [])
@@ -193,6 +197,7 @@ class Job:
         contents = source.contents if source else record.contents_held(factor, str(paths.handle))
         plan = self._plan(contents, record.settings, source, factor.size, record.block_size)
         self._bound_history(record)
+        record.is_uneven |= contents.is_uneven
         if length := contents.position.archive_length:
             record.position = replace(record.position, archive_length=length)
         self._check(Run(paths.handle, record, factor, None, control), contents.n_snapshots)
@@ -217,13 +222,13 @@ class Job:
             f"All {factor.n_snapshots:,} snapshots are in {paths.handle}; solving again."
         )
         record.complete = True
-        solution = self._solve(state, paths)
+        result = self._solve(state, paths)
         state.keep_history_within_bound(self.console, more_to_come=False)
         is_changed = record != record_from_json(checkpoint.record)
         is_changed |= control is not checkpoint.control
         if state.is_new_here or team.gather(is_changed)[0]:
             state.save(paths)
-        return self._conclude(state, paths, solution)
+        return self._conclude(state, paths, result)
 
     def _bound_history(self, record: RunRecord) -> None:
         if self.resources.history is not None:
@@ -277,12 +282,13 @@ class Job:
         Loop(state, source, paths, plan, self.pacing, self.stop, self.console, self.on_every).run()
         source.prepare(1, 0)
 
-    def _solve(self, state: RunState, paths: ResultPaths) -> Solution | None:
+    def _solve(self, state: RunState, paths: ResultPaths) -> Result | None:
         """On the root only."""
 
-        def attempt() -> Solution:
+        def attempt() -> Result:
+            run = state.as_run(paths.handle, self.resources.memory)
             try:
-                return solve_run(state.as_run(paths.handle, self.resources.memory))
+                return Result(**vars(run), solution=solve_run(run))
             except SdmdError as error:
                 raise (UsageError if isinstance(error, UsageError) else SdmdError)(
                     f"{paths.handle}: {error}. The snapshots are saved; to solve again without "
@@ -292,8 +298,7 @@ class Job:
         return self.team.on_root(attempt)
 
     def _conclude(
-        self, state: RunState, paths: ResultPaths, solution: Solution | None
+        self, state: RunState, paths: ResultPaths, result: Result | None
     ) -> Result | None:
-        state.write_results(paths, solution)
-        run = state.as_run(paths.handle, self.resources.memory)
-        return Result(**vars(run), solution=solution) if solution else None
+        state.write_results(paths, result.solution if result else None)
+        return result

@@ -2,7 +2,9 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from sdmd_cli.console import Console, bytes_text
 from sdmd_cli.core.arrays import Array
@@ -18,9 +20,15 @@ from sdmd_cli.job.saved.numbering import control_by_position, wanted_snapshots
 from sdmd_cli.job.saved.record import RunRecord
 from sdmd_cli.job.saved.result import Run, StoredResult, StoredRun
 from sdmd_cli.job.saved.schema import record_from_json
-from sdmd_cli.solving import SolveOptions
+from sdmd_cli.solving import Method, SolveOptions
 from sdmd_cli.storage.checkpoint import Checkpoint
 
+if TYPE_CHECKING:  # loaded late, so that a plain `sdmd spectrum` starts fast
+    from sdmd_cli.core.solve.tones.samples import Samples
+    from sdmd_cli.core.solve.tones.survey import Survey
+
+# The history, a screened copy, and the columns of a few fits.
+SURVEY_COPIES = 6
 AGAIN = "read the archive again with sdmd run --overwrite"
 # By `RunRecord.why_no_history`.
 WITHOUT_HISTORY = {
@@ -52,15 +60,30 @@ def change_solving(
 def check_solving(run: Run, total: int | None) -> None:
     """Refuse what can be seen to fail without solving, in a record of `total` snapshots."""
     record, options = run.record, run.record.solving
-    if record.settings.reading.pairs and (options.delays or options.amplitudes == "optimal"):
-        flag = "--delays" if options.delays else "--amplitudes optimal"
-        raise UsageError(f"--pairs are not a sequence in time; drop {flag}")
+    for flag in options.needing_history(0):
+        if flag in ("--method opt", "--delays", "--amplitudes optimal"):
+            require_sequence(run, flag)
+    if options.method != Method.OPTIMIZED:
+        require_even_times(run, f"--method {options.method}")
     if not (flags := options.needing_history(record.settings.delays)):
         return
     require_history(run, flags[0])
     if count := total or run.factor.n_snapshots:
         wanted_snapshots(record, options, count, total)
         _control(run, count, total)
+
+
+def require_sequence(run: Run, asked_by: str) -> None:
+    if run.record.settings.reading.pairs:
+        raise UsageError(f"--pairs are not a sequence in time, which {asked_by} needs")
+
+
+def require_even_times(run: Run, asked_by: str) -> None:
+    if run.record.has_uneven_times:
+        raise SdmdError(
+            f"{asked_by} needs even time steps, and those of {run.name} are not; --method opt and "
+            "sdmd tones go by the times, and --dt takes all steps as equal"
+        )
 
 
 def require_history(run: Run, asked_by: str) -> None:
@@ -119,10 +142,44 @@ def solve_run(run: Run) -> Solution:
     check_solving(run, run.record.total(run.factor))
     if not (flags := options.needing_history(settings.delays)):
         return solve(run.factor, settings.max_rank, options)
-    if not run.factor.size:
+    if not run.factor.size or run.factor.n_snapshots < 2:
         require_data(run.factor)
+    if options.method == Method.OPTIMIZED:
+        from sdmd_cli.core.solve.tones.optimized import solve_optimized
+
+        samples, survey = surveyed(run, flags[0])
+        with single_threaded_blas(), np.errstate(all="ignore"):
+            return solve_optimized(samples, survey, settings.max_rank, options)
     history = load_history(run, flags[0], options, pair_blocks=options.delays + 2)
     return solve_history(history, settings.max_rank, options, control_of(run))
+
+
+def samples_of(run: Run, history: History) -> "Samples":
+    """The stored times count unless --dt replaces them. They run on across a skipped gap."""
+    from sdmd_cli.core.solve.tones.samples import Samples
+
+    record, reading = run.record, run.record.settings.reading
+    has_runs = reading.trajectories or reading.trajectory_axis is not None or len(record.merged) > 1
+    dt = None if record.given_dt else record.stored_dt
+    return Samples.of(history, dt, seams_are_gaps=reading.skip_gaps and not has_runs)
+
+
+def surveyed(run: Run, asked_by: str) -> tuple["Samples", "Survey"]:
+    """The snapshots that the solving options choose, and what is in them."""
+    from sdmd_cli.core.solve.tones.survey import survey_of
+
+    options = run.record.solving
+    if (key := (options.window, options.drop)) not in run.surveys:
+        history = load_history(run, asked_by, options, copies=SURVEY_COPIES)
+        if len(history) < 2 or not history.coordinates.any():
+            raise SdmdError(
+                f"{asked_by} needs at least two snapshots that are not all zeros; widen --window"
+            )
+        samples = samples_of(run, history)
+        with single_threaded_blas(), np.errstate(all="ignore"):
+            run.surveys[key] = samples, survey_of(samples, run.record.settings.max_rank)
+    found: tuple[Samples, Survey] = run.surveys[key]
+    return found
 
 
 def open_run(path: Path | None, console: Console, changes: dict[str, Any]) -> StoredRun:

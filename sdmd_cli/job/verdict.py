@@ -1,46 +1,117 @@
 """What a run says of its answer when it has ended."""
 
-from sdmd_cli.console import percent_text
+from typing import Any
+
+from sdmd_cli.console import percent_text, quoted
 from sdmd_cli.core.solve.diagnosis import FEEDBACK, is_limited_by_compression, is_poorly_fitted
-from sdmd_cli.core.solve.solution import Solution
-from sdmd_cli.job.saved.record import RunRecord
+from sdmd_cli.errors import HistoryError
+from sdmd_cli.job.saved.result import Result
 from sdmd_cli.solving import drop_text, span_text
 
+TONES_NAMED = 5
 
-def verdict(solution: Solution, record: RunRecord) -> list[str]:
-    """The rank and why, the energy captured, and advice only where it applies."""
-    choice, settings = solution.choice, record.settings
-    energy = percent_text(solution.captured_energy)
-    lines = [f"Rank {choice.rank} captures {energy} of the energy."]
-    if choice.reason:
-        lines[0] += f" {choice.reason}."
+
+def summary(result: Result) -> list[str]:
+    """What was solved: the snapshots, the rank and why, and the energy captured."""
+    solution, options, lines = result.solution, result.record.solving, []
+    flags = [f"--window {span_text(*options.window)}"] * (options.window != (None, None))
+    if flags := flags + [f"--drop {drop_text(options.drop)}"] * bool(options.drop):
+        lines.append(f"Solved from {solution.n_snapshots:,} snapshots ({' '.join(flags)}).")
+    energy, reason = percent_text(solution.captured_energy), solution.choice.reason
+    lines.append(
+        f"Rank {solution.rank} captures {energy} of the energy." + f" {reason}." * bool(reason)
+    )
     if solution.input_overlap > FEEDBACK:
         lines.append(
             "Warning: an input of --control is nearly a linear function of the snapshots, as under "
             "feedback, so its effect cannot be told from theirs."
         )
-    options = record.solving
-    if options.drop or options.window != (None, None):
-        flags = [f"--window {span_text(*options.window)}"] * (options.window != (None, None))
-        flags += [f"--drop {drop_text(options.drop)}"] * bool(options.drop)
-        lines.insert(0, f"Solved from {solution.n_snapshots:,} snapshots ({' '.join(flags)}).")
-    if record.dt is None:
+    if result.record.dt is None:
         lines.append(
             "Note: dt is unknown and taken as 1, so frequencies are per snapshot; see --dt."
         )
-    if settings.max_rank and is_limited_by_compression(
-        solution, settings.max_rank, record.solving.energy
-    ):
-        lines.append(
-            f"Advice: compression to {settings.max_rank} directions limits this answer; "
-            f"compare with a run at --max-rank {2 * settings.max_rank} and another -o."
-        )
-    if is_poorly_fitted(solution) and not settings.reading.pairs:
-        higher = "a higher --rank, or " if choice.rank < choice.automatic_rank else ""
-        lines.append(
-            "Advice: the leading modes do not follow the data, as with standing waves or too few "
-            f"measured variables; try {higher}a run with --delays {2 * solution.delays + 1}."
-        )
-        if settings.reading.time_axis is None and record.stored_dt is None:
-            lines[-1] += " Also check that time is the axis that was assumed (--time-axis)."
     return lines
+
+
+def verdict(result: Result) -> list[str]:
+    """The findings, and the tones where the spectrum lacks them. A right answer gets no line."""
+    if not _can_be_checked(result):
+        return doubts(result)
+    from sdmd_cli.job.tones import tones_in  # late, as `sdmd spectrum` has no use for it
+
+    try:
+        tones = tones_in(result, result.solution)
+    except HistoryError as lack:
+        return [f"Note: the spectrum was not checked, as {lack}."]
+    kinds = {finding["kind"] for finding in tones.findings}
+    lines = finding_lines(tones.findings)
+    if tones.rows and kinds & {"misfit", "changes"}:
+        named = [_tone_text(row) for row in tones.rows[:TONES_NAMED]]
+        more = f", and {len(tones.rows) - len(named)} more" * (len(tones.rows) > len(named))
+        lines.append(f"Tones: {', '.join(named)}{more}; see sdmd tones {quoted(result.name)}.")
+    record = result.record
+    is_assumed = record.settings.reading.time_axis is None and record.stored_dt is None
+    if is_assumed and "no_tone" in kinds and result.factor.n_snapshots > record.n_points > 1:
+        lines.append("Check that time is the axis that was assumed (--time-axis).")
+    return lines + _energy_short(result)
+
+
+def finding_lines(findings: list[dict[str, Any]]) -> list[str]:
+    """A command that cures several findings stands once, after the last of them."""
+    lines = []
+    for finding, following in zip(findings, [*findings[1:], None], strict=False):
+        lines.append(f"Finding: {finding['text']}")
+        if finding["command"] and not (following and following["command"] == finding["command"]):
+            lines.append(f"  {finding['command']}")
+    return lines
+
+
+def doubts(result: Result) -> list[str]:
+    """What the solution shows of itself. Nothing was tried, so nothing is advised."""
+    solution, record, lines = result.solution, result.record, []
+    if is_poorly_fitted(solution):
+        lines.append("Note: the leading modes do not follow the data from one snapshot to the next")
+        if _can_be_checked(result):
+            lines[0] += f"; sdmd tones {quoted(result.name)} says why"
+        elif record.why_no_history:
+            lines[0] += (
+                ". Noise, standing waves or too low a rank do that; without a history sdmd cannot "
+                "tell which"
+            )
+        lines[0] += "."
+    max_rank = record.settings.max_rank
+    if max_rank and not _can_be_checked(result) and is_limited_by_compression(solution, max_rank):
+        lines.append(
+            f"Note: compression to {max_rank} directions dropped more than noise; whether that "
+            "moves the answer was not checked."
+        )
+    return lines + _energy_short(result)
+
+
+def _can_be_checked(result: Result) -> bool:
+    """Pairs are no sequence in time, and a driven record is no sum of exponentials."""
+    record = result.record
+    return not (record.why_no_history or record.settings.reading.pairs or record.solving.control)
+
+
+def _energy_short(result: Result) -> list[str]:
+    fraction, max_rank = result.record.solving.energy, result.record.settings.max_rank
+    solution = result.solution
+    if (
+        max_rank
+        and fraction
+        and solution.discarded_fraction
+        and solution.captured_energy < fraction - 1e-9
+    ):
+        return [
+            f"Note: the {max_rank} directions that --max-rank kept hold less than --energy asks."
+        ]
+    return []
+
+
+def _tone_text(row: dict[str, Any]) -> str:
+    if row["kind"] == "broad":
+        return f"{row['frequency']:.3g} (broad)"
+    grows: bool = abs(row["growth_rate"]) > 4 * row["growth_rate_error"]
+    grows &= abs(row["growth_rate"]) > 1e-4 * abs(row["frequency"])
+    return f"{row['frequency']:.5g}" + (f" (growth {row['growth_rate']:.2g})" if grows else "")

@@ -53,6 +53,7 @@ class Archive:
             dt_origin=line.origin,
             time_unit=line.unit,
             times=line.times,
+            is_uneven=line.is_uneven,
             position=replace(
                 line.position,
                 archive_length=int(self._starts[-1]),

@@ -32,6 +32,7 @@ class ReadOptions:
     raw: str | None = None
     shape: tuple[int, ...] | None = None
     dt_is_given: bool = field(default=False, compare=False)  # so uneven times are no error
+    may_be_uneven: bool = field(default=False, compare=False)  # as --method opt takes them
 
     @property
     def is_stream(self) -> bool:
@@ -88,6 +89,7 @@ class Contents:
     dt_origin: str = ""
     time_unit: str = ""
     times: Array | None = None  # of each snapshot
+    is_uneven: bool = False  # whether only the times say how far apart the snapshots are
     position: ArchivePosition = ArchivePosition()
     files: list[str] = field(default_factory=list)
     notes: list[Note] = field(default_factory=list)

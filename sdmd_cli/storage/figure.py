@@ -1,4 +1,4 @@
-"""The figure: eigenvalues, spectrum, singular values, and the leading modes."""
+"""The figure: a summary on top, and below it the leading modes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,19 +10,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.solve.solution import Solution
-from sdmd_cli.core.solve.spectrum import Spectrum
 from sdmd_cli.geometry import Geometry
 from sdmd_cli.storage.atomic import replacing
+from sdmd_cli.storage.figure_summaries import ACCENT, INK, Axes, DmdSummary, SpodSummary
 from sdmd_cli.storage.grids import CARTESIAN_NAMES, Axis, Grid
-
-Axes = Any
 
 MAX_PANELS = 4
 MAX_IMAGE_SIDE, MAX_LINE_POINTS = 1000, 20_000
-STEADY = 1e-4  # an eigenvalue this close to 1 gets no growth rate in its title
 WIDTH_INCHES = 7.2  # two journal columns
-INK, ACCENT, FAINT = "#1f4e79", "#c1442e", "#9a9a9a"
 STYLE: Any = {
     "font.size": 8,
     "axes.titlesize": 8,
@@ -74,9 +69,7 @@ def panels_of(name: str, shape: tuple[int, ...], geometry: Geometry, first: int)
 
 def write_figure(
     path: Path,
-    solution: Solution,
-    spectrum: Spectrum,
-    frequency_unit: str,
+    summary: DmdSummary | SpodSummary,
     modes: Sequence[int],
     panels: Sequence[tuple[Panel, Array]],
     dpi: int,
@@ -90,20 +83,15 @@ def write_figure(
         top, bottom = np.ravel(
             figure.subfigures(2, 1, height_ratios=[2.3, rows * row_height], squeeze=False)
         )
-        circle, stems, values = top.subplots(1, 3, width_ratios=[1, 1.35, 1.1])
-        _draw_eigenvalues(circle, solution, modes)
-        _draw_spectrum(stems, spectrum, modes, frequency_unit)
-        _draw_singular_values(values, solution)
+        summary.draw(top, modes)
         cells = iter(bottom.subplots(rows, columns, squeeze=False).ravel())
         for row, mode in enumerate(modes):
-            about = spectrum[spectrum.mode == min(mode, solution.partner[mode])][0]
-            rate = f"f = {about.frequency * (1 if about['mode'] == mode else -1):.4g}"
-            if not about.frequency and abs(solution.eigenvalues[mode] - 1) > STEADY:
-                rate += f", growth {about.growth_rate:.2g}"
             for panel, data in panels:
                 axes = next(cells)
                 gap = "\n" if len(panels) > 1 else ": "
-                title = f"Mode {mode}, {rate}{gap}{panel.title}"
+                title = f"{summary.title(mode)}{gap}{panel.title}"
+                if columns > 2:  # too narrow for one line
+                    title = "\n".join(title.rsplit(", ", 1)) if title.count(", ") == 2 else title
                 axes.set_title(title, parse_math=False)
                 (_draw_plane if panel.points.ndim == 2 else _draw_line)(axes, panel, data[row])
         lines = max((each.get_lines() for each in bottom.axes), key=len)
@@ -122,43 +110,6 @@ def _natural_aspect(panel: Panel) -> float:
 
 def _aspect(panel: Panel) -> float:
     return float(np.clip(_natural_aspect(panel), 0.25, 1.2)) if panel.points.ndim == 2 else 0.45
-
-
-def _draw_eigenvalues(axes: Axes, solution: Solution, modes: Sequence[int]) -> None:
-    angles = np.linspace(0, 2 * np.pi, 400)
-    axes.plot(np.cos(angles), np.sin(angles), color=FAINT, linewidth=0.6, zorder=0)
-    shown = np.isin(np.arange(solution.rank), [*modes, *solution.partner[list(modes)]])
-    for chosen, colour in (~shown, INK), (shown, ACCENT):
-        points = solution.eigenvalues[chosen]
-        axes.scatter(points.real, points.imag, s=10, color=colour, linewidths=0)
-    axes.set(title="Eigenvalues", xlabel="Re λ", ylabel="Im λ")
-    axes.set_aspect("equal", adjustable="datalim")
-
-
-def _draw_spectrum(axes: Axes, spectrum: Spectrum, modes: Sequence[int], unit: str) -> None:
-    spectrum = spectrum[spectrum.dominance > 0]
-    floor = spectrum.dominance.min() / 3
-    colours = [ACCENT if mode in modes else INK for mode in spectrum.mode]
-    axes.vlines(spectrum.frequency, floor, spectrum.dominance, colors=colours, linewidth=0.7)
-    axes.scatter(
-        spectrum.frequency, spectrum.dominance, s=10, color=colours, linewidths=0, zorder=3
-    )
-    axes.set(title="Spectrum (red: drawn below)", ylabel="dominance", yscale="log")
-    axes.set_ylim(floor, max(spectrum.dominance.max() * 3, floor * 20))
-    axes.set_xlabel(f"frequency f ({unit})" if unit else "frequency f", parse_math=False)
-    axes.locator_params(axis="x", nbins=5)
-    axes.tick_params(axis="y", which="minor", labelleft=False)
-
-
-def _draw_singular_values(axes: Axes, solution: Solution) -> None:
-    values = solution.singular_values[solution.singular_values > 0]
-    numbers = np.arange(1, len(values) + 1)
-    colours = np.where(numbers <= solution.rank, INK, FAINT)
-    axes.scatter(numbers, values, s=6, color=colours, linewidths=0)
-    axes.axvline(solution.rank + 0.5, color=ACCENT, linewidth=0.7, linestyle="--")
-    axes.set(title=f"Singular values, rank {solution.rank}", xlabel="direction", yscale="log")
-    axes.set_ylim(min(axes.get_ylim()[0], values[0] / 30), max(axes.get_ylim()[1], values[0] * 2))
-    axes.locator_params(axis="x", integer=True, nbins=5)
 
 
 def _colour_scale(values: Array) -> tuple[str, float, float]:

@@ -9,7 +9,8 @@ Header = dict[str, Any]
 def _add_history(header: Header) -> None:
     """Version 2 has the history, and the solving options that use it."""
     run = header["run"]
-    run.update(history_bound=0, why_no_history="format 1")
+    run.update(history_bound=0, why_no_history="format 1", is_uneven=False)
+    run["settings"]["reading"].update(may_be_uneven=False)
     run["placement"].update(archive_length=None)
     run["solving"].update(exact=False, delays=run["settings"]["delays"], window=[None, None])
     run["solving"].update(drop=[], amplitudes="first", control="")

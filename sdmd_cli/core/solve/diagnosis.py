@@ -6,16 +6,13 @@ from sdmd_cli.core.solve.solution import Solution
 TOLERATED_MISFIT, TOLERATED_MISFIT_IF_CLEAN = 0.3, 1e-4
 WELL_ABOVE_NOISE = 20
 LARGE_RESIDUAL = 0.5
-# Less than this, of the energy outside the first direction, is not worth another run.
+# Less than this, of the energy outside the first direction, is not worth a word.
 NEGLIGIBLE_LOSS = 1e-4
 # Above this correlation with the snapshots, an input of --control tells nothing of its own.
 FEEDBACK = 0.9999
 
 
-def is_limited_by_compression(solution: Solution, max_rank: int, energy: float | None) -> bool:
-    """`energy` is the fraction that was asked for, if any."""
-    if energy is not None and solution.captured_energy < energy - 1e-9:
-        return True
+def is_limited_by_compression(solution: Solution, max_rank: int) -> bool:
     return (
         solution.choice.signal_discarded
         and solution.discarded_fraction > NEGLIGIBLE_LOSS

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, adjoint, row_norms
-from sdmd_cli.errors import RankError
+from sdmd_cli.errors import RankError, UsageError
 from sdmd_cli.solving import Method
 
 MAX_CONDITION = 1e13
@@ -19,6 +19,8 @@ def fit_map(method: Method, x: Array, y: Array) -> Array:
             return total_least_squares(x, y)
         case Method.FORWARD_BACKWARD:
             return forward_backward(x, y)
+        case Method.OPTIMIZED:
+            raise UsageError("--method opt needs the history, which only the commands keep")
 
 
 def least_squares(x: Array, y: Array) -> Array:

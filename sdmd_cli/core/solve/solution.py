@@ -35,6 +35,7 @@ class Solution:
     first: int  # the position in the run of the snapshot that `initial` is for
     last: int  # and of that for `final`
     gains: Array | None = None  # (r, inputs), with control: c_t+1 = λ c_t + gains u_t
+    is_degenerate: bool = False  # whether modes are so alike that `projector` cannot part them
     input_overlap: float = 0.0  # see `Forcing.overlap`
     discarded_fraction: float = 0.0  # of the energy outside the first direction, by compression
     unexplained_motion: float = 0.0  # ‖Y − A X‖ / ‖Y − X‖ in the r directions

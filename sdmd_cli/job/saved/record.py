@@ -68,6 +68,7 @@ class RunRecord:
     stored_dt: float | None = None
     time_unit: str = ""
     start_time: float | None = None
+    is_uneven: bool = False  # the stored times
     end_time: float | None = None  # of the latest snapshot
     position: ArchivePosition = field(default_factory=ArchivePosition)
     n_expected: int | None = None
@@ -89,6 +90,11 @@ class RunRecord:
         return self.time_unit if self.dt == self.stored_dt else ""
 
     @property
+    def has_uneven_times(self) -> bool:
+        """--dt takes them as even."""
+        return self.is_uneven and not self.given_dt
+
+    @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
         return {each.name: each.shape for each in self.fields}
 
@@ -103,6 +109,7 @@ class RunRecord:
     def take_times_from(self, contents: Contents, count: int) -> None:
         """The source's word on the times, of which `count` snapshots have been taken in."""
         self.stored_dt = contents.dt or self.stored_dt
+        self.is_uneven |= contents.is_uneven
         self.time_unit = contents.time_unit or self.time_unit
         if contents.times is not None:
             self.start_time = contents.time_of(0)

@@ -1,8 +1,9 @@
 """A run's small state and its solution, fresh from the loop or read back from a checkpoint."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.solution import Solution
@@ -24,6 +25,8 @@ class Run:
     log: HistoryLog | None = None
     control: Array | None = None  # the rows of --control
     memory: int | None = None  # --memory, against which what is solved from the history counts
+    # By the snapshots chosen: a fit and the verdict on it share one survey.
+    surveys: dict[Any, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)

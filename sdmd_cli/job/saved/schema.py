@@ -63,6 +63,7 @@ _FIELD = _object(
 _READING = _object(
     ReadOptions, "inputs", "datasets", "time_axis", "trajectory_axis", "times", "start", "stop",
     "step", "select", "pairs", "trajectories", "skip_gaps", "raw", "shape", "dt_is_given",
+    "may_be_uneven",
 )
 _SETTINGS = _object(
     Settings, "max_rank", "delays", "half_life", "mask", "weights", "scale", "missing",
@@ -80,7 +81,7 @@ _POSITION = _object(
 _RECORD = _object(
     RunRecord, "run_id", "block_size", "output", "beside_results", "given_dt", "stored_dt",
     "time_unit", "start_time", "end_time", "n_expected", "complete", "stamp", "points_stamp",
-    "fingerprint", "history_bound", "why_no_history",
+    "fingerprint", "history_bound", "why_no_history", "is_uneven",
     settings=("settings", _SETTINGS),
     solving=("solving", _SOLVING),
     fields=("fields", _list(_FIELD)),
@@ -98,6 +99,14 @@ def record_to_json(record: RunRecord) -> Json:
 def record_from_json(stored: Json) -> RunRecord:
     record: RunRecord = _RECORD.read(stored)
     return record
+
+
+def fields_to_json(fields: tuple[Field, ...]) -> list[Json]:
+    return list(map(_FIELD.write, fields))
+
+
+def fields_from_json(stored: list[Json]) -> tuple[Field, ...]:
+    return tuple(map(_FIELD.read, stored))
 
 
 def settings_to_json(settings: Settings, solving: SolveOptions | None = None) -> Json:

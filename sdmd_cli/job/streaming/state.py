@@ -28,7 +28,7 @@ from sdmd_cli.storage.atomic import replacing, writing
 from sdmd_cli.storage.checkpoint import Checkpoint, write_checkpoint
 from sdmd_cli.storage.history_file import EntryFile
 from sdmd_cli.storage.modes import write_modes
-from sdmd_cli.storage.spectrum_text import as_csv
+from sdmd_cli.storage.tables import as_csv
 
 
 @dataclass

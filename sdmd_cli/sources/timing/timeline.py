@@ -28,6 +28,7 @@ class Timeline:
     origin: str = ""
     unit: str = ""
     times: Array | None = None  # of the snapshots taken
+    is_uneven: bool = False
     notes: list[Note] = field(default_factory=list)
 
 
@@ -95,8 +96,13 @@ def _follow_times(
             )
             return
     elif (irregular & own).any() and not options.skip_gaps:
-        at = int(np.argmax(irregular & own))
-        raise _uneven(locate, span[at], span[at + 1], line.times[at : at + 2], usual)
+        backward = own & ~((steps > 0) & np.isfinite(steps))
+        if options.may_be_uneven and not backward.any():
+            _take_as_uneven(line, steps[own], slack)
+            return
+        at = int(np.argmax(backward if options.may_be_uneven else irregular & own))
+        times, may_fit = line.times[at : at + 2], not (backward.any() or options.pairs)
+        raise _uneven(locate, span[at], span[at + 1], times, usual, may_fit)
     else:
         line.seams = np.union1d(line.seams, np.flatnonzero(irregular) + 1)
         if count := int((irregular & own).sum()):
@@ -112,6 +118,17 @@ def _follow_times(
     elif variation > NOTED_VARIATION and not options.dt_is_given:
         extremes = f"{regular.min():.6g} to {regular.max():.6g} {line.unit}".rstrip()
         line.notes.append(Note(f"the time step varies from {extremes}; the mean is used"))
+
+
+def _take_as_uneven(line: Timeline, steps: Array, slack: float) -> None:
+    """dt is the mean step; or where snapshots are only missing from an even record, its step."""
+    counts = np.round(steps / steps.min())
+    unit = float(steps.sum() / counts.sum())
+    is_gappy = counts.mean() < 8 and np.abs(steps / unit - counts).max() <= NOTED_VARIATION
+    line.dt = shortest_decimal(unit if is_gappy else float(steps.mean()), slack / len(steps))
+    line.is_uneven = True
+    extremes = f"{steps.min():.6g} to {steps.max():.6g} {line.unit}".rstrip()
+    line.notes.append(Note(f"the time step varies from {extremes}; --method opt goes by the times"))
 
 
 def _usual_step(steps: Array, slack: float) -> float:
@@ -134,7 +151,7 @@ def shortest_decimal(value: float, uncertainty: float) -> float:
 
 
 def _uneven(
-    locate: Callable[[int], str], first: int, second: int, times: Array, usual: float
+    locate: Callable[[int], str], first: int, second: int, times: Array, usual: float, may_fit: bool
 ) -> SdmdError:
     step = float(times[1]) - float(times[0])
     kind = "a gap" if step > usual else "an uneven step"
@@ -145,6 +162,8 @@ def _uneven(
         f"{where}: the times have {kind} between snapshots {first} and {second} "
         f"(t = {times[0]:.10g} and {times[1]:.10g}){usually}. DMD needs even steps: give "
         "--skip-gaps to form no pair across uneven ones, or --dt to take all steps as equal"
+        + "; or give --method opt, which goes by the times"
+        * may_fit
     )
 
 

@@ -1,0 +1,46 @@
+"""sdmd tones"""
+
+from typing import Any
+
+import click
+
+from sdmd_cli.commands import options as shared
+
+
+@click.command("tones", cls=shared.SectionedCommand)
+@shared.result
+@shared.messages
+@shared.dt
+@shared.solving
+@shared.top
+@shared.band
+@shared.form
+@shared.memory
+def command(**options: Any) -> None:
+    """List the oscillations that are really in the record.
+
+    Each has an error of one standard deviation. The findings say what is wrong with the record or
+    with its spectrum, and give a command that cures it. The archive is not read, and nothing is
+    written. RESULT is by default the newest *.sdmd here.
+
+    \b
+      sdmd tones
+      sdmd tones data.sdmd --window 500: --format json
+    """
+    from sdmd_cli.commands.printing import print_tones
+    from sdmd_cli.errors import RankError
+    from sdmd_cli.job.solve import open_run, require_history, solve_run
+    from sdmd_cli.job.tones import tones_in
+
+    console = shared.console_from(options)
+    run = open_run(options["result"], console, options)
+    require_history(run, "sdmd tones")
+    try:
+        solution = solve_run(run)
+    except RankError as error:
+        solution = None
+        console.note(f"there is no spectrum to compare with: {error}")
+    tones = tones_in(run, solution)
+    print_tones(tones.rows, tones.findings, options, console)
+    if run.record.dt is None:
+        console.note("dt is unknown and taken as 1, so frequencies are per snapshot; see --dt")

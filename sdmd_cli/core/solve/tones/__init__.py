@@ -1,0 +1,1 @@
+"""What is really in a record: the optimized fit, its tones, and the findings."""

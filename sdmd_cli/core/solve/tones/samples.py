@@ -1,0 +1,78 @@
+"""The history as the exponential fit sees it: values at times, trajectory by trajectory."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array, energy
+from sdmd_cli.core.solve.rank import WELL_RESOLVED
+from sdmd_cli.core.stream.history import History
+
+# Stored steps that vary less than this are even, and only their rounding is not.
+EVEN = 0.01
+
+
+@dataclass(frozen=True)
+class Samples:
+    history: History
+    steps: Array  # each snapshot's time, in units of dt
+    starts: tuple[int, ...]  # the rows at which trajectories begin
+    is_even: bool  # whether the steps are whole numbers
+    rounding: float  # the energy of a snapshot's rounding
+
+    @classmethod
+    def of(cls, history: History, dt: float | None = None, seams_are_gaps: bool = False) -> Self:
+        """With `dt`, the stored times count. They carry on across seams that are only gaps."""
+        steps, is_new = history.positions.astype(float), np.diff(history.seams_before) > 0
+        is_even = True
+        if dt and np.isfinite(history.times).all():
+            stored = (history.times - history.times[0]) / dt
+            if seams_are_gaps:
+                is_new &= np.diff(stored) <= 0
+            moves = np.diff(stored)
+            is_even = bool(np.all(is_new | (np.abs(moves - np.round(moves)) <= EVEN)))
+            steps = np.append(0, np.cumsum(np.round(moves))) if is_even else stored
+        # Across a gap longer than the stretches beside it, the periods cannot be counted.
+        edges = np.flatnonzero(is_new | ~history.linked[1:] | (np.diff(steps) > 16)) + 1
+        lengths = np.diff([0, *edges, len(steps)])
+        gaps = steps[edges] - steps[edges - 1]
+        is_new[edges - 1] |= gaps > np.maximum(np.maximum(lengths[:-1], lengths[1:]), 16)
+        level = max(history.precision / 2, WELL_RESOLVED) ** 2
+        rounding = level * (energy(history.coordinates) + history.lost.sum()) / len(history)
+        return cls(history, steps, (0, *(np.flatnonzero(is_new) + 1).tolist()), is_even, rounding)
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    @property
+    def values(self) -> Array:
+        return self.history.coordinates
+
+    @property
+    def is_real(self) -> bool:
+        return self.history.is_real
+
+    @property
+    def trajectories(self) -> list[slice]:
+        return [slice(*ends) for ends in pairwise([*self.starts, len(self)])]
+
+    @property
+    def duration(self) -> float:
+        """Of the longest trajectory, in steps. Its reciprocal is one bin of frequency."""
+        return max(float(np.ptp(self.steps[rows])) + 1 for rows in self.trajectories)
+
+    def __getitem__(self, rows: slice | Array) -> Self:
+        labels = np.searchsorted(self.starts, np.arange(len(self)), side="right")[rows]
+        starts = np.flatnonzero(np.diff(labels, prepend=0)).tolist()
+        return replace(
+            self, history=self.history[rows], steps=self.steps[rows], starts=tuple(starts)
+        )
+
+    def split_at(self, rows: list[int]) -> Self:
+        return replace(self, starts=tuple(sorted({*self.starts, *rows})))
+
+    def in_leading(self, count: int) -> Self:
+        """With only that many directions."""
+        return replace(self, history=replace(self.history, coordinates=self.values[:, :count]))

@@ -1,0 +1,64 @@
+"""The modes that `plot` and `export` show: those of a result, or of a file of `sdmd spod`."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from math import prod
+from pathlib import Path
+from typing import Any
+
+from sdmd_cli.console import Console
+from sdmd_cli.core.arrays import Array
+from sdmd_cli.errors import UsageError
+from sdmd_cli.job.saved.outputs import checked_modes, claimed_files
+from sdmd_cli.job.saved.result import StoredResult
+from sdmd_cli.job.saved.schema import fields_from_json
+from sdmd_cli.job.solve import open_result
+from sdmd_cli.sources.protocol import Field
+from sdmd_cli.storage.checkpoint import RANGE_WIDTH
+from sdmd_cli.storage.spod_file import SpodFile, is_spod_file
+
+
+@dataclass(frozen=True)
+class ModeSet:
+    """Some modes, by their numbers, on fields."""
+
+    holder: StoredResult | SpodFile
+    fields: tuple[Field, ...]
+    numbers: list[int]
+
+    def ranges(self) -> Iterator[range]:
+        if isinstance(self.holder, StoredResult):
+            return self.holder.checkpoint.point_ranges()
+        points = range(sum(field.size for field in self.fields))
+        return (points[at : at + RANGE_WIDTH] for at in points[::RANGE_WIDTH])
+
+    def values(self, points: range) -> Array:
+        if isinstance(self.holder, StoredResult):
+            return self.holder.expanded(self.holder.solution.mode_coordinates[self.numbers], points)
+        return self.holder.values(self.numbers, points)
+
+    def claiming(self, paths: list[Path], overwrite: bool) -> AbstractContextManager[None]:
+        if isinstance(self.holder, StoredResult):
+            return claimed_files(paths, self.holder, overwrite)
+        return claimed_files(paths, None, overwrite, [str(self.holder.path)])
+
+
+def open_modes(options: dict[str, Any], console: Console) -> ModeSet:
+    """As RESULT, --modes, --top and --shape say."""
+    holder: StoredResult | SpodFile
+    if is_spod_file(options["result"]):
+        holder = SpodFile(options["result"])
+        count, fields = len(holder.mode_frequencies), fields_from_json(holder.fields)
+        leading = list(range(count))
+    else:
+        holder = open_result(options["result"], console, options)
+        count, fields = holder.solution.rank, holder.record.fields
+        leading = holder.spectrum.mode.tolist()
+    numbers = checked_modes(count, options["modes"] or leading[: options["top"]])
+    if shape := options["shape"]:
+        if any(field.size != prod(shape) for field in fields):
+            sizes = " and ".join(f"{field.size:,}" for field in fields)
+            raise UsageError(f"--shape has {prod(shape):,} points, but the fields have {sizes}")
+        fields = tuple(replace(field, shape=shape, geometry=None) for field in fields)
+    return ModeSet(holder, fields, numbers)
