@@ -20,6 +20,7 @@ LAYERS = [
     ["sources.formats"],
     ["sources.protocol"],
     ["core"],
+    ["core.solve.tones"],
     ["core.solve"],
     ["core.stream"],
     ["core.arrays"],
@@ -92,7 +93,7 @@ def test_readme_runs_as_printed(tmp_path):
     (tmp_path / "sample_data").symlink_to(ROOT / "sample_data")
     first_screen = MANUAL[0].read_text().split("## Your own data")[0]
     for line in re.findall(
-        r"^sdmd (?:run|resume|plot|spectrum|export) .*", first_screen, re.MULTILINE
+        r"^sdmd (?:run|resume|tones|plot|spectrum|export) .*", first_screen, re.MULTILINE
     ):
         done = sdmd(*shlex.split(line, comments=True)[1:])
         if line.startswith("sdmd run"):

@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -57,8 +58,10 @@ def print_result(result: Result, options: Options, console: Console, checked: bo
     if console.quiet:
         return
     console.say("\n".join(summary(result)))
+    started = time.monotonic()
     for line in (verdict if checked else doubts)(result):
         console.say(line)
+    console.detail(f"The verdict took {time.monotonic() - started:.3f} s.")
 
 
 def print_tones(

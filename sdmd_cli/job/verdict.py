@@ -2,9 +2,11 @@
 
 from typing import Any
 
+from numpy.linalg import LinAlgError
+
 from sdmd_cli.console import percent_text, quoted
 from sdmd_cli.core.solve.diagnosis import FEEDBACK, is_limited_by_compression, is_poorly_fitted
-from sdmd_cli.errors import HistoryError
+from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.saved.result import Result
 from sdmd_cli.solving import drop_text, span_text
 
@@ -36,13 +38,16 @@ def summary(result: Result) -> list[str]:
 def verdict(result: Result) -> list[str]:
     """The findings, and the tones where the spectrum lacks them. A right answer gets no line."""
     if not _can_be_checked(result):
-        return doubts(result)
+        unchecked = "Note: without a history, the spectrum is not checked against the record."
+        return doubts(result) + [unchecked] * bool(result.record.why_no_history)
     from sdmd_cli.job.tones import tones_in  # late, as `sdmd spectrum` has no use for it
 
     try:
         tones = tones_in(result, result.solution)
-    except HistoryError as lack:
-        return [f"Note: the spectrum was not checked, as {lack}."]
+    except (SdmdError, MemoryError, LinAlgError) as error:  # the results are written, and stand
+        return [
+            f"Note: the spectrum is not checked against the record: {str(error) or 'no memory'}."
+        ]
     kinds = {finding["kind"] for finding in tones.findings}
     lines = finding_lines(tones.findings)
     if tones.rows and kinds & {"misfit", "changes"}:
@@ -73,11 +78,8 @@ def doubts(result: Result) -> list[str]:
         lines.append("Note: the leading modes do not follow the data from one snapshot to the next")
         if _can_be_checked(result):
             lines[0] += f"; sdmd tones {quoted(result.name)} says why"
-        elif record.why_no_history:
-            lines[0] += (
-                ". Noise, standing waves or too low a rank do that; without a history sdmd cannot "
-                "tell which"
-            )
+        elif not record.settings.reading.pairs:
+            lines[0] += ", as with noise, too low a rank, or standing waves without --delays"
         lines[0] += "."
     max_rank = record.settings.max_rank
     if max_rank and not _can_be_checked(result) and is_limited_by_compression(solution, max_rank):

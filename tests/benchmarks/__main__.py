@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL
+from tests.benchmarks.accuracy import accuracy
 from tests.benchmarks.archives import HARMONICS, Archive
 from tests.benchmarks.harness import Bench, print_table, processor_ticks, target
 from tests.cli import command, table
@@ -157,20 +158,33 @@ def memory(bench):
 
 
 def history(bench):
-    """What the history costs"""
+    """What the history and the verdict cost"""
     short = replace(STANDARD, n_points=20_000, n_snapshots=3000, dtype="float32")
     long = replace(short, n_snapshots=30_000)
     commands = {
         "Standard, --history none": (STANDARD, "-q", "--history", "none"),
         "Standard": (STANDARD, "-q"),
+        "Standard, with the verdict": (STANDARD,),
         "20,000 × 3,000": (short, "-q"),
         "20,000 × 30,000": (long, "-q"),
+        "20,000 × 3,000, with the verdict": (short,),
+        "20,000 × 30,000, with the verdict": (long,),
     }
     timings = bench.side_by_side({name: bench.sdmd(*each) for name, each in commands.items()})
     print_table(HEADER, [row(name, timings[name], each[0]) for name, each in commands.items()])
-    without, kept, fewer, more = timings.values()
+    without, kept, checked, fewer, more, fewer_checked, more_checked = timings.values()
     target("time with the history over without", kept.seconds / without.seconds, at_most=1.05)
     target("memory, ten times the snapshots", more.megabytes / fewer.megabytes, at_most=1.15)
+    target(
+        "the same, with the verdict", more_checked.megabytes / fewer_checked.megabytes, at_most=1.15
+    )
+    target("time with the verdict over without", checked.seconds / kept.seconds, at_most=1.1)
+    print(
+        "  The verdict took, in s:",
+        *(f"{t.verdict:.2f}" for t in (checked, fewer_checked, more_checked)),
+    )
+    growth = more_checked.verdict / fewer_checked.verdict
+    target("its time, ten times the snapshots", growth, at_most=10 * np.log(30_000) / np.log(3000))
     bench.discard(short, long)
 
 
@@ -240,7 +254,7 @@ def startup(bench):
 
 PARTS = {
     part.__name__: part
-    for part in (standard, scaling, ordinary, layouts, memory, history, mpi, piv, startup)
+    for part in (standard, scaling, ordinary, layouts, memory, history, mpi, piv, startup, accuracy)
 }
 
 if __name__ == "__main__":

@@ -34,9 +34,14 @@ class Timing:
 
     @property
     def streaming(self):
-        return median(
-            float(re.search(r"Streaming took (\S+) s", err)[1]) for _, err in self.outputs
-        )
+        return self._reported("Streaming")
+
+    @property
+    def verdict(self):
+        return self._reported("The verdict")
+
+    def _reported(self, phase):
+        return median(float(re.search(rf"{phase} took (\S+) s", err)[1]) for _, err in self.outputs)
 
     def error(self, archive):
         """The largest distance from a planted eigenvalue to the nearest one found."""

@@ -85,7 +85,7 @@ def test_sample_wake_sheds_at_the_published_frequency():
     for sample in "wake.h5", "wake_steps":
         done = sdmd("run", ROOT / "sample_data" / sample)
         assert table(done.stdout)["frequency"][1] == pytest.approx(0.164, rel=0.05)
-        assert "Advice" not in done.stderr
+        assert "Finding" not in done.stderr
     assert (ROOT / "sample_data/wake.h5").stat().st_size < 5e6
 
 
@@ -205,16 +205,17 @@ def standing_wave(noise):
 @pytest.mark.parametrize(
     ("data", "arguments", "advice"),
     [
-        (coupled_masses()[0], [], "--delays 1"),
-        (coupled_masses()[0][:, 0], [], "--delays 1"),
+        (coupled_masses()[0], [], "--method opt"),
+        (coupled_masses()[0][:, 0], [], "--method opt"),
         (coupled_masses()[0], ["--delays", 1], None),
-        (coupled_masses()[0][:, 0], ["--delays", 1], "--delays 3"),
-        (standing_wave(0), [], "--delays"),
-        (standing_wave(0.01), [], "--delays"),
-        (1e-2 * standing_wave(0) + waves(300, 400, (0.3,), mean=0)[:, ::-1], [], "--delays"),
+        (coupled_masses()[0][:, 0], ["--delays", 1], "--method opt"),
+        (standing_wave(0), [], "--method opt"),
+        (standing_wave(0.01), [], "--method opt"),
+        (1e-2 * standing_wave(0) + waves(300, 400, (0.3,), mean=0)[:, ::-1], [], "--method opt"),
         (waves(), [], None),
         (waves(), ["--rank", 5], None),
-        (waves(2000, 300, noise=0.5), [], None),
+        (waves(2000, 300, noise=0.5), [], "--method opt"),
+        (waves(2000, 300, noise=0.5), ["--method", "tls"], None),
         (waves(2000, 300, noise=0.1), ["--rank", 25, "--max-rank", 25], None),
         (
             waves(400, 300, [0.02 * j for j in range(1, 21)], amplitudes=[1] * 20),

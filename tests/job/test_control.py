@@ -31,7 +31,7 @@ def test_driven_oscillator_and_its_reconstruction(data, arguments):
     done = ran(data, *arguments, inputs=INPUTS[:-1])
     spectrum = table(done.stdout)
     np.testing.assert_allclose([*spectrum["frequency"], *spectrum["growth_rate"]], [1, -0.5])
-    assert "Advice" not in done.stderr and "Warning: an input" not in done.stderr
+    assert "Note: the leading" not in done.stderr and "Warning: an input" not in done.stderr
     Path("u.npy").unlink()  # the checkpoint has it
     sdmd("reconstruct", "-o", "all.h5")
     np.testing.assert_allclose(read_h5("all.h5")["field"], data, atol=1e-9)

@@ -124,12 +124,12 @@ def _broad_tone(
     if spectrogram:
         distances = np.abs(2 * np.pi * spectrogram.frequencies - unit * hump.centre)
         reach = max(3 * unit * hump.half_width, 3 * np.pi * abs(spectrogram.frequencies[1]))
-        band = spectrogram.power[:, distances <= reach].sum(axis=1)
+        band = spectrogram.power[:, distances <= reach].sum(axis=1) / (2 * power)
         times = spectrogram.centres - spectrogram.centres.mean()
         slope = times @ band / (times @ times)
         # The windows overlap, so only about a third of them are independent.
         scatter = np.sqrt(3 * np.var(band - slope * times) / row_norms(times) ** 2)
-        growth, growth_error = slope / (2 * power), float(scatter / (2 * power))
+        growth, growth_error = float(slope), float(scatter)
     exponent = complex(growth, unit * hump.centre)
     width = 2 * unit * hump.half_width
     return Tone(exponent, unit * hump.error, growth_error, float(np.sqrt(power)), width)

@@ -110,6 +110,7 @@ def _as_solution(fit: Fit, choice: RankChoice, singular_values: Array, captured:
     moves = np.exp(np.outer(samples.steps[linked] - samples.steps[linked - 1], fit.exponents))
     norms = np.maximum(row_norms(found[linked - 1].T), np.finfo(float).tiny)
     residual = row_norms((found[linked] - moves * found[linked - 1]).T) / norms
+    residual = np.nan_to_num(residual, nan=1.0)
 
     terms = np.repeat(np.arange(len(fit)), 1 + fit.is_pair)
     is_partner = np.append(False, np.diff(terms) == 0)

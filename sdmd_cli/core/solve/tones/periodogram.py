@@ -133,10 +133,10 @@ class Periodogram:
 
     def sides(self, centre: float, inner: float, count: int) -> Sides:
         """`count` bins each, beyond `inner` bins from `centre`, as indices."""
-        sign = -1 if centre < 0 else 1
+        sign, centre = -1 if centre < 0 else 1, min(abs(centre), self.size / 2)
         reach = 4 * count + 64
-        below = np.arange(int(np.ceil(abs(centre) - inner)) - 1, 0, -1)[:reach]
-        first = int(abs(centre) + inner) + 1
+        below = np.arange(int(np.ceil(centre - inner)) - 1, 0, -1)[:reach]
+        first = int(centre + inner) + 1
         above = np.arange(first, min((self.size + 1) // 2, first + reach))
         return Sides(*(b[self.left_free[b] > 0.6][:count] for b in (sign * below, sign * above)))
 

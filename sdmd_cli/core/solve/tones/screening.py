@@ -74,7 +74,7 @@ def steps_in_residual(fit: Fit) -> list[Step]:
 
 
 def steps_in_envelope(envelope: Array, starts: tuple[int, ...]) -> list[Step]:
-    """Where a tone's complex amplitude changes at once. Means over ever more snapshots a side
+    """Where a tone's complex amplitude changes at once. Means over ever more snapshots
     show ever smaller steps; a phase that wanders, or an amplitude that grows, raises them all."""
     count, sums = len(envelope), np.append(0, np.cumsum(envelope))
     found: list[Step] = []
@@ -102,8 +102,8 @@ def steps_in_envelope(envelope: Array, starts: tuple[int, ...]) -> list[Step]:
 
 
 def judged(steps: list[Step], fit: Fit) -> list[Step]:
-    """What each step does to the tones of `fit`, fitted afresh between the steps. It is a
-    skip if it shifts their phases, and a change if it scales them. If it does neither it is none."""
+    """What each step does to the tones of `fit`, fitted afresh between the steps. It is a skip if
+    it shifts their phases, a change if it scales them, and no step if it does neither."""
     fit = roughly(fit.on(fit.samples.split_at([step.row for step in steps])))
     samples, found = fit.samples, []
     for step in steps:

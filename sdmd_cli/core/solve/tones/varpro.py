@@ -226,9 +226,10 @@ def _moved(fit: Fit, step: Array) -> Array:
     reach = np.maximum(np.pi / fit.samples.duration, np.abs(exponents.real) / 2)
     moved = exponents + step / np.maximum(np.abs(step) / reach, 1)
     angles = moved.imag
-    if fit.samples.is_even:
-        angles = (angles + np.pi) % (2 * np.pi) - np.pi if np.abs(angles).max() > np.pi else angles
+    if fit.samples.is_even and np.abs(angles).max() > np.pi:
+        angles = (angles + np.pi) % (2 * np.pi) - np.pi
+    # Uneven times have no aliases, but an eigenvalue cannot stand for a higher frequency.
+    angles = np.clip(angles, SLOWEST - np.pi, np.pi - SLOWEST)
     if fit.samples.is_real:
-        highest = np.pi - SLOWEST if fit.samples.is_even else np.inf
-        angles = np.where(fit.is_pair, np.clip(np.abs(angles), SLOWEST, highest), exponents.imag)
+        angles = np.where(fit.is_pair, np.maximum(np.abs(angles), SLOWEST), exponents.imag)
     return np.asarray(np.clip(moved.real, -40, 40) + 1j * angles)

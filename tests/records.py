@@ -1,0 +1,88 @@
+"""Records on which a plain DMD misleads, each with its true tones, in cycles and per step."""
+
+import numpy as np
+import scipy.signal
+
+TONES = [(0.052, 0), (0.1187, 0)]
+
+
+def noise(rng, shape, memory=0.0):
+    """Of unit variance, and red if it has a memory."""
+    white = rng.standard_normal((shape[0] + 200, *shape[1:]))
+    return scipy.signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], white, axis=0)[200:]
+
+
+def oscillations(rng, steps, n_points, tones=TONES, standing=False):
+    """Each on a random shape, and half as strong as the one before."""
+    total = np.zeros((len(steps), n_points))
+    for number, (frequency, growth) in enumerate(tones):
+        shape = np.exp(2j * np.pi * rng.random(n_points))
+        wave = np.exp((growth + 2j * np.pi * frequency) * steps + 1j * number)
+        total += 0.5**number * np.outer(wave, shape.real if standing else shape).real
+    return total
+
+
+def noisy(rng, count, n_points, level, tones=TONES, memory=0.0, **options):
+    clean = 1 + oscillations(rng, np.arange(count), n_points, tones, **options)
+    return clean + level * noise(rng, clean.shape, memory)
+
+
+def with_frequency(rng, frequencies, n_points, level):
+    wave = np.outer(np.exp(2j * np.pi * np.cumsum(frequencies)), np.exp(1j * np.arange(n_points)))
+    return wave.real + level * noise(rng, wave.shape)
+
+
+def wandering(rng, count=3000, n_points=30):
+    frequencies = 0.15 + 0.02 * rng.standard_normal(count)
+    return with_frequency(rng, frequencies, n_points, 0) + noise(rng, (count, n_points), 0.8)
+
+
+def edited(data, rows, values):
+    data[rows] = values(data[rows])
+    return data
+
+
+RINGING = [(0.09, -0.01), (0.21, -0.021)]
+UNSTABLE = [(0.01, 4e-4)]
+CLOSE = [(0.1, 0), (0.104, 0)]
+# name: (maker, its tones or None, the kinds of its findings, a place that they have to name)
+RECORDS = {
+    "clean": (lambda r: noisy(r, 50, 40, 0), TONES, [], None),
+    "faint noise": (lambda r: noisy(r, 300, 900, 0.01), TONES, [], None),
+    "ringing": (lambda r: noisy(r, 90, 300, 1e-3, RINGING), RINGING, [], None),
+    "on a large mean": (lambda r: (noisy(r, 200, 90, 0) + 1e5).astype("f4"), TONES, [], None),
+    "decay alone": (lambda r: noisy(r, 60, 30, 0, [(0, -0.05), (0, -0.2)]), [], [], None),
+    "standing": (lambda r: noisy(r, 150, 40, 0.2, standing=True), TONES, ["misfit"], None),
+    "one probe": (lambda r: noisy(r, 900, 1, 0.1), TONES, ["misfit"], None),
+    "close tones": (lambda r: noisy(r, 500, 1, 0.02, CLOSE), CLOSE, ["misfit"], None),
+    "unstable": (lambda r: noisy(r, 1500, 30, 0.2, UNSTABLE), UNSTABLE, ["misfit"], None),
+    "in red noise": (lambda r: noisy(r, 800, 20, 2, memory=0.9), TONES, ["misfit"], None),
+    "wandering": (wandering, [(0.15, 0)], ["broadband"], None),
+    "white noise": (lambda r: noise(r, (200, 300)), [], ["no_tone"], None),
+    "random walk": (lambda r: noise(r, (80, 500)).cumsum(axis=0), [], ["no_tone"], None),
+    "black frames": (
+        lambda r: edited(noisy(r, 200, 200, 0.01), [0, 120, 121], lambda x: 0),
+        TONES,
+        ["outliers"],
+        "0, 120 and 121",
+    ),
+    "dropped frames": (
+        lambda r: np.delete(noisy(r, 300, 200, 0.01), [100, 201, 202], axis=0),
+        TONES,
+        ["jumps"],
+        "100 and 200",
+    ),
+    "louder": (
+        lambda r: edited(noisy(r, 400, 200, 0.01) - 1, slice(150, None), lambda x: 2 * x),
+        TONES,
+        ["changes"],
+        "150",
+    ),
+    "new frequency": (
+        lambda r: with_frequency(r, np.repeat([0.05, 0.08], 250), 50, 0.02),
+        [(0.08, 0)],
+        ["changes"],
+        None,
+    ),
+    "six snapshots": (lambda r: noisy(r, 6, 50, 0.01), None, ["too_few"], None),
+}
