@@ -6,7 +6,7 @@ import shlex
 import numpy as np
 import pytest
 
-from tests.cli import drawn, modes, read_h5, refused, save_h5, sdmd, table, titled
+from tests.cli import ROOT, drawn, modes, read_h5, refused, save_h5, sdmd, table, titled
 from tests.records import RECORDS, TONES, noisy, oscillations
 from tests.reference import coupled_masses, distance, waves
 
@@ -179,3 +179,10 @@ def test_real_records(real_data):
     found = tones("jet.sdmd")["tones"]
     assert {row["kind"] for row in found} == {"broad"}
     assert all(min(abs(row["frequency"] / f - 1) for f in (240, 375, 515)) < 0.05 for row in found)
+
+
+def test_optimized_fit_has_the_mean_once():
+    plain = table(sdmd("run", ROOT / "sample_data/wake.h5", "--window", "40:", "-q").stdout)
+    fitted = table(sdmd("spectrum", "--method", "opt").stdout)
+    for column in "frequency", "amplitude":
+        np.testing.assert_allclose(fitted[column][:8], plain[column][:8], rtol=1e-5)

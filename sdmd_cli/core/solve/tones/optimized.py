@@ -52,9 +52,13 @@ def solve_optimized(
 def _needs_a_constant(fit: Fit) -> bool:
     if not len(fit):
         return True
-    free = Fit(fit.samples, np.append(fit.exponents, 0), has_constant=False)
+    # A term that hardly changes may hold the mean already.
+    without = roughly(Fit(fit.samples, fit.exponents, has_constant=False))
+    if without.is_exact or without.cost < fit.cost * (1 + 2 / len(fit.samples)):
+        return False
     if fit.is_exact:
-        return not Fit(fit.samples, fit.exponents, has_constant=False).is_exact
+        return True
+    free = Fit(fit.samples, np.append(fit.exponents, 0), has_constant=False)
     return Periodogram.of(free).significance(0j, free.gains[-1]) >= 0.7
 
 

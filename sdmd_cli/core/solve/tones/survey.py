@@ -27,6 +27,8 @@ from sdmd_cli.solving import SolveOptions
 MOST_PASSES = 5
 # The plain DMD is the start if its eigenvalues leave no more than this of the variance.
 GOOD_START = 0.01
+# A mode that changes by less than this over the record.
+STEADY = 1e-3
 # A mode that is gone within a step is a bad frame, sooner than a mode.
 SMALLEST_EIGENVALUE = 0.05
 # The tones, by their part of the strongest one's energy, whose course is looked into.
@@ -116,8 +118,12 @@ def _from_dmd(samples: Samples, max_rank: int | None) -> Fit | None:
     if solution.rank > 4 * MOST_EXPONENTS or solution.rank + 2 > solution.n_pairs:
         return None
     exponents = exponents_of(solution.eigenvalues, samples.is_real)
-    is_mode = exponents.real > np.log(SMALLEST_EIGENVALUE)
-    fit = Fit(samples, exponents[is_mode & (np.abs(exponents) * samples.duration > 1e-9)])
+    exponents = exponents[exponents.real > np.log(SMALLEST_EIGENVALUE)]
+    fit, changes = Fit(samples, exponents), np.abs(exponents) * samples.duration
+    if len(fit) and changes.min() < STEADY and not exponents[changes.argmin()].imag:
+        # That is the mean, which every fit has anyway; unless it stands for a drift.
+        without = fit.with_exponents(np.delete(exponents, changes.argmin()))
+        fit = without if without.is_exact or without.cost < 2 * fit.cost else fit
     if fit.is_exact:
         return fit
     is_good = fit.cost < GOOD_START * fit.with_exponents(np.zeros(0)).cost
