@@ -72,6 +72,18 @@ RECORDS = {
         ["jumps"],
         "100 and 200",
     ),
+    "one lost frame": (
+        lambda r: np.delete(noisy(r, 250, 400, 0.02), 58, axis=0),
+        TONES,
+        ["jumps"],
+        "58",
+    ),
+    "slightly new frequency": (
+        lambda r: with_frequency(r, np.repeat([0.109, 0.111], 150), 50, 0),
+        [(0.111, 0)],
+        ["changes"],
+        None,
+    ),
     "louder": (
         lambda r: edited(noisy(r, 400, 200, 0.01) - 1, slice(150, None), lambda x: 2 * x),
         TONES,

@@ -8,7 +8,7 @@ from sdmd_cli.console import Console, percent_text
 from sdmd_cli.core.solve.pod import pod_of
 from sdmd_cli.core.tiles import single_threaded_blas
 from sdmd_cli.errors import RankError, SdmdError
-from sdmd_cli.job.saved.numbering import snapshot_numbers
+from sdmd_cli.job.saved.numbering import counted_times, snapshot_numbers
 from sdmd_cli.job.saved.outputs import claimed_files
 from sdmd_cli.job.saved.result import StoredRun
 from sdmd_cli.job.solve import load_history
@@ -35,7 +35,9 @@ def write_pod(run: StoredRun, output: Path, overwrite: bool, console: Console) -
         "singular_values": pod.singular_values,
         "coefficients": pod.coefficients,
         "snapshots": snapshot_numbers(record, run.factor.n_snapshots)[history.positions],
-        "time": history.times if has_times else history.positions * (record.dt or 1.0),
+        "time": history.times
+        if has_times
+        else counted_times(record, run.factor.n_snapshots)[history.positions],
     }
     attributes = {
         "format": "sdmd pod",

@@ -12,6 +12,7 @@ from sdmd_cli.core.arrays import Array, adjoint, energy
 from sdmd_cli.core.solve import evolution as core
 from sdmd_cli.core.solve.evolution import Evolution
 from sdmd_cli.errors import HistoryError, SdmdError, UsageError
+from sdmd_cli.job.saved.numbering import counted_times
 from sdmd_cli.job.saved.outputs import checked_modes, claimed_files
 from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.saved.result import StoredResult
@@ -91,7 +92,12 @@ def reconstruct(
 def _replay(result: StoredResult, request: Request, console: Console) -> _Course:
     solution, factor = result.solution, result.factor
     start = solution.first if request.start is None else request.start
-    stop = solution.last + 1 if request.stop is None else request.stop
+    stop = solution.last + 1
+    if result.record.has_uneven_times:
+        console.note("the output is on an even grid of times, which /time gives")
+        duration = _time_of(result, solution.last) - _time_of(result, solution.first)
+        stop = solution.first + round(duration / (result.record.dt or 1.0)) + 1
+    stop = stop if request.stop is None else request.stop
     if start >= stop:
         raise UsageError(
             "--start and --stop leave no snapshot; the modes are fitted to the run's snapshots "
@@ -152,7 +158,7 @@ def _forcing(result: StoredResult, text: str | None, steps: int, console: Consol
 def _time_of(result: StoredResult, position: int) -> float:
     """From the stored times where they apply, as gaps may lie before the snapshot."""
     record = result.record
-    counted = position * (record.dt or 1.0)
+    counted = float(counted_times(record, position + 1)[-1])
     if record.dt != record.stored_dt or record.start_time is None:
         return counted
     if position == result.factor.n_snapshots - 1 and record.end_time is not None:
@@ -174,11 +180,11 @@ def _coefficients_of(result: StoredResult, texts: tuple[str, ...], console: Cons
             "so "
             "one state does not fix their coefficients; for --from use --method ls with --delays"
         )
-    reader = StateReader(texts, record.fields, record.settings.reading.select, solution.delays + 1)
+    reader = StateReader(texts, record.fields, record.settings.reading, solution.delays + 1)
     if reader.dtype.kind == "c" and result.factor.is_real:
         raise SdmdError(f"--from {texts[0]} is complex, but the run was on real data")
     if reader.n_snapshots > solution.delays + 1:
-        console.note(f"{texts[0]} has {reader.n_snapshots} snapshots, and its last is the state")
+        console.note(f"{texts[0]} has {reader.n_snapshots} snapshots, and the state is at its end")
     window = np.zeros((solution.delays + 1, result.factor.size), result.factor.rows.dtype)
     total = 0.0
     for points in checkpoint.point_ranges():

@@ -11,7 +11,7 @@ from sdmd_cli.sources.formats.boxes import UnwrittenError, read_index
 from sdmd_cli.sources.formats.lookup import find_array
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.refs import ArrayRef
-from sdmd_cli.sources.protocol import Field
+from sdmd_cli.sources.protocol import Field, ReadOptions
 from sdmd_cli.sources.selection import Box, Index, field_boxes, narrow, resolve_selection, shape_of
 
 
@@ -53,18 +53,18 @@ class StateReader:
     """The last `count` snapshots of one array a field, each shaped as before or after --select."""
 
     def __init__(
-        self, texts: Sequence[str], fields: Sequence[Field], select: str | None, count: int
+        self, texts: Sequence[str], fields: Sequence[Field], reading: ReadOptions, count: int
     ) -> None:
         if len(texts) not in (1, len(fields)):
             raise UsageError(f"give --from once, or once for each of the {len(fields)} fields")
         texts = list(texts) * (len(fields) // len(texts))
-        self._fields, self._count = fields, count
+        self._fields, self._count, self._step = fields, count, reading.step
         self._refs = [find_array(t, [field.name]) for t, field in zip(texts, fields, strict=True)]
         if len({ref.label for ref in self._refs}) < len(fields):
             names = ", ".join(field.name for field in fields)
             raise SdmdError(f"--from {texts[0]} is one array; give --from for each of {names}")
         self._selections = [
-            self._fit(*each, select) for each in zip(self._refs, fields, strict=True)
+            self._fit(*each, reading.select) for each in zip(self._refs, fields, strict=True)
         ]
         self.dtype = working_dtype(np.result_type(*(ref.dtype for ref in self._refs)))
         first = self._refs[0]
@@ -72,7 +72,7 @@ class StateReader:
 
     def _fit(self, ref: ArrayRef, field: Field, select: str | None) -> Index:
         for shape, text in [(field.stored_shape, select), (field.shape, None)]:
-            is_series = ref.shape[1:] == shape and ref.shape[:1] >= (self._count,)
+            is_series = bool(ref.shape) and ref.shape[1:] == shape and self._rows(ref).start >= 0
             if is_series or (ref.shape == shape and self._count == 1):
                 return resolve_selection(text, shape)
         wanted = field.stored_shape if self._count == 1 else (self._count, *field.stored_shape)
@@ -82,12 +82,18 @@ class StateReader:
             f"{wanted}{why}"
         )
 
+    def _rows(self, ref: ArrayRef) -> range:
+        """Just enough snapshots are the state as they are; a longer series is read at --step."""
+        length = ref.shape[0]
+        step = 1 if length == self._count else self._step
+        return range(length - 1 - (self._count - 1) * step, length, step)
+
     def read(self, points: range) -> Array:
         values = np.empty((self._count, len(points)), self.dtype)
         for number, box, columns in field_boxes(self._fields, points):
             ref, index = self._refs[number], narrow(self._selections[number], box)
             if len(ref.shape) > len(index):
-                index = (range(ref.shape[0] - self._count, ref.shape[0]), *index)
+                index = (self._rows(ref), *index)
             values[:, columns] = _read(ref, index).reshape(self._count, -1)
         return values
 

@@ -86,6 +86,8 @@ def test_bad_control_files_change_nothing():
         refused("resume", "a.sdmd", "--control", f"u.h5:{name}", says=says)
     assert Path("a.sdmd/checkpoint.h5").read_bytes() == before
     refused("run", "a.npy", "--control", "u.h5:short", "-o", "new", says="200 rows")
+    np.save("both.npy", INPUTS[1:])
+    refused("run", "a.npy", "--start", 1, "--control", "both.npy", "-o", "new", says="could be")
     refused("reconstruct", "-o", "u.npy", "--overwrite", says="would replace")
 
 

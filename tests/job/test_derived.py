@@ -139,3 +139,11 @@ def test_reconstruction_says_its_error_and_what_does_better(fault):
         stated = float(re.search(r"record by (\S+)%", said)[1].replace(",", ""))
         assert stated == pytest.approx(100 * error, rel=0.06)
         assert ("--amplitudes optimal" in said) == ("Warning" in said) == names_the_cure
+
+
+def test_a_series_to_start_from_is_read_at_the_step_of_the_run():
+    data = np.outer(np.cos(0.3 * np.arange(111)), np.arange(9))
+    np.save("a.npy", data[:101])
+    sdmd("run", "a.npy", "--step", 2, "--delays", 1)
+    sdmd("reconstruct", "-o", "out.h5", "--from", "a.npy", "--forecast", 5)
+    np.testing.assert_allclose(read_h5("out.h5")["field"], data[102::2], atol=1e-9)

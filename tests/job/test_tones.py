@@ -186,3 +186,51 @@ def test_optimized_fit_has_the_mean_once():
     fitted = table(sdmd("spectrum", "--method", "opt").stdout)
     for column in "frequency", "amplitude":
         np.testing.assert_allclose(fitted[column][:8], plain[column][:8], rtol=1e-5)
+
+
+@pytest.mark.parametrize("length", [8, 24, 70])
+def test_many_trajectories_with_their_own_amplitudes(length):
+    rng = np.random.default_rng(0)
+    starts = rng.uniform(0, 1000, 30)
+    runs = np.array(
+        [oscillations(np.random.default_rng(1), at + np.arange(length), 40) for at in starts]
+    )
+    np.save("a.npy", runs * rng.normal(size=(30, 1, 1)) + 0.01 * rng.normal(size=runs.shape))
+    assert "Finding" not in sdmd("run", "a.npy", "--trajectory-axis", 0, "--method", "opt").stderr
+    np.testing.assert_allclose(
+        [row["frequency"] for row in tones()["tones"]], FREQUENCIES, rtol=5e-3
+    )
+
+
+def test_trajectories_of_different_shapes_are_not_said_to_be_captured():
+    np.save("a.npy", [oscillations(np.random.default_rng(s), np.arange(100), 60) for s in range(3)])
+    done = sdmd("run", "a.npy", "--trajectory-axis", 0, "--method", "opt")
+    np.testing.assert_allclose(frequencies_in(done), FREQUENCIES, atol=1e-9)
+    assert "differ in their shapes" in done.stderr
+    assert modes("a.sdmd")["captured_energy"] < 0.6
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        np.cumsum(np.repeat([0.992, 1.008], 150)),
+        np.geomspace(0.1, 300, 300),
+        (np.arange(7) + 17.0 * np.arange(40)[:, None]).ravel(),
+    ],
+    ids=["drifting", "logarithmic", "bursts"],
+)
+def test_optimized_fit_goes_by_the_stored_times(times):
+    planted = [(0.03, -0.004), (0, -0.05)]
+    data = oscillations(np.random.default_rng(0), times, 100, planted)
+    save_h5("a.h5", u=data + 1e-3 * np.random.default_rng(1).normal(size=data.shape), t=times)
+    found = table(sdmd("run", "a.h5", "--method", "opt").stdout)
+    rows = sorted(zip(found["frequency"], found["growth_rate"], strict=True), reverse=True)
+    np.testing.assert_allclose(rows, planted, atol=1e-4)
+    sdmd("reconstruct", "-o", "even.h5")
+    assert read_h5("even.h5")["time"][-1] == pytest.approx(times[-1], abs=0.01)
+
+
+def test_centring_takes_off_all_of_a_complex_mean():
+    np.save("a.npy", np.outer(np.exp(0.3j * np.arange(100)), np.arange(9)) + 1 + 2j)
+    sdmd("run", "a.npy", "--method", "opt", "--center")
+    np.testing.assert_allclose(modes("a.sdmd")["offset/field"], 1 + 2j, atol=1e-9)

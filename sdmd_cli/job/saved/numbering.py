@@ -20,6 +20,14 @@ def snapshot_numbers(record: RunRecord, count: int) -> Array:
     return np.repeat(numbers, 1 + reading.is_split)[:count]
 
 
+def counted_times(record: RunRecord, count: int) -> Array:
+    """From 0 in steps of dt, for when no stored times apply; a merge's gaps count."""
+    numbers, reading = snapshot_numbers(record, count), record.settings.reading
+    is_numbered = len({each.archive for each in record.merged}) == 1 and not reading.pairs
+    steps = (numbers - numbers[0]) / reading.step if is_numbered else np.arange(count)
+    return np.asarray(steps * (record.dt or 1.0))
+
+
 def wanted_snapshots(
     record: RunRecord, options: SolveOptions, count: int, total: int | None
 ) -> Array:
@@ -39,6 +47,12 @@ def control_by_position(record: RunRecord, rows: Array, count: int, total: int |
         positions = np.arange(length) // 2
     elif whole and is_numbered and whole - len(rows) in (0, 1) and not reading.is_split:
         positions = snapshot_numbers(record, length)
+        if positions[0] and length - len(rows) in (0, 1):
+            raise SdmdError(
+                f"the {len(rows)} rows of --control {record.solving.control} could be the "
+                f"archive's from snapshot 0, or the run's from {positions[0]}; give {whole} rows "
+                f"for the first, or {length - 1} for the second"
+            )
     elif length - len(rows) in (0, 1) or (total is None and len(rows) > length):
         positions = np.arange(length)
     else:
@@ -47,6 +61,6 @@ def control_by_position(record: RunRecord, rows: Array, count: int, total: int |
             fitting += f"; or for the whole archive, {whole - 1} or {whole}"
         raise SdmdError(
             f"--control {record.solving.control} has {len(rows)} rows, but the record has "
-            f"{length} snapshots; give a row for each step: {fitting}"
+            f"{length} snapshots; give --control anew, with a row for each step: {fitting}"
         )
     return np.asarray(np.vstack([rows, np.zeros_like(rows[:1])])[positions[:count]])

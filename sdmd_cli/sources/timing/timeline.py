@@ -117,7 +117,7 @@ def _follow_times(
         line.notes.append(Caution(f"{line.origin} is stored too coarsely to show a gap"))
     elif variation > NOTED_VARIATION and not options.dt_is_given:
         extremes = f"{regular.min():.6g} to {regular.max():.6g} {line.unit}".rstrip()
-        line.notes.append(Note(f"the time step varies from {extremes}; the mean is used"))
+        line.notes.append(Note(f"the time step varies from {extremes}; dt is the mean"))
 
 
 def _take_as_uneven(line: Timeline, steps: Array, slack: float) -> None:

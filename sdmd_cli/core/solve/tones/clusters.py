@@ -33,7 +33,11 @@ def oscillating(fit: Fit) -> Array:
     angles, rates = np.abs(fit.exponents.imag), np.abs(fit.exponents.real)
     periods = angles * fit.samples.duration / (2 * np.pi)
     return np.asarray(
-        (periods >= (FEWEST_IF_EXACT if fit.is_exact else FEWEST_PERIODS)) & (angles > rates)
+        (
+            periods
+            >= (FEWEST_IF_EXACT if fit.is_exact or fit.samples.are_short_runs else FEWEST_PERIODS)
+        )
+        & (angles > rates)
     )
 
 
@@ -69,7 +73,7 @@ def clusters_of(fit: Fit, periodogram: Periodogram) -> list[Cluster]:
         members = [int(seed)]
         free[seed] = False
         skirt, reach = 0.0, 0.0
-        if not fit.is_exact:
+        if not (fit.is_exact or fit.samples.are_short_runs):
             level = level_along(fit, periodogram, shapes[seed])
             skirt, reach = _skirt(periodogram, level, centres[seed], len(fit.samples.starts))
             is_alike = np.abs(shapes @ shapes[seed].conj()) ** 2 > ALIKE

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdmd_cli.core.arrays import Array, row_norms
+from sdmd_cli.core.arrays import Array, energy, row_norms
 from sdmd_cli.core.solve.tones.broad import Hump, humps
 from sdmd_cli.core.solve.tones.changes import Spectrogram, spectrogram_of
 from sdmd_cli.core.solve.tones.clusters import Cluster, level_along, oscillating, shape_of
@@ -43,7 +43,13 @@ def tones_of(fit: Fit, clusters: list[Cluster]) -> list[Tone]:
     periodogram = Periodogram.of(fit)
     tones = lines_of(fit, periodogram, np.flatnonzero(oscillating(fit) & ~is_patch))
     tones = [tone for tone in tones if _is_definite(tone, tones, fit.samples.duration)]
-    if not fit.is_exact:
+    # Terms far larger than the record cancel each other, and mean nothing alone.
+    tones = [
+        tone
+        for tone in tones
+        if tone.amplitude**2 < 16 * energy(fit.samples.values) / len(fit.samples)
+    ]
+    if not (fit.is_exact or fit.samples.are_short_runs):
         if is_patch.any():
             fit = fit.with_exponents(fit.exponents[~is_patch])
             periodogram = Periodogram.of(fit)

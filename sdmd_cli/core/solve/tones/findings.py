@@ -56,9 +56,12 @@ class Assessor:
 
     def assess(self, survey: Survey, solution: Solution | None) -> Assessment:
         """Without a solution, only the record is judged."""
-        longest = max(rows.stop - rows.start for rows in self.samples.trajectories)
-        is_checked = survey.fit.is_exact and survey.fit.rank + 3 <= longest
-        if not is_checked and longest < (FEWEST_SNAPSHOTS if survey.tones else FEW_SNAPSHOTS):
+        fit, longest = survey.fit, self.samples.longest
+        is_checked = fit.is_exact and fit.rank + 3 <= longest
+        is_checked |= longest >= (FEWEST_SNAPSHOTS if survey.tones else FEW_SNAPSHOTS)
+        if self.samples.are_short_runs:
+            is_checked = fit.cost < fit.with_exponents(np.zeros(0)).cost / 4
+        if not is_checked:
             text = (
                 f"{longest} snapshots in a row are too few to check the fit, so its eigenvalues "
                 "may be those of no real mode."
@@ -116,10 +119,12 @@ class Assessor:
                 break
             part = survey_of(samples[rows], self.max_rank)
             if not (part.changes or part.skips or part.outliers):
-                unsettled = [1 - c.coherence for c in part.clusters[:1] if not c.is_resolved]
-                if best is None or sum(unsettled) < best[0] / 2:
-                    best = sum(unsettled), rows, part
-                if best[0] < 1e-4:
+                # What is left of a change takes further terms to fit.
+                spare = int(oscillating(part.fit).sum()) - len(part.clusters)
+                spare += sum(abs(t.exponent.real) * len(part.fit.samples) > 10 for t in part.tones)
+                if best is None or spare < best[0]:
+                    best = spare, rows, part
+                if not spare:
                     break
         if best is None:
             return [], Finding("changes", f"{text} No part was found that is steady.")

@@ -34,6 +34,11 @@ def solve_optimized(
         fit = fit.with_exponents(np.append(fit.exponents, 0))
     if options.rank == "auto" and options.energy is None:
         reason = "These are the terms that stand out of the noise"
+        if samples.are_short_runs and not len(survey.fit):
+            raise RankError(
+                f"trajectories of {samples.longest} snapshots are too short for --method opt to "
+                "find its terms; give --rank, or use --method tls"
+            )
         if not len(survey.fit):
             reason = "No oscillation, growth or decay stands out of the noise"
         fit = refined(fit if len(fit) else _at_rank(fit, 1))
@@ -44,9 +49,25 @@ def solve_optimized(
             rank, reason = choice.rank, choice.reason
         fit = _best_at_rank(fit, rank, options)
     total = pairs.energy_beyond()[0]
-    captured = float(1 - (fit.cost + history.lost.sum()) / total) if total else 1.0
+    unshared = _unshared(fit)
+    captured = float(1 - (fit.cost + unshared + history.lost.sum()) / total) if total else 1.0
+    if unshared > fit.cost + 1e-6 * total:
+        reason = (
+            "The trajectories differ in their shapes or means, and one mode for each term cannot "
+            "hold that; the eigenvalues are not affected, and --method tls gives modes for all"
+        )
     solution = _as_solution(fit, RankChoice(fit.rank, reason), pairs.values, captured)
     return in_standard_form(solution, solution.initial, history.to_basis)
+
+
+def _unshared(fit: Fit) -> float:
+    """The energy that is lost by taking the trajectories' vectors as multiples of one mode."""
+    squares = np.linalg.svdvals(np.moveaxis(fit.vectors[:, : len(fit)], 0, 1)) ** 2
+    parts = squares[:, 1:].sum(axis=1) / np.maximum(squares.sum(axis=1), 1e-290)
+    lost = parts @ (fit.energies * (1 + fit.is_pair))
+    if fit.has_constant:
+        lost += len(fit.samples) * fit.constants.var(axis=0).sum()
+    return float(lost)
 
 
 def _needs_a_constant(fit: Fit) -> bool:
@@ -65,7 +86,7 @@ def _needs_a_constant(fit: Fit) -> bool:
 def _best_at_rank(fit: Fit, rank: int, options: SolveOptions) -> Fit:
     """The cost has many minima, so the plain DMD is tried as a start too."""
     samples = fit.samples
-    longest = max(rows.stop - rows.start for rows in samples.trajectories)
+    longest = samples.longest
     if rank >= longest - options.center:
         raise RankError(
             f"--method opt cannot fit rank {rank} to {longest} snapshots in a row; use --rank "

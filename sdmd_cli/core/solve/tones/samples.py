@@ -10,8 +10,10 @@ from sdmd_cli.core.arrays import Array, energy
 from sdmd_cli.core.solve.rank import WELL_RESOLVED
 from sdmd_cli.core.stream.history import History
 
-# Stored steps that vary less than this are even, and only their rounding is not.
+# Stored times within this part of a step of an even grid are even, and only their rounding is not.
 EVEN = 0.01
+# Trajectories shorter than this have too few frequencies for a background between their peaks.
+SHORT = 64
 
 
 @dataclass(frozen=True)
@@ -32,13 +34,19 @@ class Samples:
             if seams_are_gaps:
                 is_new &= np.diff(stored) <= 0
             moves = np.diff(stored)
-            is_even = bool(np.all(is_new | (np.abs(moves - np.round(moves)) <= EVEN)))
+            drift = np.cumsum(np.where(is_new, 0, moves - np.round(moves)))
+            is_even = bool(np.abs(drift).max(initial=0) <= EVEN)
             steps = np.append(0, np.cumsum(np.round(moves))) if is_even else stored
-        # Across a gap longer than the stretches beside it, the periods cannot be counted.
+        # Across a gap longer than the stretches beside it, the periods cannot be counted. But
+        # short bursts say too little on their own.
         edges = np.flatnonzero(is_new | ~history.linked[1:] | (np.diff(steps) > 16)) + 1
         lengths = np.diff([0, *edges, len(steps)])
         gaps = steps[edges] - steps[edges - 1]
-        is_new[edges - 1] |= gaps > np.maximum(np.maximum(lengths[:-1], lengths[1:]), 16)
+        is_new[edges - 1] |= gaps > np.where(
+            np.minimum(lengths[:-1], lengths[1:]) >= SHORT,
+            np.maximum(lengths[:-1], lengths[1:]),
+            2 * len(steps),
+        )
         level = max(history.precision / 2, WELL_RESOLVED) ** 2
         rounding = level * (energy(history.coordinates) + history.lost.sum()) / len(history)
         return cls(history, steps, (0, *(np.flatnonzero(is_new) + 1).tolist()), is_even, rounding)
@@ -57,6 +65,19 @@ class Samples:
     @property
     def trajectories(self) -> list[slice]:
         return [slice(*ends) for ends in pairwise([*self.starts, len(self)])]
+
+    @property
+    def has_holes(self) -> bool:
+        """Whether the sampling puts copies of a peak elsewhere in the spectrum."""
+        return not self.is_even or self.longest < 0.9 * self.duration
+
+    @property
+    def longest(self) -> int:
+        return int(np.diff([*self.starts, len(self)]).max())
+
+    @property
+    def are_short_runs(self) -> bool:
+        return len(self.starts) > 1 and self.longest < SHORT
 
     @property
     def duration(self) -> float:

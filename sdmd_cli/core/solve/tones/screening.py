@@ -43,13 +43,17 @@ def outliers(fit: Fit) -> Array:
     moves, jolts = _jolts(fit, floor)
     for start, stop in zip([0, *jolts], [*jolts, len(sizes)], strict=True):
         ends = [row for row in (start, stop) if 0 < row < len(sizes)]
-        if len(ends) == 2 and stop - start <= LONGEST_RUN:
+        if (
+            len(ends) == 2
+            and stop - start <= LONGEST_RUN
+            and moves[ends].min() > moves[ends].max() / 3
+        ):
             across = energy(
                 np.diff(fit.residual_in(start - 1, stop + 1)[:: stop + 1 - start], axis=0)
             )
-            found[start:stop] |= across < moves[ends].min() / 2 + (
-                stop - start + 1
-            ) ** 2 * np.median(moves)
+            drift = (stop - start + 1) * np.median(moves)
+            is_sharp = moves[start - 1] < moves[start] / 2 or start - 1 in jolts
+            found[start:stop] |= is_sharp and across < moves[ends].min() / 2 + drift
         elif len(ends) == 1 and stop - start == 1:
             inner = 2 if start == 0 else start - 1
             found[start] |= moves[ends[0]] > SHARP * moves[inner]
@@ -82,9 +86,13 @@ def steps_in_envelope(envelope: Array, starts: tuple[int, ...]) -> list[Step]:
         rows = np.arange(width, count - width + 1)
         before, after = sums[rows] - sums[rows - width], sums[rows + width] - sums[rows]
         sizes = np.abs(after - before) ** 2
-        for start in starts[1:]:
-            sizes[np.abs(rows - start) < width] = 0
-        is_large = sizes > STEP_RATIO * np.median(sizes)
+        is_inside = np.searchsorted(starts, rows - width, "right") == np.searchsorted(
+            starts, rows + width
+        )
+        if is_inside.sum() < 4 * width:
+            break
+        sizes[~is_inside] = 0
+        is_large = sizes > STEP_RATIO * np.median(sizes[is_inside])
         is_large &= sizes > (0.02 * width * np.abs(envelope).mean()) ** 2
         examined = np.zeros(len(rows), bool)
         for at in sorted(np.flatnonzero(is_large), key=lambda at: -sizes[at]):
@@ -143,7 +151,7 @@ def judged(steps: list[Step], fit: Fit) -> list[Step]:
 
 
 def _negligible(fit: Fit) -> float:
-    values = fit.samples.values[:: max(len(fit.samples) // 512, 1)]
+    values = fit.samples.values[:: max(len(fit.samples) // 256, 1)]
     variance = np.median(row_norms(values - values.mean(axis=0)) ** 2)
     return max(NEGLIGIBLE * float(variance), 100 * fit.samples.rounding)
 
@@ -155,7 +163,7 @@ def _jolts(fit: Fit, floor: float) -> tuple[Array, list[int]]:
         moves[rows], last = row_norms(np.diff(values, axis=0, prepend=last)) ** 2, values[-1:]
     if len(moves) > 1:
         moves[1:] /= np.maximum(np.diff(fit.samples.steps), 1) ** 2
-    moves[list(fit.samples.starts)] = np.median(moves)
+    moves[~fit.samples.history.linked] = moves[list(fit.samples.starts)] = np.median(moves)
     # Compression takes more from one snapshot than from the next, which is no move of the record.
     lost = fit.samples.history.lost
     moves += np.median(lost)
@@ -165,8 +173,9 @@ def _jolts(fit: Fit, floor: float) -> tuple[Array, list[int]]:
 
 def _spikes(energies: Array, floor: float) -> Array:
     """The cube root of a sum of squares is nearly normal, however many terms the sum has."""
-    windows = sliding_window_view(np.pad(energies, 12, mode="reflect"), 25)[::4]
-    local = np.repeat(np.median(windows, axis=1), 4)[: len(energies)]
+    medians = np.median(sliding_window_view(np.pad(energies, 20, mode="reflect"), 21)[::4], axis=1)
+    # The higher side counts, so that the edge of a loud stretch is no spike.
+    local = np.repeat(np.maximum(medians[:-5], medians[5:]), 4)[: len(energies)]
     ratios = energies / np.maximum(np.maximum(local, np.median(energies)), floor)
     middle, high = np.quantile(np.cbrt(energies / np.maximum(local, floor)), [0.5, 0.8])
     # The spread is itself uncertain in a short record.

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sdmd_cli.core.arrays import Array, row_norms
+from sdmd_cli.core.arrays import Array, energy
 from sdmd_cli.core.solve.tones.periodogram import Periodogram
 from sdmd_cli.core.solve.tones.varpro import Fit, refined
 
@@ -12,6 +12,7 @@ MOST_EXPONENTS, MOST_ROUNDS, PEAKS_A_ROUND = 48, 16, 12
 # Two tones can hide each other, so the search goes on this long without finding any.
 LOOK_AHEAD = 3
 PEAKS_EXAMINED = 24
+PROMISING = 3.0
 
 
 def roughly(fit: Fit) -> Fit:
@@ -21,12 +22,18 @@ def roughly(fit: Fit) -> Fit:
 
 def significances(fit: Fit, periodogram: Periodogram) -> Array:
     """Terms are judged after the fit, so that their neighbours' leakage is not taken for noise."""
-    return np.array(list(map(periodogram.significance, fit.exponents, fit.gains)))
+    gains = fit.gains / np.maximum(fit.exposures, 1)
+    scores = np.array(list(map(periodogram.significance, fit.exponents, gains)))
+    if fit.samples.has_holes and 4 * fit.rank < len(fit.samples):
+        # Very uneven times smear the spectrum; but no noise gives one term more than all the rest.
+        scores = np.maximum(scores, gains / max(4 * fit.cost, periodogram.floor))
+    return scores
 
 
 def pruned(fit: Fit) -> tuple[Fit, Periodogram]:
     """Without the terms that are noise. Of neighbours that share one peak, one goes at a time."""
     while True:
+        fit = _without_slow_pairs(fit)
         periodogram = Periodogram.of(fit)
         scores, dropped = significances(fit, periodogram), list[int]()
         for index in np.lexsort([fit.gains, scores]) if len(fit) else ():
@@ -39,6 +46,16 @@ def pruned(fit: Fit) -> tuple[Fit, Periodogram]:
         fit = roughly(fit.with_exponents(np.delete(fit.exponents, dropped)))
 
 
+def _without_slow_pairs(fit: Fit) -> Fit:
+    """A pair that has sunk to the real axis becomes the real term that it stands for."""
+    reach = np.maximum(np.abs(fit.exponents.real), 1 / fit.samples.duration)
+    is_slow = fit.is_pair & (fit.exponents.imag < reach / 10)
+    if not is_slow.any():
+        return fit
+    real = roughly(fit.with_exponents(np.where(is_slow, fit.exponents.real, fit.exponents)))
+    return real if real.cost < fit.cost * (1 + 10 / len(fit.samples)) else fit
+
+
 def built_up(start: Fit, must_stop: Callable[[Fit], bool] = lambda _: False) -> Fit:
     """All significant terms, from those of `start` on. `must_stop` sees each model on the way."""
     best, periodogram = pruned(roughly(start))
@@ -48,10 +65,14 @@ def built_up(start: Fit, must_stop: Callable[[Fit], bool] = lambda _: False) -> 
         is_full = current.rank + 2 > room or len(current) >= MOST_EXPONENTS
         if is_full or best.is_exact or misses == LOOK_AHEAD or (not misses and must_stop(best)):
             break
-        peaks = [] if misses else _evident_peaks(periodogram)[: (room - current.rank) // 2]
+        most = 1 if start.samples.has_holes else (room - current.rank) // 2
+        peaks = [] if misses else _evident_peaks(periodogram)[:most]
         peaks = peaks or [_best_guess(periodogram, by_power=misses != 1)]
         new = [starting_exponent(current, periodogram, peak) for peak in peaks]
-        current = roughly(current.with_exponents(np.append(current.exponents, new)))
+        current = current.with_exponents(np.append(current.exponents, new))
+        # A term that takes no more than noise gives would only wander about.
+        if _is_promising(current, periodogram, len(new)):
+            current = roughly(current)
         periodogram, misses = Periodogram.of(current), misses + 1
         count = np.sum(significances(current, periodogram) >= 1)
         if count > len(best):
@@ -61,6 +82,12 @@ def built_up(start: Fit, must_stop: Callable[[Fit], bool] = lambda _: False) -> 
             if len(trial) > len(best) and trial.cost < best.cost:
                 best, current, periodogram, misses = trial, trial, its_periodogram, 0
     return best
+
+
+def _is_promising(fit: Fit, periodogram: Periodogram, n_new: int) -> bool:
+    """Whether a new term takes several times what the noise gives to a bin."""
+    gains = (fit.gains / np.maximum(fit.exposures, 1))[-n_new:]
+    return bool(gains.max() > PROMISING * np.quantile(periodogram.power, 0.75))
 
 
 def strongest_peak(fit: Fit) -> complex:
@@ -111,17 +138,17 @@ def starting_exponent(
     trials = trials if may_oscillate else []
     if abs(number) <= 2:
         trials += list(unit * np.array([-0.05, -0.5, 0.5, -2, 2, -8]) + 0j)
-    candidates = fit.with_exponents(np.array([s for s in trials if s] or [-unit]))
-    gains = np.zeros(len(candidates))
+    return complex(max([s for s in trials if s] or [-unit], key=lambda s: _match(fit, s)))
+
+
+def _match(fit: Fit, exponent: complex) -> float:
+    """What one more term would take from the residual, if the others stayed as they are."""
+    term, gain = fit.with_exponents(np.array([exponent])), 0.0
     for rows, basis, _, coordinates in fit.projections:
-        waves = candidates.waves(rows)
+        wave = term.waves(rows).T
         # Real and imaginary parts side by side, so that real values need no complex copy.
-        parts = waves.view(float).T if samples.is_real else waves.conj().T
+        parts = np.vstack([wave.real, wave.imag]) if fit.samples.is_real else wave.conj()
         inside = parts @ basis
-        matches = row_norms(parts @ samples.values[rows] - inside @ coordinates) ** 2
-        sizes = row_norms(parts) ** 2
-        free = sizes - row_norms(inside) ** 2
-        if samples.is_real:
-            matches, free, sizes = (x.reshape(-1, 2).sum(axis=1) for x in (matches, free, sizes))
-        gains += matches / (free + 1e-6 * sizes)
-    return complex(candidates.exponents[np.argmax(gains)])
+        matched = energy(parts @ fit.samples.values[rows] - inside @ coordinates)
+        gain += matched / ((1 + 1e-6) * energy(parts) - energy(inside))
+    return gain

@@ -20,11 +20,12 @@ from sdmd_cli.core.solve.tones.screening import (
     steps_in_residual,
 )
 from sdmd_cli.core.solve.tones.search import MOST_EXPONENTS, built_up
-from sdmd_cli.core.solve.tones.varpro import Fit
+from sdmd_cli.core.solve.tones.varpro import Fit, refined
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.solving import SolveOptions
 
 MOST_PASSES = 5
+FEWEST_FOR_PEAKS = 24
 # The plain DMD is the start if its eigenvalues leave no more than this of the variance.
 GOOD_START = 0.01
 # A mode that changes by less than this over the record.
@@ -55,6 +56,8 @@ def survey_of(samples: Samples, max_rank: int | None) -> Survey:
     """O(m log m) for a given number of directions and tones."""
     found, skips, breaks = list[int](), list[range](), list[int]()
     start = Fit(samples, np.zeros(0, complex))
+    if samples.are_short_runs:
+        return _survey_of_short_runs(start, max_rank)
     for remaining in reversed(range(MOST_PASSES)):
         fit = _screened_model(start, max_rank, found)
         samples, positions = fit.samples, fit.samples.history.positions
@@ -88,6 +91,18 @@ def survey_of(samples: Samples, max_rank: int | None) -> Survey:
     )
 
 
+def _survey_of_short_runs(start: Fit, max_rank: int | None) -> Survey:
+    """They make poor peaks, but many pairs; so the terms may be the plain DMD's, refined."""
+    fit = _from_dmd(start.samples, max_rank)
+    if fit is None or fit.rank + 2 > start.samples.longest:
+        fit = start
+    fit = refined(fit, 1e-6)
+    if not fit.is_exact and start.samples.longest >= FEWEST_FOR_PEAKS:
+        searched = built_up(start)  # DMD knows nothing of standing waves
+        fit = searched if searched.cost < 1.2 * fit.cost else fit
+    return Survey(fit, clusters_of(fit, Periodogram.of(fit)), [], [], [], [])
+
+
 def _screened_model(start: Fit, max_rank: int | None, found: list[int]) -> Fit:
     """One outlier attracts a crowd of false modes, so each model on the way is screened. Their
     positions are added to `found`."""
@@ -101,6 +116,9 @@ def _screened_model(start: Fit, max_rank: int | None, found: list[int]) -> Fit:
                 fit if seeded is None else seeded, lambda model: bool(outliers(model).any())
             )
             if not (bad := outliers(fit)).any():
+                return fit
+            # Terms that crowd around a skip leave false outliers, so it is dealt with first.
+            if any(step.is_skip for step in _steps(fit, clusters_of(fit, Periodogram.of(fit)))):
                 return fit
         found += fit.samples.history.positions[bad].tolist()
         fit = start.on(fit.samples[~bad])
@@ -119,12 +137,14 @@ def _from_dmd(samples: Samples, max_rank: int | None) -> Fit | None:
         return None
     exponents = exponents_of(solution.eigenvalues, samples.is_real)
     exponents = exponents[exponents.real > np.log(SMALLEST_EIGENVALUE)]
-    fit, changes = Fit(samples, exponents), np.abs(exponents) * samples.duration
-    if len(fit) and changes.min() < STEADY and not exponents[changes.argmin()].imag:
-        # That is the mean, which every fit has anyway; unless it stands for a drift.
-        without = fit.with_exponents(np.delete(exponents, changes.argmin()))
+    fit, near = Fit(samples, exponents), STEADY / samples.duration
+    # Every fit has the mean anyway, and trajectories of different shapes repeat their eigenvalues.
+    # But such twins can also stand for a drift.
+    is_twin = np.tril(np.abs(exponents[:, None] - exponents) < near, -1).any(axis=1)
+    if (is_twin := is_twin | (np.abs(exponents) < near)).any():
+        without = fit.with_exponents(exponents[~is_twin])
         fit = without if without.is_exact or without.cost < 2 * fit.cost else fit
-    if fit.is_exact:
+    if fit.is_exact or samples.are_short_runs:
         return fit
     is_good = fit.cost < GOOD_START * fit.with_exponents(np.zeros(0)).cost
     return fit if is_good and 2 * fit.rank < len(samples) / len(samples.starts) else None

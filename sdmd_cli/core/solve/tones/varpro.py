@@ -14,7 +14,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array, adjoint, row_norms
 from sdmd_cli.core.solve.tones.samples import Samples
 
-ROWS_AT_ONCE = 2048
+ROWS_AT_ONCE, TABLE = 2048, 64
 # Of a Gram matrix with a unit diagonal, the eigenvalues that still have a digit.
 RESOLVED = 1e-14
 # A pair stays this far from the real axis, where it would turn into a single mode.
@@ -54,11 +54,14 @@ class Fit:
 
     def waves(self, rows: slice) -> Array:
         """exp(s t) over a trajectory. Measured from its end, a growing one cannot overflow."""
-        steps = self.samples.steps[rows]
-        origins = np.where(self.exponents.real > 0, steps[-1], steps[0])
-        powers = (steps[:, None] - origins) * self.exponents
-        powers.real = np.maximum(powers.real, -300)
-        return np.asarray(np.exp(powers, out=powers))
+        steps, grows = self.samples.steps[rows], self.exponents.real > 0
+        waves = np.empty((len(steps), len(self)), complex, order="F")
+        for column, exponent in enumerate(self.exponents):
+            elapsed = steps[-1] - steps if grows[column] else steps - steps[0]
+            waves[:, column] = _decaying(
+                -exponent if grows[column] else exponent, elapsed, self.samples.is_even
+            )
+        return waves
 
     def _columns(self, rows: slice) -> Array:
         waves = self.waves(rows)
@@ -162,6 +165,16 @@ class Fit:
         )
 
     @cached_property
+    def exposures(self) -> Array:
+        """The noise during each term's life, over that of the whole record. Compression keeps far
+        more of the noise of the first snapshots, from which the basis began, than of later ones."""
+        weights = np.concatenate(
+            [np.abs(self.waves(rows)) ** 2 for rows in self.samples.trajectories]
+        )
+        during = self.misfit @ weights / np.maximum(weights.sum(axis=0), 1e-290)
+        return np.asarray(during / max(self.misfit.mean(), 1e-290))
+
+    @cached_property
     def normal_equations(self) -> tuple[Array, Array]:
         """N and g of the Gauss-Newton step N δs = g, with Kaufman's Jacobian.
 
@@ -191,6 +204,21 @@ class Fit:
 
     def on(self, samples: Samples) -> "Fit":
         return Fit(samples, self.exponents, self.has_constant)
+
+
+def _decaying(exponent: complex, elapsed: Array, is_whole: bool) -> Array:
+    """exp(s t) for Re s ≤ 0, kept above the slow subnormal numbers."""
+
+    def exp(times: Array) -> Array:
+        return np.asarray(
+            np.exp(np.maximum(exponent.real * times, -150) + 1j * exponent.imag * times)
+        )
+
+    if not is_whole or len(elapsed) < 4 * TABLE:
+        return exp(elapsed)
+    # A product of two table entries costs a tenth of an exponential.
+    table = np.outer(exp(np.arange(0, elapsed.max() + 1, TABLE)), exp(np.arange(TABLE)))
+    return np.asarray(table.ravel()[elapsed.astype(int)])
 
 
 def _times(tall: Array, small: Array) -> Array:
