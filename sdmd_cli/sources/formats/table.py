@@ -61,7 +61,7 @@ FORMATS: list[Format | Refused] = [
         rb"\x80[\x02-\x05]",
         "is a pickle, which is never loaded; save the array with numpy.save or h5py",
     ),
-    Format("XDMF", "sdmd_cli.sources.formats.xdmf:XdmfReader"),
+    Format("XDMF", "sdmd_cli.sources.formats.xdmf.reader:XdmfReader"),
 ]
 
 

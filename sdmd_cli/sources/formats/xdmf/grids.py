@@ -1,0 +1,218 @@
+"""The tree of grids, sorted into time and space: for each field, a series for each block."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.notes import Caution, Note
+from sdmd_cli.sources.formats.xdmf.document import MAX_DEPTH, Document
+from sdmd_cli.sources.formats.xdmf.items import Items
+from sdmd_cli.sources.formats.xdmf.vocabulary import require_understood, word
+
+
+@dataclass(frozen=True, slots=True)
+class Piece:
+    """One field on one block at one step."""
+
+    grid: Element
+    attribute: Element
+    time: Any = None  # a number, in the type in which it is stored
+
+
+Series = list[Piece]
+Blocks = list[Series]
+_PARTS = "they are parts of space, and are not joined in time"
+
+
+def is_temporal(grid: Element) -> bool:
+    return word(grid, "CollectionType") == "temporal"
+
+
+class Grids:
+    """Reads the tree once. A field's faults are raised only if that field is asked for."""
+
+    def __init__(self, document: Document, items: Items, alone: bool) -> None:
+        self._document, self._items, self._alone = document, items, alone
+        self._inner: dict[Element, list[Element]] = {}
+        self._attributes: dict[Element, list[Element]] = {}
+        self._has_collection = False
+        self._names: dict[bool, dict[str, None]] = {False: {}, True: {}}
+        self.notes: list[Note] = []
+        self._survey(document.root, False, 0)
+
+    def names(self) -> list[str]:
+        """Beside a temporal collection, other grids hold only the mesh and its markers."""
+        return list(self._names[self._has_collection])
+
+    def has_steps(self) -> bool:
+        root = self._document.root
+        return self._has_collection or any(
+            len(series) > 1 for name in self.names() for series in self._blocks(root, name, False)
+        )
+
+    def blocks(self, name: str) -> Blocks:
+        blocks = self._blocks(self._document.root, name, False)
+        times = [[piece.time for piece in series] for series in blocks]
+        known = [{time for time in step if time is not None} for step in zip(*times, strict=False)]
+        if len(set(map(len, times))) > 1 or any(len(step) > 1 for step in known):
+            raise self._refusal(
+                f"{name!r} on several grids that are not stored at the same times; {_PARTS}. "
+                "Give each block an XDMF file of its own, or remove the steps that some lack"
+            )
+        shared = [next(iter(step), None) for step in known]
+        return [[replace(p, time=t) for p, t in zip(s, shared, strict=True)] for s in blocks]
+
+    def _survey(self, grid: Element, in_collection: bool, depth: int) -> None:
+        document = self._document
+        if depth > MAX_DEPTH:
+            raise document.circular(grid)
+        in_collection |= is_temporal(grid)
+        self._has_collection |= in_collection
+        inner = document.find(grid, "Domain") + document.find(grid, "Grid")
+        is_subset = word(grid, "GridType", "Type") == "subset"
+        self._inner[grid] = inner = [] if is_subset else inner
+        if inner or grid.tag != "Grid" or is_temporal(grid):
+            require_understood(document, grid)
+        holds_fields = grid.tag == "Grid" and not inner
+        self._attributes[grid] = document.find(grid, "Attribute") if holds_fields else []
+        self._names[in_collection].update(dict.fromkeys(map(_name, self._attributes[grid])))
+        for each in inner:
+            self._survey(each, in_collection, depth + 1)
+
+    def _blocks(self, grid: Element, name: str, in_collection: bool) -> Blocks:
+        in_collection |= is_temporal(grid)
+        parts = [self._blocks(each, name, in_collection) for each in self._inner[grid]]
+        own = [each for each in self._attributes[grid] if _name(each) == name]
+        if own and in_collection == self._has_collection:
+            require_understood(self._document, grid)
+            parts = [[[Piece(grid, each)] for each in own]]
+        if not any(parts):
+            return []
+        if times := self._times(grid, len(parts)):
+            parts = [self._at(time, part) for time, part in zip(times, parts, strict=False)]
+        parts = [part for part in parts if part]
+        if is_temporal(grid):
+            return self._in_time(name, self._steps(name, parts))
+        if word(grid, "CollectionType") != "spatial" and (stretches := _consecutive(parts)):
+            return self._in_time(name, stretches)
+        return _by_name([series for part in parts for series in part])
+
+    def _times(self, grid: Element, count: int) -> list[Any]:
+        """What the grid's own Time gives each of its `count` members."""
+        elements = self._document.find(grid, "Time")
+        if not elements:
+            return []
+        if len(elements) > 1:
+            raise self._refusal("a grid with several <Time> elements; keep one")
+        (time,) = elements
+        require_understood(self._document, time)
+        kind = word(time, "TimeType", "Type")
+        if kind == "range" and self._inner[grid]:
+            return []  # only the bounds of its members' times
+        values = [v for i in self._document.find(time, "DataItem") for v in self._items.values(i)]
+        values = values or list(map(float, time.get("Value", "").split()))
+        if kind == "hyperslab" and len(values) == 3:
+            values = [values[0] + values[1] * step for step in range(count)]
+        elif kind in ("hyperslab", "range"):
+            raise self._refusal(
+                f'a <Time> of the type {kind} that gives no step its time; write Value="…" in each'
+            )
+        if not values or (is_temporal(grid) and len(values) >= count):
+            return values
+        if is_temporal(grid) and len(values) == 1 and kind != "list":
+            return []
+        if not is_temporal(grid) and len(values) == 1:
+            return values * count
+        if is_temporal(grid):
+            raise self._refusal(f"{len(values)} times for {count} grids; list one for each")
+        raise self._refusal(
+            f"{len(values)} times on a grid that is no temporal collection; give it one time, or "
+            'CollectionType="Temporal" if its grids are steps'
+        )
+
+    def _at(self, time: Any, blocks: Blocks) -> Blocks:
+        """The outer time counts, unless there is a whole series inside."""
+        for (piece,) in (series for series in blocks if len(series) == 1):
+            if piece.time is not None and not np.isclose(piece.time, time, 1e-4, 0):
+                self.notes = self.notes or [
+                    Caution(
+                        f"{self._document.path} gives a grid the time {piece.time:g}, but its "
+                        f"collection gives it {time:g}; the collection's times are used"
+                    )
+                ]
+        return [[replace(s[0], time=time)] if len(s) == 1 else s for s in blocks]
+
+    def _steps(self, name: str, parts: list[Blocks]) -> list[Blocks]:
+        """Some writers list blocks side by side with steps, so that every time comes again."""
+        by_time: dict[Any, list[Blocks]] = defaultdict(list)
+        for part in parts:
+            by_time[part[0][0].time].append(part)
+        groups, starts = list(by_time.values()), [part[0][0].time for part in parts]
+        are_series = any(len(part[0]) > 1 for part in parts)
+        if None in by_time or (len(groups) == 1 and self._alone and not are_series):
+            return parts
+        # A restart repeats only some of the times.
+        repeats = sum(before == after for before, after in pairwise(starts))
+        if 2 * repeats <= len(groups) and any(len(group) == 1 for group in groups[:-1] or groups):
+            return parts
+        steps = [_by_name([series for part in group for series in part]) for group in groups]
+        if (names := block_names(steps[0])) and all(block_names(step) == names for step in steps):
+            return steps
+        raise self._refusal(
+            f"{name!r} on several grids at each time; if they are blocks, {_PARTS}. Put those of "
+            'a step in a grid with CollectionType="Spatial"; if they are steps, correct the times'
+        )
+
+    def _in_time(self, name: str, steps: list[Blocks]) -> Blocks:
+        places: dict[str, int] = {}
+        for step in steps:
+            names = block_names(step) or []
+            moved = any(places.setdefault(each, at) != at for at, each in enumerate(names))
+            if moved or len(step) != len(steps[0]):
+                raise self._refusal(
+                    f"{name!r} on several grids a step, and not on the same ones in every step; "
+                    f"{_PARTS}. Resample the steps onto one mesh, or remove an incomplete one"
+                )
+        return [[p for series in block for p in series] for block in zip(*steps, strict=True)]
+
+    def _refusal(self, text: str) -> SdmdError:
+        return SdmdError(f"{self._document.path} has {text}")
+
+
+def block_names(blocks: Blocks) -> list[str] | None:
+    """The names of their grids, if these tell the blocks apart."""
+    names = [series[0].grid.get("Name", "") for series in blocks]
+    return names if all(names) and len(set(names)) == len(names) else None
+
+
+def _name(attribute: Element) -> str:
+    return attribute.get("Name", "field")
+
+
+def _by_name(blocks: Blocks) -> Blocks:
+    """Ranks may write their blocks in another order at each step."""
+
+    def key(series: Series) -> str:
+        return re.sub(r"\d+", lambda digits: digits[0].zfill(20), series[0].grid.get("Name", ""))
+
+    return sorted(blocks, key=key) if block_names(blocks) else blocks
+
+
+def _consecutive(parts: list[Blocks]) -> list[Blocks]:
+    """The parts in order, if each ends before the next begins, as after a restart."""
+    if len(parts) < 2 or any(p.time is None for part in parts for s in part for p in s):
+        return []
+    spans = [[piece.time for series in part for piece in series] for part in parts]
+    order = sorted(range(len(parts)), key=lambda at: min(spans[at]))
+    for before, after in pairwise(spans[at] for at in order):
+        if not (
+            min(before) < min(after) and max(before) <= min(after) and max(before) < max(after)
+        ):
+            return []
+    return [parts[at] for at in order]

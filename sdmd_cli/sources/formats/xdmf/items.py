@@ -1,0 +1,221 @@
+"""From a DataItem to the stored array, or the part of one, that it means."""
+
+import hashlib
+import re
+from dataclasses import replace
+from math import prod
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.formats.binary import BinaryReader
+from sdmd_cli.sources.formats.boxes import SLAB_BYTES, UnwrittenError, read_index
+from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
+from sdmd_cli.sources.formats.open_files import OpenFiles
+from sdmd_cli.sources.formats.refs import ArrayRef
+from sdmd_cli.sources.formats.xdmf.document import MAX_DEPTH, Document, existing
+from sdmd_cli.sources.formats.xdmf.inline import InlineReader, numbers_in, words_in
+from sdmd_cli.sources.formats.xdmf.vocabulary import format_of, require_understood, word
+from sdmd_cli.sources.selection import boxes, narrow, shape_of
+
+Shape = tuple[int, ...]
+
+# Each type's kind, and its size if the name fixes that.
+_BINARY_TYPES = {
+    "float": "f",
+    "double": "f8",
+    "int": "i",
+    "uint": "u",
+    "char": "i1",
+    "uchar": "u1",
+    "short": "i2",
+    "ushort": "u2",
+}
+
+
+class Items:
+    """The DataItems of one document."""
+
+    def __init__(self, document: Document) -> None:
+        self._document, self._files = document, OpenFiles()
+        self._digests: dict[ArrayRef, bytes] = {}
+        self._sought: dict[Element, set[str]] = {}
+        self.sources: set[str] = set()  # further files, behind links and virtual datasets
+
+    def ref(self, item: Element) -> ArrayRef:
+        """A selection loses its axes of length 1, such as the step's."""
+        ref = self._ref(item, 0)
+        if ref.region is None or prod(ref.shape) == 1:
+            return ref
+        region = (a[0] if isinstance(a, range) and len(a) == 1 else a for a in ref.region)
+        return replace(ref, region=tuple(region))
+
+    def values(self, item: Element) -> Array:
+        """Of a small item, as a vector in the stored type."""
+        if format_of(item) == "xml" and not len(item):
+            require_understood(self._document, item)
+            return numbers_in(self._document.home(item)[0], item)
+        ref = self.ref(item)
+        return self._read(ref, tuple(map(range, ref.shape))).ravel()
+
+    def digest(self, item: Element) -> bytes:
+        """To tell whether two items hold the same numbers, however many."""
+        ref = self.ref(item)
+        if ref not in self._digests:
+            digest, size, step = hashlib.sha256(), prod(ref.shape), SLAB_BYTES // 8
+            for start in range(0, size, step):
+                for box in boxes(ref.shape, start, min(start + step, size)):
+                    digest.update(self._read(ref, box).astype(float).tobytes())
+            self._digests[ref] = digest.digest()
+        return self._digests[ref]
+
+    def location(self, item: Element) -> tuple[str, str, str]:
+        """The file, the dataset in it, and the slab that XDMF 3 puts after a bar."""
+        path, name, slab = (item.text or "").strip(), "", ""
+        if format_of(item) == "hdf":
+            if barred := re.fullmatch(r"(.*)\|([-\d\s]*:[-\d\s:]*)", path, re.DOTALL):
+                path, slab = barred.groups()
+            path, _, name = path.rpartition(":/" if ":/" in path else ":")
+            path, name = path.removeprefix("FILE:"), "/" + name.strip().lstrip("/")
+        return self._file(item, path.strip()), name, slab
+
+    def _file(self, item: Element, name: str) -> str:
+        """VTK goes from the including file's folder, but a step's writer goes from its own."""
+        homes = self._document.path, self._document.home(item)[0]
+        paths = list(dict.fromkeys(Path(home).parent / name for home in homes))
+        found = list(filter(None, map(existing, paths)))
+        if len(found) > 1 and not Path(found[0]).samefile(found[1]):
+            raise self._document.error(
+                item, f"points to {name}, which may be {found[0]} or {found[1]}; give its full path"
+            )
+        return found[0] if found else str(paths[-1])
+
+    def _read(self, ref: ArrayRef, box: tuple[range, ...]) -> Array:
+        values = np.empty(shape_of(box), ref.dtype.newbyteorder("="))
+        try:
+            if values.size:
+                array = self._files.variable(ref).open(self._files)
+                read_index(array, narrow(ref.index, box), values)
+        except UnwrittenError as error:
+            raise SdmdError(f"part of {ref.label} {error}; write it again") from None
+        self.sources.add(ref.path)
+        return values
+
+    def _ref(self, item: Element, depth: int) -> ArrayRef:
+        """At a `depth` above 0 the item is what a HyperSlab selects from."""
+        if depth > MAX_DEPTH:
+            raise self._document.circular(item)
+        require_understood(self._document, item)
+        inner, slab = self._document.find(item, "DataItem"), ""
+        is_slab = word(item, "ItemType", "Type") == "hyperslab"
+        if len(inner) != 2 * is_slab:
+            raise self._document.error(
+                item,
+                f"has a DataItem with {len(inner)} others in it; a HyperSlab takes two, the "
+                "selection and the array, and a plain item none. Correct it",
+            )
+        if is_slab:
+            whole = self._ref(inner[1], depth + 1)
+            ref = self._slab(item, whole, self.values(inner[0]), _dimensions(inner[1]))
+        elif format_of(item) == "xml":
+            ref = self._inline(item)
+        else:
+            path, name, slab = self.location(item)
+            if not Path(path).is_file():
+                raise self._document.error(item, f"points to {path}, which is missing; restore it")
+            ref = self._stored(path, name) if name else self._binary(item, path, depth > 0)
+        if slab:
+            starts, strides, counts, *rest = map(_integers, slab.split(":"))
+            ref = self._slab(item, ref, np.array([starts, strides, counts]), sum(rest, ()))
+        declared = _dimensions(item)
+        if declared and prod(declared) != prod(ref.shape) and not depth:
+            raise self._contradiction(item, declared, ref)
+        return ref
+
+    def _stored(self, path: str, name: str) -> ArrayRef:
+        reader = self._files.reader(Hdf5Reader, path)
+        variable = reader.variable(name)
+        self.sources |= variable.files() - {path}
+        return reader.ref(name, variable)
+
+    def _inline(self, item: Element) -> ArrayRef:
+        path, place = self._document.home(item)
+        count, declared = len(words_in(item)), _dimensions(item)
+        is_float = word(item, "NumberType", "DataType", default="float") == "float"
+        dtype = np.dtype("f4" if is_float and word(item, "Precision") == "4" else "f8")
+        ref = ArrayRef(InlineReader, path, f"element {place}", (count,), dtype, offset=place)
+        if declared and prod(declared) != count:
+            numbers_in(path, item)
+            raise self._contradiction(item, declared, ref)
+        return replace(ref, stored_shape=declared or (count,))
+
+    def _binary(self, item: Element, path: str, is_sliced: bool) -> ArrayRef:
+        code = _BINARY_TYPES[word(item, "NumberType", "DataType", default="float")]
+        code += word(item, "Precision", default="4") if len(code) == 1 else ""
+        dtype = np.dtype({"big": ">", "little": "<"}.get(word(item, "Endian"), "=") + code)
+        shape, offset = _dimensions(item), int(word(item, "Seek", default="0"))
+        if not shape or offset < 0:
+            raise ValueError(f"{path} needs Dimensions, and a Seek of 0 or more")
+        needed, size = offset + prod(shape) * dtype.itemsize, Path(path).stat().st_size
+        # Bytes that nothing accounts for mean a header, or a Precision that was left out.
+        if not is_sliced and (size < needed or (size > needed and not self._is_sought(item))):
+            raise self._document.error(
+                item,
+                f"describes {needed} bytes of {path}, which has {size}; if that file is complete, "
+                "correct the item's Dimensions or Precision, or say with Seek where values begin",
+            )
+        return ArrayRef(BinaryReader, path, "", shape, dtype, offset=offset)
+
+    def _is_sought(self, item: Element) -> bool:
+        """Whether any item gives a place in this item's file."""
+        root = self._document.root_of(item)
+        if root not in self._sought:
+            seeking = (each for each in root.iter("DataItem") if each.get("Seek"))
+            self._sought[root] = {(each.text or "").strip() for each in seeking}
+        return (item.text or "").strip() in self._sought[root]
+
+    def _slab(self, item: Element, ref: ArrayRef, numbers: Array, declared: Shape) -> ArrayRef:
+        """`declared` is the shape that the starts, strides and counts were written for."""
+        if numbers.size % 3 or (numbers != np.round(numbers)).any():
+            raise ValueError("a slab takes a whole start, stride and count for each axis")
+        axes = numbers.astype(int).reshape(3, -1).T.tolist()
+        if len(axes) == len(declared) > len(ref.shape):
+            # PETSc declares an axis of components that a scalar's dataset lacks.
+            while len(axes) > len(ref.shape) and declared[-1] == 1 and axes[-1][::2] == [0, 1]:
+                axes, declared = axes[:-1], declared[:-1]
+        # The first length may be stale, as the file grows; another would shift the values.
+        if len(declared) == len(axes) and declared[1:] != ref.shape[1:]:
+            raise self._contradiction(item, declared, ref)
+        if len(axes) != len(ref.shape):
+            raise self._document.error(
+                item,
+                f"selects along {len(axes)} axes of {ref.label}, which has shape {ref.shape}; "
+                "give a start, stride and count for each",
+            )
+        box = []
+        for (start, stride, count), length in zip(axes, ref.shape, strict=True):
+            if min(start, stride - 1, count - 1) < 0 or start + stride * (count - 1) >= length:
+                raise self._document.error(
+                    item, f"selects values outside {ref.label}; write it again"
+                )
+            box.append(range(start, length, stride)[:count])
+        return replace(ref, region=narrow(ref.index, box))
+
+    def _contradiction(self, item: Element, declared: Shape, ref: ArrayRef) -> SdmdError:
+        what = f"its selection of {ref.label}" if ref.region else ref.label
+        return self._document.error(
+            item,
+            f'declares the Dimensions "{" ".join(map(str, declared))}", but {what} has shape '
+            f"{ref.shape}; correct them, or if a part is meant, select it with a HyperSlab",
+        )
+
+
+def _integers(text: str) -> Shape:
+    return tuple(map(int, text.split()))
+
+
+def _dimensions(item: Element) -> Shape:
+    return _integers(item.get("Dimensions", ""))
