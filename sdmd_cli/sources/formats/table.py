@@ -45,7 +45,7 @@ class Refused:
 # The first line that recognises a path has it: MATLAB 7.3 is HDF5 behind MATLAB's signature.
 FORMATS: list[Format | Refused] = [
     Format("NPY", "sdmd_cli.sources.formats.npy:NpyReader"),
-    Format("HDF5", "sdmd_cli.sources.formats.hdf5.reader:Hdf5Reader"),
+    Format("HDF5", "sdmd_cli.sources.formats.vtkhdf:Hdf5OrVtkReader"),
     Refused(
         b"CDF",
         "is NetCDF-3, which is not HDF5; convert it: nccopy -k nc4 {} out.nc",

@@ -1,0 +1,288 @@
+"""VTKHDF: HDF5 in which the steps of each field lie end to end, with their offsets beside them."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array
+from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.sources.formats.boxes import StoredArray, UnwrittenError
+from sdmd_cli.sources.formats.choice import NoFieldError, choose_fields
+from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
+from sdmd_cli.sources.formats.open_files import OpenFiles, read_whole
+from sdmd_cli.sources.formats.refs import ArrayRef, StoredField, Times, stored_times
+from sdmd_cli.sources.formats.tree import Group, Variable
+from sdmd_cli.sources.names import TIME_NAMES, leaf
+from sdmd_cli.sources.selection import Box
+
+ROOT = "/VTKHDF"
+TYPES = ("UnstructuredGrid", "PolyData", "ImageData")
+_POLYDATA_CELLS = ("Vertices", "Lines", "Polygons", "Strips")
+
+
+class Hdf5OrVtkReader(Hdf5Reader):
+    """Any HDF5 file. Only a group tells VTKHDF apart, so that is asked once the file is open."""
+
+    def declared_fields(self, wanted: tuple[str, ...], alone: bool) -> list[StoredField] | None:
+        group = self.root.get(ROOT) if ROOT in self.root else None
+        # What lies outside the group is not VTK's.
+        is_outside = [ROOT[1:] not in name and name in self.root for name in wanted]
+        if not isinstance(group, Group) or (wanted and all(is_outside)):
+            return super().declared_fields(wanted, alone)
+        if not alone:
+            _refuse_a_part(self.path)
+        try:
+            return _Layout(self, group).fields(wanted)
+        except (OSError, KeyError, RuntimeError, UnwrittenError) as error:
+            raise SdmdError(f"{self.path} is damaged ({error}); write or copy it again") from None
+
+
+class _StepsReader(Hdf5Reader):
+    """Gives the arrays of a transient file a time axis."""
+
+    def resolve(self, ref: ArrayRef) -> Variable:
+        group = self.root.get(ROOT)
+        assert isinstance(group, Group)
+        return _Layout(self, group).series(ref.name.removeprefix(f"{ROOT}/"))
+
+
+def _refuse_a_part(path: str) -> None:
+    """VTK's writer names the files of the ranks after the one that joins them."""
+    if part := re.fullmatch(r"(.*)_part\d+(\.\w+)", path):
+        if Path(whole := part[1] + part[2]).is_file():
+            raise SdmdError(f"{path} is a part of space, not of time; give {whole}, which has all")
+
+
+class _Layout:
+    """Where the steps of each array lie."""
+
+    def __init__(self, reader: Hdf5Reader, group: Group) -> None:
+        self._reader, self._group, self._path = reader, group, reader.path
+        # The first version had no Type.
+        older = "ImageData" if "WholeExtent" in group.attributes else "UnstructuredGrid"
+        self._type, version = group.text("Type") or older, group.numbers("Version")
+        if self._type not in TYPES:
+            raise SdmdError(
+                f"{self._path} is VTKHDF of the type {self._type}, which sdmd does not read; save "
+                f"it as one of {', '.join(TYPES)} (in ParaView, after Merge Blocks or resampling)"
+            )
+        if version is not None and version[0] > 2:
+            raise SdmdError(
+                f"{self._path} is VTKHDF of version {version[0]}, which sdmd does not read; "
+                "save it in version 2"
+            )
+
+    def fields(self, wanted: tuple[str, ...]) -> list[StoredField]:
+        paths = [
+            f"{kind}/{name}"
+            for kind in ("PointData", "CellData")
+            if isinstance(group := self._group.get(kind), Group)
+            for name in group.members()
+            if name != "vtkGhostType"
+        ]
+        leaves = list(map(leaf, paths))
+        short = {path: path if leaves.count(leaf(path)) > 1 else leaf(path) for path in paths}
+        if not paths and not wanted:
+            raise NoFieldError(f"{self._path} has no point or cell data; write it with its fields")
+        by_name = {name: path for path, name in short.items()}
+        chosen = [] if wanted else list(by_name.values())
+        if not wanted:
+            choose_fields(self._path, list(by_name), ())
+        for text in wanted:
+            text = text.lstrip("/").removeprefix(f"{ROOT[1:]}/")
+            if text == "Points" and text not in by_name and text in self._group:
+                chosen.append(text)
+            elif "/" in text:
+                chosen += choose_fields(self._path, paths, (text,))
+            else:
+                chosen += [by_name[n] for n in choose_fields(self._path, list(by_name), (text,))]
+        if len(set(chosen)) < len(chosen):
+            raise UsageError(f"--dataset names a field of {self._path} twice")
+        return [self._field(short.get(path, path).replace("/", "_"), path) for path in chosen]
+
+    def series(self, path: str) -> "_Series":
+        stored, count = self._reader.variable(f"{ROOT}/{path}"), self._count()
+        on_cells = path.startswith("CellData/")
+        own = "PointOffsets" if path == "Points" else path.replace("/", "Offsets/", 1)
+        offsets = self._per_step(own, count)
+        if self._type == "ImageData":
+            self._check_image(stored, on_cells)
+            size, shape = 1, stored.shape[1:]
+        else:
+            size = self._size(on_cells, count)
+            shape = (size, *stored.shape[1:])
+        length, is_stated = (*stored.shape, 0)[0], offsets is not None
+        if offsets is None and self._type == "ImageData":
+            offsets = np.arange(count) * (length > 1)
+        elif offsets is None:
+            offsets = self._per_step("CellOffsets" if on_cells else "PointOffsets", count)
+        if offsets is None or (not is_stated and count and offsets.max() + size != length):
+            raise self._invalid(f"nothing says where the steps of {path} begin: Steps/{own}")
+        if count and (offsets.min() < 0 or offsets.max() + size > length):
+            raise self._invalid(f"Steps/{own} points outside the {length} rows of {path}")
+        gaps = np.diff(np.unique(offsets))
+        is_guessed = self._type != "ImageData" and "Steps/NumberOfParts" not in self._group
+        if len(gaps) and (gaps.min() < size or (is_guessed and gaps.min() != size)):
+            raise self._invalid(f"Steps/{own} advances by {gaps.min()}, but the mesh has {size}")
+        return _Series(stored, offsets, shape, has_axis=self._type == "ImageData")
+
+    def _field(self, name: str, path: str) -> StoredField:
+        stored = self._reader.variable(f"{ROOT}/{path}")
+        ref = self._reader.ref(f"{ROOT}/{path}", stored)
+        if "Steps" in self._group:
+            series = self.series(path)
+            ref = replace(ref, reader=_StepsReader, stored_shape=series.shape, time_axis=0)
+            ref = replace(ref, times=self._times("Steps/Values", series.shape[0]))
+        else:
+            ref = replace(ref, is_snapshot=True, times=self._single_time())
+        return StoredField(name, [ref], other_files=sorted(stored.files() - {self._path}))
+
+    def _count(self) -> int:
+        steps, values = self._group.get("Steps"), self._group.get("Steps/Values")
+        if steps is not None and (stated := steps.numbers("NSteps")) is not None:
+            return max(int(stated[0]), 0)
+        if not isinstance(values, Variable):
+            raise self._invalid("Steps has neither NSteps nor Values")
+        return values.size
+
+    def _times(self, name: str, count: int) -> Times | None:
+        if not isinstance(values := self._group.get(name), Variable):
+            return None
+        if values.size < count or not values.is_real:
+            raise self._invalid(f"{name} has no time for each of the {count} steps")
+        return stored_times(read_whole(values), f"{ROOT}/{name}", values.dtype).part(0, count)
+
+    def _single_time(self) -> Times | None:
+        """VTK's convention is the field data TimeValue; scripts also use attributes."""
+        data = self._group.get("FieldData")
+        for name in data.members() if isinstance(data, Group) else ():
+            if name.lower() in ("timevalue", *TIME_NAMES):
+                value = self._group.get(f"FieldData/{name}")
+                if isinstance(value, Variable) and value.is_real and value.size == 1:
+                    return self._times(f"FieldData/{name}", 1)
+        for node in self._group, self._reader.root:
+            for key in node.attributes:
+                if key.lower() in TIME_NAMES and (time := node.numbers(key)) is not None:
+                    return stored_times(time[:1], f"the attribute {key}")
+        return None
+
+    def _integers(self, name: str) -> Array | None:
+        found = self._group.get(name)
+        if not isinstance(found, Variable) or not found.is_real or not found.shape:
+            return None
+        return found.values().astype(np.int64)
+
+    def _per_step(self, name: str, count: int) -> Array | None:
+        """PolyData has a column for each kind of cell, and its cell data follow their sum."""
+        if (values := self._integers(f"Steps/{name}")) is None:
+            return None
+        if len(values) < count:
+            raise self._invalid(f"Steps/{name} has {len(values)} entries for {count} steps")
+        return np.asarray(values[:count].sum(axis=tuple(range(1, values.ndim))))
+
+    def _size(self, on_cells: bool, count: int) -> int:
+        """The points or cells of a step, over all its parts."""
+        names = ["NumberOfCells" if on_cells else "NumberOfPoints"]
+        if on_cells and self._type == "PolyData":
+            names = [f"{kind}/NumberOfCells" for kind in _POLYDATA_CELLS]
+        tables = [each.ravel() for each in map(self._integers, names) if each is not None]
+        if len(set(map(len, tables))) != 1:
+            raise self._invalid(f"{' or '.join(names)} is missing or incomplete")
+        sizes = np.stack(tables, axis=1)
+        firsts, parts = self._per_step("PartOffsets", count), self._per_step("NumberOfParts", count)
+        if parts is None:
+            is_static = len(sizes) % max(count, 1) if firsts is None else not firsts.any()
+            parts = np.full(count, len(sizes) if is_static else len(sizes) // max(count, 1))
+        if firsts is None:
+            firsts = np.cumsum(parts) - parts if parts.sum() == len(sizes) else np.zeros_like(parts)
+        if ((firsts < 0) | (parts < 1) | (firsts + parts > len(sizes))).any():
+            raise self._invalid(f"the parts of its steps lie outside {names[0]}")
+        steps = [sizes[first : first + n] for first, n in zip(firsts, parts, strict=True)]
+        for at, step in enumerate(steps):
+            if not np.array_equal(step, steps[0]):
+                raise SdmdError(
+                    f"{self._path}: the mesh changes at step {at}, from parts of "
+                    f"{steps[0].sum(axis=1).tolist()} to {step.sum(axis=1).tolist()} "
+                    f"{'cells' if on_cells else 'points'}, but DMD needs the same ones in every "
+                    "snapshot; resample the steps onto one mesh"
+                )
+        return int(steps[0].sum()) if steps else 0
+
+    def _check_image(self, stored: Variable, on_cells: bool) -> None:
+        """Its arrays are (step, z, y, x), and perhaps components."""
+        if (extent := self._group.numbers("WholeExtent")) is None or len(extent) != 6:
+            raise self._invalid("it has no WholeExtent")
+        lengths = (extent[1::2] - extent[::2] + (not on_cells))[::-1]
+        space, shape = [int(n) for n in lengths if n > 1], [n for n in stored.shape[1:] if n > 1]
+        if space not in (shape, shape[:-1]) and [prod(space)] not in (shape, shape[:-1]):
+            raise self._invalid(
+                f"{stored.name} has shape {stored.shape}, not that of steps of {tuple(space)}"
+            )
+
+    def _invalid(self, cause: str) -> SdmdError:
+        return SdmdError(f"{self._path} is not valid VTKHDF ({cause}); write it again")
+
+
+class _Series(Variable):
+    """A stored array, seen with its steps along a first axis."""
+
+    def __init__(
+        self, stored: Variable, offsets: Array, shape: tuple[int, ...], has_axis: bool
+    ) -> None:
+        """With `has_axis` an offset is a whole step's row; else it is the step's first row."""
+        shape = (len(offsets), *shape)
+        super().__init__(stored.path, stored.name, shape, stored.dtype, stored.attributes)
+        self._stored, self._offsets, self._has_axis = stored, offsets, has_axis
+
+    def open(self, files: OpenFiles) -> StoredArray:
+        return _SeriesArray(self._stored.open(files), self._offsets, self._has_axis)
+
+    def values(self) -> Array:
+        values = np.empty(self.shape, self.dtype)
+        self.open(OpenFiles()).read(tuple(map(range, self.shape)), values)
+        return values
+
+    def default_fills(self) -> Sequence[Any]:
+        return self._stored.default_fills()
+
+    def chunks(self) -> tuple[int, ...] | None:
+        chunks = self._stored.chunks()
+        return chunks if self._has_axis or not chunks else (1, *chunks)
+
+    def require_codecs(self) -> None:
+        self._stored.require_codecs()
+
+    def files(self) -> set[str]:
+        return self._stored.files()
+
+
+@dataclass(frozen=True)
+class _SeriesArray:
+    stored: StoredArray
+    offsets: Array
+    has_axis: bool
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.stored.dtype
+
+    def read(self, box: Box, out: Array) -> None:
+        steps, *space = box
+        firsts = self.offsets[list(steps)]
+        if self.has_axis and np.array_equal(firsts, steps):
+            self.stored.read(box, out)
+            return
+        for at, first in enumerate(firsts.tolist()):
+            try:
+                if self.has_axis:
+                    self.stored.read((range(first, first + 1), *space), out[at : at + 1])
+                else:
+                    rows = range(first + space[0][0], first + space[0][-1] + 1, space[0].step)
+                    self.stored.read((rows, *space[1:]), out[at])
+            except UnwrittenError as error:
+                raise UnwrittenError(str(error), (steps[at], *(0 for _ in space))) from None
