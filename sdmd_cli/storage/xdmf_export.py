@@ -22,6 +22,22 @@ from sdmd_cli.storage.hdf5_output import File, new_hdf5, reserve, split_by_field
 # XDMF has no complex type.
 PARTS: dict[str, Callable[[Array], Array]] = {"real": np.real, "imag": np.imag, "magnitude": np.abs}
 POINTS_AT_ONCE = 1 << 18
+# By XDMF's code for the type of a cell: the linear ones, then those of higher order.
+_NODES_OF_CELL = {4: 3, 5: 4, 6: 4, 7: 5, 8: 6, 9: 8}
+_NODES_OF_CELL |= {
+    34: 3,
+    35: 9,
+    36: 6,
+    37: 8,
+    38: 10,
+    39: 13,
+    40: 15,
+    41: 18,
+    48: 20,
+    49: 24,
+    50: 27,
+}
+_SLAB = re.compile(r"(.*)\|([\d\s]*:[\d\s:]*)")
 _NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -176,20 +192,61 @@ def _copy_mesh(grid: Element, xml: str, file: File, file_name: str, group: str) 
     """Copied, so that the export can leave the cluster alone; and uncompressed, for any reader."""
     grid.extend(ElementTree.fromstring(xml))
     for number, item in enumerate(grid.iter("DataItem")):
-        if item.get("Format", "").upper() != "HDF":
+        if item.get("Reference"):
+            raise SdmdError(
+                "the result holds its mesh only as a Reference into the input's XDMF file; "
+                "run it again to export it"
+            )
+        if item.get("Format", "").upper() != "HDF" or len(item):
             continue
         path, _, name = (item.text or "").rpartition(":/")
+        name, slab = barred.groups() if (barred := _SLAB.fullmatch(name)) else (name, "")
         try:
             with h5py.File(path, "r", locking=False) as source:
-                original = source[name]
-                target = file.create_dataset(f"{group}/{number}", original.shape, original.dtype)
-                rows = max((1 << 20) // prod(original.shape[1:]), 1)
-                for start in range(0, len(original), rows):
-                    target[start : start + rows] = original[start : start + rows]
-        except (OSError, KeyError):
+                target = _copy_array(source[name], slab, file, f"{group}/{number}")
+        except (OSError, KeyError, ValueError, TypeError):
             raise SdmdError(
                 f"the mesh in {path}:/{name} cannot be read; restore that file to export"
             ) from None
         # Left out, the precision would be taken as 4 bytes.
         item.set("Precision", str(target.dtype.itemsize))
         item.text = f"{file_name}:{target.name}"
+        if (topology := grid.find("Topology")) is not None and item in list(topology):
+            _correct_cell_count(topology, target)
+
+
+def _correct_cell_count(topology: Element, cells: Any) -> None:
+    """OpenGeoSys declares the length of a mixed topology's array, where VTK wants its cells."""
+    kind = topology.get("TopologyType", topology.get("Type", ""))
+    if kind.lower() != "mixed" or cells.ndim != 1 or topology.get("Dimensions") != str(len(cells)):
+        return
+    at = count = 0
+    while at < len(cells):
+        start, words = at, cells[at : at + POINTS_AT_ONCE + 1].tolist()
+        while at - start < min(len(words), POINTS_AT_ONCE):
+            code, *following = words[at - start : at - start + 2]
+            if code in (1, 2, 3) and following and following[0] > 0:  # these state their length
+                at += 2 + following[0]
+            elif code in _NODES_OF_CELL:
+                at += 1 + _NODES_OF_CELL[code]
+            else:
+                return
+            count += 1
+    topology.set("Dimensions", str(count))
+
+
+def _copy_array(original: Any, slab: str, file: File, name: str) -> Any:
+    """All of it, or the slab `starts:strides:counts` without its leading axes of length 1."""
+    axes = [range(length) for length in original.shape]
+    if slab:
+        columns = zip(*(map(int, part.split()) for part in slab.split(":")[:3]), strict=True)
+        axes = [range(start, start + stride * count, stride) for start, stride, count in columns]
+    step: list[int] = []
+    while slab and len(axes) > 1 and len(axes[0]) == 1:
+        step.append(axes.pop(0)[0])
+    target = file.create_dataset(name, tuple(map(len, axes)), original.dtype)
+    rows = max((1 << 20) // prod(target.shape[1:]), 1)
+    for start in range(0, len(target), rows):
+        box = (slice(a.start, a.stop, a.step) for a in (axes[0][start : start + rows], *axes[1:]))
+        target[start : start + rows] = original[(*step, *box)]
+    return target

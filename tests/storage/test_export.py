@@ -111,3 +111,50 @@ def test_named_axes_run_their_own_way():
     np.testing.assert_array_equal(points_of(grid), expected)
     found = complex_mode(grid.GetPointData(), "u")
     np.testing.assert_allclose(found, modes("out")["modes/u"][1].ravel(), atol=1e-15)
+
+
+@pytest.mark.parametrize(
+    "item",
+    [
+        '<DataItem Reference="XML">/Xdmf/Domain/DataItem[@Name="points"]</DataItem>',
+        '<DataItem Dimensions="12 3" Format="HDF5">a.h5:/moving|1 0 0:1 1 1:1 12 3:2 12 3'
+        "</DataItem>",
+    ],
+    ids=["reference", "slab"],
+)
+def test_mesh_that_is_given_indirectly(item):
+    points = np.random.default_rng(0).random((12, 3))
+    save_h5("a.h5", points=points, moving=[0 * points, points], u=snapshots(12))
+    grids = "".join(
+        f'<Grid><Time Value="{t}"/><Topology TopologyType="3DSMesh" Dimensions="1 3 4"/>'
+        f'<Geometry GeometryType="XYZ">{item}</Geometry><Attribute Name="u">'
+        f'<DataItem Dimensions="1 3 4" Format="HDF">a.h5:/u|{t} 0:1 1:1 12:30 12</DataItem>'
+        "</Attribute></Grid>"
+        for t in range(30)
+    )
+    Path("a.xdmf").write_text(
+        '<Xdmf><Domain><DataItem Name="points" Dimensions="12 3" Format="HDF">a.h5:/points'
+        f'</DataItem><Grid CollectionType="Temporal">{grids}</Grid></Domain></Xdmf>'
+    )
+    np.testing.assert_array_equal(points_of(exported("a.xdmf")), points)
+
+
+def test_mixed_cells_and_vectors_as_opengeosys_declares_them():
+    cells = [2, 2, 0, 1, 4, 0, 1, 2, 5, 0, 1, 2, 3]
+    save_h5("a.h5", points=np.eye(12, 3), cells=cells, u=snapshots(12, 2))
+    grids = "".join(
+        f'<Grid><Time Value="{t}"/><Attribute Name="u" Type="None">'
+        f'<DataItem Dimensions="12 2" Format="HDF">a.h5:/u|{t} 0 0:1 1 1:1 12 2:30 12 2'
+        "</DataItem></Attribute></Grid>"
+        for t in range(30)
+    )
+    Path("a.xdmf").write_text(
+        '<Xdmf><Domain><Topology Type="Mixed" Dimensions="13">'
+        '<DataItem Dimensions="13" DataType="Int" Format="HDF">a.h5:/cells</DataItem></Topology>'
+        '<Geometry><DataItem Dimensions="12 3" Format="HDF">a.h5:/points</DataItem></Geometry>'
+        f'<Grid CollectionType="Temporal">{grids}</Grid></Domain></Xdmf>'
+    )
+    grid = exported("a.xdmf")
+    assert grid.GetNumberOfCells() == 3
+    found = vtk_to_numpy(grid.GetPointData().GetArray("u_mode1_real"))
+    np.testing.assert_allclose(found[:, :2], modes("out")["modes/u"][1].real, atol=1e-15)

@@ -11,8 +11,6 @@ from sdmd_cli.sources.formats.xdmf.grids import Piece
 from sdmd_cli.sources.formats.xdmf.items import Items
 from sdmd_cli.sources.formats.xdmf.vocabulary import format_of
 
-_KINDS = ("Scalar", "Vector", "Tensor", "Tensor6", "Matrix")
-
 
 def mesh_of(document: Document, items: Items, piece: Piece, is_block: bool) -> XdmfMesh | None:
     """None if it cannot be told, as the values are read without it.
@@ -31,13 +29,18 @@ def mesh_of(document: Document, items: Items, piece: Piece, is_block: bool) -> X
     except SdmdError:
         return None
     attribute = piece.attribute
-    older = attribute.get("Type", "")
-    return XdmfMesh(
-        ElementTree.tostring(mesh, encoding="unicode"),
-        attribute.get("Center", "Node"),
-        attribute.get("AttributeType", older if older in _KINDS else "Scalar"),
-        document.find(attribute, "DataItem")[0].get("Dimensions", ""),
-    )
+    dimensions = document.find(attribute, "DataItem")[0].get("Dimensions", "")
+    xml = ElementTree.tostring(mesh, encoding="unicode")
+    return XdmfMesh(xml, attribute.get("Center", "Node"), _kind(attribute, dimensions), dimensions)
+
+
+def _kind(attribute: Element, dimensions: str) -> str:
+    """OpenGeoSys writes Type="None", and VTK would take the components for further points."""
+    kind = attribute.get("AttributeType", attribute.get("Type", "Scalar"))
+    if kind != "None":
+        return kind
+    components = int(dimensions.split()[1]) if len(dimensions.split()) == 2 else 1
+    return "Scalar" if components == 1 else "Vector" if components <= 3 else "Matrix"
 
 
 def _standalone(document: Document, items: Items, element: Element, depth: int) -> Element:
