@@ -65,6 +65,10 @@ class Variable(Node, ABC):
     def values(self) -> Array:
         """All of a small array, as stored and with no check that it was written."""
 
+    def texts(self) -> list[str] | None:
+        """A vector of strings, or a matrix of characters with one a row; None if it is neither."""
+        return None
+
     def scales(self) -> Sequence[Sequence["Variable"]]:
         """For each axis, the variables that hold the positions along it."""
         return [[] for _ in self.shape]

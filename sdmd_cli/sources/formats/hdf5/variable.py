@@ -105,6 +105,19 @@ class Hdf5Variable(Variable):
     def values(self) -> Array:
         return np.asarray(self.dataset[()])
 
+    def texts(self) -> list[str] | None:
+        stored = self.dataset.id.get_type()
+        if stored.get_class() != h5py.h5t.STRING:
+            return None
+        if len(self.shape) == 1:
+            rows = list(self.dataset[()])
+        elif len(self.shape) == 2 and stored.get_size() == 1:
+            rows = [row.tobytes() for row in self.dataset[()]]
+        else:
+            return None
+        # C ends a string with a zero byte, and Fortran pads it with blanks.
+        return [row.partition(b"\0")[0].decode(errors="replace").rstrip() for row in rows]
+
     def scales(self) -> list[list[Variable]]:
         """References can dangle in a copied dataset."""
         references = self.attributes.get("DIMENSION_LIST")
