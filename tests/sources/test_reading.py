@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sdmd_cli.sources.factory import open_source
-from sdmd_cli.sources.formats import contiguous
+from sdmd_cli.sources.formats import boxes, contiguous
 from sdmd_cli.sources.formats.hdf5 import chunked
 from sdmd_cli.sources.protocol import ReadOptions
 
@@ -43,7 +43,7 @@ def small_limits():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(contiguous, "SCRATCH_BYTES", 256)
         patch.setattr(contiguous, "SKIPPABLE_BYTES", 40)
-        patch.setattr(chunked, "SLAB_BYTES", 200)
+        patch.setattr(boxes, "SLAB_BYTES", 200)
         patch.setattr(chunked, "MIN_PARALLEL_CHUNK_BYTES", 0)
         yield
 

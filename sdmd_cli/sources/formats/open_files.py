@@ -33,15 +33,17 @@ class OpenFiles:
         return self.reader(ref.reader, ref.path).resolve(ref)
 
     def open(self, ref: ArrayRef) -> tuple[StoredArray, Packing]:
-        variable = self.variable(ref)
-        return variable.open(self), Packing.of(variable)
+        return self.open_variable(self.variable(ref))
+
+    def open_variable(self, variable: Variable) -> tuple[StoredArray, Packing]:
+        return Packing.of(variable).exactly(variable.open(self), variable)
 
 
 def read_whole(variable: Variable) -> Array:
     """A small array, such as times, unpacked."""
-    array = variable.open(OpenFiles())
+    array, packing = OpenFiles().open_variable(variable)
     values = np.empty(variable.shape, working_dtype(array.dtype))
     if values.size:
         array.read(tuple(map(range, variable.shape)), values)
-    Packing.of(variable).unpack(values)
+    packing.unpack(values)
     return values

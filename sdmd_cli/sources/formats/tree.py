@@ -17,6 +17,16 @@ if TYPE_CHECKING:
     from sdmd_cli.sources.formats.open_files import OpenFiles
 
 NO_ATTRIBUTES: Mapping[str, Any] = MappingProxyType({})
+COMPLEX_NAMES = (("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary"))
+
+
+def complex_members(dtype: np.dtype[Any]) -> tuple[str, str] | None:
+    """The names of the real and the imaginary part, if a compound type is a complex number."""
+    names = {name.lower(): name for name in dtype.names or () if dtype[name].kind in "iuf"}
+    for real, imaginary in COMPLEX_NAMES if len(dtype.names or ()) == 2 else ():
+        if real in names and imaginary in names:
+            return names[real], names[imaginary]
+    return None
 
 
 class Node:
@@ -90,6 +100,14 @@ class Variable(Node, ABC):
     def default_fills(self) -> Sequence[Any]:
         """The values, in the stored type, that are missing if there is no _FillValue."""
         return []
+
+    def member_types(self) -> Collection[np.dtype[Any]]:
+        """The types that the values are stored in: several, if `dtype` only holds them all."""
+        return [self.numeric_type()]
+
+    def gain(self) -> float:
+        """A factor on the values that is stored elsewhere than in their attributes."""
+        return 1.0
 
     def chunks(self) -> tuple[int, ...] | None:
         """The shape of what is stored, and read, as one."""

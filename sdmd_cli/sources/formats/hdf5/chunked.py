@@ -3,7 +3,7 @@
 import functools
 import itertools
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Executor
 from math import prod
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.formats.boxes import SLAB_BYTES, UnwrittenError
+from sdmd_cli.sources.formats.boxes import UnwrittenError, cells, slabs
 from sdmd_cli.sources.formats.hdf5.file import Dataset
 from sdmd_cli.sources.selection import Box, as_slice
 
@@ -32,27 +32,22 @@ class LibraryArray:
         if out.dtype == self.dtype == self.dataset.dtype and out.flags.c_contiguous and box:
             self.dataset.read_direct(out, tuple(map(as_slice, box)))
             return
-        slab = list(self.chunks)
-        for axis in reversed(range(len(slab))):
-            room = max(SLAB_BYTES // (prod(slab) * self.dtype.itemsize), 1)
-            slab[axis] *= min(room, -(-self.dataset.shape[axis] // slab[axis]))
-        for _, part, target in _cells(box, tuple(slab)):
+        for part, target in slabs(box, self.dataset.shape, self.chunks, self.dtype.itemsize):
             values = np.asarray(self.dataset[tuple(map(as_slice, part))])
-            if values.dtype.names:
-                real, imaginary = values.dtype.names
-                out[target] = values[real] + 1j * values[imaginary]
-            else:
-                out[target] = values.view(self.dtype)
+            out[target] = values if values.dtype == self.dtype else values.view(self.dtype)
 
 
 class ChunkedArray(LibraryArray):
     """A chunked dataset, read only where its chunks were written."""
 
-    def __init__(self, dataset: Dataset, dtype: np.dtype[Any], pool: Executor | None) -> None:
+    def __init__(
+        self, dataset: Dataset, dtype: np.dtype[Any], pool: Executor | None, gap: Array | None
+    ) -> None:
+        """`gap` is the value of the chunks that were left out, if the file says it is missing."""
         super().__init__(dataset, dtype)
-        self._pool = pool
+        self._pool, self._gap, self._shape = pool, gap, dataset.shape
         self._filters = required_filters(dataset)
-        self._written = written_chunks(dataset)
+        self._is_complete = _is_complete(dataset)
         self._inflates_itself = (
             self._filters
             in ([h5py.h5z.FILTER_DEFLATE], [h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE])
@@ -61,10 +56,36 @@ class ChunkedArray(LibraryArray):
         )
 
     def read(self, box: Box, out: Array) -> None:
-        if self._written is not None:
-            for corner, _, _ in _cells(box, self.chunks):
-                if corner not in self._written:
-                    raise UnwrittenError("was never written", corner)
+        if self._is_complete or all(self._has(corner) for corner, _, _ in cells(box, self.chunks)):
+            self._read_written(box, out)
+            return
+        for corner, part, target in cells(box, self.chunks):
+            if self._has(corner):
+                self._read_written(part, out[target])
+            elif self._gap is None or any(
+                at >= end for at, end in zip(corner, self._ends, strict=True)
+            ):
+                raise UnwrittenError("was never written", corner)
+            else:
+                out[target] = self._gap
+
+    def _has(self, corner: tuple[int, ...]) -> bool:
+        return _is_written(self.dataset, corner)
+
+    @functools.cached_property
+    def _ends(self) -> list[int]:
+        """How far the writer came. Chunks past that are not left out, but yet to be written."""
+        ends, axis = list(self._shape), _growing_axis(self.dataset)
+        if axis is None:
+            return ends if self.dataset.id.get_num_chunks() else [0] * len(ends)
+        grid, ends[axis] = _corners(self.dataset), 0
+        for at in reversed(grid[axis]):
+            if any(map(self._has, itertools.product(*grid[:axis], [at], *grid[axis + 1 :]))):
+                ends[axis] = at + 1
+                break
+        return ends
+
+    def _read_written(self, box: Box, out: Array) -> None:
         if not self._inflates_itself:
             super().read(box, out)
             return
@@ -80,19 +101,24 @@ class ChunkedArray(LibraryArray):
                 self.dtype,
             ) and place.flags.c_contiguous
             chunk = self._inflate(corner, place if fits else None)
-            if chunk is not place:
+            if chunk is None:
+                LibraryArray.read(self, part, place)
+            elif chunk is not place:
                 place[...] = chunk[tuple(within)]
 
-        cells = _cells(box, self.chunks)
-        while batch := list(itertools.islice(cells, 256)):
+        wanted = cells(box, self.chunks)
+        while batch := list(itertools.islice(wanted, 256)):
             list((self._pool.map if self._pool else map)(copy, batch))
 
-    def _inflate(self, corner: tuple[int, ...], place: Array | None) -> Array:
+    def _inflate(self, corner: tuple[int, ...], place: Array | None) -> Array | None:
         """The whole chunk; unshuffling puts it straight into `place`, if there is one."""
         skipped, data = self.dataset.id.read_direct_chunk(corner)
         applied = [code for i, code in enumerate(self._filters) if not skipped >> i & 1]
         itemsize = self.dtype.itemsize
         size = prod(self.chunks) * itemsize
+        reach = zip(corner, self.chunks, self._shape, strict=True)
+        if len(data) == size and any(at + chunk > length for at, chunk, length in reach):
+            return None  # a chunk at the edge may be unfiltered, which only the library can tell
         if h5py.h5z.FILTER_DEFLATE in applied:
             try:
                 data = _inflater()(data, size)
@@ -120,8 +146,8 @@ def _inflater() -> Callable[[bytes, int], Any]:
 
 def has_plain_layout(dataset: Dataset, dtype: np.dtype[Any]) -> bool:
     """Whether the stored bytes are those of a NumPy array of `dtype`."""
-    same_size = dataset.dtype.itemsize == dtype.itemsize and dtype.itemsize <= 16
-    if dataset.dtype.names and dataset.dtype[0].kind != "f":
+    same_size = dataset.dtype.itemsize == dtype.itemsize and (dtype.names or dtype.itemsize <= 16)
+    if dataset.dtype.hasobject:
         return False
     return bool(same_size and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype, True))
 
@@ -150,27 +176,39 @@ def required_filters(dataset: Dataset) -> list[int]:
 
 def written_chunks(dataset: Dataset) -> set[tuple[int, ...]] | None:
     """The corners of the chunks that exist; None if all do."""
-    counts = [-(-n // chunk) for n, chunk in zip(dataset.shape, dataset.chunks, strict=True)]
-    # A SWMR writer's index can be ahead of the shape that this reader saw.
-    if not dataset.file.swmr_mode and dataset.id.get_num_chunks() == prod(counts):
+    if _is_complete(dataset):
         return None
+    # HDF5 2.0 lists wrong corners if the one unlimited axis is not the first.
+    if _growing_axis(dataset):
+        return {at for at in itertools.product(*_corners(dataset)) if _is_written(dataset, at)}
     corners: set[tuple[int, ...]] = set()
     dataset.id.chunk_iter(lambda chunk: corners.add(chunk.chunk_offset))
     return corners
 
 
-def _cells(
-    box: Box, cell: tuple[int, ...]
-) -> Iterator[tuple[tuple[int, ...], Box, tuple[slice, ...]]]:
-    """For each cell of a grid that the box meets: its corner, that part, and the part's place."""
+def _corners(dataset: Dataset) -> list[range]:
+    return [range(0, n, chunk) for n, chunk in zip(dataset.shape, dataset.chunks, strict=True)]
 
-    def along(positions: range, size: int) -> Iterator[tuple[int, range, slice]]:
-        done = 0
-        while done < len(positions):
-            corner = positions[done] // size * size
-            part = range(positions[done], min(corner + size, positions[-1] + 1), positions.step)
-            yield corner, part, slice(done, done + len(part))
-            done += len(part)
 
-    for parts in itertools.product(*map(along, box, cell)):
-        yield tuple(p[0] for p in parts), tuple(p[1] for p in parts), tuple(p[2] for p in parts)
+def _growing_axis(dataset: Dataset) -> int | None:
+    limits = dataset.maxshape
+    return limits.index(None) if limits.count(None) == 1 else None
+
+
+def _is_complete(dataset: Dataset) -> bool:
+    # A SWMR writer's index can be ahead of the shape that this reader saw.
+    if dataset.file.swmr_mode:
+        return False
+    return bool(dataset.id.get_num_chunks() == prod(map(len, _corners(dataset))))
+
+
+def _is_written(dataset: Dataset, corner: tuple[int, ...]) -> bool:
+    """By a read into no room. Asking for the chunk's record walks the whole index, and can err."""
+    try:
+        dataset.id.read_direct_chunk(corner, out=bytearray())
+    except (ValueError, RuntimeError, OSError) as error:
+        if "not allocated" in str(error) or "address isn't defined" in str(error):
+            return False
+        if not isinstance(error, ValueError):
+            raise
+    return True

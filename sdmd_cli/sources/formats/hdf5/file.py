@@ -33,6 +33,10 @@ def open_hdf5(path: str) -> File:
         raise SdmdError(f"{path} {cause}") from None
 
 
+def label_of(dataset: Dataset) -> str:
+    return f"{dataset.file.filename}:{dataset.name}"
+
+
 class Attributes(Mapping[str, Any]):
     """A group's or dataset's attributes, read on demand. One without a usable value is None."""
 

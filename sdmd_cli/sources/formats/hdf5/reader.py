@@ -7,6 +7,7 @@ from typing import Any
 
 import h5py
 
+from sdmd_cli.sources.formats.hdf5.constant import ConstantVariable, is_constant
 from sdmd_cli.sources.formats.hdf5.file import Attributes, open_hdf5
 from sdmd_cli.sources.formats.hdf5.variable import Hdf5Variable
 from sdmd_cli.sources.formats.reader import HEAD_BYTES, Reader
@@ -36,8 +37,9 @@ class Hdf5Reader(Reader):
 
     def beside(self, variable: Variable, name: str) -> Node | None:
         """Behind an external link, that is in the linked file."""
-        assert isinstance(variable, Hdf5Variable)
-        return _node(variable.dataset.parent.get(name))
+        if not isinstance(variable, Hdf5Variable):
+            return super().beside(variable, name)
+        return _node(_follow(variable.dataset.parent, name))
 
     def link_target(self, name: str) -> str:
         return getattr(self._file.get(name, getlink=True), "filename", super().link_target(name))
@@ -57,20 +59,37 @@ class _Hdf5Group(Group):
     def get(self, name: str) -> Node | None:
         if name == "/" and isinstance(self._group, h5py.File):
             return self
-        return _node(self._group.get(name))
+        if (node := _node(_follow(self._group, name))) is not None:
+            return node
+        folder, _, member = name.rpartition("/")
+        table = _follow(self._group, folder) if folder else None
+        is_dataset = isinstance(table, h5py.Dataset)
+        return Hdf5Variable(table, Hdf5Reader).member(member) if is_dataset else None
 
     def __contains__(self, name: str) -> bool:
         """True of a broken link too."""
-        return name in self._group
+        return name in self._group or self.get(name) is not None
 
     def variable_names(self) -> Iterator[str]:
         return _dataset_names(self._group)
 
 
+def _follow(group: h5py.Group, name: str) -> Any:
+    """What is there; None also behind a link that leads back to itself."""
+    try:
+        return group.get(name)
+    except RuntimeError as error:
+        if "too many links" not in str(error):
+            raise
+        return None
+
+
 def _node(stored: Any) -> Node | None:
     if isinstance(stored, h5py.Dataset):
         return Hdf5Variable(stored, Hdf5Reader)
-    return _Hdf5Group(stored) if isinstance(stored, h5py.Group) else None
+    if isinstance(stored, h5py.Group):
+        return ConstantVariable(stored) if is_constant(stored) else _Hdf5Group(stored)
+    return None
 
 
 def _dataset_names(
@@ -78,7 +97,8 @@ def _dataset_names(
 ) -> Iterator[str]:
     """Every dataset's path, through links. A broken link is listed, to fail if it is wanted."""
     for key in group:
-        if not isinstance(key, str):
+        # MATLAB keeps the contents of cells in #refs#, under names that tell nothing.
+        if not isinstance(key, str) or key == "#refs#":
             continue
         try:
             kind = group.get(key, getclass=True)
@@ -86,7 +106,9 @@ def _dataset_names(
             kind = None
         if kind is h5py.Group:
             member = group[key]
-            if member.id not in (*seen, group.id):
+            if is_constant(member):
+                yield f"{prefix}/{key}"
+            elif member.id not in (*seen, group.id):
                 yield from _dataset_names(member, f"{prefix}/{key}", (*seen, group.id))
         elif kind is not h5py.Datatype:
             yield f"{prefix}/{key}"

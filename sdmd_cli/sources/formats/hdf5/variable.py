@@ -1,6 +1,8 @@
 """An HDF5 dataset as a variable: its type, its scales, and the fastest safe way to its values."""
 
 import os
+import posixpath
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +11,9 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.formats.boxes import StoredArray, UnwrittenError
+from sdmd_cli.sources.formats.boxes import ConvertedArray, StoredArray, UnwrittenError
 from sdmd_cli.sources.formats.contiguous import ContiguousArray
+from sdmd_cli.sources.formats.hdf5 import compound
 from sdmd_cli.sources.formats.hdf5.chunked import (
     ChunkedArray,
     LibraryArray,
@@ -18,45 +21,102 @@ from sdmd_cli.sources.formats.hdf5.chunked import (
     required_filters,
     written_chunks,
 )
-from sdmd_cli.sources.formats.hdf5.file import Attributes, Dataset
-from sdmd_cli.sources.formats.hdf5.virtual import VirtualArray, mappings_of
+from sdmd_cli.sources.formats.hdf5.external import extents_of, open_external
+from sdmd_cli.sources.formats.hdf5.file import Attributes, Dataset, label_of
+from sdmd_cli.sources.formats.hdf5.mappings import mappings_of
+from sdmd_cli.sources.formats.hdf5.virtual import VirtualArray, seen_through
 from sdmd_cli.sources.formats.open_files import OpenFiles
-from sdmd_cli.sources.formats.packing import NETCDF_DEFAULT_FILLS
+from sdmd_cli.sources.formats.packing import Packing, declared_fills, with_declared_sign
 from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.tree import Variable
+from sdmd_cli.sources.formats.tree import Variable, complex_members
+from sdmd_cli.sources.names import leaf, listing
 
 MAX_VIRTUAL_DEPTH = 8
+NETCDF_DEFAULT_FILLS = {
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+    "u8": 18446744073709551614,
+}
+# NetCDF fills bytes with these, but has readers take them for data.
+NETCDF_BYTE_FILLS = {"i1": -127, "u1": 255}
 
 
 class Hdf5Variable(Variable):
-    """A dataset. Behind an external link, `path` and `name` are those in the linked file."""
+    """A dataset. Behind an external link, `path` and `name` are those in the linked file.
 
-    def __init__(self, dataset: Dataset, reader: type[Reader]) -> None:
-        """`reader` opens the sources of a virtual dataset."""
+    A compound of numbers has its members along a further, last axis.
+    """
+
+    def __init__(
+        self, dataset: Dataset, reader: type[Reader], members: tuple[str, ...] = ()
+    ) -> None:
+        """`reader` opens the sources of a virtual dataset. `members` are chosen of a compound."""
         path = os.fsdecode(h5py.h5f.get_name(dataset.id))  # faster than through dataset.file
         shape = dataset.shape
-        super().__init__(path, dataset.name, shape or (), None, Attributes(dataset))
-        self.dataset, self._reader = dataset, reader
+        name = f"{dataset.name}/{members[0]}" if len(members) == 1 else dataset.name
+        super().__init__(path, name, shape or (), None, Attributes(dataset))
+        self.dataset, self._reader, self._members = dataset, reader, members
+        self._stored: np.dtype[Any] = np.dtype("V1")
         if shape is not None:
-            self.dtype = self._value_type()
+            with suppress(TypeError):  # NumPy has no such type
+                self._stored = dataset.dtype
+        stored = self._stored
+        if not members and (parts := complex_members(stored)):
+            self.dtype = compound.complex_type(stored, parts)
+        elif stored.kind in "biufc":
+            self.dtype = with_declared_sign(self, stored)
+        # A single record is a set of parameters.
+        elif members or (self.size > 1 and (members := compound.components(stored))):
+            self._members = members
+            self.shape += compound.member_axes(stored, members)
+            self.dtype = np.result_type(*self.member_types())
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Hdf5Variable) and bool(self.dataset == other.dataset)
+        return (
+            isinstance(other, Hdf5Variable)
+            and bool(self.dataset == other.dataset)
+            and self._members == other._members
+        )
 
-    def _value_type(self) -> np.dtype[Any] | None:
-        """The numeric type that the dataset's bytes stand for."""
-        try:
-            dtype: np.dtype[Any] = self.dataset.dtype
-        except TypeError:
+    def member(self, name: str) -> "Hdf5Variable | None":
+        """One member of a compound, which is named as if the dataset were its group."""
+        if name not in compound.numeric_members(self._stored):
             return None
-        if [name.lower() for name in dtype.names or ()] in (["real", "imag"], ["re", "im"]):
-            return _complex_type(dtype)
-        if dtype.kind == "i" and self.text("_Unsigned").lower() == "true":
-            return np.dtype(dtype.str.replace("i", "u"))
-        return dtype if dtype.kind in "biufc" else None
+        return Hdf5Variable(self.dataset, self._reader, (name,))
+
+    def member_types(self) -> list[np.dtype[Any]]:
+        types = dict.fromkeys(self._stored[name].base for name in self._members)
+        return list(types) or [self.numeric_type()]
+
+    def numeric_type(self) -> np.dtype[Any]:
+        if self.dtype is not None:
+            return self.dtype
+        label, name = f"{self.path}:{self.name}", leaf(self.name)
+        if self.text("MATLAB_class") == "cell":
+            raise SdmdError(
+                f"{label} is a MATLAB cell array; join its snapshots into one array in MATLAB, "
+                f"with {name} = cat(ndims({name}{{1}}) + 1, {name}{{:}}), and save that with -v7.3"
+            )
+        columns = compound.numeric_members(self._stored)
+        paths = {each: f"{self.name.lstrip('/')}/{each}" for each in columns}
+        if fields := [paths[each] for each in columns if not compound.labels_rows(each)]:
+            labels = [paths[each] for each in columns if compound.labels_rows(each)]
+            clock = f", and add --times {labels[0]} if that holds the times" if labels else ""
+            raise SdmdError(
+                f"{label} is a table, whose columns {listing(list(self._stored.names or ()))} are "
+                f"not one field; choose among them, as with --dataset {fields[0]} (repeat it to "
+                f"stack columns){clock}"
+            )
+        return super().numeric_type()
 
     def chunks(self) -> tuple[int, ...] | None:
-        return self.dataset.chunks or None
+        chunks: tuple[int, ...] | None = self.dataset.chunks
+        return chunks + self.shape[len(chunks) :] if chunks else None
 
     def unlimited_axes(self) -> tuple[int, ...]:
         return tuple(axis for axis, limit in enumerate(self.dataset.maxshape) if limit is None)
@@ -76,34 +136,100 @@ class Hdf5Variable(Variable):
         return self.text("NAME").startswith("This is a netCDF dimension but not")
 
     def open(self, files: OpenFiles, depth: int = 0) -> StoredArray:
-        dataset, dtype = self.dataset, self.numeric_type()
+        dataset, dtype, stored = self.dataset, self.numeric_type(), self._stored
         if dataset.is_virtual:
             return self._open_virtual(files, depth)
+        if self._members:
+            records = self._open_as(stored, files)
+            return compound.MemberArray(
+                records, dataset.shape, dataset.chunks, self._members, dtype
+            )
+        if stored.names and not compound.is_laid_out_as(stored, dtype):
+            pairs = self._open_as(stored, files)
+            return ConvertedArray(pairs, self.shape, self.chunks(), dtype, compound.as_complex)
+        return self._open_as(dtype, files)
+
+    def _open_as(self, dtype: np.dtype[Any], files: OpenFiles) -> StoredArray:
+        """The dataset's elements, seen as a type of the same size."""
+        dataset = self.dataset
         if dataset.chunks:
-            return ChunkedArray(dataset, dtype, files.pool)
+            gap = self._declared_gap()
+            return ChunkedArray(
+                dataset, dtype, files.pool, None if gap is None else gap.view(dtype)
+            )
         if dataset.external:
-            return LibraryArray(dataset, dtype)
+            return open_external(dataset, dtype)
         # Without storage, get_offset() can still return a number.
         if not dataset.id.get_storage_size():
             raise UnwrittenError("was never written")
         offset = dataset.id.get_offset()
         if offset is None or not has_plain_layout(dataset, dtype) or not Path(self.path).is_file():
             return LibraryArray(dataset, dtype)
-        return ContiguousArray(self.path, offset, self.shape, dtype)
+        return ContiguousArray(self.path, offset, dataset.shape, dtype)
 
     def _open_virtual(self, files: OpenFiles, depth: int) -> StoredArray:
         if depth > MAX_VIRTUAL_DEPTH:
-            raise SdmdError(f"{self.path}:{self.name} is its own source")
+            raise SdmdError(f"{self.path}:{self.name} is its own source; make it again")
+        packing, dtype = Packing.of(self), self.numeric_type()
 
         def open_source(path: str, name: str) -> tuple[StoredArray, tuple[int, ...]]:
-            source = files.reader(self._reader, path).variable(name)
-            assert isinstance(source, Hdf5Variable)
-            return source.open(files, depth + 1), source.shape
+            source = self._source(files, path, name)
+            own = source.numeric_type()
+            has_own_sign = source._stored.kind in "iu" and own.kind != source._stored.kind
+            if self._stored.kind in "iu" and own.str[1:] == self._stored.str[1:]:
+                source.dtype = np.dtype(own.str[0] + dtype.str[1:])  # this one's _Unsigned
+            elif self._stored.kind in "iu" and self._stored.kind != dtype.kind != own.kind:
+                raise SdmdError(
+                    f"{self.path}:{self.name} changes the sign of its type, and its source {path} "
+                    f"has another type, {own}; make it again with the type of its sources"
+                )
+            array = seen_through(source.open(files, depth + 1), source, self, packing, has_own_sign)
+            return array, source.dataset.shape
 
-        return VirtualArray(self.dataset, self.numeric_type(), open_source)
+        gap = self._declared_gap()
+        return VirtualArray(
+            self.dataset, dtype, open_source, None if gap is None else self._as_values(gap)
+        )
+
+    def _source(self, files: OpenFiles, path: str, name: str) -> "Hdf5Variable":
+        source = files.reader(self._reader, path).variable(name)
+        if isinstance(source, Hdf5Variable):
+            if not self._members and not source._members:
+                return source
+            if self._members and {*self._members} <= {*compound.numeric_members(source._stored)}:
+                return Hdf5Variable(source.dataset, self._reader, self._members)
+        raise SdmdError(
+            f"{self.path}:{self.name} has the source {path}:{name}, which is of another kind; "
+            "check that it is the right file"
+        )
+
+    def _fill(self) -> Array | None:
+        """HDF5's fill value, in the stored type, if the writer set one."""
+        properties = self.dataset.id.get_create_plist()
+        is_set = properties.fill_value_defined() == h5py.h5d.FILL_VALUE_USER_DEFINED
+        if not is_set or self._stored.hasobject:
+            return None
+        return np.array(self.dataset.fillvalue, self._stored)
+
+    def _declared_gap(self) -> Array | None:
+        """HDF5's fill value if an attribute calls it missing: then a writer may leave parts out."""
+        if not (declared := declared_fills(self)) or self._stored.hasobject:
+            return None
+        fill = self._fill()
+        fill = np.zeros((), self._stored) if fill is None else fill
+        values = np.ravel(self._as_values(fill)).tolist()
+        return fill if all(value != value or value in declared for value in values) else None
+
+    def _as_values(self, stored: Array) -> Array:
+        if self._members:
+            return compound.member_values(stored, self._members)
+        if complex_members(stored.dtype):
+            return compound.as_complex(stored)
+        is_integer = self.dtype is not None and self.dtype.kind in "iu"
+        return stored.astype(self.numeric_type()) if is_integer else stored
 
     def values(self) -> Array:
-        return np.asarray(self.dataset[()])
+        return self._as_values(np.asarray(self.dataset[()]))
 
     def texts(self) -> list[str] | None:
         stored = self.dataset.id.get_type()
@@ -134,31 +260,60 @@ class Hdf5Variable(Variable):
 
     def default_fills(self) -> list[Any]:
         """HDF5's own fill value unless it is 0, and NetCDF's default."""
-        dataset = self.dataset
-        code = dataset.dtype.str[1:]
-        if code not in NETCDF_DEFAULT_FILLS:
+        code, fill = self._stored.str[1:], self._fill()
+        is_byte_default = code in NETCDF_BYTE_FILLS and fill == NETCDF_BYTE_FILLS[code]
+        if code == "b1" or (is_byte_default and self._is_netcdf()):
             return []
-        fills = [dataset.fillvalue] if dataset.fillvalue else []
-        fills += [NETCDF_DEFAULT_FILLS[code]] if "_NCProperties" in dataset.file.attrs else []
-        return list(np.array(fills, dataset.dtype))
+        fills = [] if fill is None else [fill]
+        if code in NETCDF_DEFAULT_FILLS and "_NCProperties" in self.dataset.file.attrs:
+            fills.append(np.array(NETCDF_DEFAULT_FILLS[code], self._stored))
+        return [value for each in fills for value in np.ravel(self._as_values(each)) if value]
+
+    def _is_netcdf(self) -> bool:
+        """Files from before NetCDF 4.4.1 show it only by their dimensions."""
+        return "_NCProperties" in self.dataset.file.attrs or any(
+            "_Netcdf4Dimid" in scale.attributes or scale.is_placeholder()
+            for axis in self.scales()
+            for scale in axis
+        )
+
+    def gain(self) -> float:
+        """NWB's factors for the channels of a series."""
+        if posixpath.basename(self.name) != "data":
+            return 1.0
+        factors = self.dataset.parent.get("channel_conversion")
+        if not isinstance(factors, h5py.Dataset):
+            return 1.0
+        if len(distinct := np.unique(factors[()])) != 1 or distinct.dtype.kind not in "iuf":
+            raise SdmdError(
+                f"{label_of(factors)} gives each channel of {self.name} a factor of its own, which "
+                "is not applied; save the result of pynwb's get_data_in_units(), and give that"
+            )
+        return float(distinct[0])
 
     def written_chunks(self) -> set[tuple[int, ...]] | None:
-        return written_chunks(self.dataset)
+        corners = written_chunks(self.dataset)
+        members = (0,) * (len(self.shape) - self.dataset.ndim)
+        return {corner + members for corner in corners} if corners and members else corners
 
     def require_codecs(self) -> None:
         required_filters(self.dataset)
 
-    def files(self) -> set[str]:
-        mappings = mappings_of(self.dataset) if self.dataset.is_virtual else []
-        return {self.path, *(mapping.path for mapping in mappings)}
+    def files(self, depth: int = 0) -> set[str]:
+        if not self.dataset.is_virtual:
+            extents = extents_of(self.dataset) if self.dataset.external else []
+            return {self.path, *(extent.path for extent in extents)}
+        found, readers = {self.path}, OpenFiles()
+        for path, name in dict.fromkeys(each[:2] for each in mappings_of(self.dataset)):
+            found.add(path)
+            if not self.size and not Path(path).is_file():
+                raise SdmdError(
+                    f"{self.path}:{self.name} is empty, as its source {path} is missing; restore it"
+                )
+            if depth < MAX_VIRTUAL_DEPTH:
+                with suppress(SdmdError):  # reported if that part is read
+                    found |= self._source(readers, path, name).files(depth + 1)
+        return found
 
     def title(self) -> str:
         return (self.text("NAME") or super().title()).split("/")[0]
-
-
-def _complex_type(pair: np.dtype[Any]) -> np.dtype[Any] | None:
-    """For MATLAB's complex type, which HDF5's conversions would silently turn into zeros."""
-    part = pair[0]
-    if part == pair[1] and part.str[1:] in ("f4", "f8") and pair.itemsize == 2 * part.itemsize:
-        return np.dtype(f"{part.byteorder}c{pair.itemsize}")
-    return np.dtype(complex) if part.kind in "iuf" else None

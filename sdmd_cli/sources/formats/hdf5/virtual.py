@@ -4,129 +4,183 @@ The library reads a missing source, one past the open-file limit and an unmapped
 values, with no error; and it locks the sources.
 """
 
-import os
-from collections.abc import Callable
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from math import prod
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import h5py
 import numpy as np
 
-from sdmd_cli.core.arrays import Array
+from sdmd_cli.core.arrays import Array, working_dtype
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.formats.boxes import StoredArray, UnwrittenError
-from sdmd_cli.sources.formats.hdf5.file import Dataset
+from sdmd_cli.sources.formats.boxes import ConvertedArray, StoredArray, UnwrittenError
+from sdmd_cli.sources.formats.hdf5.file import Dataset, label_of
+from sdmd_cli.sources.formats.hdf5.mappings import Blocks, Mapping, mappings_of, unsupported
+from sdmd_cli.sources.formats.packing import Packing
+from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.selection import Box, as_slice
 
 OpenSource = Callable[[str, str], tuple[StoredArray, tuple[int, ...]]]
 
 
-class Mapping(NamedTuple):
-    """The source dataset behind one box of a virtual dataset."""
-
-    path: str
-    name: str
-    target: Box
-    source: Box | None  # None for the whole of the source
-
-
-def mappings_of(dataset: Dataset) -> list[Mapping]:
-    here = dataset.file.filename
-    label = f"{here}:{dataset.name}"
-    mappings = []
-    for target, file_name, name, source in dataset.virtual_sources():
-        if target.get_select_type() == h5py.h5s.SEL_NONE:
-            continue
-        if "%b" in file_name + name:
-            raise _unsupported(label)
-        whole = tuple(map(range, dataset.shape))
-        path = here if file_name == "." else _find_source(file_name.replace("%%", "%"), here)
-        mappings.append(Mapping(path, name, _box(target, label) or whole, _box(source, label)))
-    return mappings
-
-
-def _find_source(file_name: str, virtual_file: str) -> str:
-    """Where HDF5 would look: the path itself, HDF5_VDS_PREFIX, then beside the virtual file."""
-    name, beside = Path(file_name), Path(virtual_file).parent
-    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(beside))
-    folders = [*map(Path, filter(None, prefixes.split(os.pathsep))), beside, Path()]
-    tail = name.name if name.is_absolute() else name
-    candidates = [name] * name.is_absolute() + [folder / tail for folder in folders]
-    candidates.append(Path(virtual_file).resolve().parent / tail)
-    return str(next((path for path in candidates if path.is_file()), beside / name))
-
-
-def _box(space: Any, label: str) -> Box | None:
-    if space.get_select_type() == h5py.h5s.SEL_ALL:
-        return None
-    if not space.is_regular_hyperslab():
-        raise _unsupported(label)
-    box = []
-    for start, stride, count, block in zip(*space.get_regular_hyperslab(), strict=True):
-        if h5py.h5s.UNLIMITED in (count, block) or (count > 1 and block not in (1, stride)):
-            raise _unsupported(label)
-        step = stride if block == 1 and count > 1 else 1
-        box.append(range(start, start + step * count * block, step))
-    return tuple(box)
-
-
-def _unsupported(label: str) -> SdmdError:
-    return SdmdError(
-        f"{label} is a virtual dataset whose mapping is unlimited, irregular or reshapes its "
-        "sources, so missing parts could not be told from data; give the source files instead"
-    )
-
-
 class VirtualArray:
     """A virtual dataset, read only where a source covers it."""
 
-    def __init__(self, dataset: Dataset, dtype: np.dtype[Any], open_source: OpenSource) -> None:
-        self.dtype = dtype
-        self._label = f"{dataset.file.filename}:{dataset.name}"
+    def __init__(
+        self, dataset: Dataset, dtype: np.dtype[Any], open_source: OpenSource, gap: Array | None
+    ) -> None:
+        """`gap` is the value of what is not mapped, if the file says that it is missing."""
+        self._dtype, self._label, self._rank = dtype, label_of(dataset), dataset.ndim
         self._open_source = open_source
-        self._mappings = mappings_of(dataset)
-        bounds = [[(axis[0], axis[-1]) for axis in each.target] for each in self._mappings]
-        self._bounds = np.array(bounds, np.int64).reshape(len(bounds), dataset.ndim, 2)
+        mappings = mappings_of(dataset)
+        self._gap = None if any(each.grows for each in mappings) else gap
+        self._mappings = [each for each in mappings if all(axis.length for axis in each.target)]
+        bounds = [
+            [(axis.start, axis.position(axis.length - 1)) for axis in each.target]
+            for each in self._mappings
+        ]
+        self._bounds = np.array(bounds, np.int64).reshape(len(bounds), self._rank, 2)
+
+    @functools.cached_property
+    def dtype(self) -> np.dtype[Any]:
+        """Wider than its own type, if that cannot hold what a source brings, such as NaN."""
+        for path, name in dict.fromkeys(each[:2] for each in self._mappings):
+            try:
+                array, _ = self._open_source(path, name)
+            except SdmdError:  # reported if that part is read
+                continue
+            if not np.can_cast(array.dtype, self._dtype):
+                return working_dtype(self._dtype)
+        return self._dtype
 
     def read(self, box: Box, out: Array) -> None:
-        low, high = np.array([(axis[0], axis[-1]) for axis in box]).T
+        """Axes past the dataset's own run over the members of a compound."""
+        box, members = box[: self._rank], box[self._rank :]
+        low, high = np.array([(axis[0], axis[-1]) for axis in box]).reshape(-1, 2).T
         near = ((self._bounds[..., 0] <= high) & (self._bounds[..., 1] >= low)).all(axis=1)
-        covered = np.zeros(out.shape, bool)
+        covered = np.zeros(out.shape[: self._rank], bool)
         for number in np.flatnonzero(near):
             mapping = self._mappings[number]
-            overlaps = list(map(_overlap, box, mapping.target))
-            if all(in_box for in_box, _ in overlaps):
-                place = tuple(as_slice(in_box) for in_box, _ in overlaps)
+            for parts in itertools.product(*map(_in_target, box, mapping.target)):
+                place = tuple(as_slice(in_box) for in_box, _ in parts)
+                ranks = [ranks for _, ranks in parts]
                 try:
-                    self._read_source(mapping, [in_target for _, in_target in overlaps], out[place])
+                    self._read_source(mapping, ranks, members, out[place or ...])
                 except UnwrittenError as error:
-                    error.corner = tuple(axis[s][0] for axis, s in zip(box, place, strict=True))
+                    first = error.corner or [axis[0] for axis in ranks]
+                    error.corner = tuple(map(Blocks.position, mapping.target, first))
                     raise
                 covered[place] = True
-        if not covered.all():
-            first = np.unravel_index(covered.argmin(), covered.shape)
-            corner = tuple(axis[i] for axis, i in zip(box, first, strict=True))
+        if covered.all():
+            return
+        if self._gap is None:
+            at = np.unravel_index(covered.argmin(), covered.shape)
+            corner = tuple(axis[i] for axis, i in zip(box, at, strict=True))
             raise UnwrittenError("is mapped to no source file", corner)
+        out[~covered] = self._gap
 
-    def _read_source(self, mapping: Mapping, parts: list[range], out: Array) -> None:
+    def _read_source(self, mapping: Mapping, ranks: list[range], members: Box, out: Array) -> None:
+        """`ranks`, and an error's corner, count the positions that the mapping selects."""
         if not Path(mapping.path).is_file():
             raise UnwrittenError(f"lies in {mapping.path}, which is missing")
-        array, shape = self._open_source(mapping.path, mapping.name)
-        source = mapping.source or tuple(map(range, shape))
-        if len(source) != len(shape) or prod(map(len, source)) < prod(map(len, mapping.target)):
-            raise UnwrittenError(f"lies in {mapping.path}, which holds too little")
-        # The two sides may differ in their axes of length 1.
-        long_parts = [p for p, axis in zip(parts, mapping.target, strict=True) if len(axis) > 1]
-        if [len(a) for a in source if len(a) > 1] != [len(a) for a in mapping.target if len(a) > 1]:
-            raise _unsupported(self._label)
-        box = tuple(axis[as_slice(long_parts.pop(0))] if len(axis) > 1 else axis for axis in source)
-        if any(axis[-1] >= length for axis, length in zip(box, shape, strict=True)):
-            raise UnwrittenError(f"lies past the end of {mapping.path}")
         try:
-            array.read(box, out.reshape([len(axis) for axis in box]))
+            array, shape = self._open_source(mapping.path, mapping.name)
         except UnwrittenError as error:
             raise UnwrittenError(f"lies in a part of {mapping.path} that {error}") from None
+        source = mapping.source or tuple(Blocks.run(0, length) for length in shape)
+        partners = self._partners(mapping, source, shape)
+        wanted = [range(1) if axis is None else ranks[axis] for axis in partners]
+
+        def corner(in_source: Sequence[int]) -> tuple[int, ...]:
+            found = dict(zip(partners, map(Blocks.rank_at, source, in_source), strict=True))
+            return tuple(max(found.get(axis, 0), each[0]) for axis, each in enumerate(ranks))
+
+        last = [axis.position(each[-1]) for axis, each in zip(source, wanted, strict=True)]
+        if any(ends := [n + 1 if at >= n else 0 for at, n in zip(last, shape, strict=True)]):
+            past = corner([max(end - 1, 0) for end in ends])
+            raise UnwrittenError(f"lies past the end of {mapping.path}", past)
+        out = out.reshape([len(axis) for axis in (*wanted, *members)])
+        for parts in itertools.product(*map(_in_source, wanted, source)):
+            place = tuple(as_slice(in_wanted) for in_wanted, _ in parts)
+            try:
+                array.read((*(positions for _, positions in parts), *members), out[place or ...])
+            except UnwrittenError as error:
+                cause = f"lies in a part of {mapping.path} that {error}"
+                raise UnwrittenError(cause, error.corner and corner(error.corner)) from None
+
+    def _partners(
+        self, mapping: Mapping, source: tuple[Blocks, ...], shape: tuple[int, ...]
+    ) -> list[int | None]:
+        """For each axis of the source, the target's. The two may differ in axes of length 1."""
+        long_axes = [at for at, axis in enumerate(mapping.target) if axis.is_long]
+        sides = [
+            [None if axis.is_unlimited else axis.length for axis in side if axis.is_long]
+            for side in (source, mapping.target)
+        ]
+        if len(source) == len(shape) and sides[0] == sides[1]:
+            return [long_axes.pop(0) if axis.is_long else None for axis in source]
+        if prod(shape) < prod(axis.length for axis in mapping.target):
+            raise UnwrittenError(f"lies in {mapping.path}, which holds too little")
+        raise unsupported(self._label, f"reshapes its source {mapping.path}")
+
+
+def seen_through(
+    array: StoredArray, source: Variable, virtual: Variable, outer: Packing, keeps_type: bool
+) -> StoredArray:
+    """A source's values as the virtual dataset's, with NaN where the source marks them missing.
+
+    `outer` is the virtual dataset's packing, which is applied afterwards. Unless `keeps_type`, the
+    values are narrowed to the virtual dataset's type, as HDF5 does it.
+    """
+    own, dtype, wanted = Packing.of(source), source.numeric_type(), virtual.numeric_type()
+    label = f"{virtual.path}:{virtual.name}"
+    if dtype.kind == "c" and wanted.kind != "c":
+        raise SdmdError(f"{label} is real, but its source {source.path} is complex; make it again")
+    scaling = Packing() if own.scaling == outer.scaling else own.scaling
+    is_scaled = scaling != Packing()
+    if is_scaled and (outer.scaling != Packing() or outer.has_range):
+        raise SdmdError(
+            f"{label} and its source {source.path} differ in scale_factor, add_offset or the like; "
+            "delete these attributes and any valid range from the virtual dataset, so that those "
+            "of each source apply"
+        )
+    marks = replace(own, scale=outer.scale, offset=outer.offset)
+    marks = marks.also_missing(outer.fill_values, dtype)
+    narrows = not (keeps_type or is_scaled or np.can_cast(dtype, wanted))
+    same_range = not own.has_range or (own.low, own.high) == (outer.low, outer.high)
+    if not (narrows or is_scaled) and same_range and {*marks.fill_values} <= {*outer.fill_values}:
+        return array
+
+    def convert(stored: Array) -> Array:
+        values = marks.masked(stored)
+        scaling.unpack(values)
+        if narrows and wanted.kind in "iu":
+            return np.asarray(np.trunc(values).clip(np.iinfo(wanted).min, np.iinfo(wanted).max))
+        with np.errstate(over="ignore"):
+            return values.astype(wanted) if narrows else values
+
+    fits = wanted.kind in "fc" and not (is_scaled or keeps_type)
+    given = wanted if fits else working_dtype(wanted)
+    return ConvertedArray(array, source.shape, source.chunks(), given, convert)
+
+
+def _in_target(positions: range, axis: Blocks) -> Iterator[tuple[range, range]]:
+    """Where in `positions` the selected ones stand, and their ranks."""
+    for ranks, selected in axis.pieces(axis.rank_at(positions[0]), axis.rank_at(positions[-1])):
+        here, there = _overlap(positions, selected)
+        if here:
+            yield here, ranks[as_slice(there)]
+
+
+def _in_source(wanted: range, axis: Blocks) -> Iterator[tuple[range, range]]:
+    """Parts of the wanted ranks, by where they stand among them, and their positions."""
+    for ranks, selected in axis.pieces(wanted[0], wanted[-1]):
+        here, there = _overlap(wanted, ranks)
+        if here:
+            yield here, selected[as_slice(there)]
 
 
 def _overlap(first: range, second: range) -> tuple[range, range]:
