@@ -99,7 +99,9 @@ def print_spod(spod: "Spod", marked: list[int], options: Options, console: Conso
 
 
 def _form(options: Options) -> str:
-    return str(options["format"] or ("table" if sys.stdout.isatty() else "csv"))
+    # Open MPI gives its ranks a terminal, wherever the launcher's output goes.
+    is_terminal = sys.stdout.isatty() and not options.get("mpi")
+    return str(options["format"] or ("table" if is_terminal else "csv"))
 
 
 def _emit_table(

@@ -14,6 +14,7 @@ class Team:
     rank = 0
     size = 1
     on_this_node = 1
+    cores_on_this_node: tuple[set[int], ...] = ()  # that each rank there may use
 
     @property
     def is_root(self) -> bool:

@@ -316,7 +316,7 @@ def _empty_state(runs: Sequence[FinishedRun], record: RunRecord, memory: int | N
             f"merging holds two bases, {bytes_text(needed)}, but {origin} allows "
             f"{bytes_text(budget)}; use a larger node, a lower --max-rank, or --history none"
         )
-    threads, team = default_threads(1), Team()
+    threads, team = default_threads(Team()), Team()
     delays = record.settings.delays
     factor = Factor.empty(dtype, delays=delays, half_life=None, precision=0.0, n_points=n_points)
     engine = Engine(Basis(n_points, dtype, threads, team, capacity), factor, max_rank)

@@ -53,6 +53,7 @@ class Archive:
             dt_origin=line.origin,
             time_unit=line.unit,
             times=line.times,
+            clock=line.clock,
             is_uneven=line.is_uneven,
             position=replace(
                 line.position,
@@ -75,7 +76,9 @@ class Archive:
                 wanted = together * (-(-block_size // together))
                 window = max(window, min(-(-wanted // self._taken.step), segment.count))
                 cause = f"chunks span {together} steps" if chunks else "time is not the first axis"
-        itemsize = max(ref.dtype.itemsize for ref in segment.refs)
+        itemsize = max(
+            (working_dtype(r.dtype) if r.pieces else r.dtype).itemsize for r in segment.refs
+        )
         return ReadCost(
             fixed_bytes=(3 if chunk_bytes else 1) * SLAB_BYTES,
             bytes_per_thread=3 * chunk_bytes,
@@ -206,7 +209,8 @@ class Archive:
         first, last = segments[0].refs[0], segments[-1].refs[0]
         if first is last:
             names = [ref.name for ref in segments[0].refs if ref.name]
-            return f"{first.path}:{','.join(names)}" if names else first.path
+            label = f"{first.path}:{','.join(names)}" if names else first.path
+            return label + f" and {len(first.pieces) - 1} more parts of space" * bool(first.pieces)
         each = "one snapshot" if self._arrangement.axes[0].time is None else "a stretch"
         count = len({id(segment.refs[0]) for segment in segments})
         return f"{count} arrays, {first.label} to {last.label}, each {each}"

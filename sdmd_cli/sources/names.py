@@ -14,7 +14,19 @@ NUMBER = re.compile(r"(?:(?<![^_=/])-)?[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]{1,3}
 UNDERSCORE_DECIMAL = re.compile(r"-?[0-9]+(_[0-9]+)?(e[-+][0-9]{1,3})?")
 _SPLIT_DECIMAL = re.compile(r"(.*?)([0-9]{1,15})[_p]([0-9]{1,20})([^0-9]*)")
 
-TIME_NAMES = ("sim_time", "valid_time", "time", "t", "times", "t-coordinate", "time_value", "tt")
+TIME_NAMES = (
+    "sim_time",
+    "valid_time",
+    "time",
+    "t",
+    "times",
+    "t-coordinate",
+    "time_value",
+    "tt",
+    "t_array",
+    "timestamps",
+    "xtime",
+)
 STEP_WORDS = re.compile(
     r"(t|n|i|it|iter|iteration|time|(time_?)?steps?|snap(shot)?s?|frames?|data)?"
 )

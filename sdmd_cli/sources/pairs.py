@@ -8,6 +8,7 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.archive import Archive
 from sdmd_cli.sources.protocol import ArchivePosition, ReadCost
+from sdmd_cli.sources.timing.calendars import in_units_of
 from sdmd_cli.sources.timing.timeline import TOLERATED_VARIATION, shortest_decimal
 
 
@@ -67,7 +68,11 @@ class PairedArchives:
 def _lag(x: Archive, y: Archive) -> float | None:
     """The time from each x to its y, if both have times and they differ."""
     before, after = x.contents.times, y.contents.times
-    if before is None or after is None or np.array_equal(before, after):
+    if before is None or after is None:
+        return None
+    if (first := x.contents.clock) and (second := y.contents.clock):
+        after = in_units_of(replace(second, values=after), first, y.contents.label).values
+    if np.allclose(before, after, rtol=1e-15, atol=0):
         return None
     lags = after - before
     lag = float(np.median(lags))
@@ -76,6 +81,6 @@ def _lag(x: Archive, y: Archive) -> float | None:
         at = int(uneven.argmax())
         raise SdmdError(
             f"{y.locate(at, 0)}: in pair {at}, y is {lags[at]:.6g} after x, where the usual lag is "
-            f"{lag:.6g}; give X first and Y second, or --dt to take all lags as equal"
+            f"{lag:.6g}; give X first and Y second, with equal lags"
         )
     return shortest_decimal(float(lags.mean()), 1e-15 * float(np.abs(after).max()))

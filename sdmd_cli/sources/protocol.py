@@ -9,6 +9,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.geometry import Geometry
 from sdmd_cli.notes import Note
+from sdmd_cli.sources.times import Times
 
 STANDARD_INPUT = "-"
 
@@ -88,7 +89,8 @@ class Contents:
     dt: float | None = None
     dt_origin: str = ""
     time_unit: str = ""
-    times: Array | None = None  # of each snapshot
+    times: Array | None = None  # of each snapshot, from the clock's offset
+    clock: Times | None = None  # the units and calendar of those
     is_uneven: bool = False  # whether only the times say how far apart the snapshots are
     position: ArchivePosition = ArchivePosition()
     files: list[str] = field(default_factory=list)
@@ -107,8 +109,12 @@ class Contents:
         return np.asarray(linked)
 
     def time_of(self, snapshot: int) -> float | None:
-        time = np.nan if self.times is None else float(self.times[snapshot])
-        return time if np.isfinite(time) else None
+        times = self.times_of(slice(snapshot, snapshot + 1))
+        return float(times[0]) if times is not None and np.isfinite(times).any() else None
+
+    def times_of(self, snapshots: slice) -> Array | None:
+        offset = float(self.clock.offset) if self.clock is not None else 0
+        return None if self.times is None else self.times[snapshots] + offset
 
     def n_pairs(self, count: int, delays: int) -> int:
         """Among the first `count` snapshots."""

@@ -4,6 +4,7 @@ import h5py
 import numpy as np
 import pytest
 
+from sdmd_cli.core.team import Team
 from sdmd_cli.job.resources import machine
 from tests.cli import modes, refused, saved_snapshots, sdmd
 
@@ -55,8 +56,16 @@ def test_rereading_is_announced():
                 "cpu,cpuacct/job/cpu.cfs_period_us": "100000",
             },
         ),
+        (
+            "4:memory:/job\n2:cpuacct,cpu:/job",
+            {
+                "memory/job/memory.limit_in_bytes": "1000000000",
+                "cpu,cpuacct/job/cpu.cfs_quota_us": "300000",
+                "cpu,cpuacct/job/cpu.cfs_period_us": "100000",
+            },
+        ),
     ],
-    ids=["v2", "v1"],
+    ids=["v2", "v1", "v1 listed in another order"],
 )
 def test_defaults_follow_the_cgroup(tmp_path, monkeypatch, listing, files):
     for name, text in (files | {"list": listing}).items():
@@ -64,7 +73,22 @@ def test_defaults_follow_the_cgroup(tmp_path, monkeypatch, listing, files):
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(machine, "CGROUP_ROOT", tmp_path)
     monkeypatch.setattr(machine, "CGROUP_LIST", tmp_path / "list")
-    monkeypatch.setattr(machine, "available_cores", lambda: 8)
-    monkeypatch.setattr(machine.os, "cpu_count", lambda: 8)
+    monkeypatch.setattr(machine, "allowed_cores", lambda: set(range(8)))
     assert machine.default_memory(2) == (450_000_000, "the cgroup's limit")
-    assert (machine.default_threads(1), machine.default_threads(3)) == (3, 1)
+    assert (threads_among(), threads_among(*[range(8)] * 3)) == (3, 1)
+
+
+def threads_among(*ranks):
+    team = Team()
+    team.cores_on_this_node = tuple(map(set, ranks))
+    return machine.default_threads(team)
+
+
+def test_ranks_share_the_cores_that_they_have_in_common(tmp_path, monkeypatch):
+    monkeypatch.setattr(machine, "CGROUP_LIST", tmp_path / "none")
+    monkeypatch.setattr(machine.os, "cpu_count", lambda: 128)
+    monkeypatch.setattr(machine, "allowed_cores", lambda: set(range(12)))
+    ours, theirs = range(12), range(12, 24)
+    assert threads_among(ours, ours, ours, ours) == 3
+    assert threads_among(ours, theirs) == 12
+    assert threads_among(ours, ours, theirs, theirs) == 6

@@ -15,10 +15,10 @@ from sdmd_cli import SdmdError
 from sdmd_cli.sources import names
 from sdmd_cli.sources.discovery.fields import candidates_among
 from sdmd_cli.sources.formats.npy import read_header
-from sdmd_cli.sources.formats.refs import stored_times
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.selection import resolve_selection, shape_of
 from sdmd_cli.sources.stdin import Pipe, StandardInput
+from sdmd_cli.sources.times import stored_times
 from sdmd_cli.sources.timing.calendars import in_units_of
 from tests.cli import npy_bytes
 

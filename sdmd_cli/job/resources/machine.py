@@ -6,9 +6,10 @@ import os
 import resource
 import sys
 from collections.abc import Iterator
+from fractions import Fraction
 from pathlib import Path
 
-from sdmd_cli.core.tiles import available_cores
+from sdmd_cli.core.team import Team
 
 CGROUP_ROOT, CGROUP_LIST = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # Threads reserve address space for their stacks, heaps and BLAS buffers that they never touch.
@@ -17,13 +18,13 @@ UNTOUCHED_ADDRESS_SPACE = 1 << 30
 MAX_DEFAULT_THREADS = 16
 
 
-def default_threads(ranks_on_node: int) -> int:
-    """Ranks that the launcher has not bound to their own cores share the node's."""
-    cores = available_cores()
-    shared = min([os.cpu_count() or cores, *_cpu_quotas()])
-    if cores > (os.cpu_count() or cores) // ranks_on_node:
-        shared = min(shared, cores)
-    return max(min(cores, shared // ranks_on_node, MAX_DEFAULT_THREADS), 1)
+def default_threads(team: Team) -> int:
+    """Ranks that the launcher has not bound to cores of their own share those that they have."""
+    cores = allowed_cores()
+    neighbours = team.cores_on_this_node or [cores]
+    own = int(sum(Fraction(1, sum(core in theirs for theirs in neighbours)) for core in cores))
+    quotas = (quota // len(neighbours) for quota in _cpu_quotas())
+    return max(min(own, MAX_DEFAULT_THREADS, *quotas), 1)
 
 
 def default_memory(ranks_on_node: int) -> tuple[int, str]:
@@ -57,6 +58,12 @@ def resident_bytes() -> int:
     return peak if sys.platform == "darwin" else peak * 1024
 
 
+def allowed_cores() -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
 def _cpu_quotas() -> Iterator[int]:
     version_1 = zip(
         _cgroup_files("cpu.cfs_quota_us"), _cgroup_files("cpu.cfs_period_us"), strict=False
@@ -76,7 +83,10 @@ def _cgroup_files(name: str) -> Iterator[list[str]]:
         if controllers and name.split(".")[0] not in controllers.split(","):
             continue
         group = Path(path.lstrip("/"))
+        # A hierarchy that is listed as cpuacct,cpu may be mounted as cpu,cpuacct, or as cpu.
+        mounts = [controllers, ",".join(sorted(controllers.split(","))), name.split(".")[0]]
+        mount = next((each for each in mounts if (CGROUP_ROOT / each).is_dir()), controllers)
         for folder in group, *group.parents:
             with contextlib.suppress(OSError):
-                if words := (CGROUP_ROOT / controllers / folder / name).read_text().split():
+                if words := (CGROUP_ROOT / mount / folder / name).read_text().split():
                     yield words

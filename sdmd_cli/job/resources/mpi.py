@@ -10,6 +10,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.team import Result, Team
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.job.resources.machine import allowed_cores
 
 
 class MpiTeam(Team):
@@ -27,7 +28,9 @@ class MpiTeam(Team):
             ) from None
         self._world = MPI.COMM_WORLD
         self.rank, self.size = self._world.Get_rank(), self._world.Get_size()
-        self.on_this_node = self._world.Split_type(MPI.COMM_TYPE_SHARED).Get_size()
+        node = self._world.Split_type(MPI.COMM_TYPE_SHARED)
+        self.on_this_node = node.Get_size()
+        self.cores_on_this_node = tuple(node.allgather(allowed_cores()))
 
     def sum(self, array: Array) -> Array:
         # The standard does not promise that Allreduce leaves the same bits on every rank.

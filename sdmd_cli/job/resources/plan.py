@@ -75,7 +75,7 @@ class Planner:
         self._resident = resident_bytes()
         per_thread = BYTES_PER_THREAD + MODE_PIECE_BYTES + self._cost.bytes_per_thread
         affordable = max(int(THREADS_FRACTION * self._budget / per_thread), 1)
-        threads = resources.threads or min(default_threads(team.on_this_node), affordable)
+        threads = resources.threads or min(default_threads(team), affordable)
         self._threads = min(threads, max(self._n_points // TILE_WIDTH, 2))
         most = min(contents.n_points, contents.n_snapshots or contents.n_points)
         kept = settings.max_rank + DIRECTIONS_ON_TRIAL if settings.max_rank else most

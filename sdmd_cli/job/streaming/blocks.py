@@ -71,5 +71,5 @@ class BlockReader:
         if self._fingerprint and count:
             digests = self._fingerprint.sample(buffer[:count], first, self._points.start)
         contents = self._source.contents
-        times = None if contents.times is None else contents.times[first : first + count]
+        times = contents.times_of(slice(first, first + count))
         return Block(first, buffer[:count], contents.linked(first, count), times, digests)

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -52,6 +52,7 @@ class Loop:
     n_filled: int = 0
     n_ignored: int = 0
     saved_at: float = 0.0
+    zeros: missing.ZeroTail = field(default_factory=missing.ZeroTail)
 
     def run(self) -> None:
         """Stream to the end and save; or save what is good and raise, with the way to go on."""
@@ -70,6 +71,8 @@ class Loop:
             self._report_replacements()
             if not reason:
                 team.together(self._require_data)
+                if warning := self.zeros.warning(state.record, state.factor.n_snapshots, team):
+                    self.console.warn(warning)
                 state.record.complete = True
             try:
                 (self._save_progress if reason else self._save)()
@@ -131,6 +134,7 @@ class Loop:
         screened = missing.screen(
             block.values, state.points, policy, block.first == 0, state.engine.basis.tiles
         )
+        self.zeros.look_at(block)
         counts = [screened.n_filled, screened.n_appeared, np.count_nonzero(screened.state.masked())]
         n_filled, n_appeared, n_masked = map(int, team.sum(np.array(counts, float)))
         error: SdmdError | None = None
@@ -141,12 +145,13 @@ class Loop:
                 "begin later with --start"
             )
         elif n_appeared and policy == "error":
-            error = missing.appeared(n_appeared, block, self.source, state.record)
+            start = block.first + max(team.gather(screened.last_to_appear))
+            error = missing.appeared(n_appeared, start, block, self.source, state.record)
         else:
             try:
                 state.engine.absorb(block.values, block.linked, block.times)
             except NotFiniteError:
-                error = missing.not_finite(block, self.source, state.record, team)
+                error = missing.not_finite(block, self.source, state.record, team, n_masked)
             except BasisFullError as full:
                 error = BasisFullError(
                     f"with --max-rank none {full}, more than fit in {bytes_text(self.plan.budget)} "
@@ -217,14 +222,14 @@ class Loop:
                 text += f"\n{failure}."
         if self.state.n_saved:
             how = (
-                "To repeat the last valid value (or use --missing zero)"
+                "To go on and repeat the last valid value (or use --missing zero)"
                 if is_missing
                 else "To go on"
             )
             text += f"\n{self._saved()} {how}, run:\n  {self._resume_command()}"
             text += " --missing previous" * is_missing
         elif is_missing:
-            text += " Give --missing previous or --missing zero to fill them in, or use --mask."
+            text += " To fill them in, give --missing previous or --missing zero; or use --mask."
         extended = SdmdError(text)
         extended.on_all_workers = error.on_all_workers
         return extended

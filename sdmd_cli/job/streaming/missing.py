@@ -26,6 +26,31 @@ class Screened:
     state: PointState
     n_filled: int = 0  # missing values that were replaced
     n_appeared: int = 0  # points that have a value for the first time
+    last_to_appear: int = 0  # the row in which the last of them does
+
+
+@dataclass
+class ZeroTail:
+    """Space that was set aside and never written reads as zeros, and HDF5 cannot tell."""
+
+    start: int | None = None  # the snapshot after the last that is not all 0
+
+    def look_at(self, block: Block) -> None:
+        rows = reversed(range(len(block.values)))
+        last = next((row for row in rows if block.values[row].any()), None)
+        if last is not None or self.start is None:
+            self.start = block.first + (0 if last is None else last + 1)
+
+    def warning(self, record: RunRecord, count: int, team: Team) -> str:
+        start = 0 if self.start is None else max(team.gather(self.start))
+        if not 0 < start < count:
+            return ""
+        first, last = record.number_in_archive(start), record.number_in_archive(count - 1)
+        which = f"snapshots {first} to {last} are" if last > first else f"snapshot {last} is"
+        return (
+            f"{which} all 0, like space that was never written, which makes every mode seem to "
+            f"decay; to end the record before, run again with --stop {first} --overwrite"
+        )
 
 
 def screen(block: Array, state: PointState, policy: str, is_first: bool, tiles: Tiles) -> Screened:
@@ -37,6 +62,8 @@ def screen(block: Array, state: PointState, policy: str, is_first: bool, tiles: 
         return Screened(PointState(None, missing, block[-1].copy()))
     missing, previous = missing.copy(), np.empty_like(state.previous)
 
+    rows_appeared = [0]
+
     def kernel(columns: slice) -> Array:
         tile, absent = block[:, columns], missing[columns]
         wanted = True if multiplier is None else multiplier[columns] != 0
@@ -44,6 +71,8 @@ def screen(block: Array, state: PointState, policy: str, is_first: bool, tiles: 
         if absent.any():
             appeared = absent & wanted & ~np.isnan(tile).all(axis=0)
             n_appeared = int(appeared.sum())
+            if n_appeared:
+                rows_appeared.append(int(np.isnan(tile[:, appeared]).argmin(axis=0).max()))
             if policy == "zero":
                 absent &= ~appeared
         masked = absent | ~np.asarray(wanted)
@@ -57,7 +86,9 @@ def screen(block: Array, state: PointState, policy: str, is_first: bool, tiles: 
         return np.array([n_filled, n_appeared])
 
     n_filled, n_appeared = tiles.sum(kernel).tolist()
-    return Screened(PointState(multiplier, missing, previous), n_filled, n_appeared)
+    return Screened(
+        PointState(multiplier, missing, previous), n_filled, n_appeared, max(rows_appeared)
+    )
 
 
 def _fill(tile: Array, before: Array | None) -> int:
@@ -70,7 +101,9 @@ def _fill(tile: Array, before: Array | None) -> int:
     return int(gaps.sum())
 
 
-def not_finite(block: Block, source: Source, record: RunRecord, team: Team) -> SdmdError:
+def not_finite(
+    block: Block, source: Source, record: RunRecord, team: Team, n_masked: int = 0
+) -> SdmdError:
     """The same error on every worker, for the first snapshot with NaN or infinity in any share."""
     sizes = [field.size for field in record.fields]
     parts = list(split_by_field(sizes, team.share(record.n_points)))
@@ -91,6 +124,11 @@ def not_finite(block: Block, source: Source, record: RunRecord, team: Team) -> S
     label = source.locate(block.first + row, field)
     if record.settings.reading.raw:
         label += " (check that --raw names the right type)"
+    if is_nan and 2 * count > sizes[field] - n_masked * sizes[field] / sum(sizes):
+        return MissingValuesError(
+            f"{label} has NaN or fill values {where}, which is all or most of it. If the record "
+            f"ends there, run again with --stop {snapshot} --overwrite"
+        )
     if is_nan:
         return MissingValuesError(f"{label} has NaN or fill values {where}, valid before")
     return SdmdError(
@@ -99,10 +137,14 @@ def not_finite(block: Block, source: Source, record: RunRecord, team: Team) -> S
     )
 
 
-def appeared(count: int, block: Block, source: Source, record: RunRecord) -> SdmdError:
+def appeared(count: int, start: int, block: Block, source: Source, record: RunRecord) -> SdmdError:
+    """From the snapshot `start` on, they all have had a value."""
+    overwrite = " --overwrite" * (block.first > 0)
     last = block.first + len(block.values) - 1
-    return MissingValuesError(
+    return SdmdError(
         f"{source.locate(0, 0)} has NaN or fill values at {count} point{'s' * (count > 1)} of "
         f"snapshot {record.number_in_archive(0)} that have values by snapshot "
-        f"{record.number_in_archive(last)}, so they are not a fixed mask"
+        f"{record.number_in_archive(last)}, so they are not a fixed mask. To keep them, run again "
+        f"with --start {record.number_in_archive(start)}{overwrite}; to leave them out, give --mask"
+        + ("; if they come and go, give --missing zero" if start > 1 else "")
     )

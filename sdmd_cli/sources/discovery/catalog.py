@@ -11,9 +11,10 @@ from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.notes import Note
 from sdmd_cli.sources import names
 from sdmd_cli.sources.discovery.inputs import Input
+from sdmd_cli.sources.discovery.parts import put_together
 from sdmd_cli.sources.discovery.scan import FieldScanner, numbered
 from sdmd_cli.sources.formats import table
-from sdmd_cli.sources.formats.choice import NoFieldError
+from sdmd_cli.sources.formats.choice import NoFieldError, numbered_fields
 from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.refs import StoredField
 from sdmd_cli.sources.names import without_extension
@@ -54,7 +55,8 @@ class Catalog:
         else:
             found = self._listed([each.location for each in inputs], self._datasets(inputs[0]))
         found[0].notes += self._notes
-        return [attach_time_file(stored, self._options) for stored in found]
+        options = self._options
+        return [attach_time_file(put_together(stored, options), options) for stored in found]
 
     def _datasets(self, given: Input) -> tuple[str, ...]:
         if given.dataset and self._options.datasets:
@@ -168,7 +170,8 @@ class Catalog:
         )
 
     def _probe(self, path: str, datasets: tuple[str, ...]) -> list[StoredField]:
-        return self._new_scanner(datasets).scan(self._readers[path], path, alone=False)
+        kind = self._readers.get(path) or table.require_readable(path).reader
+        return self._new_scanner(datasets).scan(kind, path, alone=False)
 
     def _has_names(self, path: str) -> bool:
         return path in self._readers and self._readers[path].has_names
@@ -210,6 +213,12 @@ class Catalog:
     ) -> list[StoredField]:
         """If `named`, the paths are of one family, and their numbers count steps."""
         found = _joined(self._scan_file(path, datasets, alone) for path in paths)
+        if repeated := _in_every_file(found[0], len(paths)):
+            is_timed = self._probe(paths[0], (repeated[0],))[0].refs[0].times is not None
+            if not datasets:
+                raise numbered_fields(paths[0], repeated, may_be_steps=not is_timed)
+            if is_timed and len(datasets) == 1:
+                return self._scan_files(paths, tuple(repeated), alone, named)
         if named and len(paths) > 1:
             numbers = names.numbers_in([without_extension(path) for path in paths])
             untimed = found[0].refs[0].times is None and not self._options.trajectories
@@ -260,6 +269,21 @@ class Catalog:
             return found
         self._readers[path] = found.reader
         return None
+
+
+def _in_every_file(stored: StoredField, n_files: int) -> list[str]:
+    """Numbered datasets without times that each file has alike: fields, sooner than steps."""
+    stored_names = [ref.name for ref in stored.refs]
+    first = stored_names[: len(stored_names) // n_files]
+    if (
+        n_files < 2
+        or len(set(first)) < 2
+        or first * n_files != stored_names
+        or stored.refs[0].times
+    ):
+        return []
+    numbered_part = next(part for part in names.shared_pattern(first).split("/") if "*" in part)
+    return [] if names.STEP_WORDS.fullmatch(names.stem_of(numbered_part).lower()) else first
 
 
 def _families(paths: list[str]) -> Families:

@@ -96,7 +96,9 @@ def named_field(reader: Reader, wanted: str) -> list[Candidate]:
     else:
         everything = candidates_among(paths)
         found = [each for each in everything if each.pattern.endswith(absolute)]
-        found = found or [each for each in everything if wanted in (each.name, _long_name(each))]
+        if not found or all(_is_scalar(reader, each) for each in found):  # a parameter's namesake
+            named = [each for each in everything if wanted in (each.name, _long_name(each))]
+            found = [each for each in named if not _is_scalar(reader, each)] or found or named
         if not found:
             folder = re.escape(absolute.rstrip("/")) + "/"
             inside = [each for each in paths if re.match(folder, each)]
@@ -108,6 +110,11 @@ def named_field(reader: Reader, wanted: str) -> list[Candidate]:
         held = names.listing([each.pattern for each in candidates_among(paths)]) or "no dataset"
         raise NoFieldError(f"{reader.path} has no dataset {wanted!r}; it holds {held}")
     return found
+
+
+def _is_scalar(reader: Reader, candidate: Candidate) -> bool:
+    first = reader.root.get(candidate.members[0])
+    return isinstance(first, Variable) and first.size * len(candidate.members) == 1
 
 
 def same_field(reader: Reader, first: Candidate) -> Candidate:

@@ -13,6 +13,8 @@ from sdmd_cli.sources import names
 from sdmd_cli.sources.discovery import fields
 from sdmd_cli.sources.discovery.coordinates import grid_of
 from sdmd_cli.sources.discovery.fields import Candidate
+from sdmd_cli.sources.discovery.parts import part_of
+from sdmd_cli.sources.discovery.time_axis import find_time_axis
 from sdmd_cli.sources.formats.choice import NoFieldError
 from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
@@ -32,6 +34,7 @@ class FieldScanner:
         self._datasets, self._options = datasets, options
         self._times, self._growing = times, growing
         self._fields: dict[str, Candidate] = {}
+        self._has_parts: bool | None = None  # as the first array tells, to spare the others a look
 
     def scan(self, kind: type[Reader], path: str, alone: bool) -> list[StoredField]:
         try:
@@ -40,6 +43,11 @@ class FieldScanner:
             raise _damaged(path, error) from None
         with closing(reader):
             if (declared := reader.declared_fields(self._datasets, alone)) is not None:
+                if self._times and reader.has_names:
+                    raise SdmdError(
+                        f"--times {self._times}: no such file, and {path} gives its own times; "
+                        "give FILE:DATASET"
+                    )
                 return declared
             try:
                 return self._search(reader, alone)
@@ -61,11 +69,18 @@ class FieldScanner:
         with closing(self._time_finder(reader)) as finder:
             for name, candidate in named.items():
                 stored = self._stored_field(reader, finder, name, candidate)
+                if alone and len(stored.refs) == 1 and not self._axes_are_given():
+                    find_time_axis(reader, stored)
                 if is_first:
                     stored.geometry = grid_of(reader, stored.refs[0])
                 found.append(stored)
         self._fields = self._fields or named
         return found
+
+    def _axes_are_given(self) -> bool:
+        options = self._options
+        has_time_file = options.times and not self._times
+        return bool(has_time_file) or {options.time_axis, options.trajectory_axis} != {None}
 
     def _stored_field(
         self, reader: Reader, finder: TimeFinder, name: str, candidate: Candidate
@@ -73,7 +88,10 @@ class FieldScanner:
         stored = StoredField(name, [], notes=finder.notes)
         for member in candidate.members:
             variable = _member(reader, member)
-            stored.refs.append(reader.ref(member, variable))
+            part = part_of(reader, variable) if self._has_parts is not False else None
+            self._has_parts = bool(self._has_parts or part)
+            ref = reader.ref(member, variable)
+            stored.refs.append(replace(ref, part=part) if part else ref)
             stored.other_files += sorted(variable.files() - {reader.path})
         if not names.UNDERSCORE_DECIMAL.fullmatch(names.leaf(candidate.members[-1])) or not any(
             "_" in names.leaf(member) for member in candidate.members

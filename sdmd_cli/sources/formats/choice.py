@@ -5,7 +5,7 @@ import shlex
 from collections.abc import Sequence
 
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.sources.names import listing
+from sdmd_cli.sources.names import listing, shared_pattern
 
 
 class NoFieldError(SdmdError):
@@ -17,6 +17,12 @@ def choice_needed(label: str, fields: Sequence[str]) -> SdmdError:
         f"{label} holds several fields: {listing(fields, 30)}. Choose one with "
         f"--dataset {shlex.quote(fields[0])}, or repeat --dataset to stack several"
     )
+
+
+def numbered_fields(path: str, fields: Sequence[str], may_be_steps: bool) -> SdmdError:
+    fields = [name.removeprefix("/") for name in fields]
+    or_steps = f"; if they are steps, give --dataset {shlex.quote(shared_pattern(fields))}"
+    return SdmdError(f"{choice_needed(path, fields)}{or_steps * may_be_steps}")
 
 
 def choose_fields(path: str, available: list[str], wanted: tuple[str, ...]) -> list[str]:

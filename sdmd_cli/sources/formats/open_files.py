@@ -7,6 +7,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array, working_dtype
 from sdmd_cli.sources.formats.boxes import StoredArray
 from sdmd_cli.sources.formats.packing import Packing
+from sdmd_cli.sources.formats.pieces import PiecedArray
 from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.refs import ArrayRef
 from sdmd_cli.sources.formats.tree import Variable
@@ -33,6 +34,8 @@ class OpenFiles:
         return self.reader(ref.reader, ref.path).resolve(ref)
 
     def open(self, ref: ArrayRef) -> tuple[StoredArray, Packing]:
+        if ref.pieces:
+            return PiecedArray(ref.pieces, working_dtype(ref.dtype), self.open), Packing()
         return self.open_variable(self.variable(ref))
 
     def open_variable(self, variable: Variable) -> tuple[StoredArray, Packing]:

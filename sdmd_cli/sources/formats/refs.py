@@ -1,41 +1,25 @@
 """What a scan keeps of an archive: a reference to each stored array, field by field."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from sdmd_cli.core.arrays import Array
 from sdmd_cli.geometry import Geometry
 from sdmd_cli.notes import Note
 from sdmd_cli.sources.selection import Index, shape_of
+from sdmd_cli.sources.times import Times
 
 if TYPE_CHECKING:
     from sdmd_cli.sources.formats.reader import Reader
 
 
-@dataclass(frozen=True, slots=True)
-class Times:
-    """Times as a file stores them, before any change of units."""
+class Part(NamedTuple):
+    """An array's place in space: its corner on the last axes of a whole, or only its rank."""
 
-    values: Array  # float64
-    origin: str  # where they are stored, for messages
-    resolution: float = float(np.finfo(float).eps)  # relative, of the stored type
-    units: str = ""
-    calendar: str = ""
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def part(self, start: int, stop: int) -> "Times":
-        return replace(self, values=self.values[start:stop])
-
-
-def stored_times(values: Any, origin: str, stored: Any = None, **calendar: str) -> Times:
-    dtype: Any = np.asarray(values).dtype if stored is None else stored
-    resolution = float(np.finfo(dtype if dtype.kind == "f" else float).eps)
-    return Times(np.asarray(values, float).ravel(), origin, resolution, **calendar)
+    start: tuple[int, ...]
+    whole: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,6 +44,8 @@ class ArrayRef:
     times: Times | None = None  # along the time axis, or one for the whole array
     dt: float | None = None  # an attribute, which stored times outrank
     number: Decimal | None = None  # the step number in its name
+    part: Part | None = None
+    pieces: "tuple[ArrayRef, ...]" = ()  # that it is put together from; the rest is the first's
 
     @property
     def index(self) -> Index:

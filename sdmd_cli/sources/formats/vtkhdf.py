@@ -1,7 +1,7 @@
 """VTKHDF: HDF5 in which the steps of each field lie end to end, with their offsets beside them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
@@ -15,10 +15,11 @@ from sdmd_cli.sources.formats.boxes import StoredArray, UnwrittenError
 from sdmd_cli.sources.formats.choice import NoFieldError, choose_fields
 from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
 from sdmd_cli.sources.formats.open_files import OpenFiles, read_whole
-from sdmd_cli.sources.formats.refs import ArrayRef, StoredField, Times, stored_times
+from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
 from sdmd_cli.sources.formats.tree import Group, Variable
 from sdmd_cli.sources.names import TIME_NAMES, leaf
 from sdmd_cli.sources.selection import Box
+from sdmd_cli.sources.times import Times, stored_times
 
 ROOT = "/VTKHDF"
 TYPES = ("UnstructuredGrid", "PolyData", "ImageData")
@@ -246,6 +247,9 @@ class _Series(Variable):
         values = np.empty(self.shape, self.dtype)
         self.open(OpenFiles()).read(tuple(map(range, self.shape)), values)
         return values
+
+    def member_types(self) -> Collection[np.dtype[Any]]:
+        return self._stored.member_types()
 
     def default_fills(self) -> Sequence[Any]:
         return self._stored.default_fills()

@@ -1,60 +1,151 @@
-"""CF time units, as far as is needed to put files with different origins on one axis."""
+"""CF time units and calendars: times of different origins on one axis, with no digit lost."""
 
 import re
+import warnings
+from collections.abc import Sequence
 from dataclasses import replace
-from datetime import date
+from fractions import Fraction
+from functools import lru_cache
+
+import numpy as np
 
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.formats.refs import Times
+from sdmd_cli.sources.times import Times
 
-_SINCE = re.compile(
-    r"(\w+)\s+since\s+(\d{1,4})-(\d\d?)-(\d\d?)"
-    r"(?:[ T]+(\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?)?\s*(?:Z|UTC|\+0?0:?(?:00)?)?"
+EPOCH = "1970-01-01"
+REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian", "julian")
+# cftime passes over what it cannot parse at the end of a date (a bare hour, a zone such as -6:00,
+# nanoseconds), so it is given only the day.
+_DATE = re.compile(
+    r"(?P<day>-?\d{1,5}-\d\d?-\d\d?)"
+    r"(?:[ T_]+(?P<h>\d\d?)(?::(?P<m>\d\d?)(?::(?P<s>\d\d?(?:\.\d*)?))?)?)?"
+    r"\s*(?:Z|UTC|GMT)?\s*(?:(?P<sign>[-+ ])(?P<zone_h>\d\d?):?(?P<zone_m>\d\d)?)?"
 )
-_SECONDS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
-_SECONDS_BY_PREFIX = {"millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9}
+_SINCE = re.compile(r"\s+since\s+", re.IGNORECASE)
+_NANOSECONDS = ("ns", "nanosecond", "nanoseconds")
 
 
 def unit_of(times: Times) -> str:
     """'hours since 1970-01-01' gives 'hours'."""
-    return times.units.split(" since ")[0].strip()
+    return _SINCE.split(times.units)[0].strip()
+
+
+def is_duration(units: str) -> bool:
+    try:
+        return bool(_seconds_in(units, "standard"))
+    except ValueError:
+        return False
 
 
 def in_units_of(times: Times, reference: Times, label: str) -> Times:
-    if times.units == reference.units:
+    """The same instants, as `reference` would give them."""
+    calendars = (times.calendar, reference.calendar)
+    scale, shift = Fraction(1), Fraction(0)
+    if times.units != reference.units or (all(calendars) and len(set(calendars)) > 1):
+        try:
+            (unit, origin, kind), (new_unit, new_origin, new_kind) = map(_axis, (times, reference))
+            if kind != new_kind:
+                raise ValueError(kind)
+        except ValueError:
+            raise SdmdError(
+                f"{label} gives its times in {_described(times)} but another array in "
+                f"{_described(reference)}, and one cannot be converted to the other; correct the "
+                "attributes, or give --dt if the snapshots are evenly spaced in the order of names"
+            ) from None
+        scale, shift = unit / new_unit, (origin - new_origin) / new_unit
+    elif times.offset == reference.offset:
         return times
+    shift += times.offset * scale - reference.offset
+    values = times.values * scale.numerator / scale.denominator + float(shift)
+    return replace(reference, values=values, origin=times.origin, resolution=times.resolution)
+
+
+def after(leads: Times, issued: Times) -> Times:
+    """A forecast's steps as instants, given the one time at which it was issued."""
     try:
-        (scale, origin), (new_scale, new_origin) = _parse(times), _parse(reference)
-    except (ValueError, KeyError):
-        raise SdmdError(
-            f"{label} gives its times in {times.units!r} but an earlier file in "
-            f"{reference.units!r}, and one cannot be converted to the other; "
-            "give --dt to go by the file names instead"
-        ) from None
-    values = (times.values * scale + (origin - new_origin)) / new_scale
-    return replace(times, values=values, units=reference.units)
+        (unit, _, _), (issue_unit, _, _) = _axis(leads), _axis(issued)
+        origin = _SINCE.split(issued.units)[1]
+        start = (issued.offset + Fraction(float(issued.values[0]))) * issue_unit / unit
+    except (ValueError, IndexError, OverflowError):
+        return leads
+    units = f"{leads.units} since {origin}"
+    return replace(leads, units=units, calendar=issued.calendar, offset=leads.offset + start)
 
 
-def _parse(times: Times) -> tuple[float, float]:
-    """The seconds in a unit, and the origin in seconds."""
-    match = _SINCE.fullmatch(times.units)
-    if not match:
-        raise ValueError(times.units)
-    year, month, day = map(int, match.group(2, 3, 4))
-    hour, minute, second = (float(part or 0) for part in match.group(5, 6, 7))
-    days = _day_number(times.calendar.lower() or "standard", year, month, day)
-    scale = (_SECONDS | _SECONDS_BY_PREFIX)[match[1].lower().removesuffix("s")]
-    return scale, days * 86400 + hour * 3600 + minute * 60 + second
+def from_dates(dates: Sequence[str], origin: str, calendar: str) -> Times | None:
+    """Text such as 2020-01-31_06:00:00, in hours; None if any is no date."""
+    try:
+        epoch, *seconds = (_instant(date, calendar) for date in [EPOCH, *dates])
+    except ValueError:
+        return None
+    values = np.array([float((each - seconds[0]) / 3600) for each in seconds])
+    start, units = (seconds[0] - epoch) / 3600, f"hours since {EPOCH}"
+    return Times(values, origin, units=units, calendar=calendar, offset=start)
 
 
-def _day_number(calendar: str, year: int, month: int, day: int) -> int:
-    if calendar == "360_day":
-        return 360 * year + 30 * month + day
-    if calendar in ("noleap", "365_day"):
-        return 365 * year + date(1, month, day).toordinal()
-    if calendar in ("all_leap", "366_day"):
-        return 366 * year + date(4, month, day).toordinal()
-    # The standard calendar is Julian before October 1582.
-    if calendar == "proleptic_gregorian" or (calendar in ("standard", "gregorian") and year > 1582):
-        return date(year, month, day).toordinal()
-    raise ValueError(calendar)
+def decoded(times: Times) -> Times:
+    """CDO's absolute times, in which 20200131.5 is noon on 31 January, as a count."""
+    form, values = times.units.lower(), times.values
+    if not re.fullmatch(r"(day as %y%m%d|month as %y%m)(\.%f)?", form):
+        return times
+    if not np.isfinite(values).all():
+        return times
+    whole = np.floor(values).astype(int)
+    if form.startswith("month"):
+        return replace(
+            times, values=whole // 100 * 12 + (values - whole // 100 * 100), units="months"
+        )
+    try:
+        days = [_day(f"{n // 10000}-{n // 100 % 100}-{n % 100}", times.calendar) for n in whole]
+    except ValueError as error:
+        raise SdmdError(f"{times.origin} is in {times.units!r}, but {error}; correct it") from None
+    count = np.array(days) - _day(EPOCH, times.calendar) + (values - whole)
+    # The fraction of a day has only the digits that the date leaves.
+    resolution = times.resolution * np.abs(values).max() / max(np.abs(count).max(), 1)
+    return replace(times, values=count, units=f"days since {EPOCH}", resolution=resolution)
+
+
+def _described(times: Times) -> str:
+    return repr(times.units) + (f" ({times.calendar})" if times.calendar else "")
+
+
+def _axis(times: Times) -> tuple[Fraction, Fraction, str]:
+    """The unit and the origin in seconds, and a word that comparable axes share."""
+    unit, *date = _SINCE.split(times.units.strip(), maxsplit=1)
+    calendar = times.calendar.lower() or "standard"
+    if not date:
+        return _seconds_in(unit, calendar), Fraction(0), ""
+    aliases = {"365_day": "noleap", "366_day": "all_leap"}
+    kind = "real" if calendar in REAL_CALENDARS else aliases.get(calendar, calendar)
+    return _seconds_in(unit, calendar), _instant(date[0], calendar), kind
+
+
+@lru_cache(16)
+def _seconds_in(unit: str, calendar: str) -> Fraction:
+    import cftime
+
+    if unit.lower() in _NANOSECONDS:
+        return Fraction(1, 10**9)
+    start, end = cftime.num2date([0, 1], f"{unit} since {EPOCH}", calendar)
+    return Fraction((end - start) // (end - start).resolution, 10**6)
+
+
+def _instant(date: str, calendar: str) -> Fraction:
+    if not (match := _DATE.fullmatch(date.strip())):
+        raise ValueError(date)
+    hour, minute, second, zone_hour, zone_minute = (
+        Fraction(part or 0) for part in match.group("h", "m", "s", "zone_h", "zone_m")
+    )
+    zone = (60 * zone_hour + zone_minute) * (-1 if match["sign"] == "-" else 1)
+    return 60 * (60 * (24 * _day(match["day"], calendar) + hour) + minute - zone) + second
+
+
+@lru_cache(64)
+def _day(date: str, calendar: str) -> int:
+    """Its number, which is the same in all calendars of the real world."""
+    import cftime
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cftime.CFWarning)  # of years before 1
+        day = cftime.num2date(0, f"days since {date}", calendar.lower() or "standard")
+        return int(day.toordinal())

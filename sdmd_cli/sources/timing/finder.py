@@ -1,7 +1,9 @@
 """Where a file keeps its times, its time axis and its dt."""
 
 import functools
+import itertools
 import posixpath
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
@@ -9,14 +11,16 @@ import numpy as np
 
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.notes import Note
-from sdmd_cli.sources.formats.boxes import UnwrittenError
-from sdmd_cli.sources.formats.open_files import read_whole
 from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.refs import ArrayRef, Times, stored_times
+from sdmd_cli.sources.formats.refs import ArrayRef
 from sdmd_cli.sources.formats.tree import Group, Node, Variable
-from sdmd_cli.sources.names import TIME_NAMES, UNDERSCORE_DECIMAL, ancestors, leaf
+from sdmd_cli.sources.names import NUMBER, TIME_NAMES, UNDERSCORE_DECIMAL, ancestors, leaf
 from sdmd_cli.sources.protocol import ReadOptions
+from sdmd_cli.sources.times import Times, stored_times
+from sdmd_cli.sources.timing.calendars import EPOCH, after
+from sdmd_cli.sources.timing.dimensions import time_dimension
 from sdmd_cli.sources.timing.matching import with_times
+from sdmd_cli.sources.timing.values import read_times
 
 # Groups in which producers keep coordinates beside their fields.
 COORDINATE_GROUPS = ("scales", "dimensions", "variables", "coords", "coordinates", "grid", "header")
@@ -27,7 +31,7 @@ TIME_SECOND_LAYOUTS = {
     "/t-coordinate": 0,
     "/DATASET/VARIABLES/time/value": None,
 }
-MAX_TIMES = 10**8
+TIME_IN_NAME = re.compile(rf"[/_](?:t|[Tt]ime) ?([=_]?) ?({NUMBER.pattern})(?![^/_])")
 
 
 class TimeFinder:
@@ -64,11 +68,13 @@ class TimeFinder:
 
     def _with_own_times(self, ref: ArrayRef, one_of_many: bool) -> ArrayRef:
         """What hangs on the variable itself: dimension scales, labels, `coordinates`."""
-        axis, variable = _time_dimension(self._reader, self._variable(ref))
+        axis, variable, issued = time_dimension(self._reader, self._variable(ref))
         ref = replace(ref, time_axis=axis)
         times = self._read(variable) if variable is not None and not self._name else None
         if times is None:
             return ref
+        if issued and (start := self._read(issued)):
+            times = after(times, start)
         if axis is None:
             return (self._fit(ref, times) or ref) if not one_of_many or len(times) == 1 else ref
         return replace(ref, times=times.part(0, ref.shape[axis]))
@@ -87,6 +93,8 @@ class TimeFinder:
                 f"{lacking.label} has no time, though other steps have; it may be half written. "
                 "Remove it, or give --dt to go by the names"
             )
+        if len(refs) > 1 and (timed := self._from_a_series_of_times(refs)):
+            return timed
         for times in (found for group in everyone for found in self._in_group(group)):
             single = self._fit(refs[0], times) if len(refs) == 1 else None
             fitted = [single] if single else with_times(refs, times, self._options)
@@ -100,6 +108,23 @@ class TimeFinder:
                     )
                 )
         return _times_from_names(refs) if not self._name else refs
+
+    def _from_a_series_of_times(self, refs: list[ArrayRef]) -> list[ArrayRef] | None:
+        """A scalar for each step, named like the step but for one word: u/100 and t/100."""
+        pieces = [re.split(r"([A-Za-z]+)", ref.name) for ref in refs]
+        words = [leaf(self._name)] if self._name else ["t", "time", "times", "Time"]
+        for at, word in itertools.product(range(1, len(pieces[0]), 2), words):
+            timed = []
+            for ref, parts in zip(refs, pieces, strict=True):
+                variable = self._reader.root.get("".join([*parts[:at], word, *parts[at + 1 :]]))
+                if not isinstance(variable, Variable) or variable.size != 1:
+                    break
+                if variable.name == ref.name or not (times := self._read(variable)):
+                    break
+                timed.append(replace(ref, times=times))
+            else:
+                return timed
+        return None
 
     def _beside(self, ref: ArrayRef, stop_at: str) -> ArrayRef:
         for node in [ref.name, *ancestors(ref.name)]:
@@ -162,6 +187,10 @@ class TimeFinder:
         else:
             keys = group.members()
             members = [group.get(key) for key in _matching(keys, TIME_NAMES)]
+            index = group.get("axis1") if "pandas_type" in group.attributes else None
+            if isinstance(index, Variable):
+                is_time = index.text("name").lower() in TIME_NAMES or _pandas_units(index)
+                members += [index] if is_time else []
             for holder in map(group.get, _matching(keys, COORDINATE_GROUPS)):
                 if isinstance(holder, Group):
                     members += [holder.get(key) for key in _matching(holder.members(), TIME_NAMES)]
@@ -171,17 +200,7 @@ class TimeFinder:
                 yield member
 
     def _read(self, variable: Variable) -> Times | None:
-        if not variable.is_real or variable.is_placeholder():
-            return None
-        if not 0 < variable.size == max(variable.shape, default=1) <= MAX_TIMES:
-            return None
-        try:
-            values = read_whole(variable)
-        except UnwrittenError:
-            # Zeros or fill values follow the last time written, and show as a step back.
-            values = variable.values()
-        units, calendar = variable.text("units"), variable.text("calendar")
-        return stored_times(values, variable.name, variable.dtype, units=units, calendar=calendar)
+        return read_times(variable, variable.name, _pandas_units(variable))
 
     def _search_dt(self, name: str) -> float | None:
         node = self._node(name)
@@ -192,6 +211,9 @@ class TimeFinder:
         for member in members:
             if isinstance(member, Variable) and member.size == 1 and member.is_real:
                 values.append(np.ravel(member.values()))
+        start = node.get("starting_time") if isinstance(node, Group) else None  # NWB
+        if start and (rate := start.numbers("rate")) is not None and rate[0] > 0:
+            values.append(np.array([1 / float(str(rate[0]))]))
         usable = (v[0] for v in values if v is not None and len(v) == 1 and 0 < v[0] < np.inf)
         # Through its text, float32's 0.1 becomes float64's.
         return next((float(str(value)) for value in usable), None)
@@ -203,49 +225,29 @@ def _matching(keys: Iterable[str], wanted: Sequence[str]) -> list[str]:
     return sorted(found, key=lambda key: wanted.index(key if key in wanted else key.lower()))
 
 
-def _time_dimension(reader: Reader, field: Variable) -> tuple[int | None, Variable | None]:
-    """The axis that CF or Dedalus metadata mark as time, and the variable with its values."""
-    scales = field.scales()
-    candidates: list[tuple[int | None, Variable]] = [
-        (axis, scale) for axis, attached in enumerate(scales) for scale in attached
-    ]
-    for name in field.text("coordinates").split():
-        variable = reader.beside(field, name)
-        if isinstance(variable, Variable) and len(variable.shape) <= 1:
-            own = [scale for attached in variable.scales() for scale in attached]
-            axes = [axis for axis, attached in enumerate(scales) if own and own[0] in attached]
-            candidates.append((axes[0] if axes else None, variable))
-    ranked = [(_time_likeness(variable), axis, variable) for axis, variable in candidates]
-    # A scalar, such as a forecast's reference time, must not outrank a time axis.
-    ranked = [entry for entry in ranked if entry[0] > 0]
-    if ranked:
-        _, axis, variable = max(ranked, key=lambda entry: (entry[1] is not None, entry[0]))
-        return axis, variable
-    for axis, name in enumerate(field.dimension_names()):
-        if name in TIME_NAMES:
-            return axis, None
-    return None, None
-
-
-def _time_likeness(variable: Variable) -> int:
-    name = leaf(variable.name)
-    named = name != "T" and name.lower() in TIME_NAMES
-    marked = variable.text("axis") == "T"
-    marked |= variable.text("standard_name") == "time"
-    dated = " since " in variable.text("units")
-    if variable.is_placeholder():
-        return int(named)
-    # In a forecast, `time` is when it was issued.
-    return 8 * dated + 4 * marked + 2 * named + 5 * (name == "valid_time")
-
-
 def _times_from_names(refs: list[ArrayRef]) -> list[ArrayRef]:
-    """DOLFINx: /Function/<name>/<time>, with _ for the point."""
-    leaves = [leaf(ref.name) for ref in refs]
-    is_dolfinx = refs[0].name.startswith("/Function/")
-    if not is_dolfinx or not all(map(UNDERSCORE_DECIMAL.fullmatch, leaves)):
-        return refs
+    """DOLFINx's /Function/<name>/<time>, with _ for the point; or /t=0.05/u."""
+    words = [leaf(ref.name) for ref in refs]
+    if not (
+        refs[0].name.startswith("/Function/") and all(map(UNDERSCORE_DECIMAL.fullmatch, words))
+    ):
+        matches = [match for ref in refs if (match := TIME_IN_NAME.search(ref.name))]
+        words = [match[2] for match in matches]
+        # Bare whole numbers count steps, and names may be rounded too far to go by.
+        if len(words) < max(len(refs), 2) or all(m[1] != "=" and m[2].isdigit() for m in matches):
+            return refs
+        steps = np.diff([float(word) for word in words])
+        if not 0 < steps.max() <= 1.1 * steps.min():
+            return refs
     return [
-        replace(ref, times=stored_times(float(name.replace("_", ".")), "the datasets' names"))
-        for ref, name in zip(refs, leaves, strict=True)
+        replace(ref, times=stored_times(float(word.replace("_", ".")), "the datasets' names"))
+        for ref, word in zip(refs, words, strict=True)
     ]
+
+
+def _pandas_units(index: Variable) -> str:
+    """pandas keeps its index as integers, with their meaning in `kind`."""
+    match = re.fullmatch(r"(datetime|timedelta)64(?:\[(\w+)\])?", index.text("kind"))
+    unit = match and {"s": "seconds", "ms": "milliseconds", "us": "microseconds"}.get(match[2])
+    since = f" since {EPOCH}" if match and match[1] == "datetime" else ""
+    return (unit or "nanoseconds") + since if match else ""

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdmd_cli.sources.formats.refs import ArrayRef, Times
+from sdmd_cli.sources.formats.refs import ArrayRef
 from sdmd_cli.sources.protocol import ReadOptions
+from sdmd_cli.sources.times import Times
 
 
 def with_times(

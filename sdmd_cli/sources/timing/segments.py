@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import prod
 
+import numpy as np
+
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.geometry import RectilinearGrid
 from sdmd_cli.notes import Caution, Note
-from sdmd_cli.sources.formats.refs import ArrayRef, StoredField, Times
+from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
 from sdmd_cli.sources.protocol import Field, ReadOptions
 from sdmd_cli.sources.selection import Index, as_slice, narrow, resolve_selection, shape_of
+from sdmd_cli.sources.times import Times
 from sdmd_cli.sources.timing.calendars import in_units_of
 
 
@@ -147,6 +150,14 @@ def _time_axis(
     uneven = len(first_lengths) > 1 and len(first.shape) > 1 and not first.times
     separate = options.trajectories or trajectory is not None
     if first.is_snapshot or not (len(refs) == 1 or uneven or separate):
+        if len(refs) == 2 and first.shape[1:] and not (first.is_snapshot or first.times):
+            notes.append(
+                Caution(
+                    f"{first.label} and {refs[1].label} are taken as one snapshot each; if each "
+                    "holds many, give --time-axis 0 for stretches of one run, or --trajectories "
+                    "for separate runs"
+                )
+            )
         return None
     axis = int(trajectory == 0)
     if axis >= len(first.shape):
@@ -182,7 +193,7 @@ def _segment(
             p.shape[a.trajectory] if a.trajectory is not None else None
             for p, a in [(first, axes[0]), (ref, each)]
         ]
-        same_time = not (ref.times and first.times) or ref.times.values[0] == first.times.values[0]
+        same_time = ref is first or _at_the_same_instants(first, ref)
         if (other_count != counts[0] and not growing) or lengths[0] != lengths[1] or not same_time:
             raise SdmdError(
                 f"{first.label}, of shape {first.shape}, and {ref.label}, of shape "
@@ -198,6 +209,20 @@ def _segment(
                 f"give --dt, and --stop {len(times)} if the rest is not to be trusted"
             )
     return Segment(refs, count, times and times.part(0, count))
+
+
+def _at_the_same_instants(first: ArrayRef, second: ArrayRef) -> bool:
+    a, b = first.times, second.times
+    if not (a and b):
+        return True
+    if a.units and b.units:
+        b = in_units_of(b, a, second.label)
+    else:
+        b = replace(b, values=b.values + float(b.offset - a.offset))
+    ours, theirs = a.values[: len(b)], b.values[: len(a)]
+    slack = 2 * max(a.resolution, b.resolution) * np.abs(ours)
+    step = np.median(np.abs(np.diff(ours))) if len(ours) > 1 else 0
+    return not (np.abs(ours - theirs) > slack + 1e-3 * step).any()
 
 
 def _in_order(segments: list[Segment], options: ReadOptions, separate: bool) -> list[Segment]:

@@ -1,19 +1,19 @@
 """Times in a file of their own: `--times FILE[:DATASET]`, or a t.npy beside NPY snapshots."""
 
 from dataclasses import replace
-from math import prod
 from pathlib import Path
 
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.notes import Note
 from sdmd_cli.sources.formats.lookup import find_array, split_location
-from sdmd_cli.sources.formats.open_files import OpenFiles, read_whole
-from sdmd_cli.sources.formats.refs import StoredField, Times, stored_times
+from sdmd_cli.sources.formats.open_files import OpenFiles
+from sdmd_cli.sources.formats.refs import StoredField
 from sdmd_cli.sources.formats.table import directory_format
 from sdmd_cli.sources.names import TIME_NAMES, without_extension
 from sdmd_cli.sources.protocol import ReadOptions
-from sdmd_cli.sources.timing.finder import MAX_TIMES
+from sdmd_cli.sources.times import Times
 from sdmd_cli.sources.timing.matching import with_times
+from sdmd_cli.sources.timing.values import read_times
 
 SIDECAR_NAMES = ("t", "time", "times")
 
@@ -60,8 +60,6 @@ def attach_time_file(stored: StoredField, options: ReadOptions) -> StoredField:
 
 def _read_times(text: str) -> Times:
     ref = find_array(text, TIME_NAMES)
-    is_vector = prod(ref.shape) == max(ref.shape, default=1) <= MAX_TIMES
-    if ref.dtype.kind not in "iuf" or not is_vector:
+    if (times := read_times(OpenFiles().variable(ref), ref.label)) is None:
         raise SdmdError(f"{ref.label}, of shape {ref.shape}, is not a vector of times")
-    variable = OpenFiles().variable(ref)
-    return stored_times(read_whole(variable), ref.label, ref.dtype, units=variable.text("units"))
+    return times

@@ -10,6 +10,7 @@ from sdmd_cli.errors import SdmdError
 from sdmd_cli.notes import Caution, Note
 from sdmd_cli.sources.protocol import ArchivePosition, ReadOptions
 from sdmd_cli.sources.selection import as_slice
+from sdmd_cli.sources.times import Times
 from sdmd_cli.sources.timing.calendars import unit_of
 from sdmd_cli.sources.timing.segments import Segment
 
@@ -28,6 +29,7 @@ class Timeline:
     origin: str = ""
     unit: str = ""
     times: Array | None = None  # of the snapshots taken
+    clock: Times | None = None
     is_uneven: bool = False
     notes: list[Note] = field(default_factory=list)
 
@@ -56,6 +58,7 @@ def timeline_of(
         values = np.concatenate([each.times.values for each in segments if each.times])
         resolution = max(each.times.resolution for each in segments if each.times)
         line.times, line.origin, line.unit = values[as_slice(span)], first.origin, unit_of(first)
+        line.clock = first
         if not (options.pairs and len(options.inputs) == 2):
             _follow_times(line, resolution, before, span, options, locate)
         join_step = float(line.times[1] - line.times[0]) if before else None
@@ -91,9 +94,9 @@ def _follow_times(
     )
     if options.dt_is_given and not options.skip_gaps:
         if (irregular & own).any():
-            line.notes.append(
-                Note(f"the times in {line.origin} are uneven; --dt takes them as even")
-            )
+            kind = Caution if (own & (steps <= 0)).any() and (steps > 0).any() else Note
+            how = "repeat or step back" if kind is Caution else "are uneven"
+            line.notes.append(kind(f"the times in {line.origin} {how}; --dt takes them as even"))
             return
     elif (irregular & own).any() and not options.skip_gaps:
         backward = own & ~((steps > 0) & np.isfinite(steps))
@@ -101,7 +104,10 @@ def _follow_times(
             _take_as_uneven(line, steps[own], slack)
             return
         at = int(np.argmax(backward if options.may_be_uneven else irregular & own))
-        times, may_fit = line.times[at : at + 2], not (backward.any() or options.pairs)
+        times, may_fit = (
+            line.times[at : at + 2] + float(line.clock.offset if line.clock else 0),
+            not (backward.any() or options.pairs),
+        )
         raise _uneven(locate, span[at], span[at + 1], times, usual, may_fit)
     else:
         line.seams = np.union1d(line.seams, np.flatnonzero(irregular) + 1)
@@ -158,10 +164,16 @@ def _uneven(
     kind = "a repeat" if step == 0 else "a step back" if step < 0 else kind
     where = " and ".join(dict.fromkeys([locate(first), locate(second)]))
     usually = f", where the usual step is {usual:.6g}" if usual > 0 else ""
+    way_out = "give --skip-gaps to form no pair across uneven ones"
+    if not usual > 0:
+        way_out = "as the times never advance, give --dt if the names are in the order of time"
+    elif not step > 0:
+        way_out += f", as at a restart, or end the record with --stop {second}"
+    elif kind != "a gap":
+        way_out += ", or --dt if only the stored times are wrong"
     return SdmdError(
         f"{where}: the times have {kind} between snapshots {first} and {second} "
-        f"(t = {times[0]:.10g} and {times[1]:.10g}){usually}. DMD needs even steps: give "
-        "--skip-gaps to form no pair across uneven ones, or --dt to take all steps as equal"
+        f"(t = {times[0]:.10g} and {times[1]:.10g}){usually}. DMD needs even steps: {way_out}"
         + "; or give --method opt, which goes by the times"
         * may_fit
     )

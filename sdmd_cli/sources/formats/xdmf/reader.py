@@ -7,13 +7,14 @@ from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.notes import Note
 from sdmd_cli.sources.formats.choice import NoFieldError, choose_fields
 from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.refs import StoredField, stored_times
+from sdmd_cli.sources.formats.refs import StoredField
 from sdmd_cli.sources.formats.xdmf.document import Document
 from sdmd_cli.sources.formats.xdmf.grids import Grids, Series, block_names
 from sdmd_cli.sources.formats.xdmf.items import Items
 from sdmd_cli.sources.formats.xdmf.mesh import mesh_of
 from sdmd_cli.sources.formats.xdmf.text import is_xdmf
 from sdmd_cli.sources.formats.xdmf.vocabulary import require_understood, word
+from sdmd_cli.sources.times import stored_times
 
 
 class XdmfReader(Reader):

@@ -1,0 +1,149 @@
+"""Files that are parts of space, as MPI ranks write them: they are never joined in time."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from math import prod
+from pathlib import Path
+
+import numpy as np
+
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.notes import Caution
+from sdmd_cli.sources.formats.reader import Reader
+from sdmd_cli.sources.formats.refs import ArrayRef, Part, StoredField
+from sdmd_cli.sources.formats.tree import Variable
+from sdmd_cli.sources.protocol import ReadOptions
+
+RANK_ATTRIBUTES = ("mpi_rank", "MYPE")  # Dedalus, BOUT++
+START_ATTRIBUTES = ("local_start", "start")  # Dedalus 3 and 2
+RANK_IN_NAME = re.compile(r"(?<![a-z])(?:rank|proc|processor)[-_.=]?(\d+)")
+
+
+def part_of(reader: Reader, variable: Variable) -> Part | None:
+    """What a file says of its place in a larger whole."""
+    whole = variable.numbers("global_shape")
+    starts = (variable.numbers(key) for key in START_ATTRIBUTES if whole is not None)
+    start = next((each for each in starts if each is not None), None)
+    if whole is not None and start is not None and len(start) == len(whole) <= len(variable.shape):
+        if tuple(whole) != variable.shape[-len(whole) :]:
+            return Part(tuple(map(int, start)), tuple(map(int, whole)))
+    for key in RANK_ATTRIBUTES:
+        rank = reader.root.numbers(key)
+        if rank is None and isinstance(scalar := reader.root.get(key), Variable):
+            rank = np.ravel(scalar.values()) if scalar.is_real and scalar.size == 1 else None
+        if rank is not None:
+            return Part((int(rank[0]),))
+    return None
+
+
+def put_together(stored: StoredField, options: ReadOptions) -> StoredField:
+    """Parts become one array where their metadata say how, and are refused otherwise."""
+    by_place = defaultdict(list)
+    for ref in stored.refs:
+        by_place[ref.part].append(ref)
+    if len(by_place) > 1 and all(part and part.whole for part in by_place):
+        if len({len(refs) for refs in by_place.values()}) > 1:
+            raise _incomplete(stored.refs, "some have more files than others")
+        return replace(
+            stored,
+            refs=[_assembled(refs) for refs in zip(*by_place.values(), strict=True)],
+            geometry=None,
+            other_files=[*stored.other_files, *(ref.path for ref in stored.refs)],
+        )
+    if len(places := [refs[0] for part, refs in by_place.items() if part]) > 1:
+        raise _parts_of_space(places[0], places[1], "say that they are from different MPI ranks")
+    if (part := stored.refs[0].part) and part.whole:
+        note = Caution(f"{stored.refs[0].label} is one rank's part of the shape {part.whole}")
+        stored = replace(stored, notes=[*stored.notes, note])
+    if not options.trajectories and stored.refs[0].trajectory_axis is None:
+        if options.trajectory_axis is None:
+            _refuse_ranks_by_name(stored.refs)
+            _refuse_equal_times(stored.refs, options)
+    return stored
+
+
+def _assembled(refs: Sequence[ArrayRef]) -> ArrayRef:
+    first = refs[0]
+    assert first.part is not None
+    whole = first.part.whole
+    leading = first.shape[: -len(whole)]
+    corners = np.array([ref.part.start for ref in refs if ref.part and ref.part.whole == whole])
+    if len(corners) < len(refs) or any(ref.shape[: -len(whole)] != leading for ref in refs):
+        raise _incomplete(refs, "they differ in their number of steps or in the whole shape")
+    if any(not _same_times(first, ref) for ref in refs):
+        raise _incomplete(refs, "they differ in their times")
+    ends = corners + [ref.shape[-len(whole) :] for ref in refs]
+    meetings = (
+        (np.minimum(ends, end) > np.maximum(corners, corner)).all(axis=1).sum()
+        for corner, end in zip(corners, ends, strict=True)
+    )
+    n_values = int((ends - corners).prod(axis=1).sum())
+    if n_values != prod(whole) or corners.min() < 0 or (ends > whole).any() or max(meetings) > 1:
+        raise _incomplete(refs, f"their {n_values} values a step do not fill the shape {whole}")
+    return replace(
+        first,
+        stored_shape=(*leading, *whole),
+        dtype=np.result_type(*(ref.dtype for ref in refs)),
+        time_axis=0 if leading and first.time_axis is None else first.time_axis,
+        is_snapshot=not leading,
+        number=None,
+        pieces=tuple(refs),
+    )
+
+
+def _same_times(first: ArrayRef, second: ArrayRef) -> bool:
+    """As far as both go; a crash cuts the files of ranks at different steps."""
+    a, b = first.times, second.times
+    if a is None or b is None:
+        return a is b
+    count = min(len(a), len(b))
+    return (a.units, a.offset) == (b.units, b.offset) and np.array_equal(
+        a.values[:count], b.values[:count]
+    )
+
+
+def _refuse_ranks_by_name(refs: Sequence[ArrayRef]) -> None:
+    by_rank: dict[str, ArrayRef] = {}
+    for ref in refs:
+        if match := RANK_IN_NAME.search(
+            ref.label.lower()[len(str(Path(ref.path).parent.parent)) :]
+        ):
+            by_rank.setdefault(match[1].lstrip("0"), ref)
+    if len(by_rank) > 1:
+        first, second, *_ = by_rank.values()
+        raise _parts_of_space(first, second, "are named as the output of MPI ranks")
+
+
+def _refuse_equal_times(refs: Sequence[ArrayRef], options: ReadOptions) -> None:
+    by_start = defaultdict(list)
+    for ref in refs:
+        if ref.times:
+            by_start[ref.times.units, ref.times.offset, ref.times.values[0]].append(ref)
+    # With an array a step, one repeat is a restart, and one time for all is no time.
+    sizes = Counter(map(len, by_start.values()))
+    always_repeat = (
+        len(by_start) > 1 and sizes[1] <= 1 < len(by_start) - sizes[1] and not options.pairs
+    )
+    for first, second in (pair for alike in by_start.values() for pair in pairwise(alike)):
+        runs_on = all(ref.times and np.ptp(ref.times.values) > 0 for ref in (first, second))
+        if (runs_on or always_repeat) and _same_times(first, second):
+            raise _parts_of_space(first, second, "cover the same times")
+
+
+def _parts_of_space(first: ArrayRef, second: ArrayRef, why: str) -> SdmdError:
+    or_runs = "" if first.part else ". If they are separate runs, give --trajectories"
+    return SdmdError(
+        f"{first.label} and {second.label} {why}, so they are parts of space and not stretches of "
+        "time; nothing in them says how they fit together. Merge them with the solver's tool, or "
+        f"choose one part with a quoted glob{or_runs}"
+    )
+
+
+def _incomplete(refs: Sequence[ArrayRef], why: str) -> SdmdError:
+    return SdmdError(
+        f"{refs[0].label} and {len(refs) - 1} more are parts of space, but {why}; give the files "
+        "of all ranks, or merge them with the solver's tool"
+    )

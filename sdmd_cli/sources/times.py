@@ -1,0 +1,36 @@
+"""Times with their units, as a file stores them."""
+
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array
+
+
+@dataclass(frozen=True, slots=True)
+class Times:
+    """Times as a file stores them, before any change of units."""
+
+    values: Array  # float64
+    origin: str  # where they are stored, for messages
+    resolution: float = float(np.finfo(float).eps)  # relative, of the stored type
+    units: str = ""
+    calendar: str = ""
+    offset: Fraction = Fraction(0)  # that the values count from, where they would lose digits
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def part(self, start: int, stop: int) -> "Times":
+        return replace(self, values=self.values[start:stop])
+
+
+def stored_times(values: Any, origin: str, stored: Any = None, **calendar: str) -> Times:
+    dtype: Any = np.asarray(values).dtype if stored is None else stored
+    resolution = float(np.finfo(dtype if dtype.kind == "f" else float).eps)
+    vector, offset = np.ravel(values), 0
+    if vector.dtype.kind in "iu" and vector.size and abs(int(vector[0])) > 2**52:
+        vector, offset = (vector - vector[0]).astype(np.int64), int(vector[0])
+    return Times(vector.astype(float), origin, resolution, offset=Fraction(offset), **calendar)
