@@ -33,9 +33,9 @@ if TYPE_CHECKING:
 def command(**options: Any) -> None:
     """Stream an archive once; write its modes and spectrum.
 
-    INPUT is an HDF5 file (FILE or FILE:DATASET), an NPY or XDMF file, a directory, a quoted glob,
-    or - for standard input. Several inputs follow each other in time. After a stop or a kill, the
-    same line goes on from its checkpoint.
+    INPUT is an HDF5 file (FILE or FILE:DATASET), an NPY, XDMF or VTKHDF file, a directory, a
+    quoted glob, or - for standard input. Several inputs follow each other in time. After a stop or
+    a kill, the same line goes on from its checkpoint.
 
     \b
       sdmd run data.h5

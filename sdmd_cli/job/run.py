@@ -1,7 +1,9 @@
 """Run and resume: how each comes by a state and a source, and what both do with them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from math import isclose
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,7 @@ from sdmd_cli.job.saved.result import Result, Run
 from sdmd_cli.job.saved.resume_checks import (
     earlier_run,
     position_of,
+    read_differently,
     refuse_other_results,
     require_same_archive,
 )
@@ -75,7 +78,8 @@ class Job:
                 record = record_from_json(earlier.record)
                 record.solving, record.given_dt, record.stamp = solving, dt, stamps[0]
                 control = team.together(lambda: change_solving(record, changes, None))
-                is_done = record.complete and not follow
+                # An earlier version may have read the same files differently.
+                is_done = record.complete and not follow and not earlier.is_older
                 if follow and not settings.reading.is_stream:
                     source = self._open(settings.reading, dt, earlier.factor.n_snapshots)
                 return self._go_on(earlier, record, control, None if is_done else source, paths)
@@ -118,7 +122,8 @@ class Job:
             reading = replace(record.settings.reading, may_be_uneven=may_be_uneven)
             record.settings = replace(record.settings, reading=reading)
             done = checkpoint.factor.n_snapshots
-            source = team.together(lambda: self._reopen(record, has_inputs, done, was_stream))
+            with _minding_the_version(checkpoint, paths):
+                source = team.together(lambda: self._reopen(record, has_inputs, done, was_stream))
             inputs = point_files(record.settings) + (source.contents.files if source else [])
             inputs += control_file(record.solving)
             team.on_root(lambda: paths.require_replaceable(inputs))
@@ -204,9 +209,16 @@ class Job:
         if source:
             self._introduce(contents, record.given_dt and record.dt, plan)
             source.prepare(plan.threads, plan.window)
-            require_same_archive(source, record, factor, plan.block_size, team, paths.handle)
+            with _minding_the_version(checkpoint, paths):
+                require_same_archive(source, record, factor, plan.block_size, team, paths.handle)
             if not record.settings.reading.is_stream:
+                before = record.dt or 1.0
                 record.take_times_from(contents, factor.n_snapshots)
+                if checkpoint.is_older and not isclose(before, record.dt or 1.0, rel_tol=0.01):
+                    self.console.warn(
+                        f"the earlier sdmd that began this run took dt as {before:g}; the times "
+                        f"give {record.dt:g}, and the frequencies change with it"
+                    )
             factor.precision = max(factor.precision, contents.precision)
         state = team.together(lambda: RunState.load(checkpoint, record, plan, team))
         state.is_new_here = checkpoint.path.resolve() != paths.checkpoint.resolve()
@@ -302,3 +314,13 @@ class Job:
     ) -> Result | None:
         state.write_results(paths, result.solution if result else None)
         return result
+
+
+@contextmanager
+def _minding_the_version(checkpoint: Checkpoint, paths: ResultPaths) -> Iterator[None]:
+    try:
+        yield
+    except SdmdError as error:
+        if checkpoint.is_older and type(error) is SdmdError:
+            raise read_differently(error, paths.handle) from None
+        raise

@@ -8,7 +8,7 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.archive import Archive
 from sdmd_cli.sources.protocol import ArchivePosition, ReadCost
-from sdmd_cli.sources.timing.calendars import in_units_of
+from sdmd_cli.sources.timing.calendars import comparable
 from sdmd_cli.sources.timing.timeline import TOLERATED_VARIATION, shortest_decimal
 
 
@@ -71,7 +71,7 @@ def _lag(x: Archive, y: Archive) -> float | None:
     if before is None or after is None:
         return None
     if (first := x.contents.clock) and (second := y.contents.clock):
-        after = in_units_of(replace(second, values=after), first, y.contents.label).values
+        after = comparable(replace(second, values=after), first, y.contents.label)
     if np.allclose(before, after, rtol=1e-15, atol=0):
         return None
     lags = after - before

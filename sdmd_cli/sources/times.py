@@ -19,6 +19,7 @@ class Times:
     units: str = ""
     calendar: str = ""
     offset: Fraction = Fraction(0)  # that the values count from, where they would lose digits
+    is_weak: bool = False  # a wall clock's perhaps, or rounded, so that a stored dt outranks them
 
     def __len__(self) -> int:
         return len(self.values)
@@ -27,10 +28,12 @@ class Times:
         return replace(self, values=self.values[start:stop])
 
 
-def stored_times(values: Any, origin: str, stored: Any = None, **calendar: str) -> Times:
+def stored_times(
+    values: Any, origin: str, stored: Any = None, units: str = "", calendar: str = ""
+) -> Times:
     dtype: Any = np.asarray(values).dtype if stored is None else stored
     resolution = float(np.finfo(dtype if dtype.kind == "f" else float).eps)
     vector, offset = np.ravel(values), 0
     if vector.dtype.kind in "iu" and vector.size and abs(int(vector[0])) > 2**52:
         vector, offset = (vector - vector[0]).astype(np.int64), int(vector[0])
-    return Times(vector.astype(float), origin, resolution, offset=Fraction(offset), **calendar)
+    return Times(vector.astype(float), origin, resolution, units, calendar, Fraction(offset))

@@ -100,7 +100,7 @@ def test_calendar_months_use_their_mean():
     days = np.cumsum([0, *[31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31] * 3])[:36]
     result = run(save_h5("a.h5", u=DATA, time=days))
     assert result["dt"] == pytest.approx(days[-1] / 35)
-    assert "the time step varies from 28 to 31; the mean" in result["stderr"]
+    assert "the time step varies from 28 to 31; dt is the mean" in result["stderr"]
 
 
 def test_a_varying_time_step_is_given_with_its_unit():

@@ -77,7 +77,8 @@ def test_bad_dataset(datasets, arguments, says):
 )
 def test_uneven_times(shift, kind):
     save_h5("a.h5", u=DATA, t=TIMES + np.where(np.arange(36) > 16, shift, 0))
-    refused("run", "a.h5", says=[kind, "snapshots 16 and 17", "--skip-gaps", "--dt"])
+    done = refused("run", "a.h5", says=[kind, "snapshots 16 and 17", "--skip-gaps"])
+    assert "--dt" not in done.stderr
     sdmd("run", "a.h5", "--dt", 2)
     assert (modes("a.sdmd")["dt"], modes("a.sdmd")["n_pairs"]) == (2, 35)
 

@@ -75,6 +75,16 @@ def position_of(source: Source, record: RunRecord, team: Team) -> ArchivePositio
     return replace(position, previous_digest=summed({0: digest(values[0], share.start)}, team)[0])
 
 
+def read_differently(error: SdmdError, result: Path) -> SdmdError:
+    """For a checkpoint of an earlier version, whose archive is refused or seems changed."""
+    extended = SdmdError(
+        f"{error}.\n{result} is from an earlier sdmd. If the files are unchanged, that version "
+        "misread them, and the run has to start again; sdmd spectrum still shows what it found"
+    )
+    extended.on_all_workers = error.on_all_workers
+    return extended
+
+
 def require_same_archive(
     source: Source, record: RunRecord, factor: Factor, block_size: int, team: Team, result: Path
 ) -> None:

@@ -47,9 +47,12 @@ class ZeroTail:
             return ""
         first, last = record.number_in_archive(start), record.number_in_archive(count - 1)
         which = f"snapshots {first} to {last} are" if last > first else f"snapshot {last} is"
+        stop = first - first % 2 * (
+            record.settings.reading.pairs and not record.settings.reading.is_split
+        )
         return (
             f"{which} all 0, like space that was never written, which makes every mode seem to "
-            f"decay; to end the record before, run again with --stop {first} --overwrite"
+            f"decay; to end the record before, run again with --stop {stop} --overwrite"
         )
 
 

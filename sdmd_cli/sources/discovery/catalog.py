@@ -14,7 +14,7 @@ from sdmd_cli.sources.discovery.inputs import Input
 from sdmd_cli.sources.discovery.parts import put_together
 from sdmd_cli.sources.discovery.scan import FieldScanner, numbered
 from sdmd_cli.sources.formats import table
-from sdmd_cli.sources.formats.choice import NoFieldError, numbered_fields
+from sdmd_cli.sources.formats.choice import NoFieldError, numbered_fields, taken_as
 from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.refs import StoredField
 from sdmd_cli.sources.names import without_extension
@@ -156,7 +156,8 @@ class Catalog:
             return families
         everything = [path for paths in families.values() for path in paths]
         if self._options.trajectories or all(
-            key in with_names and self._has_times(with_names[key][0], datasets) for key in families
+            key in with_names and self._says_its_place(families[key][0], datasets)
+            for key in families
         ):
             return {given.location: everything}
         fields = [_field_name(key) for key in families]
@@ -181,6 +182,10 @@ class Catalog:
 
     def _has_times(self, path: str, datasets: tuple[str, ...]) -> bool:
         return self._probe(path, datasets)[0].refs[0].times is not None
+
+    def _says_its_place(self, path: str, datasets: tuple[str, ...]) -> bool:
+        ref = self._probe(path, datasets)[0].refs[0]
+        return ref.times is not None or ref.part is not None
 
     def _has_field(self, path: str, datasets: tuple[str, ...]) -> bool:
         try:
@@ -215,13 +220,18 @@ class Catalog:
         found = _joined(self._scan_file(path, datasets, alone) for path in paths)
         if repeated := _in_every_file(found[0], len(paths)):
             is_timed = self._probe(paths[0], (repeated[0],))[0].refs[0].times is not None
+            # Steps within a file are counted from 0, and the file's time may be the first's.
+            are_fields = is_timed and 0 not in names.numbers_in(repeated)[0][-1:]
             if not datasets:
-                raise numbered_fields(paths[0], repeated, may_be_steps=not is_timed)
-            if is_timed and len(datasets) == 1:
-                return self._scan_files(paths, tuple(repeated), alone, named)
+                raise numbered_fields(paths[0], repeated, may_be_steps=not are_fields)
+            if len(datasets) == 1:
+                self._notes.append(taken_as(repeated, are_fields))
+                if are_fields:
+                    return self._scan_files(paths, tuple(repeated), alone, named)
         if named and len(paths) > 1:
             numbers = names.numbers_in([without_extension(path) for path in paths])
-            untimed = found[0].refs[0].times is None and not self._options.trajectories
+            first = found[0].refs[0]
+            untimed = not (first.times or first.part or self._options.trajectories)
             for at in range(1, len(paths)) if untimed else ():
                 if numbers[at] == numbers[at - 1]:
                     raise SdmdError(

@@ -1,12 +1,11 @@
 """Files that are parts of space, as MPI ranks write them: they are never joined in time."""
 
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from math import prod
-from pathlib import Path
 
 import numpy as np
 
@@ -16,10 +15,11 @@ from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.refs import ArrayRef, Part, StoredField
 from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.protocol import ReadOptions
+from sdmd_cli.sources.timing.calendars import coincide, in_units_of
 
-RANK_ATTRIBUTES = ("mpi_rank", "MYPE")  # Dedalus, BOUT++
+RANK_ATTRIBUTES = ("mpi_rank", "MYPE", "rank")  # Dedalus, BOUT++
 START_ATTRIBUTES = ("local_start", "start")  # Dedalus 3 and 2
-RANK_IN_NAME = re.compile(r"(?<![a-z])(?:rank|proc|processor)[-_.=]?(\d+)")
+RANK_IN_NAME = re.compile(r"(?<![a-z])(?<!post.)(?<!pre.)(?:rank|proc|processor)[-_.=]?(\d+)")
 
 
 def part_of(reader: Reader, variable: Variable) -> Part | None:
@@ -28,8 +28,7 @@ def part_of(reader: Reader, variable: Variable) -> Part | None:
     starts = (variable.numbers(key) for key in START_ATTRIBUTES if whole is not None)
     start = next((each for each in starts if each is not None), None)
     if whole is not None and start is not None and len(start) == len(whole) <= len(variable.shape):
-        if tuple(whole) != variable.shape[-len(whole) :]:
-            return Part(tuple(map(int, start)), tuple(map(int, whole)))
+        return Part(tuple(map(int, start)), tuple(map(int, whole)))
     for key in RANK_ATTRIBUTES:
         rank = reader.root.numbers(key)
         if rank is None and isinstance(scalar := reader.root.get(key), Variable):
@@ -43,7 +42,11 @@ def put_together(stored: StoredField, options: ReadOptions) -> StoredField:
     """Parts become one array where their metadata say how, and are refused otherwise."""
     by_place = defaultdict(list)
     for ref in stored.refs:
-        by_place[ref.part].append(ref)
+        # A rank may hold nothing of a slice.
+        if not (ref.part and ref.part.whole and 0 in ref.shape[-len(ref.part.whole) :]):
+            by_place[ref.part].append(ref)
+    if len(by_place) == 1:
+        stored = replace(stored, refs=next(iter(by_place.values())))
     if len(by_place) > 1 and all(part and part.whole for part in by_place):
         if len({len(refs) for refs in by_place.values()}) > 1:
             raise _incomplete(stored.refs, "some have more files than others")
@@ -55,13 +58,19 @@ def put_together(stored: StoredField, options: ReadOptions) -> StoredField:
         )
     if len(places := [refs[0] for part, refs in by_place.items() if part]) > 1:
         raise _parts_of_space(places[0], places[1], "say that they are from different MPI ranks")
-    if (part := stored.refs[0].part) and part.whole:
+    if (
+        (part := stored.refs[0].part)
+        and part.whole
+        and part.whole != stored.refs[0].shape[-len(part.whole) :]
+    ):
         note = Caution(f"{stored.refs[0].label} is one rank's part of the shape {part.whole}")
         stored = replace(stored, notes=[*stored.notes, note])
     if not options.trajectories and stored.refs[0].trajectory_axis is None:
         if options.trajectory_axis is None:
-            _refuse_ranks_by_name(stored.refs)
-            _refuse_equal_times(stored.refs, options)
+            moments = _by_first_time(stored.refs)
+            if len(moments) < len(stored.refs):
+                _refuse_ranks_by_name(stored.refs)
+                _refuse_equal_times(moments, options)
     return stored
 
 
@@ -99,51 +108,61 @@ def _same_times(first: ArrayRef, second: ArrayRef) -> bool:
     a, b = first.times, second.times
     if a is None or b is None:
         return a is b
-    count = min(len(a), len(b))
-    return (a.units, a.offset) == (b.units, b.offset) and np.array_equal(
-        a.values[:count], b.values[:count]
-    )
+    return coincide(a, b)
 
 
 def _refuse_ranks_by_name(refs: Sequence[ArrayRef]) -> None:
-    by_rank: dict[str, ArrayRef] = {}
+    by_rank: dict[tuple[int, ...], ArrayRef] = {}
     for ref in refs:
-        if match := RANK_IN_NAME.search(
-            ref.label.lower()[len(str(Path(ref.path).parent.parent)) :]
-        ):
-            by_rank.setdefault(match[1].lstrip("0"), ref)
+        if ranks := RANK_IN_NAME.findall(ref.label.lower()):
+            by_rank.setdefault(tuple(map(int, ranks)), ref)
     if len(by_rank) > 1:
         first, second, *_ = by_rank.values()
         raise _parts_of_space(first, second, "are named as the output of MPI ranks")
 
 
-def _refuse_equal_times(refs: Sequence[ArrayRef], options: ReadOptions) -> None:
-    by_start = defaultdict(list)
-    for ref in refs:
-        if ref.times:
-            by_start[ref.times.units, ref.times.offset, ref.times.values[0]].append(ref)
+def _by_first_time(refs: Sequence[ArrayRef]) -> list[list[ArrayRef]]:
+    """Those that start at the same instant, together; nothing if that cannot be told."""
+    timed = [(ref.times, ref) for ref in refs if ref.times]
+    try:
+        starts = [(in_units_of(times.part(0, 1), timed[0][0], ""), ref) for times, ref in timed]
+    except SdmdError:
+        return []
+    moments: list[list[ArrayRef]] = []
+    before = np.nan
+    for start, ref in sorted(starts, key=lambda each: each[0].values[0]):
+        # Times of a snapshot each may be closer than their rounding, and still be steps.
+        slack = 1e-6 * abs(before) if ref.times and len(ref.times) > 1 else 0
+        if not start.values[0] - before <= slack:
+            moments.append([])
+        moments[-1].append(ref)
+        before = start.values[0]
+    return moments
+
+
+def _refuse_equal_times(moments: list[list[ArrayRef]], options: ReadOptions) -> None:
     # With an array a step, one repeat is a restart, and one time for all is no time.
-    sizes = Counter(map(len, by_start.values()))
-    always_repeat = (
-        len(by_start) > 1 and sizes[1] <= 1 < len(by_start) - sizes[1] and not options.pairs
-    )
-    for first, second in (pair for alike in by_start.values() for pair in pairwise(alike)):
+    n_single = sum(len(alike) == 1 for alike in moments)
+    always_repeat = n_single <= 1 < len(moments) - n_single and not options.pairs
+    for first, second in (pair for alike in moments for pair in pairwise(alike)):
         runs_on = all(ref.times and np.ptp(ref.times.values) > 0 for ref in (first, second))
         if (runs_on or always_repeat) and _same_times(first, second):
             raise _parts_of_space(first, second, "cover the same times")
 
 
 def _parts_of_space(first: ArrayRef, second: ArrayRef, why: str) -> SdmdError:
-    or_runs = "" if first.part else ". If they are separate runs, give --trajectories"
+    may_be_runs = not first.part and not (first.times and len(first.times) == 1)
     return SdmdError(
-        f"{first.label} and {second.label} {why}, so they are parts of space and not stretches of "
-        "time; nothing in them says how they fit together. Merge them with the solver's tool, or "
-        f"choose one part with a quoted glob{or_runs}"
+        f"{first.label} and {second.label} {why}, so they are taken for parts of space and not "
+        "joined in time; nothing in them says how they fit together. Merge them with the solver's "
+        "tool, or choose one part with a quoted glob"
+        + ". If each holds a whole run, give --trajectories"
+        * may_be_runs
     )
 
 
 def _incomplete(refs: Sequence[ArrayRef], why: str) -> SdmdError:
     return SdmdError(
-        f"{refs[0].label} and {len(refs) - 1} more are parts of space, but {why}; give the files "
-        "of all ranks, or merge them with the solver's tool"
+        f"{refs[0].label} and {len(refs) - 1} more are parts of space, but {why}; give the "
+        "complete files of all ranks, or merge them with the solver's tool"
     )

@@ -3,8 +3,9 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import combinations
 
-from sdmd_cli.notes import Note
+from sdmd_cli.notes import Caution, Note
 from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
 from sdmd_cli.sources.formats.tree import Group, Variable
@@ -30,14 +31,15 @@ def find_time_axis(reader: Reader, stored: StoredField) -> None:
         axis, why = unlimited[0], "the only unlimited one"
     elif in_space and len(free) == 1:
         axis, why = free[0], "the one that the coordinates leave"
-    elif free and axes[0] not in free:
+    elif len(in_space) > 1 and free and axes[0] not in free:
         axis, why = max(free, key=ref.shape.__getitem__), "the longest that the coordinates leave"
     else:
         return
     stored.refs = [replace(ref, time_axis=axis, axis_is_guessed=False)]
+    kind = Note if axis == 0 or ref.times else Caution
     stored.notes = [
         *stored.notes,
-        Note(f"assumed that time is axis {axis}, {why}; if not, give --time-axis"),
+        kind(f"assumed that time is axis {axis}, {why}; if not, give --time-axis"),
     ]
 
 
@@ -49,12 +51,25 @@ def _axes_of_space(reader: Reader, ref: ArrayRef, field: Variable) -> set[int]:
         if any(AXIS_NAMES.fullmatch(leaf(scale.name).lower()) for scale in attached)
     }
     long_axes = [axis for axis, length in enumerate(ref.shape) if length > 1]
-    for shape in _coordinate_shapes(reader, ref):
-        runs = [long_axes[at : at + len(shape)] for at in range(len(long_axes))]
-        fitting = [run for run in runs if [ref.shape[axis] for axis in run] == shape]
+    shapes = list(_coordinate_shapes(reader, ref))
+    # One matrix alone is as likely the course of a moving grid.
+    for shape in (each for each in shapes if len(each) == 1 or shapes.count(each) > 1):
+        sizes = {axes: [ref.shape[a] for a in axes] for axes in combinations(long_axes, len(shape))}
+        fitting = [axes for axes in sizes if shape in (sizes[axes], _edges(sizes[axes]))]
+        # meshgrid swaps the first two axes.
+        fitting = fitting or [axes for axes in sizes if sorted(sizes[axes]) == sorted(shape)]
         if shape and len(fitting) == 1 and len(shape) < len(long_axes):
             found.update(fitting[0])
     return found
+
+
+def _is_axis(name: str) -> bool:
+    """Without r and theta, which are as often a body's motion in time."""
+    return name not in ("r", "theta") and AXIS_NAMES.fullmatch(name) is not None
+
+
+def _edges(cells: list[int]) -> list[int]:
+    return [count + 1 for count in cells]
 
 
 def _coordinate_shapes(reader: Reader, ref: ArrayRef) -> Iterator[list[int]]:
@@ -64,9 +79,7 @@ def _coordinate_shapes(reader: Reader, ref: ArrayRef) -> Iterator[list[int]]:
             group = reader.root.get(path or "/")
             for name in group.members() if isinstance(group, Group) else ():
                 is_list = POINT_LISTS.fullmatch(name.lower())
-                if f"{path}/{name}" == ref.name or not (
-                    is_list or AXIS_NAMES.fullmatch(name.lower())
-                ):
+                if f"{path}/{name}" == ref.name or not (is_list or _is_axis(name.lower())):
                     continue
                 if isinstance(found := reader.root.get(f"{path}/{name}"), Variable):
                     yield [n for n in found.shape if n > (3 if is_list else 1)]

@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Sequence
 
 from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.notes import Caution, Note
 from sdmd_cli.sources.names import listing, shared_pattern
 
 
@@ -21,8 +22,20 @@ def choice_needed(label: str, fields: Sequence[str]) -> SdmdError:
 
 def numbered_fields(path: str, fields: Sequence[str], may_be_steps: bool) -> SdmdError:
     fields = [name.removeprefix("/") for name in fields]
-    or_steps = f"; if they are steps, give --dataset {shlex.quote(shared_pattern(fields))}"
-    return SdmdError(f"{choice_needed(path, fields)}{or_steps * may_be_steps}")
+    if not may_be_steps:
+        return choice_needed(path, fields)
+    return SdmdError(
+        f"{path} holds {listing(fields, 5)}, as do all the other files. If they are steps, give "
+        f"--dataset {shlex.quote(shared_pattern(fields))}; if they are several fields, name each "
+        "that you want with --dataset"
+    )
+
+
+def taken_as(numbered: Sequence[str], are_fields: bool) -> Note:
+    start = f"every file has {listing(numbered, 3)}, which are taken as"
+    if are_fields:
+        return Caution(f"{start} fields at the file's one time, and stacked")
+    return Caution(f"{start} steps; if they are fields, name each with --dataset")
 
 
 def choose_fields(path: str, available: list[str], wanted: tuple[str, ...]) -> list[str]:

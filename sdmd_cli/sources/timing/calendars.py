@@ -9,11 +9,18 @@ from functools import lru_cache
 
 import numpy as np
 
+from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.times import Times
 
 EPOCH = "1970-01-01"
-REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian", "julian")
+CALENDAR_ALIASES = {
+    "": "standard",
+    "gregorian": "standard",
+    "365_day": "noleap",
+    "366_day": "all_leap",
+}
+REAL_CALENDARS = ("standard", "proleptic_gregorian", "julian")
 # cftime passes over what it cannot parse at the end of a date (a bare hour, a zone such as -6:00,
 # nanoseconds), so it is given only the day.
 _DATE = re.compile(
@@ -39,9 +46,9 @@ def is_duration(units: str) -> bool:
 
 def in_units_of(times: Times, reference: Times, label: str) -> Times:
     """The same instants, as `reference` would give them."""
-    calendars = (times.calendar, reference.calendar)
+    calendars = {_calendar(each) for each in (times, reference) if each.calendar}
     scale, shift = Fraction(1), Fraction(0)
-    if times.units != reference.units or (all(calendars) and len(set(calendars)) > 1):
+    if times.units != reference.units or len(calendars) > 1:
         try:
             (unit, origin, kind), (new_unit, new_origin, new_kind) = map(_axis, (times, reference))
             if kind != new_kind:
@@ -58,6 +65,26 @@ def in_units_of(times: Times, reference: Times, label: str) -> Times:
     shift += times.offset * scale - reference.offset
     values = times.values * scale.numerator / scale.denominator + float(shift)
     return replace(reference, values=values, origin=times.origin, resolution=times.resolution)
+
+
+def comparable(times: Times, reference: Times, label: str) -> Array:
+    """For two fields, or X and Y: converted if both have an origin or a known unit, else as is."""
+    try:
+        return in_units_of(times, reference, label).values
+    except SdmdError:
+        if all(_SINCE.search(each.units) for each in (times, reference)):
+            raise
+    return times.values + float(times.offset - reference.offset)
+
+
+def coincide(first: Times, second: Times) -> bool:
+    """Whether they are the same instants, as far as both go."""
+    ours, theirs = first.values[: len(second)], comparable(second, first, second.origin)
+    slack = 2 * max(first.resolution, second.resolution) * np.abs(ours)
+    if len(ours) > 1:
+        step = np.median(np.abs(np.diff(ours)))
+        slack = np.minimum(slack, step / 2) + 1e-3 * step
+    return not (np.abs(ours - theirs[: len(ours)]) > slack).any()
 
 
 def after(leads: Times, issued: Times) -> Times:
@@ -80,7 +107,7 @@ def from_dates(dates: Sequence[str], origin: str, calendar: str) -> Times | None
         return None
     values = np.array([float((each - seconds[0]) / 3600) for each in seconds])
     start, units = (seconds[0] - epoch) / 3600, f"hours since {EPOCH}"
-    return Times(values, origin, units=units, calendar=calendar, offset=start)
+    return Times(values, origin, units=units, calendar=calendar, offset=start, is_weak=True)
 
 
 def decoded(times: Times) -> Times:
@@ -105,6 +132,10 @@ def decoded(times: Times) -> Times:
     return replace(times, values=count, units=f"days since {EPOCH}", resolution=resolution)
 
 
+def _calendar(times: Times) -> str:
+    return CALENDAR_ALIASES.get(times.calendar.lower(), times.calendar.lower())
+
+
 def _described(times: Times) -> str:
     return repr(times.units) + (f" ({times.calendar})" if times.calendar else "")
 
@@ -112,11 +143,10 @@ def _described(times: Times) -> str:
 def _axis(times: Times) -> tuple[Fraction, Fraction, str]:
     """The unit and the origin in seconds, and a word that comparable axes share."""
     unit, *date = _SINCE.split(times.units.strip(), maxsplit=1)
-    calendar = times.calendar.lower() or "standard"
+    calendar = _calendar(times)
     if not date:
         return _seconds_in(unit, calendar), Fraction(0), ""
-    aliases = {"365_day": "noleap", "366_day": "all_leap"}
-    kind = "real" if calendar in REAL_CALENDARS else aliases.get(calendar, calendar)
+    kind = "real" if calendar in REAL_CALENDARS else calendar
     return _seconds_in(unit, calendar), _instant(date[0], calendar), kind
 
 

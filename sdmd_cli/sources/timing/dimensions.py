@@ -30,6 +30,8 @@ def time_dimension(reader: Reader, field: Variable) -> TimeDimension:
         for lead_axis, lead in coordinates:
             if lead_axis is not None and lead.size > 1 and _is_lead(lead):
                 return TimeDimension(lead_axis, lead, variable)
+            if variable and lead.size == 1 and _is_lead(lead) and not _is_valid_time(variable):
+                return TimeDimension(axis, lead, variable)
     if variable is None:
         names = field.dimension_names()
         axis = next((axis for axis, name in enumerate(names) if name in TIME_NAMES), None)
@@ -63,6 +65,10 @@ def _time_likeness(variable: Variable) -> int:
         return int(named)
     # In a forecast, `time` is when it was issued.
     return 8 * dated + 4 * marked + 2 * named + 5 * (name == "valid_time")
+
+
+def _is_valid_time(variable: Variable) -> bool:
+    return leaf(variable.name) == "valid_time" or variable.text("standard_name") == "time"
 
 
 def _is_lead(variable: Variable) -> bool:

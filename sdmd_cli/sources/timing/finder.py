@@ -10,14 +10,14 @@ from dataclasses import replace
 import numpy as np
 
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.notes import Note
+from sdmd_cli.notes import Caution, Note
 from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.refs import ArrayRef
 from sdmd_cli.sources.formats.tree import Group, Node, Variable
 from sdmd_cli.sources.names import NUMBER, TIME_NAMES, UNDERSCORE_DECIMAL, ancestors, leaf
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.times import Times, stored_times
-from sdmd_cli.sources.timing.calendars import EPOCH, after
+from sdmd_cli.sources.timing.calendars import EPOCH, after, in_units_of, unit_of
 from sdmd_cli.sources.timing.dimensions import time_dimension
 from sdmd_cli.sources.timing.matching import with_times
 from sdmd_cli.sources.timing.values import read_times
@@ -64,7 +64,29 @@ class TimeFinder:
             )
         name = refs[0].name
         dt = next(filter(None, map(self._dt_in, [name, *ancestors(name)])), None)
+        if dt and refs[0].times and refs[0].times.is_weak and not self._name:
+            refs = self._outranked(refs, dt)
         return [replace(refs[0], dt=dt), *refs[1:]]
+
+    def _outranked(self, refs: list[ArrayRef], dt: float) -> list[ArrayRef]:
+        first = refs[0].times
+        values = np.concatenate([ref.times.values for ref in refs if ref.times])
+        if (
+            not first
+            or len(values) < 2
+            or len({ref.times and ref.times.offset for ref in refs}) > 1
+        ):
+            return refs
+        step = float(np.diff(values).mean())
+        if abs(step / dt - 1) > 0.01 and not self._options.dt_is_given:
+            shown = f"{step:.10g} {unit_of(first)}".strip()
+            self.notes.append(
+                Caution(
+                    f"the file's dt is {dt:g}, but the times in {first.origin} advance by {shown}; "
+                    f"if those are right, give --dt {step:.10g}"
+                )
+            )
+        return [replace(ref, times=None) for ref in refs]
 
     def _with_own_times(self, ref: ArrayRef, one_of_many: bool) -> ArrayRef:
         """What hangs on the variable itself: dimension scales, labels, `coordinates`."""
@@ -75,6 +97,8 @@ class TimeFinder:
             return ref
         if issued and (start := self._read(issued)):
             times = after(times, start)
+            if len(times) == 1:  # a file for each step, or for each forecast
+                times = in_units_of(times, start, ref.label) if " since " in times.units else start
         if axis is None:
             return (self._fit(ref, times) or ref) if not one_of_many or len(times) == 1 else ref
         return replace(ref, times=times.part(0, ref.shape[axis]))
@@ -200,7 +224,12 @@ class TimeFinder:
                 yield member
 
     def _read(self, variable: Variable) -> Times | None:
-        return read_times(variable, variable.name, _pandas_units(variable))
+        # MPAS names the calendar of its dates on the file.
+        calendar = "" if variable.is_real else self._reader.root.text("config_calendar_type")
+        units, calendar = _pandas_units(variable), calendar.replace("gregorian_", "")
+        times = read_times(variable, variable.name, units, calendar)
+        is_clock = times and leaf(variable.name) == "timestamps"
+        return replace(times, is_weak=True) if times and is_clock else times
 
     def _search_dt(self, name: str) -> float | None:
         node = self._node(name)
@@ -228,9 +257,9 @@ def _matching(keys: Iterable[str], wanted: Sequence[str]) -> list[str]:
 def _times_from_names(refs: list[ArrayRef]) -> list[ArrayRef]:
     """DOLFINx's /Function/<name>/<time>, with _ for the point; or /t=0.05/u."""
     words = [leaf(ref.name) for ref in refs]
-    if not (
-        refs[0].name.startswith("/Function/") and all(map(UNDERSCORE_DECIMAL.fullmatch, words))
-    ):
+    is_dolfinx = refs[0].name.startswith("/Function/")
+    is_weak = not (is_dolfinx and all(map(UNDERSCORE_DECIMAL.fullmatch, words)))
+    if is_weak:
         matches = [match for ref in refs if (match := TIME_IN_NAME.search(ref.name))]
         words = [match[2] for match in matches]
         # Bare whole numbers count steps, and names may be rounded too far to go by.
@@ -239,10 +268,9 @@ def _times_from_names(refs: list[ArrayRef]) -> list[ArrayRef]:
         steps = np.diff([float(word) for word in words])
         if not 0 < steps.max() <= 1.1 * steps.min():
             return refs
-    return [
-        replace(ref, times=stored_times(float(word.replace("_", ".")), "the datasets' names"))
-        for ref, word in zip(refs, words, strict=True)
-    ]
+    times = stored_times([float(word.replace("_", ".")) for word in words], "the datasets' names")
+    times = replace(times, is_weak=is_weak)
+    return [replace(ref, times=times.part(at, at + 1)) for at, ref in enumerate(refs)]
 
 
 def _pandas_units(index: Variable) -> str:

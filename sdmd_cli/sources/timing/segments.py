@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import prod
 
-import numpy as np
-
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.geometry import RectilinearGrid
 from sdmd_cli.notes import Caution, Note
@@ -13,7 +11,7 @@ from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
 from sdmd_cli.sources.protocol import Field, ReadOptions
 from sdmd_cli.sources.selection import Index, as_slice, narrow, resolve_selection, shape_of
 from sdmd_cli.sources.times import Times
-from sdmd_cli.sources.timing.calendars import in_units_of
+from sdmd_cli.sources.timing.calendars import coincide, in_units_of
 
 
 @dataclass(frozen=True)
@@ -193,7 +191,9 @@ def _segment(
             p.shape[a.trajectory] if a.trajectory is not None else None
             for p, a in [(first, axes[0]), (ref, each)]
         ]
-        same_time = ref is first or _at_the_same_instants(first, ref)
+        same_time = (
+            ref is first or not (first.times and ref.times) or coincide(first.times, ref.times)
+        )
         if (other_count != counts[0] and not growing) or lengths[0] != lengths[1] or not same_time:
             raise SdmdError(
                 f"{first.label}, of shape {first.shape}, and {ref.label}, of shape "
@@ -209,20 +209,6 @@ def _segment(
                 f"give --dt, and --stop {len(times)} if the rest is not to be trusted"
             )
     return Segment(refs, count, times and times.part(0, count))
-
-
-def _at_the_same_instants(first: ArrayRef, second: ArrayRef) -> bool:
-    a, b = first.times, second.times
-    if not (a and b):
-        return True
-    if a.units and b.units:
-        b = in_units_of(b, a, second.label)
-    else:
-        b = replace(b, values=b.values + float(b.offset - a.offset))
-    ours, theirs = a.values[: len(b)], b.values[: len(a)]
-    slack = 2 * max(a.resolution, b.resolution) * np.abs(ours)
-    step = np.median(np.abs(np.diff(ours))) if len(ours) > 1 else 0
-    return not (np.abs(ours - theirs) > slack + 1e-3 * step).any()
 
 
 def _in_order(segments: list[Segment], options: ReadOptions, separate: bool) -> list[Segment]:

@@ -11,9 +11,11 @@ from sdmd_cli.sources.timing.calendars import decoded, from_dates
 MAX_TIMES = 10**8
 
 
-def read_times(variable: Variable, origin: str, units: str = "") -> Times | None:
-    """None if it is no vector of times. `units` serve if it has none of its own."""
-    units, calendar = variable.text("units") or units, variable.text("calendar")
+def read_times(
+    variable: Variable, origin: str, units: str = "", calendar: str = ""
+) -> Times | None:
+    """None if it is no vector of times. `units` and `calendar` serve if it has none of its own."""
+    units, calendar = variable.text("units") or units, variable.text("calendar") or calendar
     if variable.is_placeholder() or not 0 < variable.size <= MAX_TIMES:
         return None
     if not variable.is_real:
