@@ -84,7 +84,7 @@ def test_manual_names_every_option_and_no_other():
     }
     text = re.sub(r"#SBATCH.*", "", "".join(path.read_text() for path in MANUAL))
     named = set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", text))
-    assert named - {"--help"} <= flags
+    assert named - {"--help", "--cpus-per-task", "--bind-to"} <= flags  # of srun and mpiexec
     spelled_short = {"--dataset", "--output", "--quiet", "--verbose"}
     assert {flag for flag in flags if flag.startswith("--")} - spelled_short <= named
 

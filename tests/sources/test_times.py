@@ -71,7 +71,7 @@ def test_stacked_fields_and_pairs_go_by_instants():
 
 
 def dates_as_characters(file):
-    file["u"] = WAVE
+    file["u"], file.attrs["DT"] = WAVE, 60.0  # the solver's step
     file["Times"] = np.array([list(f"{date:%Y-%m-%d_%H:%M:%S}") for date in DATES], "S1")
 
 

@@ -129,6 +129,8 @@ def same_field(reader: Reader, first: Candidate) -> Candidate:
     found = candidates_among(alike, components=False)
     if len(found) > 1:
         found = [each for each in found if each.name == first.name]
+    if [each.members for each in found] == [first.members]:
+        return first
     if len(found) != 1 or _are_components(found[0].pattern, found[0].members):
         raise NoFieldError(
             f"{reader.path} has no dataset like {first.pattern}, which the files before it have; "

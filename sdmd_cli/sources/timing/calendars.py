@@ -106,8 +106,9 @@ def from_dates(dates: Sequence[str], origin: str, calendar: str) -> Times | None
     except ValueError:
         return None
     values = np.array([float((each - seconds[0]) / 3600) for each in seconds])
+    is_weak = len(dates) > 1 and seconds[1] - seconds[0] < 60  # as a camera stamps its frames
     start, units = (seconds[0] - epoch) / 3600, f"hours since {EPOCH}"
-    return Times(values, origin, units=units, calendar=calendar, offset=start, is_weak=True)
+    return Times(values, origin, units=units, calendar=calendar, offset=start, is_weak=is_weak)
 
 
 def decoded(times: Times) -> Times:
