@@ -117,6 +117,28 @@ def _at_rank(fit: Fit, rank: int) -> Fit:
     return fit
 
 
+def _course(
+    fit: Fit, term: int, mode: Array, linked: Array
+) -> tuple[complex, complex, float, float]:
+    """A term's first and last coefficient, its amplitude and its residual."""
+    samples, alone = fit.samples, fit.with_exponents(fit.exponents[[term]])
+    fitted = np.concatenate(
+        [
+            alone.waves(rows)[:, 0] * np.vdot(mode, vectors[term])
+            for rows, vectors in zip(samples.trajectories, fit.vectors, strict=True)
+        ]
+    )
+    # For the residual, a coefficient is its fit plus what that leaves along the mode.
+    found = fitted + fit.residual_along(mode.conj()[:, None])[:, 0]
+    moves = np.exp((samples.steps[linked] - samples.steps[linked - 1]) * fit.exponents[term])
+    before, miss, size = (
+        row_norms(each[None])[0]
+        for each in (found[linked - 1], found[linked] - moves * found[linked - 1], fitted)
+    )
+    residual = miss / max(before, np.finfo(float).tiny)
+    return fitted[0], fitted[-1], size / np.sqrt(len(samples)), residual
+
+
 def _as_solution(fit: Fit, choice: RankChoice, singular_values: Array, captured: float) -> Solution:
     """Each trajectory's vectors are taken as multiples of one mode."""
     samples, history = fit.samples, fit.samples.history
@@ -124,18 +146,9 @@ def _as_solution(fit: Fit, choice: RankChoice, singular_values: Array, captured:
     if samples.is_real:
         for term in np.flatnonzero(~fit.is_pair):
             modes[term] /= np.exp(1j * np.angle(modes[term, np.argmax(np.abs(modes[term]))]))
-    fitted = np.concatenate(
-        [
-            fit.waves(rows) * np.vecdot(modes, vectors[: len(fit)])
-            for rows, vectors in zip(samples.trajectories, fit.vectors, strict=True)
-        ]
-    )
-    # For the residual column, a coefficient is its fit plus what that leaves along the mode.
-    found, linked = fitted + fit.residual_along(modes.conj().T), np.flatnonzero(history.linked)
-    moves = np.exp(np.outer(samples.steps[linked] - samples.steps[linked - 1], fit.exponents))
-    norms = np.maximum(row_norms(found[linked - 1].T), np.finfo(float).tiny)
-    residual = row_norms((found[linked] - moves * found[linked - 1]).T) / norms
-    residual = np.nan_to_num(residual, nan=1.0)
+    linked = np.flatnonzero(history.linked)
+    courses = [_course(fit, term, mode, linked) for term, mode in enumerate(modes)]
+    initial, final, amplitude, residual = (np.array(each) for each in zip(*courses, strict=True))
 
     terms = np.repeat(np.arange(len(fit)), 1 + fit.is_pair)
     is_partner = np.append(False, np.diff(terms) == 0)
@@ -153,10 +166,10 @@ def _as_solution(fit: Fit, choice: RankChoice, singular_values: Array, captured:
         offset_coordinates=offset,
         projector=np.linalg.pinv(with_partners(modes).T),
         offset_window=np.zeros(modes.shape[1]) if offset is None else offset,
-        initial=with_partners(fitted[0]),
-        final=with_partners(fitted[-1]),
-        amplitude=(row_norms(fitted.T) / np.sqrt(len(samples)))[terms],
-        residual=residual[terms],
+        initial=with_partners(initial),
+        final=with_partners(final),
+        amplitude=amplitude[terms],
+        residual=np.nan_to_num(residual, nan=1.0)[terms],
         partner=np.arange(len(terms)) + np.where(is_partner, -1, fit.is_pair[terms]),
         weight=len(samples),
         singular_values=singular_values,

@@ -54,19 +54,26 @@ class Fit:
 
     def waves(self, rows: slice) -> Array:
         """exp(s t) over a trajectory. Measured from its end, a growing one cannot overflow."""
-        steps, grows = self.samples.steps[rows], self.exponents.real > 0
-        waves = np.empty((len(steps), len(self)), complex, order="F")
+        waves = np.empty((rows.stop - rows.start, len(self)), complex, order="F")
         for column, exponent in enumerate(self.exponents):
-            elapsed = steps[-1] - steps if grows[column] else steps - steps[0]
-            waves[:, column] = _decaying(
-                -exponent if grows[column] else exponent, elapsed, self.samples.is_even
-            )
+            waves[:, column] = self._wave(rows, exponent)
         return waves
 
+    def _wave(self, rows: slice, exponent: complex) -> Array:
+        steps, grows = self.samples.steps[rows], exponent.real > 0
+        elapsed = steps[-1] - steps if grows else steps - steps[0]
+        return _decaying(-exponent if grows else exponent, elapsed, self.samples.is_even)
+
     def _columns(self, rows: slice) -> Array:
-        waves = self.waves(rows)
-        parts = [waves.real, waves.imag[:, self.is_pair]] if self.samples.is_real else [waves]
-        return np.hstack([*parts, np.ones((len(waves), int(self.has_constant)))])
+        shape = (rows.stop - rows.start, self.rank + self.has_constant)
+        columns = np.ones(shape, self.samples.values.dtype, order="F")
+        partners = iter(range(len(self), self.rank))
+        for term, is_pair in enumerate(self.is_pair):
+            wave = self._wave(rows, self.exponents[term])
+            columns[:, term] = wave.real if self.samples.is_real else wave
+            if is_pair:
+                columns[:, next(partners)] = wave.imag
+        return columns
 
     @cached_property
     def projections(self) -> list[_Projection]:
@@ -189,7 +196,9 @@ class Fit:
             steps = self.samples.steps[rows]
             slopes = self._columns(rows)[:, : self.rank]
             slopes *= (steps - steps.mean())[:, None]
-            slopes -= basis @ (adjoint(basis) @ slopes)
+            inside = adjoint(basis) @ slopes
+            for at in range(0, len(slopes), ROWS_AT_ONCE):
+                slopes[at : at + ROWS_AT_ONCE] -= basis[at : at + ROWS_AT_ONCE] @ inside
             normal += (
                 back @ (adjoint(slopes) @ slopes) @ self._to_complex * (vectors.conj() @ vectors.T)
             )
