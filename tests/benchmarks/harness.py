@@ -8,7 +8,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
@@ -18,6 +17,15 @@ import numpy as np
 from tests.cli import command, table
 
 REPEATS = int(os.environ.get("SDMD_BENCH_REPEATS", 5))
+# A child's peak memory starts at its parent's, so a small process stands between them.
+MEASURE = """
+import os, sys, time
+started = time.perf_counter()
+_, status, usage = os.wait4(os.posix_spawnp(sys.argv[2], sys.argv[2:], os.environ), 0)
+with open(sys.argv[1], "w") as report:
+    print(time.perf_counter() - started, usage.ru_maxrss, file=report)
+sys.exit(os.waitstatus_to_exitcode(status))
+"""
 
 
 @dataclass
@@ -102,19 +110,16 @@ def _run(arguments, stdin):
     with (
         tempfile.TemporaryFile("w+") as out,
         tempfile.TemporaryFile("w+") as err,
+        tempfile.NamedTemporaryFile("w+") as report,
         Path(stdin).open("rb") as source,
     ):
-        started = time.perf_counter()
-        process = subprocess.Popen(
-            list(map(str, arguments)), stdin=source, stdout=out, stderr=err, env=environment
-        )
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - started
-        process.returncode = os.waitstatus_to_exitcode(status)
+        measured = [sys.executable, "-S", "-c", MEASURE, report.name, *map(str, arguments)]
+        done = subprocess.run(measured, stdin=source, stdout=out, stderr=err, env=environment)
         out.seek(0), err.seek(0)
         texts = out.read(), err.read()
-    assert process.returncode == 0, texts[1]
-    return seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6, texts
+        assert done.returncode == 0, texts[1]
+        seconds, peak = map(float, report.read().split())
+    return seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e6, texts
 
 
 def processor_ticks():

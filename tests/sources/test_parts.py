@@ -34,6 +34,14 @@ def test_parts_are_put_together(rank_files):
     assert distance(modes("out")["eigenvalues"], PLANTED) < 1e-10
 
 
+def test_a_restart_may_have_other_ranks(rank_files):
+    for rank, (start, stop) in enumerate([(0, 1), (1, 1), (1, 5)]):
+        with h5py.File(f"out_s2_p{rank}.h5", "w") as file:
+            file["tasks/u"] = WAVE[:3, start:stop]
+            file["tasks/u"].attrs.update(global_shape=[5, 7], start=[start, 0])
+    assert np.array_equal(values_of(opened("*.h5")), np.vstack([WAVE, WAVE[:3]]))
+
+
 @pytest.mark.parametrize("lost", ["out_s1_p2.h5", "out_s?_p3.h5"])
 def test_a_lost_part_is_refused(rank_files, lost):
     for path in Path().glob(lost):

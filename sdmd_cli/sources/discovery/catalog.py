@@ -2,7 +2,6 @@
 
 import shlex
 import time
-from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +9,15 @@ from pathlib import Path
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.notes import Note
 from sdmd_cli.sources import names
+from sdmd_cli.sources.discovery.families import (
+    Families,
+    families_of,
+    field_name,
+    named_families,
+    prefer,
+    with_damaged,
+    without_grid_files,
+)
 from sdmd_cli.sources.discovery.inputs import Input
 from sdmd_cli.sources.discovery.parts import put_together
 from sdmd_cli.sources.discovery.scan import FieldScanner, numbered
@@ -23,8 +31,6 @@ from sdmd_cli.sources.timing.time_files import attach_time_file, is_time_file, n
 
 # A writer may take this long over a file after it has started the next one.
 STRAGGLER_SECONDS = 30
-
-Families = dict[str, list[str]]
 
 
 class NotYetError(SdmdError):
@@ -66,7 +72,7 @@ class Catalog:
     def _listed(self, paths: list[str], datasets: tuple[str, ...]) -> list[StoredField]:
         """Files named one by one. A shell's glob sorts step10 before step2, so numbers count."""
         paths = [path for path in paths if not is_time_file(path)] or paths
-        families = _families(paths)
+        families = families_of(paths)
         if len(families) == 1 and not self._options.trajectories:
             (ordered,) = families.values()
             if ordered != paths:
@@ -108,7 +114,7 @@ class Catalog:
                     raise table.unreadable(path, refused)
             holds, formats = "matches" if given.is_glob else "holds", table.format_names()
             raise NotYetError(f"{given.location} {holds} no {formats} file; check the path")
-        chosen = self._choose(given, _families(paths), datasets)
+        chosen = self._choose(given, families_of(paths), datasets)
         used = {path for members in chosen.values() for path in members}
         if skipped := [Path(p).name for p in paths if p not in used and not is_time_file(p)]:
             note = Note(f"passed over in {given.location}: {names.listing(skipped, 5)}")
@@ -116,13 +122,13 @@ class Catalog:
             self._notes_of_unused_files.add(note)
         found = []
         for pattern, members in chosen.items():
-            members = _with_damaged(members, [p for p in files if p not in self._readers])
+            members = with_damaged(members, [p for p in files if p not in self._readers])
             if self._growing:
                 members = self._finished(members, datasets)
             wanted = datasets if self._has_names(chosen[pattern][0]) else ()
             stored = self._scan_files(members, wanted, alone and len(members) == 1, named=True)
             if len(chosen) > 1:
-                stored = [replace(stored[0], name=_field_name(pattern))]
+                stored = [replace(stored[0], name=field_name(pattern))]
             found += stored
         return found
 
@@ -130,17 +136,17 @@ class Catalog:
         """The files to read: one list, or one for each field if only the files have names."""
         with_names = {key: paths for key, paths in families.items() if self._has_names(paths[0])}
         if datasets and not with_names:
-            return _named_families(given, families, datasets)
+            return named_families(given, families, datasets)
         families = with_names if datasets else families
-        families = _prefer(families, [k for k in families if not is_time_file(families[k][0])])
-        families = _without_grid_files(families)
+        families = prefer(families, [k for k in families if not is_time_file(families[k][0])])
+        families = without_grid_files(families)
         if len(families) > 1:
             usable = [
                 k
                 for k in families
                 if k not in with_names or self._has_field(with_names[k][0], datasets)
             ]
-            families = _prefer(families, usable)
+            families = prefer(families, usable)
         # run.h5 belongs with run_2.h5 and run_3.h5, if times can tell where.
         stems = tuple(
             key.split("*")[0].rstrip("-_=.") for key in with_names if len(with_names[key]) > 1
@@ -151,7 +157,7 @@ class Catalog:
             if len(paths) > 1
             or (key in with_names and key.startswith(stems) and self._has_times(paths[0], datasets))
         ]
-        families = _prefer(families, wanted)
+        families = prefer(families, wanted)
         if len(families) == 1:
             return families
         everything = [path for paths in families.values() for path in paths]
@@ -160,7 +166,7 @@ class Catalog:
             for key in families
         ):
             return {given.location: everything}
-        fields = [_field_name(key) for key in families]
+        fields = [field_name(key) for key in families]
         remedy = f"a quoted glob such as {shlex.quote(next(iter(families)) + '.*')}"
         if not with_names:
             remedy = f"--dataset {shlex.quote(fields[0])} (repeat it to stack fields), or {remedy}"
@@ -294,61 +300,6 @@ def _in_every_file(stored: StoredField, n_files: int) -> list[str]:
         return []
     numbered_part = next(part for part in names.shared_pattern(first).split("/") if "*" in part)
     return [] if names.STEP_WORDS.fullmatch(names.stem_of(numbered_part).lower()) else first
-
-
-def _families(paths: list[str]) -> Families:
-    by_stem = defaultdict(list)
-    for path in paths:
-        by_stem[without_extension(path)].append(path)
-    return {
-        pattern: [path for stem in stems for path in by_stem[stem]]
-        for pattern, stems in names.families(by_stem).items()
-    }
-
-
-def _with_damaged(members: list[str], others: list[str]) -> list[str]:
-    """A file named like the others but not readable is a damaged step, not a stranger."""
-    shapes = {names.template(path).lower() for path in members} if others else set()
-    damaged = [path for path in others if names.template(path).lower() in shapes]
-    if not damaged:
-        return members
-    return [path for paths in _families(members + damaged).values() for path in paths]
-
-
-def _prefer(families: Families, keys: list[str]) -> Families:
-    return {key: families[key] for key in keys} or families
-
-
-def _field_name(pattern: str) -> str:
-    name = Path(pattern).name
-    return name.replace("*", "").strip("-_=. ") or "field"
-
-
-def _without_grid_files(families: Families) -> Families:
-    """Without mesh.h5 or points.npy; but an X.npy larger than all the rest is no grid."""
-    grids = [
-        key
-        for key in families
-        if "*" not in key and Path(key).name != "T" and names.describes_the_grid(Path(key).name)
-    ]
-
-    def size(keys: Iterable[str]) -> int:
-        return sum(Path(families[key][0]).stat().st_size * len(families[key]) for key in keys)
-
-    rest = [key for key in families if key not in grids]
-    has_steps = any(len(families[key]) > 1 for key in rest)
-    return _prefer(families, rest + [k for k in grids if not has_steps and size([k]) > size(rest)])
-
-
-def _named_families(given: Input, families: Families, datasets: tuple[str, ...]) -> Families:
-    by_name = {_field_name(pattern): pattern for pattern in families}
-    for name in datasets:
-        if name not in by_name:
-            raise SdmdError(
-                f"{given.location} has no NPY files named {name!r}; "
-                f"it holds {names.listing(list(by_name))}"
-            )
-    return {by_name[name]: families[by_name[name]] for name in datasets}
 
 
 def _joined(parts: Iterable[list[StoredField]]) -> list[StoredField]:

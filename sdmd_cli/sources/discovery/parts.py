@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from math import prod
@@ -43,16 +43,14 @@ def put_together(stored: StoredField, options: ReadOptions) -> StoredField:
     by_place = defaultdict(list)
     for ref in stored.refs:
         # A rank may hold nothing of a slice.
-        if not (ref.part and ref.part.whole and 0 in ref.shape[-len(ref.part.whole) :]):
+        if not (ref.part and ref.part.whole) or _size(ref):
             by_place[ref.part].append(ref)
     if len(by_place) == 1:
         stored = replace(stored, refs=next(iter(by_place.values())))
     if len(by_place) > 1 and all(part and part.whole for part in by_place):
-        if len({len(refs) for refs in by_place.values()}) > 1:
-            raise _incomplete(stored.refs, "some have more files than others")
         return replace(
             stored,
-            refs=[_assembled(refs) for refs in zip(*by_place.values(), strict=True)],
+            refs=[_assembled(refs) for refs in _sets(stored.refs, by_place)],
             geometry=None,
             other_files=[*stored.other_files, *(ref.path for ref in stored.refs)],
         )
@@ -72,6 +70,30 @@ def put_together(stored: StoredField, options: ReadOptions) -> StoredField:
                 _refuse_ranks_by_name(stored.refs)
                 _refuse_equal_times(moments, options)
     return stored
+
+
+def _sets(
+    refs: Sequence[ArrayRef], by_place: dict[Part | None, list[ArrayRef]]
+) -> Iterator[Sequence[ArrayRef]]:
+    """The parts that belong together. After a restart on other ranks, only their order tells."""
+    if len({len(alike) for alike in by_place.values()}) == 1:
+        n_values = sum(_size(alike[0]) for alike in by_place.values())
+        if all(part and prod(part.whole) >= n_values for part in by_place):
+            yield from zip(*by_place.values(), strict=True)
+            return
+    current, n_values = list[ArrayRef](), 0
+    for ref in filter(_size, refs):
+        current, n_values = [*current, ref], n_values + _size(ref)
+        if ref.part and n_values >= prod(ref.part.whole):
+            yield current
+            current, n_values = [], 0
+    if current:
+        yield current
+
+
+def _size(ref: ArrayRef) -> int:
+    """Its values in a snapshot."""
+    return prod(ref.shape[-len(ref.part.whole) :]) if ref.part else 0
 
 
 def _assembled(refs: Sequence[ArrayRef]) -> ArrayRef:
