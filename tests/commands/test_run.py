@@ -263,16 +263,25 @@ def test_closed_pipe_is_quiet():
     os.close(write_end)
 
 
-def test_terminal_gets_a_table_and_a_bar():
+def on_a_terminal(*options):
     np.save("a.npy", NOISY)
     controller, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 80))
-    subprocess.run(command("run", "a.npy"), stdout=terminal, stderr=terminal, check=True)
+    subprocess.run(command("run", "a.npy", *options), stdout=terminal, stderr=terminal, check=True)
     shown = os.read(controller, 1 << 16).decode()
     os.close(controller)
     os.close(terminal)
+    return shown
+
+
+def test_terminal_gets_a_table_and_a_bar():
+    shown = on_a_terminal()
     assert "mode  frequency" in shown
     assert "snapshots/s" in shown
+
+
+def test_a_ranks_terminal_gets_csv():
+    assert "mode,frequency" in on_a_terminal("--mpi")
 
 
 def test_suggested_command_keeps_names_as_text():
