@@ -12,6 +12,8 @@ from unittest import mock
 import h5py
 import numpy as np
 
+from tests import forked
+
 BIN = Path(sys.executable).parent
 ROOT = Path(__file__).parent.parent
 TIMEOUT = 120
@@ -23,13 +25,12 @@ def command(*arguments, ranks=None):
 
 
 def sdmd(*arguments, status=0, stdin=b"", ranks=None, **options):
-    done = subprocess.run(
-        command(*arguments, ranks=ranks),
-        input=stdin,
-        capture_output=True,
-        timeout=TIMEOUT,
-        **options,
-    )
+    line = command(*arguments, ranks=ranks)
+    needs_a_start = stdin or ranks or options or {"-", "--memory", "--mpi"} & set(line)
+    if "PYTEST_CURRENT_TEST" in os.environ and not needs_a_start:
+        done = forked.run(line, TIMEOUT)
+    else:
+        done = subprocess.run(line, input=stdin, capture_output=True, timeout=TIMEOUT, **options)
     done.stdout, done.stderr = done.stdout.decode(), done.stderr.decode()
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == status, done.stderr

@@ -84,7 +84,7 @@ def test_archive_is_read_as_its_producer_meant(real_data, arguments, field, coun
 
 
 def test_dedalus_with_adaptive_steps_is_refused(real_data):
-    refused("run", real_data / "dedalus_v2", "-d", "u", says=["--dt", "--skip-gaps"])
+    refused("run", real_data / "dedalus_v2", "-d", "u", says=["--method opt", "--skip-gaps"])
 
 
 def test_matlab_complex(real_data):
