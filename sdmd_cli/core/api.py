@@ -14,7 +14,7 @@ from sdmd_cli.core.stream.basis import LARGEST_NORM, Basis
 from sdmd_cli.core.stream.engine import DEFAULT_MAX_RANK, Engine, default_block_size
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
-from sdmd_cli.core.tiles import available_cores
+from sdmd_cli.core.tiles import allowed_cores
 from sdmd_cli.errors import NotFiniteError, SdmdError, UsageError
 from sdmd_cli.solving import RankRequest, SolveOptions
 
@@ -61,7 +61,7 @@ class StreamingDMD:
         if delays < 0:
             raise UsageError(f"delays must be 0 or more, not {delays}")
         self._max_rank, self._delays, self._half_life = max_rank, delays, half_life
-        self._threads = threads or available_cores()
+        self._threads = threads or len(allowed_cores())
         self._engine: Engine | None = None
         self._shape: tuple[int, ...] = ()
         self._follows = False

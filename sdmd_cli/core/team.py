@@ -13,12 +13,15 @@ class Team:
 
     rank = 0
     size = 1
-    on_this_node = 1
     cores_on_this_node: tuple[set[int], ...] = ()  # that each rank there may use
 
     @property
     def is_root(self) -> bool:
         return self.rank == 0
+
+    @property
+    def on_this_node(self) -> int:
+        return len(self.cores_on_this_node) or 1
 
     def share(self, n_points: int) -> range:
         """The points that this worker reads and holds."""

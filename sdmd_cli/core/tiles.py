@@ -21,10 +21,10 @@ MIN_SPANS, MAX_SPANS, TILES_A_SPAN = 16, 64, 4
 FLOPS_WORTH_THREADS = 2e7
 
 
-def available_cores() -> int:
+def allowed_cores() -> set[int]:
     if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
 
 
 @functools.cache

@@ -10,6 +10,7 @@ from fractions import Fraction
 from pathlib import Path
 
 from sdmd_cli.core.team import Team
+from sdmd_cli.core.tiles import allowed_cores
 
 CGROUP_ROOT, CGROUP_LIST = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # Threads reserve address space for their stacks, heaps and BLAS buffers that they never touch.
@@ -56,12 +57,6 @@ def resident_bytes() -> int:
         return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak if sys.platform == "darwin" else peak * 1024
-
-
-def allowed_cores() -> set[int]:
-    if hasattr(os, "sched_getaffinity"):
-        return os.sched_getaffinity(0)
-    return set(range(os.cpu_count() or 1))
 
 
 def _cpu_quotas() -> Iterator[int]:

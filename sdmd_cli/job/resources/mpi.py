@@ -9,8 +9,8 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.team import Result, Team
+from sdmd_cli.core.tiles import allowed_cores
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.job.resources.machine import allowed_cores
 
 
 class MpiTeam(Team):
@@ -29,7 +29,6 @@ class MpiTeam(Team):
         self._world = MPI.COMM_WORLD
         self.rank, self.size = self._world.Get_rank(), self._world.Get_size()
         node = self._world.Split_type(MPI.COMM_TYPE_SHARED)
-        self.on_this_node = node.Get_size()
         self.cores_on_this_node = tuple(node.allgather(allowed_cores()))
 
     def sum(self, array: Array) -> Array:

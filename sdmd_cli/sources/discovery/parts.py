@@ -63,12 +63,12 @@ def put_together(stored: StoredField, options: ReadOptions) -> StoredField:
     ):
         note = Caution(f"{stored.refs[0].label} is one rank's part of the shape {part.whole}")
         stored = replace(stored, notes=[*stored.notes, note])
-    if not options.trajectories and stored.refs[0].trajectory_axis is None:
-        if options.trajectory_axis is None:
-            moments = _by_first_time(stored.refs)
-            if len(moments) < len(stored.refs):
-                _refuse_ranks_by_name(stored.refs)
-                _refuse_equal_times(moments, options)
+    has_runs = options.trajectory_axis is not None or stored.refs[0].trajectory_axis is not None
+    if options.trajectories or has_runs:
+        return stored
+    if len(moments := _by_first_time(stored.refs)) < len(stored.refs):
+        _refuse_ranks_by_name(stored.refs)
+        _refuse_equal_times(moments, options)
     return stored
 
 
