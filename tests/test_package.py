@@ -27,7 +27,9 @@ LAYERS = [
     [""],
 ]
 SAME_ROOM = {
-    **dict.fromkeys(["sources.selection", "sources.names", "sources.times"], "sources.protocol"),
+    **dict.fromkeys(
+        ["sources.selection", "sources.names", "sources.times", "sources.grain"], "sources.protocol"
+    ),
     **dict.fromkeys(["core.team", "core.tiles"], "core.arrays"),
 }
 LEVEL = {name: level for level, row in enumerate(LAYERS) for name in row}

@@ -37,9 +37,11 @@ def command(**options: Any) -> None:
     console, resources = shared.console_from(options), shared.build(Resources, options)
     first, *others = options["inputs"]
     if not others and is_result(first):
-        facts = inspect_result(Path(first), resources, console)
+        facts = inspect_result(Path(first), console)
     else:
-        facts = inspect_inputs(shared.settings_from(options), options["dt"], resources)
+        facts = inspect_inputs(
+            shared.settings_from(options), options["dt"], options["rank"], resources
+        )
     notes = facts["notes"]
     facts["notes"] = ["warning: " * isinstance(note, Caution) + note.text for note in notes]
     emit(json.dumps(facts, indent=1) + "\n" if options["as_json"] else _as_text(facts))
@@ -72,4 +74,11 @@ def _as_text(facts: dict[str, Any]) -> str:
     rows["memory"] = (
         f"{bytes_text(facts['memory_bytes'])} at --max-rank {facts['max_rank'] or 'none'}{blocks}"
     )
+    if facts.get("basis"):
+        rows["disk"] = f"up to {bytes_text(facts['disk_bytes'])}"
+        reads = facts["archive_reads"]
+        rows["archive"] = "read " + {1: "once", 2: "twice"}.get(reads, f"about {reads} times")
+    if facts.get("basis") == "disk":
+        rows["memory"] += "; the basis is kept on disk"
+        rows["disk"] += f", of which {bytes_text(facts['scratch_bytes'])} for scratch files"
     return "".join(f"{name:<11}{text}\n" for name, text in rows.items())

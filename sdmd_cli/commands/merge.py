@@ -20,6 +20,7 @@ from sdmd_cli.commands import options as shared
 @shared.printing
 @shared.history
 @shared.memory
+@shared.basis
 def command(**options: Any) -> None:
     """Combine runs over different stretches of time.
 
@@ -33,11 +34,18 @@ def command(**options: Any) -> None:
     """
     from sdmd_cli.commands.printing import print_result
     from sdmd_cli.job.merge import merge
+    from sdmd_cli.job.resources.plan import Resources
     from sdmd_cli.job.saved.directory import paths_in
 
     console, paths = shared.console_from(options), paths_in(options["output"])
     result = merge(
-        options["results"], paths, options["max_rank"], options, options["overwrite"], console
+        options["results"],
+        paths,
+        options["max_rank"],
+        options,
+        shared.build(Resources, options),
+        options["overwrite"],
+        console,
     )
     print_result(result, options, console)
     console.say(f"Results are in {paths.directory}.")

@@ -253,8 +253,22 @@ history = _resources(
     type=Parsed("SIZE|none", lambda t: 0 if t.lower() == "none" else values.parse_size(t)),
     help="Bound on the disk space for each snapshot's coordinates. [default: 1G, or the run's]",
 )
+basis = combined(
+    _resources(
+        "--basis",
+        type=click.Choice(["memory", "disk"]),
+        help="Where the basis is kept. [default: in memory if it fits]",
+    ),
+    _resources(
+        "--scratch",
+        type=click.Path(path_type=Path, file_okay=False),
+        metavar="DIR",
+        help="Directory for a basis on disk. [default: that of the output]",
+    ),
+)
 resources = combined(
     memory,
+    basis,
     _resources(
         "--threads", **count(1), help="Compute threads. [default: the cores allowed, up to 16]"
     ),

@@ -13,6 +13,7 @@ from sdmd_cli.core.solve.spectrum import Spectrum, spectrum_of
 from sdmd_cli.core.stream.basis import LARGEST_NORM, Basis
 from sdmd_cli.core.stream.engine import DEFAULT_MAX_RANK, Engine, default_block_size
 from sdmd_cli.core.stream.factor import Factor
+from sdmd_cli.core.stream.storage import MemoryStorage
 from sdmd_cli.core.team import Team
 from sdmd_cli.core.tiles import allowed_cores
 from sdmd_cli.errors import NotFiniteError, SdmdError, UsageError
@@ -63,6 +64,7 @@ class StreamingDMD:
         self._max_rank, self._delays, self._half_life = max_rank, delays, half_life
         self._threads = threads or len(allowed_cores())
         self._engine: Engine | None = None
+        self._storage: MemoryStorage
         self._shape: tuple[int, ...] = ()
         self._follows = False
 
@@ -144,7 +146,7 @@ class StreamingDMD:
             raise UsageError(f"dt must be positive, not {dt}")
         if self._engine is None:
             raise SdmdError("DMD needs at least two snapshots, but got none; call update() first")
-        return solve(self._engine.factor, self._max_rank, options), self._engine.basis.rows
+        return solve(self._engine.factor, self._max_rank, options), self._storage.rows
 
     def _admit(self, *blocks: ArrayLike) -> list[Array]:
         """Check the whole of a call's input first, so that a refused call changes nothing."""
@@ -160,7 +162,8 @@ class StreamingDMD:
                 precision=precision,
                 n_points=prod(shape),
             )
-            basis = Basis(prod(shape), dtype, self._threads, Team())
+            self._storage = MemoryStorage(prod(shape), dtype, self._threads)
+            basis = Basis(self._storage, Team())
             self._engine, self._shape = Engine(basis, factor, self._max_rank), shape
         if shape != self._shape:
             raise SdmdError(
@@ -170,13 +173,13 @@ class StreamingDMD:
         factor = self._engine.factor
         factor.precision = max(factor.precision, precision)
         if dtype.kind == "c" and factor.is_real:
-            self._engine.basis.make_complex()
+            self._storage.make_complex()
             factor.change_basis(np.eye(factor.size, dtype=dtype))
         return arrays
 
     def _absorb(self, snapshots: Array, linked: Array) -> None:
         assert self._engine is not None
-        copy = np.array(snapshots, dtype=self._engine.basis.rows.dtype, order="C")
+        copy = np.array(snapshots, dtype=self._storage.dtype, order="C")
         self._engine.absorb(copy.reshape(len(linked), -1), linked)
 
 

@@ -1,6 +1,6 @@
 """The processes that share the points of a snapshot. A serial run is a team of one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from sdmd_cli.core.arrays import Array
@@ -46,6 +46,11 @@ class Team:
     def on_root(self, action: Callable[[], Result]) -> Result | None:
         return self.together(lambda: action() if self.is_root else None)
 
-    def in_turns(self, action: Callable[[], object]) -> None:
-        for rank in range(self.size):
-            self.together(action if rank == self.rank else lambda: None)
+    def in_step(self, items: Iterator[Result]) -> Iterator[Result]:
+        """Items whose making takes long and makes no collective call. If that fails anywhere, all
+        workers raise within about a second. Take all the items."""
+        return items
+
+    def collect(self, data: bytes) -> Iterator[bytes]:
+        """On the root, each other worker's bytes in turn. Take them all."""
+        return iter(())

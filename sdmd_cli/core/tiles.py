@@ -2,11 +2,13 @@
 
 import contextlib
 import functools
+import itertools
 import os
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from math import inf
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -19,6 +21,9 @@ TILE_WIDTH = 2000
 MIN_SPANS, MAX_SPANS, TILES_A_SPAN = 16, 64, 4
 # Less work than this is done before the threads have woken up.
 FLOPS_WORTH_THREADS = 2e7
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
 
 
 def allowed_cores() -> set[int]:
@@ -65,14 +70,31 @@ class Tiles:
         with np.errstate(all="ignore"):
             return _add((pool.map if pool else map)(over_span, self._spans))
 
-    def each(self, kernel: Callable[[slice], object], flops: float = inf) -> None:
-        """Run kernel(columns) on all tiles."""
+    def total(self, terms: Iterator[Array]) -> Array:
+        """The same sum, to the bit, from every tile's term in turn."""
+        with np.errstate(all="ignore"):
+            total = _add(_add(itertools.islice(terms, len(span))) for span in self._spans)
+        deque(terms, 0)  # lets a generator finish
+        return total
 
-        def without_result(columns: slice) -> Array:
-            kernel(columns)
-            return np.zeros(0)
 
-        self.sum(without_result, flops)
+def cut(points: range, width: int) -> Iterator[range]:
+    """Consecutive ranges this wide, the last perhaps narrower."""
+    return (points[at : at + width] for at in range(0, len(points), width))
+
+
+def in_order(
+    work: Callable[[Item], Outcome], items: Iterable[Item], threads: int
+) -> Iterator[Outcome]:
+    """`map` on threads, with few items under way at a time."""
+    pending: deque[Future[Outcome]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
 
 
 def _add(terms: Iterator[Array]) -> Array:

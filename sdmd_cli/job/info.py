@@ -10,7 +10,9 @@ import numpy as np
 from sdmd_cli.console import Console
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.job.resources.plan import Planner, Resources
+from sdmd_cli.job.resources.disk import DiskNeed
+from sdmd_cli.job.resources.plan import Plan, Resources
+from sdmd_cli.job.resources.planner import Planner
 from sdmd_cli.job.saved.directory import CHECKPOINT_NAME, find_checkpoint
 from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.saved.record import Settings
@@ -33,28 +35,46 @@ def is_result(text: str) -> bool:
     return path.is_file() and (path.name == CHECKPOINT_NAME or is_checkpoint(path))
 
 
-def inspect_inputs(settings: Settings, dt: float | None, resources: Resources) -> dict[str, Any]:
+def inspect_inputs(
+    settings: Settings, dt: float | None, rank: object, resources: Resources
+) -> dict[str, Any]:
     source = open_source(replace(settings.reading, dt_is_given=dt is not None))
     contents, count = source.contents, source.contents.n_snapshots
     planner = Planner(contents, settings, resources, Team(), source)
-    memory, block_size, notes = planner.unconstrained_bytes(), None, list(contents.notes)
+    plan, notes = None, list(contents.notes)
     try:
         plan = planner.plan()
-        memory, block_size = plan.memory_bytes, plan.block_size
         notes += plan.notes
     except SdmdError as error:
         notes.append(Caution(f"{error}"))
     return {
         "input": contents.label,
         **_sizes(contents, count and contents.n_pairs(count, settings.delays)),
-        "n_masked": _probe(source, settings) if block_size else None,
+        "n_masked": _probe(source, settings, plan) if plan else None,
         "dt": settings.reading.dt_taken(dt) or contents.dt,
         "dt_origin": "--dt" if dt else contents.dt_origin if contents.dt else None,
         "time_unit": "" if dt else contents.time_unit,
         "max_rank": settings.max_rank,
-        "block_size": block_size,
-        "memory_bytes": memory,
+        "block_size": plan and plan.block_size,
+        "memory_bytes": plan.memory_bytes if plan else planner.unconstrained_bytes(),
+        **_storage(contents, settings, rank, plan, resources),
         "notes": notes,
+    }
+
+
+def _storage(
+    contents: Contents, settings: Settings, rank: object, plan: Plan | None, resources: Resources
+) -> dict[str, Any]:
+    """A basis that grows is taken to have as many directions as it can."""
+    if not plan:
+        return dict.fromkeys(["basis", "disk_bytes", "scratch_bytes", "archive_reads"])
+    plan = plan.fallback or plan
+    need = DiskNeed.of(contents, settings, plan, plan.capacity, rank, not resources.scratch)
+    return {
+        "basis": "disk" if plan.panels else "memory",
+        "disk_bytes": need.total,
+        "scratch_bytes": max(need.scratch),
+        "archive_reads": plan.archive_reads,
     }
 
 
@@ -68,15 +88,14 @@ def _sizes(contents: Contents, n_pairs: int | None) -> dict[str, Any]:
     }
 
 
-def _probe(source: Source, settings: Settings) -> int | None:
+def _probe(source: Source, settings: Settings, plan: Plan) -> int | None:
     """Read the first and the last snapshot, as a test; returns the number of masked points."""
     contents = source.contents
     if contents.n_snapshots is None:
         return None
     n_points, masked = contents.n_points, 0
     counted = n_points if n_points <= MAX_POINTS_COUNTED else POINTS_AT_ONCE
-    for start in range(0, counted, POINTS_AT_ONCE):
-        points = range(start, min(start + POINTS_AT_ONCE, n_points))
+    for points in plan.pieces.grain.pieces(range(counted), min(POINTS_AT_ONCE, plan.pieces.values)):
         values = np.empty((1, len(points)), contents.dtype)
         for snapshot in contents.n_snapshots - 1, 0:
             source.read(range(snapshot, snapshot + 1), points, values)
@@ -85,17 +104,16 @@ def _probe(source: Source, settings: Settings) -> int | None:
     return masked if counted == n_points else None
 
 
-def inspect_result(path: Path, resources: Resources, console: Console) -> dict[str, Any]:
+def inspect_result(path: Path, console: Console) -> dict[str, Any]:
     checkpoint = Checkpoint(find_checkpoint(path, console))
     record, factor = record_from_json(checkpoint.record), checkpoint.factor
-    for span in checkpoint.point_ranges():  # reading verifies the checksums
-        checkpoint.read("basis", span)
-        PointState.load(checkpoint, span)
+    for span in checkpoint.point_ranges():
+        checkpoint.verify(span)
     history_bytes = None
     if log := checkpoint.log():
         history_bytes = log.open.nbytes + sum(log.closed[i].nbytes for i in range(len(log.closed)))
     contents = record.contents_held(factor, str(path))
-    planner = Planner(contents, record.settings, resources, Team(), None, factor.size)
+    planner = Planner(contents, record.settings, Resources(), Team(), None, factor.size)
     blocks = 2 * record.block_size * record.n_points * factor.rows.itemsize
     return {
         "checkpoint": str(checkpoint.path),

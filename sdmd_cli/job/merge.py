@@ -9,14 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from sdmd_cli.console import Console, bytes_text, quoted
+from sdmd_cli.console import Console, quoted
 from sdmd_cli.core.stream.basis import Basis
 from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL, Engine
-from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.stream.history import History
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.job.resources.machine import default_memory, default_threads
+from sdmd_cli.job.resources.disk import announce, require_room, scratch_for
+from sdmd_cli.job.resources.machine import reuse_freed_memory
+from sdmd_cli.job.resources.plan import Resources
+from sdmd_cli.job.resources.planner import Planner
 from sdmd_cli.job.saved.directory import ResultPaths, claimed, find_checkpoint
 from sdmd_cli.job.saved.fingerprint import Fingerprint
 from sdmd_cli.job.saved.input_paths import files_behind
@@ -25,7 +27,9 @@ from sdmd_cli.job.saved.record import Coverage, RunRecord, digest_of
 from sdmd_cli.job.saved.result import Result
 from sdmd_cli.job.saved.schema import record_from_json
 from sdmd_cli.job.solve import change_solving, check_solving, solve_run
-from sdmd_cli.job.streaming.state import RunState
+from sdmd_cli.job.streaming.on_disk import Site
+from sdmd_cli.job.streaming.state import RunState, new_store
+from sdmd_cli.sources.protocol import Contents
 from sdmd_cli.sources.timing.timeline import TOLERATED_VARIATION, shortest_decimal
 from sdmd_cli.storage.atomic import writing
 from sdmd_cli.storage.checkpoint import Checkpoint
@@ -78,10 +82,12 @@ def merge(
     paths: ResultPaths,
     max_rank: int | str | None,
     solving: dict[str, Any],
+    resources: Resources,
     overwrite: bool,
     console: Console,
 ) -> Result:
     """`max_rank` is a number, "none", or None for the largest among the runs."""
+    reuse_freed_memory()
     runs = sorted((_finished_run(path, console) for path in results), key=lambda run: run.covers[0])
     if paths.is_occupied():
         settings = {run.record.settings.reading.inputs: run.record.settings for run in runs}
@@ -90,6 +96,8 @@ def merge(
     for run in runs:
         _require_compatible(runs[0], run)
     joins = _joins(runs)
+    for run in runs[1:]:
+        _require_same_points(runs[0], run)
     record = _merged_record(runs, joins, max_rank, solving, console)
     control = change_solving(record, solving, None)
     with claimed(paths, Team(), console):
@@ -97,7 +105,7 @@ def merge(
             raise SdmdError(
                 f"{paths.directory} holds a result; add --overwrite, or choose another -o"
             )
-        state = _empty_state(runs, record, solving["memory"])
+        state = _empty_state(runs, record, resources, paths, console)
         state.control = control
         check_solving(state.as_run(paths.handle, None), record.n_expected)
         state.open_log(paths.checkpoint.parent)
@@ -105,16 +113,10 @@ def merge(
             checkpoint = Checkpoint(run.path)
             if checkpoint.record["fingerprint"] != run.record.fingerprint:
                 raise SdmdError(f"{run.name} changed during the merge; let its job end first")
-            _require_same_points(state.points, checkpoint, runs[0], run)
-            basis = checkpoint.read("basis", range(record.n_points))
             log = checkpoint.log() if state.engine.log else None
             history = History.of(log, checkpoint.factor, None) if log else None
-            state.engine.merge(
-                basis.astype(state.factor.rows.dtype, copy=False),
-                checkpoint.factor,
-                adjacent,
-                history,
-            )
+            with state.store.taking_basis(checkpoint) as basis:
+                state.engine.merge(basis, checkpoint.factor, adjacent, history)
             if state.engine.log:
                 with writing(paths.checkpoint):
                     state.engine.log.close_if_full()
@@ -125,7 +127,7 @@ def merge(
             f"{state.factor.n_snapshots:,} snapshots, {state.factor.n_pairs:,} pairs."
         )
         state.keep_history_within_bound(console, more_to_come=False)
-        merged = state.as_run(paths.handle, solving["memory"])
+        merged = state.as_run(paths.handle, resources.memory)
         solution = solve_run(merged)
         state.save(paths)
         state.write_results(paths, solution)
@@ -161,18 +163,16 @@ def _unequal(first: FinishedRun, other: FinishedRun, what: str) -> SdmdError:
     )
 
 
-def _require_same_points(
-    points: PointState, checkpoint: Checkpoint, first: FinishedRun, other: FinishedRun
-) -> None:
-    theirs = PointState.load(checkpoint, range(checkpoint.n_points))
-    masked = points.masked()
-    if not np.array_equal(masked, theirs.masked()):
-        raise _unequal(first, other, "their masks")
-    ours, others = (
-        1.0 if p.multiplier is None else p.multiplier[~masked] for p in (points, theirs)
-    )
-    if np.any(ours != others):
-        raise _unequal(first, other, "their weights (--weights, --scale)")
+def _require_same_points(first: FinishedRun, other: FinishedRun) -> None:
+    checkpoints = Checkpoint(first.path), Checkpoint(other.path)
+    for points in checkpoints[1].point_ranges():
+        both = [PointState.load(each, points) for each in checkpoints]
+        masked = both[0].masked()
+        if not np.array_equal(masked, both[1].masked()):
+            raise _unequal(first, other, "their masks")
+        ours, theirs = (1.0 if p.multiplier is None else p.multiplier[~masked] for p in both)
+        if np.any(ours != theirs):
+            raise _unequal(first, other, "their weights (--weights, --scale)")
 
 
 def _joins(runs: Sequence[FinishedRun]) -> list[bool]:
@@ -301,26 +301,33 @@ def _merged_dt(runs: Sequence[FinishedRun], joins: list[bool]) -> float | None:
     return shortest_decimal(float(np.average(values, weights=counts)), 1e-15 * values[0])
 
 
-def _empty_state(runs: Sequence[FinishedRun], record: RunRecord, memory: int | None) -> RunState:
-    n_points, dtype, max_rank = record.n_points, runs[0].dtype, record.settings.max_rank
-    capacity = min(sum(run.size for run in runs), n_points)
-    capacity = min(capacity, max_rank + DIRECTIONS_ON_TRIAL) if max_rank else capacity
-    needed = (capacity + max(run.size for run in runs) + 6) * n_points * dtype.itemsize
-    if not record.why_no_history:  # one run's history, and its copies as it turns
-        needed += (
-            7 * max(run.n_snapshots * (run.size + capacity) for run in runs) * dtype.itemsize // 2
-        )
-    budget, origin = (memory, "--memory") if memory else default_memory(1)
-    if needed > budget:
-        raise SdmdError(
-            f"merging holds two bases, {bytes_text(needed)}, but {origin} allows "
-            f"{bytes_text(budget)}; use a larger node, a lower --max-rank, or --history none"
-        )
-    threads, team = default_threads(Team()), Team()
-    delays = record.settings.delays
-    factor = Factor.empty(dtype, delays=delays, half_life=None, precision=0.0, n_points=n_points)
-    engine = Engine(Basis(n_points, dtype, threads, team, capacity), factor, max_rank)
-    points = PointState.load(Checkpoint(runs[0].path), range(n_points))
+def _empty_state(
+    runs: Sequence[FinishedRun],
+    record: RunRecord,
+    resources: Resources,
+    paths: ResultPaths,
+    console: Console,
+) -> RunState:
+    dtype, team, largest = runs[0].dtype, Team(), max(run.size for run in runs)
+    capacity = min(sum(run.size for run in runs), record.n_points)
+    if max_rank := record.settings.max_rank:
+        capacity = min(capacity, max_rank + DIRECTIONS_ON_TRIAL)
+    history = 0
+    if not record.why_no_history:  # one run's, and its copies as it turns
+        most = max(run.n_snapshots * (run.size + capacity) for run in runs)
+        history = 7 * most * dtype.itemsize // 2
+    # Each run's basis is taken in like a block.
+    contents = Contents("the merge", record.fields, dtype, 0.0, sum(run.size for run in runs))
+    settings = replace(record.settings, max_rank=max_rank or capacity)
+    as_blocks = replace(resources, block_size=largest)
+    plan = Planner(contents, settings, as_blocks, team, None, other_bytes=history).plan()
+    site = Site(scratch_for(resources.scratch, paths.checkpoint, team), team)
+    rank = record.solving.rank
+    require_room(contents, settings, rank, plan, 0, paths, site.scratch, team, console)
+    announce(plan, site.scratch, resources, console)
+    store, first = new_store(record.n_points, dtype, plan, site), Checkpoint(runs[0].path)
+    store.set_points(lambda points: PointState.load(first, points))
+    engine = Engine(Basis(store, team), record.empty_factor(contents), max_rank)
     # Only the last snapshot's digest is of use, to check a later join.
     last = Fingerprint(1, 1, {sum(run.n_snapshots for run in runs) - 1: runs[-1].digests[-1]})
-    return RunState(record, engine, points, last, team, threads)
+    return RunState(record, engine, store, last, site, plan.threads)

@@ -1,6 +1,7 @@
 """Each mode's coefficient at every snapshot of a record, and what the modes leave out."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,22 +9,29 @@ import numpy as np
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array, adjoint, row_norms
 from sdmd_cli.core.solve.projection import Projector
+from sdmd_cli.core.stream.storage import Block
 from sdmd_cli.core.team import Team
-from sdmd_cli.core.tiles import Tiles, single_threaded_blas
+from sdmd_cli.core.tiles import single_threaded_blas
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.job.info import reading_summary
+from sdmd_cli.job.resources.disk import announce
 from sdmd_cli.job.resources.machine import reuse_freed_memory
-from sdmd_cli.job.resources.plan import Planner, Resources
+from sdmd_cli.job.resources.plan import Resources
+from sdmd_cli.job.resources.planner import Planner
 from sdmd_cli.job.saved.outputs import claimed_files
 from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.saved.result import StoredResult
 from sdmd_cli.job.saved.resume_checks import require_same_archive
 from sdmd_cli.job.streaming import missing
 from sdmd_cli.job.streaming.blocks import BlockReader
+from sdmd_cli.job.streaming.on_disk import Site
+from sdmd_cli.job.streaming.state import new_store
+from sdmd_cli.job.streaming.store import Store
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import ReadOptions, Source
 from sdmd_cli.storage.atomic import replacing
 from sdmd_cli.storage.hdf5_output import new_hdf5
+from sdmd_cli.storage.scratch import Scratch
 
 
 def project(
@@ -55,20 +63,31 @@ def project(
     )
     plan = Planner(contents, settings, resources, Team(), source, factor.size).plan()
     console.say(f"Reading {reading_summary(contents, None)}.")
-    for note in plan.notes:
-        console.tell(note)
+    site = Site(Scratch(resources.scratch or output.parent), Team())
+    announce(plan, site.scratch, resources, console)
     with claimed_files([output], result, overwrite, contents.files):
         source.prepare(plan.threads, plan.window)
         if is_own_record and not result.record.merged:
             path = result.checkpoint.path
-            require_same_archive(source, result.record, factor, plan.block_size, Team(), path)
-        reader = BlockReader(source, range(contents.n_points), 0, plan.block_size)
+            require_same_archive(source, result.record, factor, plan.pieces, Team(), path)
+        store = new_store(contents.n_points, factor.rows.dtype, plan, site, is_fixed=True)
+        store.load(result.checkpoint)
+        store.set_points(lambda points: _masked_as_the_run(result, points, source))
+        reader = store.blocks(source, 0)
         try:
             with replacing(output) as temporary, single_threaded_blas():
-                _write(temporary, result, source, reader, plan.threads, console)
+                _write(temporary, result, source, reader, store, console)
         finally:
             stopping = True
             reader.close()
+
+
+def _masked_as_the_run(result: StoredResult, points: range, source: Source) -> PointState:
+    """The run's mask holds here, whatever these data have at its points."""
+    stored = PointState.load(result.checkpoint, points)
+    weights = 1.0 if stored.multiplier is None else stored.multiplier
+    multiplier = np.where(stored.masked(), 0, weights)
+    return PointState.fresh(multiplier, len(points), source.contents.dtype)
 
 
 def _require_like_the_run(source: Source, result: StoredResult) -> None:
@@ -93,22 +112,12 @@ def _write(
     result: StoredResult,
     source: Source,
     reader: BlockReader,
-    threads: int,
+    store: Store,
     console: Console,
 ) -> None:
     record = replace(result.record, position=source.contents.position)
-    everything, rank = range(record.n_points), result.solution.rank
-    basis = result.checkpoint.read("basis", everything)
-    stored = PointState.load(result.checkpoint, everything)
-    # The run's mask holds here, whatever these data have at its points.
-    multiplier = np.where(
-        stored.masked(), 0, 1.0 if stored.multiplier is None else stored.multiplier
-    )
-    points = PointState.fresh(multiplier, record.n_points, source.contents.dtype)
-    tiles, projector = (
-        Tiles(record.n_points, threads),
-        Projector(result.solution),
-    )
+    rank, projector = result.solution.rank, Projector(result.solution)
+    screening = missing.Screening(record.settings.missing, is_first=False)
     with (
         new_hdf5(path) as (file, raw),
         console.progress(0, source.contents.n_snapshots) as progress,
@@ -127,21 +136,27 @@ def _write(
             raw.check()
 
         while block := reader.take():
-            points = missing.screen(
-                block.values, points, record.settings.missing, False, tiles
-            ).state
-            coordinates, outside = _split(block.values, basis, tiles)
-            if not np.isfinite(outside).all():
-                error = missing.not_finite(block, source, record, Team())
-                is_missing = isinstance(error, missing.MissingValuesError)
-                raise SdmdError(f"{error}; see --missing" if is_missing else str(error))
+            with store.taking(block, screening) as values:
+                coordinates, outside = _split(values, store)
+                if not np.isfinite(outside).all():
+                    counts = store.over_block(values, partial(missing.count_not_finite, record))
+                    error = missing.not_finite(counts, block, source, record)
+                    is_missing = isinstance(error, missing.MissingValuesError)
+                    raise SdmdError(f"{error}; see --missing" if is_missing else str(error))
             append(projector.add(coordinates, outside, block.linked))
-            progress.reach(block.first + len(block.values))
+            progress.reach(block.first + len(block))
         append(projector.finish())
 
 
-def _split(block: Array, basis: Array, tiles: Tiles) -> tuple[Array, Array]:
+def _split(block: Block, store: Store) -> tuple[Array, Array]:
     """The coordinates in the basis, and the energy outside it. That is measured on the remainder
     itself: as a difference of energies it would lose half its digits."""
-    coordinates = tiles.sum(lambda c: block[:, c] @ adjoint(basis[:, c]))
-    return coordinates, tiles.sum(lambda c: row_norms(block[:, c] - coordinates @ basis[:, c]) ** 2)
+    size = store.size
+    flops = 2 * len(block) * size
+    coordinates = store.sweep(lambda rows, tile: tile @ adjoint(rows[:size]), flops, block)
+
+    def outside(rows: Array, tile: Array) -> Array:
+        return row_norms(tile - coordinates @ rows[:size]) ** 2
+
+    # With a size, the points' state is written too.
+    return coordinates, store.sweep(outside, flops, block, size)

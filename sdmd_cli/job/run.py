@@ -11,9 +11,11 @@ from sdmd_cli.console import Console, bytes_text, quoted
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
-from sdmd_cli.errors import Cancelled, Interrupted, SdmdError, Stopped, UsageError
+from sdmd_cli.errors import Cancelled, SdmdError, Stopped, UsageError
 from sdmd_cli.job.info import reading_summary
-from sdmd_cli.job.resources.plan import Plan, Planner, Resources
+from sdmd_cli.job.resources.disk import announce, require_room, scratch_for
+from sdmd_cli.job.resources.plan import Plan, Resources
+from sdmd_cli.job.resources.planner import Planner
 from sdmd_cli.job.saved.directory import ResultPaths, claimed
 from sdmd_cli.job.saved.fingerprint import stamp_of
 from sdmd_cli.job.saved.input_paths import absolute, control_file, is_there, point_files
@@ -28,8 +30,9 @@ from sdmd_cli.job.saved.resume_checks import (
 )
 from sdmd_cli.job.saved.schema import record_from_json, settings_to_json
 from sdmd_cli.job.solve import change_solving, check_solving, solve_run
-from sdmd_cli.job.streaming.loop import Loop, Pacing
-from sdmd_cli.job.streaming.signals import INTERRUPT, StopRequest
+from sdmd_cli.job.streaming.loop import Loop, Pacing, resume_command
+from sdmd_cli.job.streaming.on_disk import Site
+from sdmd_cli.job.streaming.signals import StopRequest, stopped_by
 from sdmd_cli.job.streaming.state import RunState
 from sdmd_cli.solving import Method, SolveOptions
 from sdmd_cli.sources.factory import open_source
@@ -90,14 +93,17 @@ class Job:
                 identity, settings, solving, contents.fields, plan.block_size, "", True
             )
             record.given_dt, (record.stamp, record.points_stamp) = dt, stamps
-            record.position = position_of(source, record, team)
+            record.position = position_of(source, record, plan.pieces, team)
             self._bound_history(record)
             if settings.half_life or not record.history_bound:
                 record.why_no_history = "half-life" if settings.half_life else "none"
-            state = team.together(lambda: RunState.fresh(record, contents, plan, team))
-            state.control = team.together(lambda: change_solving(record, changes, None))
-            self._check(state.as_run(paths.handle, None), contents.n_snapshots)
-            self._introduce(contents, settings.reading.dt_taken(dt), plan)
+            control = team.together(lambda: change_solving(record, changes, None))
+            factor = record.empty_factor(contents)
+            self._check(Run(paths.handle, record, factor, None, control), contents.n_snapshots)
+            self._introduce(contents, settings.reading.dt_taken(dt))
+            self._take_up(plan, contents, record, 0, paths)
+            state = RunState.fresh(record, contents, plan, self._site(paths))
+            state.control = control
             self._stream(state, source, paths, plan)
             return self._conclude(state, paths, self._solve(state, paths))
 
@@ -149,10 +155,8 @@ class Job:
                 consumed=consumed,
             )
         except Cancelled:
-            reason = self.stop.reason()
-            raise (Interrupted if reason == INTERRUPT else Stopped)(
-                f"Stopped by {reason} before any snapshot came; run the same command again."
-            ) from None
+            rest = " before any snapshot came; run the same command again."
+            raise stopped_by(self.stop.reason(), rest) from None
 
     def _reopen(
         self, record: RunRecord, has_inputs: bool, done: int, was_stream: bool
@@ -207,10 +211,20 @@ class Job:
             record.position = replace(record.position, archive_length=length)
         self._check(Run(paths.handle, record, factor, None, control), contents.n_snapshots)
         if source:
-            self._introduce(contents, record.given_dt and record.dt, plan)
+            self._introduce(contents, record.given_dt and record.dt)
+            if contents.n_snapshots != factor.n_snapshots:
+                self._take_up(plan, contents, record, factor.size, paths)
             source.prepare(plan.threads, plan.window)
             with _minding_the_version(checkpoint, paths):
-                require_same_archive(source, record, factor, plan.block_size, team, paths.handle)
+                require_same_archive(
+                    source,
+                    record,
+                    factor,
+                    plan.pieces,
+                    team,
+                    paths.handle,
+                    self.stop.require_time if plan.panels else lambda: None,
+                )
             if not record.settings.reading.is_stream:
                 before = record.dt or 1.0
                 record.take_times_from(contents, factor.n_snapshots)
@@ -220,7 +234,7 @@ class Job:
                         f"give {record.dt:g}, and the frequencies change with it"
                     )
             factor.precision = max(factor.precision, contents.precision)
-        state = team.together(lambda: RunState.load(checkpoint, record, plan, team))
+        state = RunState.load(checkpoint, record, plan, self._site(paths))
         state.is_new_here = checkpoint.path.resolve() != paths.checkpoint.resolve()
         state.control = control
         checkpoint.close()
@@ -268,20 +282,30 @@ class Job:
         held: int = 0,
         earlier_block_size: int | None = None,
     ) -> Plan:
-        def own_plan() -> Plan:
-            planner = Planner(contents, settings, self.resources, self.team, source, held)
-            return planner.plan(earlier_block_size)
-
-        plan = self.team.together(own_plan)
-        block_sizes, capacities = zip(
-            *self.team.gather([plan.block_size, plan.capacity]), strict=True
+        resources = self.resources if source else replace(self.resources, block_size=None)
+        planner = self.team.together(
+            lambda: Planner(contents, settings, resources, self.team, source, held)
         )
-        return replace(plan, block_size=min(block_sizes), capacity=min(capacities))
+        return planner.plan(earlier_block_size)
 
-    def _introduce(self, contents: Contents, dt: float | None, plan: Plan) -> None:
+    def _site(self, paths: ResultPaths) -> Site:
+        scratch = scratch_for(self.resources.scratch, paths.checkpoint, self.team)
+        return Site(scratch, self.team, self.stop.require_time)
+
+    def _introduce(self, contents: Contents, dt: float | None) -> None:
         self.console.say(f"Reading {reading_summary(contents, dt)}.")
-        for note in [*contents.notes, *plan.notes]:
+        for note in contents.notes:
             self.console.tell(note)
+
+    def _take_up(
+        self, plan: Plan, contents: Contents, record: RunRecord, held: int, paths: ResultPaths
+    ) -> None:
+        """Check the disks for a plan, and say what it is."""
+        scratch, rank = self._site(paths).scratch, record.solving.rank
+        require_room(
+            contents, record.settings, rank, plan, held, paths, scratch, self.team, self.console
+        )
+        announce(plan, scratch, self.resources, self.console)
         self.console.detail(
             f"Plan: blocks of {plan.block_size}, {self.team.size} × {plan.threads} threads, "
             f"{bytes_text(plan.memory_bytes)} of {bytes_text(plan.budget)} of memory."
@@ -291,7 +315,23 @@ class Job:
         record, contents = state.record, source.contents
         record.block_size, record.n_expected = plan.block_size, contents.n_snapshots
         source.prepare(plan.threads, plan.window)
-        Loop(state, source, paths, plan, self.pacing, self.stop, self.console, self.on_every).run()
+
+        def on_fallback(plan: Plan) -> None:
+            self._take_up(plan, source.contents, record, state.factor.size, paths)
+
+        pacing, stop, console = self.pacing, self.stop, self.console
+        Loop(
+            state,
+            source,
+            paths,
+            plan,
+            self.resources,
+            pacing,
+            stop,
+            console,
+            self.on_every,
+            on_fallback,
+        ).run()
         source.prepare(1, 0)
 
     def _solve(self, state: RunState, paths: ResultPaths) -> Result | None:
@@ -312,7 +352,17 @@ class Job:
     def _conclude(
         self, state: RunState, paths: ResultPaths, result: Result | None
     ) -> Result | None:
-        state.write_results(paths, result.solution if result else None)
+        try:
+            state.write_results(paths, result.solution if result else None)
+        except Stopped:
+            reason = next(filter(None, self.team.gather(self.stop.reason())))
+            stopped = stopped_by(
+                reason,
+                f". All snapshots are saved in {paths.handle}. To write the modes, run:\n  "
+                + resume_command(paths, self.team, self.resources.as_options()),
+            )
+            stopped.on_all_workers = True
+            raise stopped from None
         return result
 
 

@@ -1,5 +1,6 @@
 """Snapshots in files, as a source of blocks."""
 
+import contextlib
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -11,9 +12,11 @@ import numpy as np
 from sdmd_cli.core.arrays import Array, precision_of, working_dtype
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.sources.formats.boxes import SLAB_BYTES, StoredArray, UnwrittenError, read_index
+from sdmd_cli.sources.formats.contiguous import ContiguousArray
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.packing import Packing
 from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
+from sdmd_cli.sources.grain import Grain, Layers
 from sdmd_cli.sources.protocol import Contents, ReadCost, ReadOptions
 from sdmd_cli.sources.selection import field_boxes
 from sdmd_cli.sources.timing.segments import Arrangement
@@ -87,6 +90,22 @@ class Archive:
             steps_together=-(-most_together // self._taken.step),
             cause=cause,
         )
+
+    def grain(self) -> Grain:
+        segment = self._arrangement.segments[self._segment_at(self._taken[0])]
+        is_plain, fields = True, []
+        for number, (ref, axes) in enumerate(
+            zip(segment.refs, self._arrangement.axes, strict=True)
+        ):
+            chunks = self._chunks(ref)
+            space = [a for a in range(len(ref.shape)) if a not in (axes.time, axes.trajectory)]
+            extents = [1 if ref.region or not chunks else chunks[axis] for axis in space]
+            fields.append(Layers.of(axes.selection, tuple(extents)))
+            is_plain &= not (chunks or (ref.fortran_order and len(space) > 1))
+            is_plain &= self._steps_stored_together(ref, number) == 1
+            with contextlib.suppress(UnwrittenError):  # reading will say which snapshot
+                is_plain = is_plain and isinstance(self._files.open(ref)[0], ContiguousArray)
+        return Grain(is_plain, tuple(fields))
 
     def prepare(self, threads: int, window: int) -> None:
         self._files = OpenFiles(ThreadPoolExecutor(threads) if threads > 1 else None)

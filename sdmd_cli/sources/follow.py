@@ -11,6 +11,7 @@ from sdmd_cli.sources.discovery.catalog import Catalog, NotYetError
 from sdmd_cli.sources.discovery.inputs import Input
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.refs import StoredField
+from sdmd_cli.sources.grain import Grain
 from sdmd_cli.sources.protocol import Contents, ReadCost, ReadOptions
 from sdmd_cli.sources.timing.segments import Arrangement, arrange
 
@@ -50,6 +51,9 @@ class Follower:
 
     def cost(self, block_size: int) -> ReadCost:
         return replace(self._wait_for(1).cost(block_size), window=0)
+
+    def grain(self) -> Grain:
+        return self._wait_for(1).grain()
 
     def prepare(self, threads: int, window: int) -> None:
         self._threads = threads

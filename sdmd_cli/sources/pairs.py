@@ -7,6 +7,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.archive import Archive
+from sdmd_cli.sources.grain import Grain
 from sdmd_cli.sources.protocol import ArchivePosition, ReadCost
 from sdmd_cli.sources.timing.calendars import comparable
 from sdmd_cli.sources.timing.timeline import TOLERATED_VARIATION, shortest_decimal
@@ -45,6 +46,10 @@ class PairedArchives:
         costs = [side.cost(-(-block_size // 2)) for side in self._sides]
         cost = max(costs, key=lambda each: each.window)
         return replace(cost, window_bytes_per_value=sum(c.window_bytes_per_value for c in costs))
+
+    def grain(self) -> Grain:
+        grains = (side.grain() for side in self._sides)
+        return max(grains, key=lambda each: (not each.is_plain, each.thickness))
 
     def prepare(self, threads: int, window: int) -> None:
         for side in self._sides:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from math import prod
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.geometry import Geometry
 from sdmd_cli.notes import Note
 from sdmd_cli.sources.times import Times
+
+if TYPE_CHECKING:
+    from sdmd_cli.sources.grain import Grain
 
 STANDARD_INPUT = "-"
 
@@ -100,6 +103,13 @@ class Contents:
     def n_points(self) -> int:
         return sum(each.size for each in self.fields)
 
+    @property
+    def compact_dtype(self) -> np.dtype[Any]:
+        """Single precision if a field is stored so, as that will most likely hold all values."""
+        if self.precision < np.finfo(np.float32).eps:
+            return self.dtype
+        return np.dtype(np.complex64 if self.dtype.kind == "c" else np.float32)
+
     def linked(self, first: int, count: int) -> Array:
         """For each snapshot from `first` on, whether it is one step after the one before."""
         numbers = np.arange(first, first + count)
@@ -134,6 +144,7 @@ class ReadCost:
     window_bytes_per_value: int = 0
     steps_together: int = 1  # that come from the disk whenever one is asked for
     cause: str = ""
+    bytes_unless_spooled: int = 0
 
 
 class Source(Protocol):
@@ -142,6 +153,8 @@ class Source(Protocol):
     contents: Contents
 
     def cost(self, block_size: int) -> ReadCost: ...
+
+    def grain(self) -> "Grain": ...
 
     def prepare(self, threads: int, window: int) -> None:
         """Set the resources for the reads to come."""

@@ -5,16 +5,20 @@ import fcntl
 import io
 import select
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from math import prod
+from typing import BinaryIO
 
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, precision_of, working_dtype
 from sdmd_cli.errors import Cancelled, SdmdError, UsageError
+from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES
 from sdmd_cli.sources.formats.npy import Header, TruncatedError, read_header
+from sdmd_cli.sources.grain import Grain
 from sdmd_cli.sources.protocol import ArchivePosition, Contents, Field, ReadCost, ReadOptions
 from sdmd_cli.sources.selection import as_slice, resolve_selection, shape_of
+from sdmd_cli.sources.spool import Spool
 
 LABEL = "standard input"
 POLL_SECONDS = 0.1
@@ -71,7 +75,8 @@ class StandardInput:
             raise EmptyStreamError(f"{LABEL} is empty; DMD needs at least two snapshots")
         self._first = first
         self._shape = self._snapshot_shape(first)
-        index = resolve_selection(options.select, self._shape)
+        self._selection = index = resolve_selection(options.select, self._shape)
+        self._spool: Spool | None = None
         self._index = tuple(axis if isinstance(axis, int) else as_slice(axis) for axis in index)
         self._snapshots = self._read_snapshots(first)
         each = "one snapshot" if self._time_axis is None else "a stretch of snapshots"
@@ -86,23 +91,45 @@ class StandardInput:
 
     def cost(self, block_size: int) -> ReadCost:
         held = MAX_BUFFERED_BYTES if self._must_hold(self._first) else 0
-        return ReadCost(fixed_bytes=held + 2 * prod(self._shape) * self._first.dtype.itemsize)
+        snapshots = 2 * prod(self._shape) * self._first.dtype.itemsize
+        return ReadCost(fixed_bytes=held + 2 * SCRATCH_BYTES, bytes_unless_spooled=snapshots)
+
+    def grain(self) -> Grain:
+        return Grain()
+
+    def spool_into(
+        self, file: BinaryIO, writing: Callable[[], contextlib.AbstractContextManager[None]]
+    ) -> None:
+        """From now on, the latest block can be read again, and by any range of points."""
+        self._spool = Spool(file, writing, self._selection)
 
     def prepare(self, threads: int, window: int) -> None:
         """A stream is read as it comes."""
 
     def read(self, snapshots: range, points: range, out: Array) -> int:
+        def convert(row: int, values: Array | Header) -> None:
+            assert not isinstance(values, Header)
+            with np.errstate(all="ignore"):  # a wrong --raw type gives signalling NaN
+                out[row].reshape(self.contents.fields[0].shape)[...] = values[self._index]
+
+        if not (spool := self._spool):
+            return self._take(len(snapshots), convert)
+        if snapshots.start not in spool.held:
+            spool.restart(snapshots.start)
+            self._take(len(snapshots), lambda _, snapshot: spool.keep(snapshot))
+        return spool.read(snapshots, points, out)
+
+    def _take(self, wanted: int, keep: Callable[[int, Array | Header], None]) -> int:
         """What has left the pipe cannot be read again, so an error waits for the next call."""
         if self._error:
             raise self._error
         count = 0
         try:
-            while count < len(snapshots):
+            while count < wanted:
                 values = next(self._snapshots, None)
                 if values is None:
                     break
-                with np.errstate(all="ignore"):  # a wrong --raw type gives signalling NaN
-                    out[count].reshape(self.contents.fields[0].shape)[...] = values[self._index]
+                keep(count, values)
                 count += 1
         except Cancelled:
             pass
@@ -115,7 +142,7 @@ class StandardInput:
     def locate(self, snapshot: int, field: int) -> str:
         return LABEL
 
-    def _read_snapshots(self, header: Header | None) -> Iterator[Array]:
+    def _read_snapshots(self, header: Header | None) -> Iterator[Array | Header]:
         """The snapshots that --start, --stop and --step take."""
         options = self._options
         while header:
@@ -137,7 +164,8 @@ class StandardInput:
                 f"{LABEL} ended after snapshot {self._position - 1}, an x without its y"
             )
 
-    def _values(self, header: Header) -> Iterator[Array]:
+    def _values(self, header: Header) -> Iterator[Array | Header]:
+        """A header stands for a snapshot that has gone straight to the spool."""
         axis = self._time_axis
         whole = axis is None or self._must_hold(header)
         if axis is not None and whole and header.data_bytes > MAX_BUFFERED_BYTES:
@@ -145,17 +173,23 @@ class StandardInput:
                 f"{LABEL} has an array of shape {header.shape} whose time axis is not its slowest, "
                 f"and above {MAX_BUFFERED_BYTES >> 20} MiB that cannot be streamed; give the file"
             )
-        shape = header.shape if whole else self._shape
-        buffer = np.empty(prod(shape), header.dtype)
-        view = buffer.reshape(shape, order="F" if header.fortran_order else "C")
+        part = header if whole else header._replace(shape=self._shape)
+        buffer = None
         while True:
             for _ in range(1 if whole else header.shape[axis or 0]):
-                count = self._pipe.read_into(buffer.view(np.uint8).data)
+                snapshots: Iterable[Array | Header] = [part]
+                if self._spool and not self._must_hold(header):
+                    count, buffer = self._spool.receive(self._pipe.read_into, part), None
+                else:
+                    buffer = np.empty(prod(part.shape), part.dtype) if buffer is None else buffer
+                    count = self._pipe.read_into(buffer.view(np.uint8).data)
+                    view = buffer.reshape(part.shape, order="F" if part.fortran_order else "C")
+                    snapshots = np.moveaxis(view, axis, 0) if whole and axis is not None else [view]
                 if not count and self._options.raw:
                     return
-                if count < buffer.nbytes:
-                    raise self._truncated(f"after {count} of its {buffer.nbytes} bytes")
-                yield from np.moveaxis(view, axis, 0) if whole and axis is not None else [view]
+                if count < part.data_bytes:
+                    raise self._truncated(f"after {count} of its {part.data_bytes} bytes")
+                yield from snapshots
             if not self._options.raw:
                 return
 

@@ -2,40 +2,33 @@
 
 import json
 import os
-import zlib
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from itertools import chain
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
 
-from sdmd_cli import __version__
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.stream.history import HistoryLog
-from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.storage.hdf5_output import (
     File,
-    reserve,
     root_text,
-    write_at,
-    write_columns,
-    write_together,
 )
-from sdmd_cli.storage.history_file import EntryFile, encoded
+from sdmd_cli.storage.history_file import EntryFile
+from sdmd_cli.storage.matrices import FileMatrix, checksum
 from sdmd_cli.storage.migrations import FORMAT_VERSION, upgrade
 
 FORMAT = "sdmd checkpoint"
 # The factor's parts, as stored name: attribute. Renaming an attribute then changes no file.
-_FACTOR_ARRAYS = {
+FACTOR_ARRAYS = {
     name: name
     for name in ("rows", "pod", "head", "tail", "first_window", "last_window", "tail_lost")
 }
-_FACTOR_NUMBERS = {
+FACTOR_NUMBERS = {
     name: name
     for name in (
         *("delays", "half_life", "precision", "n_points"),
@@ -45,80 +38,6 @@ _FACTOR_NUMBERS = {
 # The arrays over the points are checked in ranges this wide, so that any share can be read alone.
 RANGE_WIDTH = 1 << 15
 _LIBRARY_ERRORS = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError)
-
-
-def write_checkpoint(
-    path: Path,
-    record: dict[str, Any],
-    factor: Factor,
-    log: HistoryLog | None,
-    control: Array | None,
-    point_arrays: dict[str, Array],
-    n_points: int,
-    team: Team,
-    threads: int = 1,
-    before_commit: Callable[[], None] = lambda: None,
-) -> None:
-    """`point_arrays` are matrices with this worker's share of `n_points` columns. Only
-    the root has a `log`."""
-    share = team.share(n_points)
-    starts = range(0, len(share), RANGE_WIDTH)
-
-    def checksum_row(start: int) -> list[int]:
-        parts = (array[:, start : start + RANGE_WIDTH] for array in point_arrays.values())
-        return [share.start + start, *map(_checksum, parts)]
-
-    with ThreadPoolExecutor(threads) as pool:
-        table = [row for rows in team.gather(list(pool.map(checksum_row, starts))) for row in rows]
-    small = {f"factor/{key}": getattr(factor, name) for key, name in _FACTOR_ARRAYS.items()}
-    small["pieces"] = np.array(table, np.int64)
-    if control is not None:
-        small["control"] = control
-    if log:
-        assert isinstance(log.closed, EntryFile)
-        closed: EntryFile = log.closed
-        last_row, last_entry = encoded(log.open, closed.nbytes)
-        small["history/index"] = np.array([*closed.index, last_row], np.int64)
-    header = {
-        "format_version": FORMAT_VERSION,
-        "run": record,
-        "factor": {key: getattr(factor, name) for key, name in _FACTOR_NUMBERS.items()},
-        "small": {name: [a.dtype.str, a.shape, _checksum([a])] for name, a in small.items()},
-        "points": {name: [a.dtype.str, (len(a), n_points)] for name, a in point_arrays.items()},
-    }
-    text = np.frombuffer(json.dumps(header, allow_nan=False).encode(), np.uint8)
-
-    def lay_out(file: File) -> list[int]:
-        # Fixed-length text lies in the checksummed header; variable-length text would not.
-        file.attrs.update(format=np.bytes_(FORMAT), sdmd_version=np.bytes_(__version__))
-        file.attrs.update(format_version=FORMAT_VERSION, header_crc32=_checksum([text]))
-        file.attrs.update(n_snapshots=factor.n_snapshots, n_pairs=factor.n_pairs)
-        file["header"] = text
-        file.update(small)
-        places = [
-            reserve(file, f"points/{name}", (len(array), n_points), array.dtype)
-            for name, array in point_arrays.items()
-        ]
-        if log:
-            places.append(reserve(file, "history/log", (closed.nbytes + len(last_entry),), "u1"))
-        return places
-
-    def fill(descriptor: int, places: list[int]) -> None:
-        for place, array in zip(places, point_arrays.values(), strict=False):
-            write_columns(descriptor, place, n_points, share.start, array)
-        if log:
-            position = places[-1]
-            for data in chain(map(closed.bytes_of, range(len(closed))), [last_entry]):
-                write_at(descriptor, position, memoryview(data))
-                position += len(data)
-
-    write_together(path, team, lay_out, fill, before_commit)
-
-
-def _checksum(rows: Any, running: int = 0) -> int:
-    for row in rows:
-        running = zlib.crc32(np.ascontiguousarray(row).reshape(-1).view(np.uint8).data, running)
-    return running
 
 
 def is_checkpoint(path: Path) -> bool:
@@ -165,34 +84,35 @@ class Checkpoint:
                 f"up to version {FORMAT_VERSION}. Upgrade sdmd"
             )
         text = file["header"][()]
-        self._verify(_checksum([text]) == file.attrs["header_crc32"], "settings")
+        self._verify(checksum([text]) == file.attrs["header_crc32"], "settings")
         header = json.loads(text.tobytes())
         self._verify(header["format_version"] == version, "version")
         for name in "n_snapshots", "n_pairs":
             self._verify(header["factor"][name] == file.attrs[name], name)
         small = {}
-        for name, (dtype, shape, checksum) in header["small"].items():
+        for name, (dtype, shape, expected) in header["small"].items():
             self._verify((file[name].dtype, list(file[name].shape)) == (dtype, shape), name)
             small[name] = values = file[name][()]
-            self._verify(_checksum([values]) == checksum, name)
+            self._verify(checksum([values]) == expected, name)
         upgrade(header)
-        self._checksums = small["pieces"]
+        self._checksums = np.asfortranarray(small["pieces"])  # its first column is searched
         self.record: dict[str, Any] = header["run"]
         self.factor = Factor(
-            **{name: header["factor"][key] for key, name in _FACTOR_NUMBERS.items()},
-            **{name: small[f"factor/{key}"] for key, name in _FACTOR_ARRAYS.items()},
+            **{name: header["factor"][key] for key, name in FACTOR_NUMBERS.items()},
+            **{name: small[f"factor/{key}"] for key, name in FACTOR_ARRAYS.items()},
         )
         self.control: Array | None = small.get("control")
         self._log_index = small.get("history/index")
         if self._log_index is not None:
             self._log_start = file["history/log"].id.get_offset()
             self._verify(self._log_start is not None, "history")
-        self._arrays = {}
-        for column, (name, (dtype, shape)) in enumerate(header["points"].items(), 1):
+        self.matrices: dict[str, FileMatrix] = {}  # to be read only where `verify` has passed
+        for name, (dtype, shape) in header["points"].items():
             dataset = file[f"points/{name}"]
             self._verify((dataset.dtype, list(dataset.shape)) == (dtype, shape), name)
             self._verify(dataset.id.get_offset() is not None or not dataset.size, name)
-            self._arrays[name] = column, dataset.id.get_offset(), np.dtype(dtype), shape[0]
+            form = dataset.id.get_offset() or 0, np.dtype(dtype), shape[0], range(shape[1])
+            self.matrices[name] = FileMatrix(self._raw, self.path, *form)
             self.n_points: int = shape[1]
 
     def close(self) -> None:
@@ -202,8 +122,13 @@ class Checkpoint:
         if hasattr(self, "_raw"):
             self.close()
 
-    def __contains__(self, name: str) -> bool:
-        return name in self._arrays
+    def lend(self) -> dict[str, FileMatrix]:
+        """The `matrices`, which stay usable when the checkpoint is closed."""
+        file = self._opened_again()
+        return {name: replace(each, file=file) for name, each in self.matrices.items()}
+
+    def _opened_again(self) -> BinaryIO:
+        return os.fdopen(os.dup(self._raw.fileno()), "rb", buffering=0)
 
     @property
     def has_history(self) -> bool:
@@ -213,42 +138,47 @@ class Checkpoint:
         """To read, not to add to. It stays usable when the checkpoint is closed."""
         if self._log_index is None:
             return None
-        file = os.fdopen(os.dup(self._raw.fileno()), "rb", buffering=0)
         damaged = self._damaged("damaged: the checksum of its history does not match")
         index, dtype = self._log_index.tolist(), self.factor.rows.dtype
-        entries = EntryFile(file, self._log_start, index, dtype, str(damaged))
+        entries = EntryFile(self._opened_again(), self._log_start, index, dtype, str(damaged))
         last = entries[-1]
         entries.index.pop()
         return HistoryLog(entries, last)
 
-    def point_ranges(self) -> Iterator[range]:
+    def point_ranges(self, within: range | None = None) -> Iterator[range]:
         """Ranges of points that can be read and checked with the least waste."""
-        edges = [*self._checksums[:, 0].tolist(), self.n_points]
-        return map(range, edges, edges[1:])
+        within = range(self.n_points) if within is None else within
+        starts = self._checksums[:, 0]
+        first = int(np.searchsorted(starts, within.start, side="right")) - 1
+        for row in range(first, int(np.searchsorted(starts, within.stop))):
+            stop = starts[row + 1] if row + 1 < len(starts) else self.n_points
+            yield range(starts[row], stop)
 
     def read(self, name: str, points: range, out: Array | None = None) -> Array:
         """These columns of an array over the points, checked."""
-        column, place, dtype, n_rows = self._arrays[name]
-        out = np.empty((n_rows, len(points)), dtype) if out is None else out
-        edges = np.append(self._checksums[:, 0], self.n_points)
-        first = int(np.searchsorted(edges, points.start, side="right")) - 1
-        for span in range(first, int(np.searchsorted(edges, points.stop))):
-            start, stop = int(edges[span]), int(edges[span + 1])
-            low, high = max(start, points.start), min(stop, points.stop)
-            buffer, checksum = np.empty(stop - start, dtype), 0
-            for row in range(n_rows):
-                position = place + (row * self.n_points + start) * dtype.itemsize
-                try:
-                    count = os.preadv(self._raw.fileno(), [buffer.view(np.uint8).data], position)
-                except OSError as error:
-                    raise SdmdError(f"{self.path} cannot be read: {error.strerror}") from None
-                self._verify(count == buffer.nbytes, name)
-                checksum = _checksum([buffer], checksum)
-                out[row, low - points.start : high - points.start] = buffer[
-                    low - start : high - start
-                ]
-            self._verify(checksum == self._checksums[span, column], name)
+        matrix = self.matrices[name]
+        out = np.empty((matrix.n_rows, len(points)), matrix.dtype) if out is None else out
+        for span in self.point_ranges(points):
+            low, high = max(span.start, points.start), min(span.stop, points.stop)
+            target = out[:, low - points.start : high - points.start]
+            for row, values in enumerate(self._checked_rows(name, span)):
+                target[row] = values[low - span.start : high - span.start]
         return out
+
+    def verify(self, span: range) -> None:
+        """Check every array in one of the `point_ranges`."""
+        for name in self.matrices:
+            for _ in self._checked_rows(name, span):
+                pass
+
+    def _checked_rows(self, name: str, span: range) -> Iterator[Array]:
+        matrix, running = self.matrices[name], 0
+        buffer = np.empty((1, len(span)), matrix.dtype)
+        for row in range(matrix.n_rows):
+            running = checksum(matrix.read(span, buffer, row), running)
+            yield buffer[0]
+        at = np.searchsorted(self._checksums[:, 0], span.start)
+        self._verify(running == self._checksums[at, 1 + list(self.matrices).index(name)], name)
 
     def _verify(self, holds: bool, part: str) -> None:
         if not holds:

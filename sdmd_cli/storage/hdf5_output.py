@@ -8,7 +8,7 @@ import contextlib
 import errno
 import io
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -17,8 +17,6 @@ import h5py
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.team import Team
-from sdmd_cli.storage.atomic import commit, discard_temporary, temporary_for, writing
 
 File = Any
 
@@ -59,11 +57,12 @@ class ShieldedFile(io.FileIO):
 
 
 @contextlib.contextmanager
-def new_hdf5(path: Path) -> Iterator[tuple[File, ShieldedFile]]:
-    """A file in HDF5 1.8's format, which every reader opens and whose headers have checksums."""
-    with ShieldedFile(path, "w+") as raw:
+def new_hdf5(path: Path, mode: str = "w") -> Iterator[tuple[File, ShieldedFile]]:
+    """A file in HDF5 1.8's format, which every reader opens and whose headers have checksums.
+    The mode r+ adds to one."""
+    with ShieldedFile(path, "w+" if mode == "w" else mode) as raw:
         try:
-            with h5py.File(raw, "w", libver=("v108", "v108")) as file:
+            with h5py.File(raw, mode, libver=("v108", "v108")) as file:
                 yield file, raw
         finally:
             raw.check()
@@ -109,39 +108,3 @@ def split_by_field(sizes: Sequence[int], points: range) -> Iterator[tuple[int, i
         if start < stop:
             yield number, start - offset, slice(start - points.start, stop - points.start)
         offset += size
-
-
-def write_together(
-    path: Path,
-    team: Team,
-    lay_out: Callable[[File], list[int]],
-    fill: Callable[[int, list[int]], None],
-    before_commit: Callable[[], None] = lambda: None,
-) -> None:
-    """Replace `path` atomically. The root lays the file out and gives the places that it
-    reserved; then each worker in turn fills in its share, as NFS needs."""
-    temporary = temporary_for(path)
-
-    def create() -> list[int]:
-        discard_temporary(path)
-        with writing(path), new_hdf5(temporary) as (file, _):
-            return lay_out(file)
-
-    def fill_share() -> None:
-        with writing(path), temporary.open("r+b", buffering=0) as file:
-            fill(file.fileno(), places)
-            if not team.is_root:
-                os.fsync(file.fileno())
-
-    def finish() -> None:
-        with writing(path):
-            before_commit()
-            commit(path)
-
-    try:
-        places = team.gather(team.on_root(create))[0]
-        team.in_turns(fill_share)
-        team.on_root(finish)
-    finally:
-        if team.is_root:
-            discard_temporary(path)

@@ -1,7 +1,6 @@
 """modes.h5: eigenvalues, coefficients, and the modes field by field."""
 
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -12,21 +11,21 @@ from sdmd_cli import __version__
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.solution import Solution
 from sdmd_cli.core.team import Team
+from sdmd_cli.core.tiles import cut, in_order
 from sdmd_cli.storage.hdf5_output import (
     File,
     reserve,
     split_by_field,
-    write_columns,
-    write_together,
 )
+from sdmd_cli.storage.shared_file import ShareWriter, write_together
 
 FORMAT = "sdmd modes"
 FORMAT_VERSION = 1
 PIECE_BYTES = 4 << 20
 
 Shapes = dict[str, tuple[int, ...]]
-# From coordinates in the basis, and columns of this worker's share, to values in the input's units.
-Expander = Callable[[Array, slice], Array]
+# From coordinates in the basis, and points of this worker's share, to values in the input's units.
+Expander = Callable[[Array, range], Array]
 
 
 def write_modes(
@@ -37,13 +36,15 @@ def write_modes(
     expand: Expander,
     team: Team,
     threads: int,
+    widest: int,
 ) -> None:
-    """Only the root has the solution; the others get its modes, to the bit."""
+    """Only the root has the solution; the others get its modes, to the bit. No more than
+    `widest` points are expanded at once."""
     vectors = [solution.mode_coordinates, solution.offset_coordinates] if solution else [None] * 2
     agreed = team.agree([np.zeros(0) if each is None else each for each in vectors])
     groups = {name: v for name, v in zip(["modes", "offset"], agreed, strict=True) if v.size}
     share = team.share(sum(map(prod, shapes.values())))
-    width = max(PIECE_BYTES // (16 * len(groups["modes"])), 256)
+    width = min(max(PIECE_BYTES // (16 * len(groups["modes"])), 256), widest)
 
     def lay_out(file: File) -> list[int]:
         assert solution
@@ -57,14 +58,9 @@ def write_modes(
             file["gains"] = solution.gains
         return _reserve_fields(file, groups, shapes)
 
-    def fill(descriptor: int, places: list[int]) -> None:
-        def fill_piece(start: int) -> None:
-            columns = slice(start, start + width)
-            values = (expand(each.reshape(-1, each.shape[-1]), columns) for each in groups.values())
-            _write_fields(descriptor, places, shapes, share[columns], values)
-
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(fill_piece, range(0, len(share), width)))
+    def fill(writer: ShareWriter, places: list[int]) -> Iterator[None]:
+        write = _piece_writer(writer, places, shapes, groups, expand, share)
+        return in_order(write, cut(share, width), threads)
 
     write_together(path, team, lay_out, fill)
 
@@ -76,7 +72,7 @@ def write_decomposition(
     groups: dict[str, Array],
     shapes: Shapes,
     ranges: Iterable[range],
-    expand: Callable[[Array, range], Array],
+    expand: Expander,
 ) -> None:
     """A file like modes.h5, for POD or SPOD. `groups` are vectors as coordinates in the basis."""
 
@@ -85,10 +81,9 @@ def write_decomposition(
         file.update(small)
         return _reserve_fields(file, groups, shapes)
 
-    def fill(descriptor: int, places: list[int]) -> None:
-        for points in ranges:
-            values = (expand(each.reshape(-1, each.shape[-1]), points) for each in groups.values())
-            _write_fields(descriptor, places, shapes, points, values)
+    def fill(writer: ShareWriter, places: list[int]) -> Iterator[None]:
+        everything = range(sum(map(prod, shapes.values())))
+        return map(_piece_writer(writer, places, shapes, groups, expand, everything), ranges)
 
     write_together(path, Team(), lay_out, fill)
 
@@ -104,11 +99,25 @@ def _reserve_fields(file: File, groups: dict[str, Array], shapes: Shapes) -> lis
     return places
 
 
-def _write_fields(
-    descriptor: int, places: list[int], shapes: Shapes, points: range, groups: Iterable[Array]
-) -> None:
+def _piece_writer(
+    writer: ShareWriter,
+    places: list[int],
+    shapes: Shapes,
+    groups: dict[str, Array],
+    expand: Expander,
+    share: range,
+) -> Callable[[range], None]:
     sizes = [prod(shape) for shape in shapes.values()]
-    for at, values in enumerate(groups):
-        for field, first, columns in split_by_field(sizes, points):
-            place = places[at * len(sizes) + field]
-            write_columns(descriptor, place, sizes[field], first, values[:, columns])
+    own = {
+        field: range(first, first + columns.stop - columns.start)
+        for field, first, columns in split_by_field(sizes, share)
+    }
+
+    def write(points: range) -> None:
+        for at, coordinates in enumerate(groups.values()):
+            values = expand(coordinates.reshape(-1, coordinates.shape[-1]), points)
+            for field, first, columns in split_by_field(sizes, points):
+                place = places[at * len(sizes) + field]
+                writer.write(place, sizes[field], first, values[:, columns], own[field])
+
+    return write

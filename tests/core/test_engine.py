@@ -7,6 +7,7 @@ from sdmd_cli.core.arrays import precision_of
 from sdmd_cli.core.stream.basis import Basis
 from sdmd_cli.core.stream.engine import Engine
 from sdmd_cli.core.stream.factor import Factor
+from sdmd_cli.core.stream.storage import MemoryStorage
 from sdmd_cli.core.team import Team
 from tests.reference import waves
 
@@ -16,7 +17,7 @@ def engine_for(data, max_rank, block_size, delays=0, linked=None):
     factor = Factor.empty(
         data.dtype, delays=delays, half_life=None, precision=precision_of(float), n_points=n_points
     )
-    engine = Engine(Basis(n_points, data.dtype, 1, Team()), factor, max_rank)
+    engine = Engine(Basis(MemoryStorage(n_points, data.dtype, 1), Team()), factor, max_rank)
     linked = np.ones(len(data), bool) if linked is None else linked
     for start in range(0, len(data), block_size):
         block = slice(start, start + block_size)
@@ -25,14 +26,16 @@ def engine_for(data, max_rank, block_size, delays=0, linked=None):
 
 
 def orthogonality(engine):
-    rows = engine.basis.rows
+    rows = engine.basis.storage.rows
     return np.abs(rows @ rows.conj().T - np.eye(len(rows))).max(initial=0)
 
 
 def gram_in_points(engine):
     """MᴴM with the rows [1, x_t, …] written in the points, which no choice of basis affects."""
     rows, copies = engine.factor.rows, engine.factor.delays + 2
-    full = np.hstack([rows[:, :1], rows[:, 1:] @ np.kron(np.eye(copies), engine.basis.rows)])
+    full = np.hstack(
+        [rows[:, :1], rows[:, 1:] @ np.kron(np.eye(copies), engine.basis.storage.rows)]
+    )
     return full.conj().T @ full
 
 
@@ -82,7 +85,7 @@ def test_merged_stretches_are_the_whole(data, delays, cuts):
     merged = engine_for(data[:0], None, 1, delays)
     for index, part in enumerate(parts):
         other = engine_for(part, None, 7, delays)
-        merged.merge(other.basis.rows, other.factor, adjacent=index > 0)
+        merged.merge(other.basis.storage.rows, other.factor, adjacent=index > 0)
     expected = dense_gram(data, delays, np.ones(len(data), bool))
     scale = np.linalg.norm(data) ** 2
     np.testing.assert_allclose(gram_in_points(merged)[1:, 1:], expected[1:, 1:], atol=1e-12 * scale)
@@ -105,7 +108,7 @@ def test_long_record_keeps_its_size_and_its_orthogonality(noise, block_size):
 
 def test_drift_is_mended_without_moving_the_snapshots():
     engine = engine_for(waves(50, 40, noise=0.1), None, 8)
-    engine.basis.rows[-1] += 1e-6 * engine.basis.rows[0]
+    engine.basis.storage.rows[-1] += 1e-6 * engine.basis.storage.rows[0]
     before = gram_in_points(engine)
     engine.factor.change_basis(engine.basis.restore_orthonormality(1e-11))
     assert orthogonality(engine) < 1e-14
@@ -116,9 +119,9 @@ def test_drift_is_mended_without_moving_the_snapshots():
 def test_noisy_blocks_take_two_sweeps(offset, monkeypatch):
     data = waves(3000, 200, noise=0.1) + offset
     engine = engine_for(data[:150], 20, 50)
-    sweeps, sweep = [], engine.basis.tiles.sum
+    sweeps, sweep = [], engine.basis.storage.tiles.sum
     monkeypatch.setattr(
-        engine.basis.tiles, "sum", lambda *a, **k: sweeps.append(1) or sweep(*a, **k)
+        engine.basis.storage.tiles, "sum", lambda *a, **k: sweeps.append(1) or sweep(*a, **k)
     )
     engine.absorb(data[150:], np.ones(50, bool))
     assert len(sweeps) == 2

@@ -1,14 +1,14 @@
 """The orthonormal basis Q: the only state whose size depends on the snapshot's."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, adjoint, row_norms
+from sdmd_cli.core.stream.storage import Block, Storage
 from sdmd_cli.core.team import Team
-from sdmd_cli.core.tiles import Tiles
-from sdmd_cli.errors import BasisFullError, NotFiniteError, SdmdError
+from sdmd_cli.errors import NotFiniteError, SdmdError
 
 # A Gram matrix cannot resolve energy below this fraction of its largest entry.
 GRAM_RESOLUTION = 1e-13
@@ -33,6 +33,9 @@ class Compression(NamedTuple):
 
 
 Compressor = Callable[[Array], Compression | None]
+# Changes a tile of the block in place, given that tile of Q.
+Rewrite = Callable[[Array, Array], None]
+NOTHING = np.zeros(0)
 
 
 class _Plan(NamedTuple):
@@ -48,78 +51,62 @@ class _Plan(NamedTuple):
 
 
 class Basis:
-    """This worker's columns of Q (k × n, orthonormal rows)."""
+    """Q (k × n, orthonormal rows), of which each worker's storage holds some columns."""
 
-    def __init__(
-        self,
-        n_points: int,
-        dtype: np.dtype[Any],
-        threads: int,
-        team: Team,
-        capacity: int | None = None,
-    ) -> None:
-        """With a `capacity`, that many rows are reserved and never exceeded; else Q grows."""
-        self._storage = np.empty((capacity or 0, n_points), dtype)
-        self._may_grow = capacity is None
-        self.size = 0
+    def __init__(self, storage: Storage, team: Team) -> None:
+        self.storage, self.team = storage, team
         self.n_doubtful = 0  # the last rows, which the latest update made with a large gain
-        self.team = team
-        self.tiles = Tiles(n_points, threads)
 
     @property
-    def rows(self) -> Array:
-        return self._storage[: self.size]
-
-    def resize(self, size: int) -> None:
-        """Make Q `size` rows tall. The caller fills any new rows."""
-        if size > len(self._storage):
-            if not self._may_grow:
-                raise BasisFullError(f"the basis needs {size} directions")
-            grown = np.empty((size + size // 4, self._storage.shape[1]), self._storage.dtype)
-            grown[: self.size] = self.rows
-            self._storage = grown
-        self.size = size
-
-    def make_complex(self) -> None:
-        self._storage = self.rows.astype(np.complex128)
+    def size(self) -> int:
+        return self.storage.size
 
     def extend(
-        self, block: Array, precision: float, compress: Compressor, offset: complex = 0
+        self,
+        block: Block,
+        precision: float,
+        compress: Compressor,
+        offset: complex = 0,
+        scales: Array | None = None,
     ) -> tuple[Array, Compression | None]:
-        """Take in the directions P of a (b, n) block, which is overwritten.
+        """Take in the directions P of a (b, n) block, which may be overwritten.
 
         Returns the block's coordinates [C, L] in [Q; P], and the compression that `compress`
         chose for them and that Q has undergone. Directions below `precision` times the largest
         snapshot are left out. `offset` is a guess at every snapshot's first coordinate, which is
-        taken off beforehand so that a large mean costs no digits.
+        taken off beforehand so that a large mean costs no digits. `scales` multiply the rows.
 
         Throughout, block = known Q + mix rest. The fast route accepts the first Gram matrix of
         `rest`: two sweeps in all, and P is never formed. The careful route first makes `rest` the
         remainder, and then whitens it until its Gram matrix can be trusted.
         """
-        known = np.zeros((len(block), self.size), block.dtype)
+        count = len(block)
+        known = np.zeros((count, self.size), self.storage.dtype)
         known[:, :1] = offset
-        mix = np.eye(len(block))
-        rest = block
-        products = self._measure(rest, self._subtract_offset(rest, offset) if offset else None)
+        mix = np.eye(count)
+        rewrites = [] if scales is None else [_scaling(scales)]
+        rewrites += [_less_offset(offset)] if offset else []
+        products = self._measure(block, rewrites, count)
         largest = _largest_snapshot(products, abs(offset))
         tolerance = max(precision * largest, SMALLEST_NORM)
 
         for sweep in range(MAX_SWEEPS):
+            # Where the block is read anew for each sweep, its rewrites are done again.
+            rewrites = [] if self.storage.keeps_block else rewrites
             cross, gram = products[:, : self.size], products[:, self.size :]
             known = known + mix @ cross
             lower, whiten = _factor_remainder(cross, gram, mix, tolerance)
             plan = _plan(np.hstack([known, lower]), cross, gram, whiten, compress)
             plan = _Plan(*self.team.agree(plan))
             if plan.safe:
-                return plan.coordinates, self._apply(plan, rest)
+                return plan.coordinates, self._apply(plan, block, rewrites)
             if sweep == 0 and self.size:
-                rewrite = self._subtract(rest, cross)
+                rewrites.append(_less_projection(cross))
             else:
                 mix, whiten = self.team.agree([lower, whiten])
-                rewrite = self._combine(rest[: len(whiten)], -whiten @ cross, whiten, rest)
-                rest = rest[: len(whiten)]
-            products = self._measure(rest, rewrite)
+                rewrites.append(_whitening(-whiten @ cross, whiten))
+                count = len(whiten)
+            products = self._measure(block, rewrites, count)
         raise SdmdError("a block could not be orthogonalised; try another --block-size")
 
     def restore_orthonormality(self, tolerance: float, first: int = 0) -> Array | None:
@@ -127,66 +114,91 @@ class Basis:
 
         Only the c rows from `first` on are checked: 2ckn flops, and as many to mend them.
         """
-        rows, checked = self.rows, self.rows[first:]
-        flops, overlap = 2 * len(checked) * len(rows), np.eye(self.size, dtype=rows.dtype)
+        size, sweep = self.size, self.storage.sweep
+        flops, overlap = 2 * (size - first) * size, np.eye(size, dtype=self.storage.dtype)
         measured = self.team.sum(
-            self.tiles.sum(lambda c: checked[:, c] @ adjoint(rows[:, c]), flops)
+            sweep(lambda rows, _: rows[first:size] @ adjoint(rows[:size]), flops)
         )
         drifted = np.abs(measured - overlap[first:]).max(initial=0) > tolerance
         overlap[first:], overlap[:first, first:] = measured, adjoint(measured[:, :first])
         # Cholesky leaves the strong, leading directions alone and corrects the weak ones.
-        (lower,) = self.team.agree([np.linalg.cholesky(overlap) if drifted else np.zeros(0)])
+        (lower,) = self.team.agree([np.linalg.cholesky(overlap) if drifted else NOTHING])
         if not lower.size:
             return None
         inverse = np.linalg.inv(lower)[first:]
-        self.tiles.each(lambda c: np.copyto(checked[:, c], inverse @ rows[:, c]), flops)
+
+        def mend(rows: Array, _: Array) -> Array:
+            rows[first:size] = inverse @ rows[:size]
+            return NOTHING
+
+        sweep(mend, flops, size=size)
         return lower
 
-    def _measure(self, rest: Array, rewrite: Callable[[slice], None] | None) -> Array:
-        """[rest Qᴴ, rest restᴴ], after `rewrite` has changed each tile; one sum over workers."""
-        rows = self.rows
+    def _measure(self, block: Block, rewrites: list[Rewrite], count: int) -> Array:
+        """[rest Qᴴ, rest restᴴ], where rest is the first `count` rows of the rewritten block."""
+        size = self.size
 
-        def kernel(columns: slice) -> Array:
-            if rewrite:
-                rewrite(columns)
-            tile = rest[:, columns]
-            return np.hstack([tile @ adjoint(rows[:, columns]), tile @ adjoint(tile)])
+        def kernel(rows: Array, tile: Array) -> Array:
+            for rewrite in rewrites:
+                rewrite(rows, tile)
+            rest = tile[:count]
+            return np.hstack([rest @ adjoint(rows[:size]), rest @ adjoint(rest)])
 
-        return self.team.sum(self.tiles.sum(kernel, flops=2 * len(rest) * (len(rows) + len(rest))))
+        return self.team.sum(self.storage.sweep(kernel, 2 * count * (size + count), block))
 
-    def _subtract_offset(self, rest: Array, offset: complex) -> Callable[[slice], None]:
-        def kernel(columns: slice) -> None:
-            rest[:, columns] -= offset * self._storage[0, columns]
-
-        return kernel
-
-    def _subtract(self, rest: Array, cross: Array) -> Callable[[slice], None]:
-        def kernel(columns: slice) -> None:
-            rest[:, columns] -= cross @ self.rows[:, columns]
-
-        return kernel
-
-    def _combine(
-        self, target: Array, on_basis: Array, on_rest: Array, rest: Array
-    ) -> Callable[[slice], None]:
-        """The kernel of target ← on_basis Q + on_rest rest, where target may overlap either."""
-        rows, weights = self._storage[: on_basis.shape[1]], np.hstack([on_basis, on_rest])
-
-        def kernel(columns: slice) -> None:
-            stacked = np.concatenate([rows[:, columns], rest[:, columns]])
-            np.matmul(weights, stacked, out=target[:, columns])
-
-        return kernel
-
-    def _apply(self, plan: _Plan, rest: Array) -> Compression | None:
+    def _apply(self, plan: _Plan, block: Block, rewrites: list[Rewrite]) -> Compression | None:
         compressing = plan.rotation.size > 0
         first = 0 if compressing else self.size
-        self.resize(first + len(plan.on_rest))
+        size, combine = first + len(plan.on_rest), _Combination(plan.on_basis, plan.on_rest)
+
+        def kernel(rows: Array, tile: Array) -> Array:
+            if size > first:
+                for rewrite in rewrites:
+                    rewrite(rows, tile)
+                combine(rows, tile, rows[first:size])
+            return NOTHING
+
+        self.storage.sweep(kernel, 2 * (plan.on_basis.size + plan.on_rest.size), block, size)
         self.n_doubtful = int(np.logical_or.accumulate(plan.gains > MAX_GAIN_UNCHECKED).sum())
-        if self.size > first:
-            kernel = self._combine(self.rows[first:], plan.on_basis, plan.on_rest, rest)
-            self.tiles.each(kernel, flops=2 * (plan.on_basis.size + plan.on_rest.size))
         return Compression(plan.rotation, plan.strengths) if compressing else None
+
+
+class _Combination:
+    """target ← on_basis Q + on_rest rest, on a tile, where target may overlap either."""
+
+    def __init__(self, on_basis: Array, on_rest: Array) -> None:
+        self._weights = np.hstack([on_basis, on_rest])
+        self._size, self._count = on_basis.shape[1], on_rest.shape[1]
+
+    def __call__(self, rows: Array, tile: Array, target: Array) -> None:
+        stacked = np.concatenate([rows[: self._size], tile[: self._count]])
+        np.matmul(self._weights, stacked, out=target)
+
+
+def _scaling(scales: Array) -> Rewrite:
+    def rewrite(_: Array, tile: Array) -> None:
+        tile *= scales[:, None]
+
+    return rewrite
+
+
+def _less_offset(offset: complex) -> Rewrite:
+    def rewrite(rows: Array, tile: Array) -> None:
+        tile -= offset * rows[0]
+
+    return rewrite
+
+
+def _less_projection(cross: Array) -> Rewrite:
+    def rewrite(rows: Array, tile: Array) -> None:
+        tile -= cross @ rows[: cross.shape[1]]
+
+    return rewrite
+
+
+def _whitening(on_basis: Array, on_rest: Array) -> Rewrite:
+    combine = _Combination(on_basis, on_rest)
+    return lambda rows, tile: combine(rows, tile, tile[: len(on_rest)])
 
 
 def _largest_snapshot(products: Array, offset: float) -> float:
@@ -219,7 +231,7 @@ def _plan(
     """The product that makes the new rows of Q, and whether it is safe to trust."""
     compression = compress(coordinates)
     if compression is None:
-        compression = Compression(np.zeros(0), np.zeros(0))
+        compression = Compression(NOTHING, NOTHING)
         on_rest, on_basis = whiten, -whiten @ cross
         # Above 1, the rows would magnify the error that Q already has.
         gain_limit, basis_gain_limit = MAX_GAIN_EXACT, 1.0

@@ -1,5 +1,7 @@
 """The one update routine, which moves the basis and the factor on together."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +10,9 @@ from sdmd_cli.core.arrays import ARITHMETIC_PRECISION, Array, row_norms, widen
 from sdmd_cli.core.stream.basis import SMALLEST_NORM, Basis, Compression
 from sdmd_cli.core.stream.factor import SNAPSHOT_ARRAYS, Factor, leading_directions
 from sdmd_cli.core.stream.history import History, HistoryLog
+from sdmd_cli.core.stream.storage import Block
 from sdmd_cli.core.tiles import single_threaded_blas
+from sdmd_cli.errors import SdmdError
 
 # Directions held beyond max_rank: two conjugate pairs. See `leading_directions`.
 DIRECTIONS_ON_TRIAL = 4
@@ -34,10 +38,10 @@ class Engine:
     max_rank: int | None
     log: HistoryLog | None = None
 
-    def absorb(self, block: Array, linked: Array, times: Array | None = None) -> None:
-        """Add a (b, n) block, which is overwritten; linked[i] pairs snapshot i with i − 1."""
+    def absorb(self, block: Block, linked: Array, times: Array | None = None) -> None:
+        """Add a (b, n) block, which may be overwritten; linked[i] pairs snapshot i with i − 1."""
         factor = self.factor
-        with single_threaded_blas():
+        with single_threaded_blas(), self._undone_on_error():
             coordinates, compression = self.basis.extend(
                 block,
                 factor.precision,
@@ -51,16 +55,15 @@ class Engine:
             self._finish_update(compression)
 
     def merge(
-        self, other_basis: Array, other: Factor, adjacent: bool, history: History | None = None
+        self, other_basis: Block, other: Factor, adjacent: bool, history: History | None = None
     ) -> None:
-        """Add a later record, given as its basis (which is overwritten), its factor and, if this
-        one has a log, its history in all of its directions."""
+        """Add a later record, given as its basis (which may be overwritten), its factor and, if
+        this one has a log, its history in all of its directions."""
         # With each direction at its strength, rounding-level differences between the two bases
         # are dropped as they are between snapshots.
         snapshots = np.vstack([getattr(other, name) for name in SNAPSHOT_ARRAYS])
         blocks = other.rows[:, 1:].reshape(len(other.rows) * (other.delays + 2), other.size)
         strengths = np.maximum(row_norms(np.vstack([snapshots, blocks]).T), SMALLEST_NORM)
-        other_basis *= strengths[:, None]
 
         def compression_for(coordinates: Array) -> Compression | None:
             ours = widen(self.factor.pod, coordinates.shape[1])
@@ -70,7 +73,7 @@ class Engine:
             coordinates, compression = np.zeros((0, self.basis.size)), None
             if other.size:
                 coordinates, compression = self.basis.extend(
-                    other_basis, ARITHMETIC_PRECISION, compression_for
+                    other_basis, ARITHMETIC_PRECISION, compression_for, scales=strengths
                 )
             other = other.copy()
             other.change_basis(coordinates / strengths[:, None])
@@ -84,6 +87,18 @@ class Engine:
             if compression:
                 self.factor.compress(compression)
             self._finish_update(compression)
+
+    @contextlib.contextmanager
+    def _undone_on_error(self) -> Iterator[None]:
+        """A sweep over a disk can fail, or be broken off, after the factor has moved on."""
+        factor, entry = self.factor.copy(), self.log.open if self.log else None
+        try:
+            yield
+        except SdmdError:
+            vars(self.factor).update(vars(factor))
+            if self.log and entry:
+                self.log.open = entry
+            raise
 
     def _compression(self, pod: Array) -> Compression | None:
         if self.max_rank is None:

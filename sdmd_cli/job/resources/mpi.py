@@ -2,7 +2,8 @@
 
 import json
 import os
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -11,6 +12,8 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.team import Result, Team
 from sdmd_cli.core.tiles import allowed_cores
 from sdmd_cli.errors import SdmdError
+
+SECONDS_BETWEEN_MEETINGS = 1.0
 
 
 class MpiTeam(Team):
@@ -60,12 +63,39 @@ class MpiTeam(Team):
         try:
             result = action()
         except SdmdError as error:
-            failure = [type(error).__name__, str(error)]
+            failure = error
+        self._raise_any(failure)
+        return result
+
+    def in_step(self, items: Iterator[Result]) -> Iterator[Result]:
+        is_done = False
+        while not all(self.gather(is_done)):
+            failure, due = None, time.monotonic() + SECONDS_BETWEEN_MEETINGS
+            try:
+                while not is_done and time.monotonic() < due:
+                    yield next(items)
+            except StopIteration:
+                is_done = True
+            except SdmdError as error:
+                failure = error
+            self._raise_any(failure)
+
+    def collect(self, data: bytes) -> Iterator[bytes]:
+        lengths = self.gather(len(data))
+        if not self.is_root:
+            self._world.Send(data, dest=0)
+            return
+        for rank in range(1, self.size):
+            theirs = bytearray(lengths[rank])
+            self._world.Recv(theirs, source=rank)
+            yield bytes(theirs)
+
+    def _raise_any(self, error: SdmdError | None) -> None:
+        failure = error and [type(error).__name__, str(error)]
         if first := next(filter(None, self.gather(failure)), None):
             shared = _error_classes(SdmdError).get(first[0], SdmdError)(first[1])
             shared.on_all_workers = True
             raise shared
-        return result
 
     def abort(self, status: int) -> NoReturn:
         """For a failure that the other ranks know nothing of, and would wait on for ever."""

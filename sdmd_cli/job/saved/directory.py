@@ -13,6 +13,7 @@ from sdmd_cli.storage.atomic import check_writable, writing
 from sdmd_cli.storage.checkpoint import Checkpoint
 from sdmd_cli.storage.hdf5_output import root_text
 from sdmd_cli.storage.lock import locked
+from sdmd_cli.storage.scratch import Scratch
 
 CHECKPOINT_NAME = "checkpoint.h5"
 
@@ -91,6 +92,9 @@ def claimed(paths: ResultPaths, team: Team, console: Console) -> Iterator[None]:
             has_locks &= stack.enter_context(locked(paths.checkpoint, paths.checkpoint))
             if not has_locks:
                 console.note(f"{paths.directory} has no file locks; start no second writer there")
+            scratch = Scratch(paths.checkpoint.parent, paths.checkpoint)
+            scratch.remove_all_but(None)
+            stack.callback(scratch.remove_all_but, None)
             for path in paths.files:
                 check_writable(path)
 

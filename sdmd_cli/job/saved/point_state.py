@@ -23,29 +23,34 @@ class PointState:
 
     @classmethod
     def load(cls, checkpoint: Checkpoint, points: range) -> Self:
-        weighted = "multiplier" in checkpoint
-        return cls(
-            checkpoint.read("multiplier", points)[0] if weighted else None,
-            checkpoint.read("missing", points)[0].view(bool),
-            checkpoint.read("previous", points)[0],
-        )
+        names = checkpoint.matrices.keys() - {"basis"}
+        return cls.of_arrays({name: checkpoint.read(name, points) for name in names})
+
+    @classmethod
+    def of_arrays(cls, arrays: dict[str, Array]) -> Self:
+        multiplier = arrays["multiplier"][0] if "multiplier" in arrays else None
+        return cls(multiplier, arrays["missing"][0].view(bool), arrays["previous"][0])
+
+    def __getitem__(self, columns: slice) -> Self:
+        multiplier = None if self.multiplier is None else self.multiplier[columns]
+        return type(self)(multiplier, self.missing[columns], self.previous[columns])
 
     def arrays(self) -> dict[str, Array]:
         """As the checkpoint stores them."""
         arrays = {"missing": self.missing.view(np.uint8)[None], "previous": self.previous[None]}
         return arrays | ({} if self.multiplier is None else {"multiplier": self.multiplier[None]})
 
-    def masked(self, columns: slice = slice(None)) -> Array:
+    def masked(self) -> Array:
         if self.multiplier is None:
-            return self.missing[columns]
-        return np.asarray(self.missing[columns] | (self.multiplier[columns] == 0))
+            return self.missing
+        return np.asarray(self.missing | (self.multiplier == 0))
 
-    def in_input_units(self, coordinates: Array, basis: Array, columns: slice) -> Array:
+    def in_input_units(self, coordinates: Array, basis: Array) -> Array:
         """The vectors with these coordinates, unweighted, and NaN where masked."""
-        values = expand(coordinates, basis[:, columns])
-        masked = self.masked(columns)
+        values = expand(coordinates, basis)
+        masked = self.masked()
         if self.multiplier is not None:
-            values /= np.where(masked, 1, self.multiplier[columns])
+            values /= np.where(masked, 1, self.multiplier)
         if masked.any():
             values[:, masked] = complex(np.nan, np.nan) if values.dtype.kind == "c" else np.nan
         return values

@@ -26,6 +26,10 @@ class Settings:
     missing: str = "error"
     max_rank_is_default: bool = field(default=False, compare=False)
 
+    @property
+    def is_weighted(self) -> bool:
+        return bool(self.mask or self.weights or self.scale)
+
     def by_flag(self) -> dict[str, Any]:
         """Every setting that tells two runs apart, under the name by which users give it."""
         flags = {"inputs": "inputs", "datasets": "--dataset"}
@@ -114,6 +118,15 @@ class RunRecord:
         if contents.times is not None:
             self.start_time = contents.time_of(0)
         self.end_time = contents.time_of(count - 1)
+
+    def empty_factor(self, contents: Contents) -> Factor:
+        return Factor.empty(
+            contents.dtype,
+            delays=self.settings.delays,
+            half_life=self.settings.half_life,
+            precision=contents.precision,
+            n_points=self.n_points,
+        )
 
     def contents_held(self, factor: Factor, label: str) -> Contents:
         """What the checkpoint itself holds, for when no source is read."""

@@ -49,9 +49,7 @@ class StoredRun(Run):
     def expanded(self, coordinates: Array, points: range) -> Array:
         """The vectors with these coordinates at these points, in the input's units."""
         basis = self.checkpoint.read("basis", points)
-        return PointState.load(self.checkpoint, points).in_input_units(
-            coordinates, basis, slice(None)
-        )
+        return PointState.load(self.checkpoint, points).in_input_units(coordinates, basis)
 
     def range_by_range(self, coordinates: Array) -> Iterator[tuple[range, Array]]:
         ranges = self.checkpoint.point_ranges()

@@ -1,9 +1,10 @@
 """Before a run goes on: is this the same run, and the archive that it has read so far?"""
 
+from collections import deque
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
-
-import numpy as np
 
 from sdmd_cli.console import quoted
 from sdmd_cli.core.stream.factor import Factor
@@ -13,6 +14,7 @@ from sdmd_cli.job.saved.directory import ResultPaths
 from sdmd_cli.job.saved.fingerprint import digest, summed
 from sdmd_cli.job.saved.record import RunRecord, Settings
 from sdmd_cli.job.saved.schema import record_from_json
+from sdmd_cli.sources.grain import Pieces
 from sdmd_cli.sources.protocol import ArchivePosition, Source
 from sdmd_cli.storage.checkpoint import Checkpoint
 from sdmd_cli.storage.hdf5_output import root_text
@@ -62,17 +64,16 @@ def refuse_other_results(paths: ResultPaths, record: RunRecord) -> None:
         )
 
 
-def position_of(source: Source, record: RunRecord, team: Team) -> ArchivePosition:
+def position_of(source: Source, record: RunRecord, pieces: Pieces, team: Team) -> ArchivePosition:
     """With the digest of the snapshot before the first, by which `merge` checks a join."""
     position, share = source.contents.position, team.share(record.n_points)
     if not position.follows_previous:
         return position
-    values = np.empty((1, len(share)), source.contents.dtype)
     try:
-        team.together(lambda: source.read(range(-1, 0), share, values))
+        digests = _digests(source, [range(-1, 0)], share, pieces, team, lambda: None)
     except SdmdError:  # it may be what --start was given to avoid
         return replace(position, follows_previous=False)
-    return replace(position, previous_digest=summed({0: digest(values[0], share.start)}, team)[0])
+    return replace(position, previous_digest=digests[-1])
 
 
 def read_differently(error: SdmdError, result: Path) -> SdmdError:
@@ -86,7 +87,13 @@ def read_differently(error: SdmdError, result: Path) -> SdmdError:
 
 
 def require_same_archive(
-    source: Source, record: RunRecord, factor: Factor, block_size: int, team: Team, result: Path
+    source: Source,
+    record: RunRecord,
+    factor: Factor,
+    pieces: Pieces,
+    team: Team,
+    result: Path,
+    require_time: Callable[[], None] = lambda: None,
 ) -> None:
     def refuse(cause: str) -> SdmdError:
         error = SdmdError(
@@ -111,22 +118,31 @@ def require_same_archive(
     n_pairs = contents.n_pairs(done, factor.delays)
     if contents.n_snapshots is not None and n_pairs != factor.n_pairs:
         raise refuse(f"its times now give {n_pairs} pairs where there were {factor.n_pairs}")
-    found = summed(team.together(lambda: _reread(source, record, done, block_size, team)), team)
+    sampled = range(0, done, record.fingerprint["stride"])
+    batches = [sampled] + [range(done - 1, done)] * (sampled[-1] < done - 1)
+    found = _digests(source, batches, team.share(record.n_points), pieces, team, require_time)
     for snapshot, expected in record.fingerprint["digests"]:
         if found.get(snapshot) != expected:
             raise refuse(f"snapshot {record.number_in_archive(snapshot)} is different")
 
 
-def _reread(
-    source: Source, record: RunRecord, done: int, block_size: int, team: Team
+def _digests(
+    source: Source,
+    batches: list[range],
+    share: range,
+    pieces: Pieces,
+    team: Team,
+    require_time: Callable[[], None],
 ) -> dict[int, int]:
-    share = team.share(record.n_points)
-    sampled = range(0, done, record.fingerprint["stride"])
-    batches = [sampled[at : at + block_size] for at in range(0, len(sampled), block_size)]
-    buffer = np.empty((len(batches[0]), len(share)), source.contents.dtype)
-    digests = {}
-    for snapshots in [*batches, range(done - 1, done)]:
-        count = source.read(snapshots, share, buffer)
-        for snapshot, values in zip(snapshots, buffer[:count], strict=False):
-            digests[snapshot] = digest(values, share.start)
-    return digests
+    digests = dict.fromkeys(chain(*batches), 0)
+
+    def steps() -> Iterator[None]:
+        for batch in batches:
+            for snapshots, points, rows in pieces.read(source, batch, share):
+                for snapshot, values in zip(snapshots, rows, strict=True):
+                    digests[snapshot] += digest(values, points.start)
+                require_time()
+                yield
+
+    deque(team.in_step(steps()), 0)
+    return summed(digests, team)

@@ -23,6 +23,9 @@ class Block:
     times: Array | None
     digests: dict[int, int]
 
+    def __len__(self) -> int:
+        return len(self.linked)
+
 
 class BlockReader:
     """One thread and two buffers: h5py holds one lock for all files, so more would not help."""
@@ -35,6 +38,7 @@ class BlockReader:
         block_size: int,
         fingerprint: Fingerprint | None = None,
         every: int | None = None,
+        reads_ahead: bool = True,
     ) -> None:
         """With `every`, blocks also end at its multiples."""
         self._source, self._points, self._next = source, points, first
@@ -43,19 +47,23 @@ class BlockReader:
         rows = min(block_size, every or block_size, block_size if total is None else total - first)
         self._buffers = [np.empty((rows, len(points)), source.contents.dtype) for _ in range(2)]
         self._thread = ThreadPoolExecutor(1)
-        self._ahead: Future[Block] | None = self._thread.submit(self._read)
+        self._reads_ahead = reads_ahead
+        self._ahead: Future[Block] | None = self._thread.submit(self._read) if reads_ahead else None
 
     def take(
         self, reads_on: Callable[[], bool] = lambda: True, idle: Callable[[], None] = lambda: None
     ) -> Block | None:
         """The next block, valid until the next call; None at the end. `idle` runs while waiting."""
+        if not self._reads_ahead and reads_on():
+            self._ahead = self._thread.submit(self._read)
         if self._ahead is None:
             return None
         while not wait([self._ahead], WAIT_SECONDS).done:
             idle()
         block = self._ahead.result()
-        self._ahead = self._thread.submit(self._read) if reads_on() and len(block.values) else None
-        return block if len(block.values) else None
+        goes_on = self._reads_ahead and len(block) and reads_on()
+        self._ahead = self._thread.submit(self._read) if goes_on else None
+        return block or None
 
     def close(self) -> None:
         self._thread.shutdown(wait=False, cancel_futures=True)

@@ -2,26 +2,29 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
+from math import inf
 
 import numpy as np
 
 from sdmd_cli.console import Console, bytes_text, quoted
 from sdmd_cli.core.solve.dmd import require_data
 from sdmd_cli.core.stream.factor import Factor
+from sdmd_cli.core.team import Team
 from sdmd_cli.errors import (
     BasisFullError,
-    Interrupted,
     NotFiniteError,
     SdmdError,
     Stopped,
 )
-from sdmd_cli.job.resources.plan import Plan
+from sdmd_cli.job.resources.plan import Plan, Resources
 from sdmd_cli.job.saved.directory import ResultPaths
 from sdmd_cli.job.saved.record import RunRecord
 from sdmd_cli.job.streaming import missing
-from sdmd_cli.job.streaming.blocks import Block, BlockReader
-from sdmd_cli.job.streaming.signals import INTERRUPT, StopRequest
+from sdmd_cli.job.streaming.blocks import Block
+from sdmd_cli.job.streaming.missing import Screening, Tally
+from sdmd_cli.job.streaming.signals import StopRequest, stopped_by
 from sdmd_cli.job.streaming.state import RunState
 from sdmd_cli.sources.protocol import Source
 from sdmd_cli.storage.atomic import writing
@@ -45,10 +48,13 @@ class Loop:
     source: Source
     paths: ResultPaths
     plan: Plan
+    resources: Resources
     pacing: Pacing
     stop: StopRequest
     console: Console
     on_every: Callable[[RunRecord, Factor], None]
+    on_fallback: Callable[[Plan], None]  # before the basis moves to disk; it may refuse
+    _is_cramped: bool = False
     n_filled: int = 0
     n_ignored: int = 0
     saved_at: float = 0.0
@@ -83,18 +89,39 @@ class Loop:
 
     def _stream(self) -> str | None:
         """Returns why it stopped early, if it did."""
+        state, team = self.state, self.state.team
+        before = state.factor.n_snapshots
+        try:
+            reason = self._take_blocks()
+            if not reason and self._is_cramped and (plan := self.plan.fallback):
+                self.on_fallback(plan)
+                state.move_to_disk(plan)
+                self.source.prepare(plan.threads, plan.window)
+                self.plan, self._is_cramped = plan, False
+                reason = self._take_blocks()
+        except Stopped:  # a block on disk was given up
+            reason = next(filter(None, team.gather(self.stop.reason())))
+            if state.factor.n_snapshots == before:
+                self.console.warn(
+                    "not one block was finished; allow more time, or give a smaller --block-size"
+                )
+        return reason
+
+    def _take_blocks(self) -> str | None:
         state, team, total = self.state, self.state.team, self.source.contents.n_snapshots
-        share, done = team.share(state.record.n_points), state.factor.n_snapshots
-        reader = BlockReader(
-            self.source, share, done, self.plan.block_size, state.fingerprint, self.pacing.every
-        )
+        done = state.factor.n_snapshots
+        reader = state.store.blocks(self.source, done, state.fingerprint, self.pacing.every)
         # What has left a pipe cannot be read again, so after a request to stop the block that
         # was read ahead is still taken in. A live source may also be silent for long.
         is_live = total is None
         idle = self._save_if_due if is_live else lambda: None
 
         def reads_on() -> bool:
-            return not (is_live and self.stop.is_set())
+            """Not if the block in hand and the next might overfill a basis that can move on."""
+            coming = min(2 * self.plan.block_size, inf if total is None else total - done)
+            is_cramped = state.factor.size + coming > self.plan.capacity
+            self._is_cramped = bool(self.plan.fallback) and is_cramped
+            return not (self._is_cramped or (is_live and self.stop.is_set()))
 
         try:
             with self.console.progress(done, total) as progress:
@@ -106,6 +133,7 @@ class Loop:
                     if self.pacing.every and done % self.pacing.every == 0:
                         team.on_root(lambda: self.on_every(state.record, state.factor))
                     if done == total:
+                        self._is_cramped = False
                         return None
                     reason = next(filter(None, team.gather(self.stop.reason())), None)
                     if reason and not is_live:
@@ -129,45 +157,56 @@ class Loop:
                 log.close_if_full()
 
     def _absorb(self, block: Block) -> None:
-        state, team = self.state, self.state.team
-        policy = state.record.settings.missing
-        screened = missing.screen(
-            block.values, state.points, policy, block.first == 0, state.engine.basis.tiles
-        )
-        self.zeros.look_at(block)
-        counts = [screened.n_filled, screened.n_appeared, np.count_nonzero(screened.state.masked())]
-        n_filled, n_appeared, n_masked = map(int, team.sum(np.array(counts, float)))
-        error: SdmdError | None = None
-        if n_masked == state.record.n_points and (n_appeared == 0 or policy != "error"):
-            error = SdmdError(
+        state, record, team = self.state, self.state.record, self.state.team
+        policy, found = record.settings.missing, Tally()
+
+        def check(own: Tally) -> None:
+            nonlocal found
+            counts = team.sum(np.array([own.n_filled, own.n_appeared, own.n_masked], float))
+            n_filled, n_appeared, n_masked = map(int, counts)
+            found = replace(own, n_filled=n_filled, n_appeared=n_appeared, n_masked=n_masked)
+            if error := self._unusable(block, found):
+                raise _on_all_workers(error)
+
+        with state.store.taking(block, Screening(policy, block.first == 0, check)) as values:
+            try:
+                state.engine.absorb(values, block.linked, block.times)
+            except NotFiniteError:
+                counts = state.store.over_block(values, partial(missing.count_not_finite, record))
+                raise _on_all_workers(
+                    missing.not_finite(team.sum(counts), block, self.source, record, found.n_masked)
+                ) from None
+            except BasisFullError as full:
+                raise _on_all_workers(
+                    BasisFullError(
+                        f"with --max-rank none {full}, more than {bytes_text(self.plan.budget)} of "
+                        "memory can work with; resume with more --memory, or run with a number "
+                        "for --max-rank"
+                    )
+                ) from None
+        if block.first == 0 and found.n_masked:
+            self.console.say(f"Masked: {found.n_masked:,} of {record.n_points:,} points.")
+        self.zeros.look_at(block.first, found)
+        state.factor.n_points = record.n_points - found.n_masked
+        state.fingerprint.add(found.digests)
+        record.complete = False
+        record.take_times_from(self.source.contents, state.factor.n_snapshots)
+        self.n_filled += found.n_filled
+        self.n_ignored = max(self.n_ignored, found.n_appeared * (policy == "previous"))
+
+    def _unusable(self, block: Block, found: Tally) -> SdmdError | None:
+        record = self.state.record
+        is_strict = record.settings.missing == "error"
+        if found.n_appeared and is_strict:
+            start = block.first + max(self.state.team.gather(found.last_to_appear))
+            return missing.appeared(found.n_appeared, start, block, self.source, record)
+        if found.n_masked == record.n_points:
+            return SdmdError(
                 f"{self.source.locate(0, 0)}: every point is masked, or is NaN or a fill value in "
-                f"snapshot {state.record.number_in_archive(0)}; check the field and --mask, or "
+                f"snapshot {record.number_in_archive(0)}; check the field and --mask, or "
                 "begin later with --start"
             )
-        elif n_appeared and policy == "error":
-            start = block.first + max(team.gather(screened.last_to_appear))
-            error = missing.appeared(n_appeared, start, block, self.source, state.record)
-        else:
-            try:
-                state.engine.absorb(block.values, block.linked, block.times)
-            except NotFiniteError:
-                error = missing.not_finite(block, self.source, state.record, team, n_masked)
-            except BasisFullError as full:
-                error = BasisFullError(
-                    f"with --max-rank none {full}, more than fit in {bytes_text(self.plan.budget)} "
-                    "of memory; resume with more --memory, or run with a number for --max-rank"
-                )
-        if error:
-            error.on_all_workers = True
-            raise error
-        if block.first == 0 and n_masked:
-            self.console.say(f"Masked: {n_masked:,} of {state.record.n_points:,} points.")
-        state.points, state.factor.n_points = screened.state, state.record.n_points - n_masked
-        state.fingerprint.add(block.digests)
-        state.record.complete = False
-        state.record.take_times_from(self.source.contents, state.factor.n_snapshots)
-        self.n_filled += n_filled
-        self.n_ignored = max(self.n_ignored, n_appeared * (policy == "previous"))
+        return None
 
     def _require_data(self) -> None:
         try:
@@ -234,15 +273,11 @@ class Loop:
         extended.on_all_workers = error.on_all_workers
         return extended
 
-    def _stopped(self, reason: str) -> Stopped:
-        text = f"Stopped by {reason} before any snapshot came; there is nothing to resume."
+    def _stopped(self, reason: str) -> SdmdError:
+        text = " before any snapshot was taken in; there is nothing to resume."
         if self.state.n_saved:
-            text = (
-                f"Stopped by {reason}. {self._saved()} To go on, run:\n  {self._resume_command()}"
-            )
-        stopped = (Interrupted if reason == INTERRUPT else Stopped)(text)
-        stopped.on_all_workers = True
-        return stopped
+            text = f". {self._saved()} To go on, run:\n  {self._resume_command()}"
+        return _on_all_workers(stopped_by(reason, text))
 
     def _saved(self) -> str:
         record, count = self.state.record, self.state.n_saved or 0
@@ -253,12 +288,19 @@ class Loop:
         return text
 
     def _resume_command(self) -> str:
-        size = self.state.team.size
-        command = f"sdmd resume {quoted(self.paths.handle)}"
-        command += (
-            " -" * self.state.record.settings.reading.is_stream + " --follow" * self.pacing.follow
-        )
-        return f"mpiexec -n {size} {command} --mpi" if size > 1 else command
+        is_stream = self.state.record.settings.reading.is_stream
+        options = " -" * is_stream + " --follow" * self.pacing.follow
+        return resume_command(self.paths, self.state.team, options + self.resources.as_options())
+
+
+def resume_command(paths: ResultPaths, team: Team, options: str) -> str:
+    command = f"sdmd resume {quoted(paths.handle)}{options}"
+    return f"mpiexec -n {team.size} {command} --mpi" if team.size > 1 else command
+
+
+def _on_all_workers(error: SdmdError) -> SdmdError:
+    error.on_all_workers = True
+    return error
 
 
 class _SaveError(SdmdError):

@@ -1,6 +1,7 @@
 """Masks and missing values in a block: dealing with them, or saying what was wrong."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,13 +21,42 @@ class MissingValuesError(SdmdError):
 
 
 @dataclass(frozen=True)
-class Screened:
-    """The outcome of screening a block. The new state counts only once the block is absorbed."""
+class Tally:
+    """What screening found in a block. Those of several ranges of points add up."""
 
-    state: PointState
     n_filled: int = 0  # missing values that were replaced
     n_appeared: int = 0  # points that have a value for the first time
-    last_to_appear: int = 0  # the row in which the last of them does
+    n_masked: int = 0
+    last_to_appear: int = 0  # the row in which the last of those that appear does
+    last_not_zero: int = -1  # the last row that is not all 0
+    digests: dict[int, int] = field(default_factory=dict)
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(
+            self.n_filled + other.n_filled,
+            self.n_appeared + other.n_appeared,
+            self.n_masked + other.n_masked,
+            max(self.last_to_appear, other.last_to_appear),
+            max(self.last_not_zero, other.last_not_zero),
+            self.digests
+            | {at: (self.digests.get(at, 0) + part) % 2**64 for at, part in other.digests.items()},
+        )
+
+
+@dataclass(frozen=True)
+class Screening:
+    """How one block is made what the engine takes."""
+
+    policy: str  # --missing
+    is_first: bool
+    check: Callable[[Tally], None] = lambda tally: None  # gets a worker's tally, before the update
+
+    def apply(self, values: Array, state: PointState, tiles: Tiles) -> tuple[PointState, Tally]:
+        """In place. NaN that the policy does not cover stays, for the engine to find at no cost."""
+        state, tally = _screen(values, state, self.policy, self.is_first, tiles)
+        last = next((row for row in reversed(range(len(values))) if values[row].any()), -1)
+        n_masked = int(np.count_nonzero(state.masked()))
+        return state, replace(tally, n_masked=n_masked, last_not_zero=last)
 
 
 @dataclass
@@ -35,11 +65,9 @@ class ZeroTail:
 
     start: int | None = None  # the snapshot after the last that is not all 0
 
-    def look_at(self, block: Block) -> None:
-        rows = reversed(range(len(block.values)))
-        last = next((row for row in rows if block.values[row].any()), None)
-        if last is not None or self.start is None:
-            self.start = block.first + (0 if last is None else last + 1)
+    def look_at(self, first: int, tally: Tally) -> None:
+        if tally.last_not_zero >= 0 or self.start is None:
+            self.start = first + tally.last_not_zero + 1
 
     def warning(self, record: RunRecord, count: int, team: Team) -> str:
         start = 0 if self.start is None else max(team.gather(self.start))
@@ -56,13 +84,13 @@ class ZeroTail:
         )
 
 
-def screen(block: Array, state: PointState, policy: str, is_first: bool, tiles: Tiles) -> Screened:
-    """Make a block what the engine takes, in place. NaN that `policy` does not cover stays, for
-    the engine to find at no cost."""
+def _screen(
+    block: Array, state: PointState, policy: str, is_first: bool, tiles: Tiles
+) -> tuple[PointState, Tally]:
     missing = np.isnan(block[0]) if is_first else state.missing
     multiplier = state.multiplier
     if policy == "error" and multiplier is None and not missing.any():
-        return Screened(PointState(None, missing, block[-1].copy()))
+        return PointState(None, missing, block[-1].copy()), Tally()
     missing, previous = missing.copy(), np.empty_like(state.previous)
 
     rows_appeared = [0]
@@ -89,9 +117,8 @@ def screen(block: Array, state: PointState, policy: str, is_first: bool, tiles: 
         return np.array([n_filled, n_appeared])
 
     n_filled, n_appeared = tiles.sum(kernel).tolist()
-    return Screened(
-        PointState(multiplier, missing, previous), n_filled, n_appeared, max(rows_appeared)
-    )
+    tally = Tally(n_filled, n_appeared, last_to_appear=max(rows_appeared))
+    return PointState(multiplier, missing, previous), tally
 
 
 def _fill(tile: Array, before: Array | None) -> int:
@@ -104,30 +131,34 @@ def _fill(tile: Array, before: Array | None) -> int:
     return int(gaps.sum())
 
 
+def count_not_finite(record: RunRecord, points: range, values: Array) -> Array:
+    """For each snapshot and field, the number of infinite values and of NaN."""
+    sizes = [each.size for each in record.fields]
+    counts = np.zeros((len(values), len(sizes), 2))
+    for number, _, columns in split_by_field(sizes, points):
+        for row, part in enumerate(values[:, columns]):
+            counts[row, number] = np.isinf(part).sum(), np.isnan(part).sum()
+    return counts
+
+
 def not_finite(
-    block: Block, source: Source, record: RunRecord, team: Team, n_masked: int = 0
+    counts: Array, block: Block, source: Source, record: RunRecord, n_masked: int = 0
 ) -> SdmdError:
-    """The same error on every worker, for the first snapshot with NaN or infinity in any share."""
-    sizes = [field.size for field in record.fields]
-    parts = list(split_by_field(sizes, team.share(record.n_points)))
-    counts = np.zeros((len(block.values), len(sizes), 2))
-    for row, values in enumerate(block.values):
-        for field, _, columns in parts:
-            counts[row, field] = np.isinf(values[columns]).sum(), np.isnan(values[columns]).sum()
-    counts = team.sum(counts)
+    """For the first snapshot with NaN or infinity, by the `counts` over all points."""
+    sizes = [each.size for each in record.fields]
     if not counts.any():
         return SdmdError(
             f"{source.locate(block.first, 0)} has values too large to square, from snapshot "
             f"{record.number_in_archive(block.first)} on; if they are meant, use --scale"
         )
-    row, field, is_nan = (int(index) for index in np.argwhere(counts)[0])
-    count = int(counts[row, field, is_nan])
+    row, number, is_nan = (int(index) for index in np.argwhere(counts)[0])
+    count = int(counts[row, number, is_nan])
     snapshot = record.number_in_archive(block.first + row)
     where = f"at {count} point{'s' * (count > 1)} of snapshot {snapshot}"
-    label = source.locate(block.first + row, field)
+    label = source.locate(block.first + row, number)
     if record.settings.reading.raw:
         label += " (check that --raw names the right type)"
-    if is_nan and 2 * count > sizes[field] - n_masked * sizes[field] / sum(sizes):
+    if is_nan and 2 * count > sizes[number] - n_masked * sizes[number] / sum(sizes):
         return MissingValuesError(
             f"{label} has NaN or fill values {where}, which is all or most of it. If the record "
             f"ends there, run again with --stop {snapshot} --overwrite"
@@ -143,7 +174,7 @@ def not_finite(
 def appeared(count: int, start: int, block: Block, source: Source, record: RunRecord) -> SdmdError:
     """From the snapshot `start` on, they all have had a value."""
     overwrite = " --overwrite" * (block.first > 0)
-    last = block.first + len(block.values) - 1
+    last = block.first + len(block) - 1
     return SdmdError(
         f"{source.locate(0, 0)} has NaN or fill values at {count} point{'s' * (count > 1)} of "
         f"snapshot {record.number_in_archive(0)} that have values by snapshot "

@@ -6,7 +6,11 @@ import time
 from collections.abc import Iterator
 from types import FrameType
 
+from sdmd_cli.errors import Interrupted, Stopped
+
 INTERRUPT = "Ctrl-C"
+# Work that ends this soon after a request to stop is not given up.
+GRACE_SECONDS = 2.0
 
 
 class StopRequest:
@@ -15,6 +19,8 @@ class StopRequest:
     def __init__(self, max_time: float | None) -> None:
         self._deadline = None if max_time is None else time.monotonic() + max_time
         self._reason: str | None = None
+        self._seen_at: float | None = None
+        self._is_over = False
         for number in signal.SIGTERM, signal.SIGUSR1:
             signal.signal(number, self._note)
 
@@ -24,11 +30,18 @@ class StopRequest:
         return self._reason
 
     def is_set(self) -> bool:
-        return self.reason() is not None
+        return self._is_over or self.reason() is not None
+
+    def require_time(self) -> None:
+        """For long work that can be given up: raise if a request has waited long enough."""
+        if reason := self.reason():
+            self._seen_at = self._seen_at or time.monotonic()
+            if time.monotonic() - self._seen_at > GRACE_SECONDS:
+                raise stopped_by(reason, ". Run the same command again to go on.")
 
     def release_readers(self) -> None:
         """The loop is over; a thread that still waits for data may give up."""
-        self._reason = self._reason or "the end of the run"
+        self._is_over = True
 
     @staticmethod
     def ignore_from_now_on() -> None:
@@ -50,3 +63,7 @@ class StopRequest:
     def _note(self, number: int, frame: FrameType | None) -> None:
         name = INTERRUPT if number == signal.SIGINT else signal.Signals(number).name
         self._reason = self._reason or name
+
+
+def stopped_by(reason: str | None, rest: str) -> Stopped:
+    return (Interrupted if reason == INTERRUPT else Stopped)(f"Stopped by {reason}{rest}")

@@ -1,9 +1,11 @@
-"""A run in memory: starting one, loading one, saving it, and writing its results."""
+"""A run under way: starting one, loading one, saving it, and writing its results."""
 
 import json
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
+
+import numpy as np
 
 from sdmd_cli.console import Console, bytes_text
 from sdmd_cli.core.arrays import Array
@@ -22,24 +24,37 @@ from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.saved.record import RunRecord
 from sdmd_cli.job.saved.result import Run
 from sdmd_cli.job.saved.schema import record_to_json, settings_to_json
+from sdmd_cli.job.streaming.in_memory import MemoryStore
+from sdmd_cli.job.streaming.on_disk import DiskStore, Site
+from sdmd_cli.job.streaming.store import Store
 from sdmd_cli.job.streaming.weights import read_multiplier
 from sdmd_cli.sources.protocol import Contents
 from sdmd_cli.storage.atomic import replacing, writing
-from sdmd_cli.storage.checkpoint import Checkpoint, write_checkpoint
+from sdmd_cli.storage.checkpoint import Checkpoint
+from sdmd_cli.storage.checkpoint_writer import write_checkpoint
 from sdmd_cli.storage.history_file import EntryFile
 from sdmd_cli.storage.modes import write_modes
 from sdmd_cli.storage.tables import as_csv
 
 
+def new_store(
+    n_points: int, dtype: np.dtype[Any], plan: Plan, site: Site, is_fixed: bool = False
+) -> Store:
+    share = site.team.share(n_points)
+    if plan.panels:
+        return DiskStore(share, dtype, plan, site, is_fixed)
+    return MemoryStore(share, dtype, plan, site.team)
+
+
 @dataclass
 class RunState:
-    """All that a checkpoint holds, in memory; of the points, this worker's share."""
+    """All that a checkpoint holds; of the points, this worker's share."""
 
     record: RunRecord
     engine: Engine
-    points: PointState
+    store: Store
     fingerprint: Fingerprint
-    team: Team
+    site: Site
     threads: int
     control: Array | None = None
     # The count at which the checkpoint stands; None until this run has written or loaded one.
@@ -47,43 +62,49 @@ class RunState:
     is_new_here: bool = True  # whether what lies in the place is not yet from this state
 
     @classmethod
-    def fresh(cls, record: RunRecord, contents: Contents, plan: Plan, team: Team) -> Self:
-        settings, share = record.settings, team.share(record.n_points)
-        multiplier = read_multiplier(settings, record.fields, share)
-        factor = Factor.empty(
-            contents.dtype,
-            delays=settings.delays,
-            half_life=settings.half_life,
-            precision=contents.precision,
-            n_points=record.n_points,
+    def fresh(cls, record: RunRecord, contents: Contents, plan: Plan, site: Site) -> Self:
+        settings, dtype = record.settings, contents.dtype
+        store = new_store(record.n_points, dtype, plan, site)
+        store.set_points(
+            lambda points: PointState.fresh(
+                read_multiplier(settings, record.fields, points), len(points), dtype
+            )
         )
-        basis = Basis(len(share), contents.dtype, plan.threads, team, plan.capacity)
+        factor = record.empty_factor(contents)
         return cls(
             record,
-            Engine(basis, factor, settings.max_rank),
-            PointState.fresh(multiplier, len(share), contents.dtype),
-            Fingerprint.planned(record.n_points * contents.dtype.itemsize, contents.n_snapshots),
-            team,
+            Engine(Basis(store, site.team), factor, settings.max_rank),
+            store,
+            Fingerprint.planned(record.n_points * dtype.itemsize, contents.n_snapshots),
+            site,
             plan.threads,
         )
 
     @classmethod
-    def load(cls, checkpoint: Checkpoint, record: RunRecord, plan: Plan, team: Team) -> Self:
-        factor, share = checkpoint.factor, team.share(record.n_points)
-        basis = Basis(len(share), factor.rows.dtype, plan.threads, team, plan.capacity)
-        basis.resize(factor.size)
-        checkpoint.read("basis", share, out=basis.rows)
+    def load(cls, checkpoint: Checkpoint, record: RunRecord, plan: Plan, site: Site) -> Self:
+        factor, team = checkpoint.factor, site.team
+        store = new_store(record.n_points, factor.rows.dtype, plan, site)
+        store.load(checkpoint)
         return cls(
             record,
             Engine(
-                basis, factor, record.settings.max_rank, checkpoint.log() if team.is_root else None
+                Basis(store, team), factor, record.settings.max_rank, team.on_root(checkpoint.log)
             ),
-            PointState.load(checkpoint, share),
+            store,
             Fingerprint.from_json(record.fingerprint, team),
-            team,
+            site,
             plan.threads,
             n_saved=factor.n_snapshots,
         )
+
+    def move_to_disk(self, plan: Plan) -> None:
+        store = DiskStore(self.store.share, self.store.dtype, plan, self.site)
+        store.take_over(self.store)
+        self.engine.basis.storage = self.store = store
+
+    @property
+    def team(self) -> Team:
+        return self.site.team
 
     @property
     def factor(self) -> Factor:
@@ -132,7 +153,6 @@ class RunState:
         record = self.record
         record.fingerprint = self.fingerprint.to_json(self.team)
         record.output, record.beside_results = str(paths.directory.resolve()), paths.beside_results
-        arrays = {"basis": self.engine.basis.rows, **self.points.arrays()}
 
         def remove_stale_files() -> None:
             for path in (paths.modes, paths.spectrum) if self.is_new_here else ():
@@ -149,8 +169,7 @@ class RunState:
             self.factor,
             self.engine.log,
             self.control,
-            arrays,
-            record.n_points,
+            self.store.to_save(record.n_points),
             self.team,
             self.threads,
             before_commit=remove_stale_files,
@@ -161,8 +180,11 @@ class RunState:
     def write_results(self, paths: ResultPaths, solution: Solution | None) -> None:
         """Only the root has the solution."""
 
-        def expand(coordinates: Array, columns: slice) -> Array:
-            return self.points.in_input_units(coordinates, self.engine.basis.rows, columns)
+        def expand(coordinates: Array, points: range) -> Array:
+            if isinstance(self.store, DiskStore):
+                self.site.require_time()
+            rows, state = self.store.part(points)
+            return state.in_input_units(coordinates, rows)
 
         def write_spectrum() -> None:
             assert solution
@@ -171,7 +193,16 @@ class RunState:
 
         attributes = self._attributes(paths)
         shapes = self.record.shapes
-        write_modes(paths.modes, solution, shapes, attributes, expand, self.team, self.threads)
+        write_modes(
+            paths.modes,
+            solution,
+            shapes,
+            attributes,
+            expand,
+            self.team,
+            self.threads,
+            self.store.width,
+        )
         self.team.on_root(write_spectrum)
 
     def as_run(self, name: Path, memory: int | None) -> Run:

@@ -13,7 +13,7 @@ from sdmd_cli.storage.hdf5_output import split_by_field
 
 
 def read_multiplier(settings: Settings, fields: Sequence[Field], points: range) -> Array | None:
-    if not (settings.mask or settings.weights or settings.scale):
+    if not settings.is_weighted:
         return None
     select = settings.reading.select
     multiplier = np.ones(len(points))

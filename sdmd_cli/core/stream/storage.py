@@ -1,0 +1,81 @@
+"""Where the basis lies. The update sees it only through sweeps over tiles of points."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array
+from sdmd_cli.core.tiles import Tiles
+from sdmd_cli.errors import BasisFullError
+
+# A block of snapshots in whichever form its storage takes; it has a length.
+Block = Any
+# Gets a tile of Q, with any spare rows, and that tile of the block; returns a term of a sum.
+Kernel = Callable[[Array, Array], Array]
+
+
+class Storage(Protocol):
+    """One worker's columns of Q."""
+
+    keeps_block: bool  # whether what a kernel does to the block is still there at the next sweep
+
+    @property
+    def size(self) -> int:
+        """The rows of Q."""
+
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+
+    def sweep(
+        self, kernel: Kernel, flops: float, block: Block = None, size: int | None = None
+    ) -> Array:
+        """Add up the kernel over all tiles, in the order of `Tiles`; `flops` is its cost a point.
+
+        With `size`, the kernel leaves a new Q of that many rows in its tile.
+        """
+
+
+class MemoryStorage:
+    """Q and the block are arrays, which the kernels change in place."""
+
+    keeps_block = True
+
+    def __init__(
+        self, n_points: int, dtype: np.dtype[Any], threads: int, capacity: int | None = None
+    ) -> None:
+        """With a `capacity`, that many rows are reserved and never exceeded; else Q grows."""
+        self._reserved: Array = np.empty((capacity or 0, n_points), dtype)
+        self._may_grow = capacity is None
+        self.size = 0
+        self.tiles = Tiles(n_points, threads)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._reserved.dtype
+
+    @property
+    def rows(self) -> Array:
+        return self._reserved[: self.size]
+
+    def resize(self, size: int) -> None:
+        """Make Q `size` rows tall. The caller fills any new rows."""
+        if size > len(self._reserved):
+            if not self._may_grow:
+                raise BasisFullError(f"the basis needs {size} directions")
+            grown = np.empty((size + size // 4, self._reserved.shape[1]), self.dtype)
+            grown[: self.size] = self.rows
+            self._reserved = grown
+        self.size = size
+
+    def make_complex(self) -> None:
+        self._reserved = self.rows.astype(np.result_type(self.dtype, np.complex64))
+
+    def sweep(
+        self, kernel: Kernel, flops: float, block: Block = None, size: int | None = None
+    ) -> Array:
+        if size is not None:
+            self.resize(size)
+        rows = self._reserved
+        block = rows[:0] if block is None else block
+        return self.tiles.sum(lambda columns: kernel(rows[:, columns], block[:, columns]), flops)

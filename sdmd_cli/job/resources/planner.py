@@ -1,0 +1,248 @@
+"""Fitting a run to its memory: where the basis lies, the block size, and how the input is read."""
+
+import bisect
+from collections.abc import Callable
+from dataclasses import replace
+from math import gcd
+
+from sdmd_cli.console import bytes_text
+from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL, default_block_size
+from sdmd_cli.core.team import Team
+from sdmd_cli.core.tiles import TILE_WIDTH
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.job.resources.footprint import (
+    BYTES_PER_THREAD,
+    MODE_PIECE_BYTES,
+    USABLE_FRACTION,
+    Footprint,
+)
+from sdmd_cli.job.resources.machine import default_memory, default_threads, resident_bytes
+from sdmd_cli.job.resources.plan import Panels, Plan, Resources
+from sdmd_cli.job.saved.record import Settings
+from sdmd_cli.notes import Caution, Note
+from sdmd_cli.sources.grain import Grain, Pieces
+from sdmd_cli.sources.protocol import Contents, ReadCost, Source
+
+# The small algebra grows with the cube of the block size, and larger blocks gain nothing.
+MAX_BLOCK_SIZE = 512
+# Below this, turning the basis at every block costs more than keeping it on disk.
+USEFUL_BLOCK_SIZE = 16
+# On disk, every block reads the basis twice and writes it once, so blocks are larger.
+LARGER_ON_DISK = 2
+# Half a megabyte of each row; longer reads are no faster.
+MAX_TILES_A_STRIP = 32
+# Wider strips gain little, so they leave this part of the budget free.
+STRIPS_MARGIN = 0.1
+# Unless asked for, no more threads than take this part of the budget.
+THREADS_FRACTION = 0.15
+
+
+class Planner:
+    """Fits a run to its memory budget, or refuses it with what it would need."""
+
+    def __init__(
+        self,
+        contents: Contents,
+        settings: Settings,
+        resources: Resources,
+        team: Team,
+        source: Source | None,
+        held: int = 0,
+        other_bytes: int = 0,
+    ) -> None:
+        """`held` directions are in the basis already. Without a source nothing will be read, but
+        for one block of the size that `resources` name."""
+        self._contents, self._settings, self._resources = contents, settings, resources
+        self._source, self._held, self._team = source, held, team
+        n_points = -(-contents.n_points // team.size)
+        self._budget, self._origin = default_memory(team.on_this_node)
+        if resources.memory:
+            self._budget, self._origin = resources.memory, "--memory"
+        self._usable = int(self._budget * USABLE_FRACTION)
+        self._asked = resources.block_size
+        if source and self._asked:
+            self._asked = min(self._asked, MAX_BLOCK_SIZE)
+        self._usual_block = self._asked or default_block_size(settings.max_rank)
+        self._cost = source.cost(self._usual_block) if source else ReadCost()
+        per_thread = BYTES_PER_THREAD + MODE_PIECE_BYTES + self._cost.bytes_per_thread
+        affordable = max(int(THREADS_FRACTION * self._budget / per_thread), 1)
+        threads = resources.threads or min(default_threads(team), affordable)
+        self._needs = Footprint(
+            n_points,
+            contents.n_snapshots,
+            contents.dtype.itemsize,
+            settings.delays,
+            settings.is_weighted,
+            min(threads, max(n_points // TILE_WIDTH, 2)),
+            self._cost,
+            resident_bytes() + other_bytes,
+            n_blocks=2 if source else 1,
+        )
+        most = min(contents.n_points, contents.n_snapshots or contents.n_points)
+        kept = settings.max_rank + DIRECTIONS_ON_TRIAL if settings.max_rank else most
+        self._full_capacity = max(min(kept, most), held)
+        self._grows = settings.max_rank is None and source is not None
+
+    def unconstrained_bytes(self) -> int:
+        """What the run takes if the budget is no obstacle."""
+        needed = self._in_memory(self._full_capacity, self._usual_block)
+        return needed + self._cost.window * self._needs.window_step()
+
+    def plan(self, earlier_block_size: int | None = None) -> Plan:
+        """The same on all workers, as far as it has to be. A resumed run keeps its block size if
+        it can, and with that every bit of its result."""
+        team, where = self._team, self._resources.basis
+        where = "memory" if self._contents.n_points < team.size else where  # some have no share
+        plan = team.together(lambda: self._own_plan(earlier_block_size, where))
+        if len(set(team.gather(plan.panels is None))) > 1:
+            plan = team.together(lambda: self._own_plan(earlier_block_size, "disk"))
+        spare = plan.fallback.capacity if plan.fallback else 0
+        own = [plan.block_size, plan.capacity, spare]
+        block_size, capacity, spare = map(min, zip(*team.gather(own), strict=True))
+        plan = replace(plan, block_size=block_size, capacity=capacity)
+        if plan.fallback and spare > capacity:
+            return replace(
+                plan, fallback=replace(plan.fallback, block_size=block_size, capacity=spare)
+            )
+        return replace(plan, fallback=None)
+
+    def _own_plan(self, earlier: int | None, where: str | None) -> Plan:
+        given = self._asked or earlier
+        kinds = {
+            "memory": (self._in_memory, self._usual_block, self._memory_plan),
+            "disk": (self._on_disk, LARGER_ON_DISK * self._usual_block, self._disk_plan),
+        }
+        choices = [choice for kind, choice in kinds.items() if where in (None, kind)]
+        for least in [self._asked] if self._asked else [USEFUL_BLOCK_SIZE, 1]:
+            for needed, usual, make in choices:
+                block_size = self._largest_block(needed, given or usual)
+                if block_size >= min(least, given or usual):
+                    plan = make(block_size)
+                    if earlier and block_size != earlier and not self._asked:
+                        note = Note(f"the block size goes from {earlier} to {block_size}, to fit")
+                        plan = replace(plan, notes=(*plan.notes, note))
+                    return plan
+        smallest = self._asked or 1
+        capacity = self._least_capacity(smallest)
+        raise self._refusal(min(needed(capacity, smallest) for needed, _, _ in choices))
+
+    def _largest_block(self, needed: Callable[[int, int], int], wanted: int) -> int:
+        return _most(wanted, lambda b: needed(self._least_capacity(b), b), self._usable)
+
+    def _least_capacity(self, block_size: int) -> int:
+        """A growing basis is left room for some blocks, or it would be full at once."""
+        if not self._grows:
+            return self._full_capacity
+        return min(self._held + 4 * block_size, self._full_capacity)
+
+    def _rows(self, block_size: int) -> int:
+        if not self._source:
+            return self._asked or 0
+        return min(block_size, self._contents.n_snapshots or block_size)
+
+    def _in_memory(self, capacity: int, block_size: int) -> int:
+        return self._needs.in_memory(capacity, self._rows(block_size))
+
+    def _on_disk(self, capacity: int, block_size: int, tiles: int = 1) -> int:
+        return self._needs.on_disk(capacity, self._rows(block_size), tiles * TILE_WIDTH)
+
+    def _memory_plan(self, block_size: int) -> Plan:
+        needs, cost = self._needs, self._cost
+        capacity = _most(
+            self._full_capacity, lambda k: self._in_memory(k, block_size), self._usable
+        )
+        needed = self._in_memory(capacity, block_size)
+        window = cost.window and min(cost.window, (self._usable - needed) // needs.window_step())
+        reads, notes = 1, []
+        if window < cost.window:
+            window = window if window > block_size else 0
+            reads = -(-cost.steps_together // (window or block_size))
+            notes = self._rereading(reads, cost.cause, self.unconstrained_bytes())
+        fallback = None
+        if capacity < self._full_capacity and self._resources.basis != "memory":
+            if self._on_disk(capacity + 1, block_size) <= self._usable:
+                fallback = self._disk_plan(block_size)
+        return Plan(
+            needs.threads,
+            block_size,
+            capacity,
+            window,
+            Pieces(block_size, block_size * needs.n_points),
+            reads,
+            needed + window * needs.window_step(),
+            self._budget,
+            tuple(notes),
+            fallback=fallback,
+        )
+
+    def _disk_plan(self, block_size: int) -> Plan:
+        needs, rows = self._needs, max(self._rows(block_size), 1)
+        capacity = _most(self._full_capacity, lambda k: self._on_disk(k, block_size), self._usable)
+        roomy = self._usable - int(STRIPS_MARGIN * self._budget)
+        tiles = max(_most(MAX_TILES_A_STRIP, lambda t: self._on_disk(capacity, rows, t), roomy), 1)
+        needed = self._on_disk(capacity, block_size, tiles)
+        grain = self._source.grain() if self._source else Grain()
+        # Pieces are read between sweeps, so they have the panels' memory and what is left over.
+        in_panels = needs.panel_values(rows, tiles * TILE_WIDTH)
+        room = in_panels + (self._usable - needed) // needs.itemsize
+        together, thickness = self._cost.steps_together, min(grain.thickness, needs.n_points)
+        at_once = rows if together > 1 and rows * thickness <= room else min(together, rows)
+        pieces = Pieces(at_once, min(max(in_panels, at_once * thickness), room), grain)
+        reads, notes = 2, []
+        if self._settings.reading.is_stream:
+            reads = 1
+        elif not grain.is_plain:
+            across = -(-thickness * at_once // pieces.values)
+            along = 1 + (together - gcd(together, at_once)) / at_once
+            if total := self._contents.n_snapshots:
+                along = min(along, -(-total // at_once))
+            reads = round(across * along)
+            causes = [self._cost.cause] * (along > 1)
+            causes += [f"a layer of chunks has {thickness:,} points"] * (across > 1)
+            notes = self._rereading(reads, " and ".join(causes), self.unconstrained_bytes())
+        return Plan(
+            needs.threads,
+            block_size,
+            capacity,
+            0,
+            pieces,
+            reads,
+            needed + (pieces.values - in_panels) * needs.itemsize,
+            self._budget,
+            tuple(notes),
+            Panels(tiles * TILE_WIDTH, not grain.is_plain),
+        )
+
+    def _rereading(self, reads: int, cause: str, enough: int) -> list[Note]:
+        if reads < 2:
+            return []
+        return [
+            Caution(
+                f"{cause}, and within {bytes_text(self._budget)} of memory that means rereading "
+                f"the data about {reads} times. --memory {bytes_text(enough / USABLE_FRACTION)} "
+                "reads them once; so does a copy with time first and small chunks of one step "
+                "(h5repack, nccopy -c)"
+            )
+        ]
+
+    def _refusal(self, needed: int) -> SdmdError:
+        settings, cost = self._settings, self._cost
+        enough, ways = bytes_text(needed / USABLE_FRACTION), ["more --memory"]
+        if self._source and self._asked:
+            ways.append("a smaller --block-size")
+        if not self._held:
+            ways += ["a lower --max-rank"] + ["fewer --delays"] * bool(settings.delays)
+        if self._resources.basis == "memory":
+            ways += ["--basis disk", "several nodes with --mpi"]
+        elif 4 * (cost.fixed_bytes + cost.bytes_per_thread) > needed:
+            ways.append("a copy of the archive in smaller chunks, as each is read whole")
+        return SdmdError(
+            f"{self._contents.label} has {self._contents.n_points:,} values a snapshot, and at "
+            f"--max-rank {settings.max_rank or 'none'} needs {enough} of memory; {self._origin} "
+            f"allows {bytes_text(self._budget)}. Use {', or '.join(ways)}"
+        )
+
+
+def _most(limit: int, needed: Callable[[int], int], available: int) -> int:
+    """The largest number up to `limit` that needs no more than is available; 0 if none."""
+    return bisect.bisect(range(1, limit + 1), available, key=needed)
