@@ -20,8 +20,8 @@ lint: $(VENV)/.has-lint  ## Check style (ruff) and types (mypy)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-soak: $(VENV)/.has-sdmd  ## Kill runs 200 times at random; each must end bit-identical
-	$(BIN)/python -m tests.soak --kills 200
+soak: $(VENV)/.has-sdmd  ## Kill runs 1,000 times at random; each must end bit-identical
+	$(BIN)/python -m tests.soak --kills 1000
 
 bench: $(VENV)/.has-bench  ## Time sdmd beside PyDMD and others; ONLY="standard mpi" picks parts
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m tests.benchmarks $(ONLY)

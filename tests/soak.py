@@ -1,4 +1,7 @@
-"""Kill runs at random instants; each must still end bit-identical to an uninterrupted one."""
+"""Kill runs at random instants; each must still end bit-identical to an uninterrupted one.
+
+Each attempt keeps the basis in memory, on disk or in --scratch, whatever the one before did.
+"""
 
 import argparse
 import random
@@ -57,6 +60,13 @@ def soak(folder, kills, seed):
     started = time.monotonic()
     sdmd(*run, "-o", whole)
     duration = time.monotonic() - started
+    scratch = folder / "scratch"
+    scratch.mkdir()
+    storage = {
+        "in memory": [],
+        "on disk": ["--basis", "disk"],
+        "in --scratch": ["--basis", "disk", "--scratch", scratch],
+    }
     phases, runs = Counter(), 0
     while phases.total() < kills:
         for _ in range(min(rng.randint(1, 4), kills - phases.total())):
@@ -66,19 +76,21 @@ def soak(folder, kills, seed):
                 if resumes
                 else [*run, "-o", output]
             )
-            if phase := kill_once(arguments, output, rng, duration):
-                phases[phase] += 1
-        sdmd(*run, "-o", output)
+            where = rng.choice(list(storage))
+            if phase := kill_once([*arguments, *storage[where]], output, rng, duration):
+                phases[f"{where}, {phase}"] += 1
+        sdmd(*run, "-o", output, *rng.choice(list(storage.values())))
         assert_identical(whole, output)
         assert sorted(path.name for path in output.iterdir()) == FILES
+        assert not any(scratch.iterdir())
         shutil.rmtree(output)
         runs += 1
-    return SimpleNamespace(kills=phases.total(), runs=runs, phases=dict(phases))
+    return SimpleNamespace(kills=phases.total(), runs=runs, phases=dict(sorted(phases.items())))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=200)
+    parser.add_argument("--kills", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:

@@ -1,4 +1,4 @@
-"""python -m tests.benchmarks [PART...]. Needs 10 GB in TMPDIR and 16 GB of memory."""
+"""python -m tests.benchmarks [PART...]. Needs 15 GB in TMPDIR and 16 GB of memory."""
 
 import importlib.util
 import os
@@ -11,7 +11,7 @@ import numpy as np
 from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL
 from tests.benchmarks.accuracy import accuracy
 from tests.benchmarks.archives import HARMONICS, Archive
-from tests.benchmarks.harness import Bench, print_table, processor_ticks, target
+from tests.benchmarks.harness import REPEATS, Bench, print_table, processor_ticks, target
 from tests.cli import command, table
 
 STANDARD = Archive()
@@ -157,6 +157,25 @@ def memory(bench):
     bench.discard(archives["NPY"])
 
 
+def disk(bench):
+    """4,000,000 × 200 float32 with the basis on disk, at the default ranks"""
+    large = replace(STANDARD, n_points=4_000_000, n_snapshots=200, dtype="float32")
+    small = replace(large, n_points=400_000)
+    cases = {
+        "4,000,000 points, free memory": (large,),
+        "4,000,000 points, --memory 300M": (large, "--memory", "300M"),
+        "400,000 points, --memory 300M": (small, "--memory", "300M"),
+    }
+    commands = {name: bench.sdmd(*each, rank="auto", max_rank=64) for name, each in cases.items()}
+    timings = bench.side_by_side(commands, dict.fromkeys(commands, min(REPEATS, 3)))
+    print_table(HEADER, [row(name, timings[name], each[0]) for name, each in cases.items()])
+    free, bounded, fewer = timings.values()
+    target("peak memory, MB", bounded.megabytes, at_most=300)
+    target("time over that with free memory", bounded.seconds / free.seconds, at_most=2.5)
+    target("memory, ten times the points", bounded.megabytes / fewer.megabytes, at_most=1.1)
+    bench.discard(large, small)
+
+
 def history(bench):
     """What the history and the verdict cost"""
     short = replace(STANDARD, n_points=20_000, n_snapshots=3000, dtype="float32")
@@ -254,7 +273,19 @@ def startup(bench):
 
 PARTS = {
     part.__name__: part
-    for part in (standard, scaling, ordinary, layouts, memory, history, mpi, piv, startup, accuracy)
+    for part in (
+        standard,
+        scaling,
+        ordinary,
+        layouts,
+        memory,
+        disk,
+        history,
+        mpi,
+        piv,
+        startup,
+        accuracy,
+    )
 }
 
 if __name__ == "__main__":

@@ -6,27 +6,36 @@ import pytest
 
 from sdmd_cli.core.team import Team
 from sdmd_cli.job.resources import machine
-from tests.cli import modes, refused, saved_snapshots, sdmd
+from sdmd_cli.job.resources.machine import resident_bytes
+from sdmd_cli.job.resources.plan import Resources
+from sdmd_cli.job.resources.planner import Planner
+from sdmd_cli.job.saved.record import Settings
+from sdmd_cli.sources.factory import open_source
+from sdmd_cli.sources.protocol import ReadOptions
+from tests.cli import assert_identical, modes, npy_bytes, refused, saved_snapshots, sdmd
 
 
 def test_what_cannot_fit_is_refused_at_once():
     with h5py.File("a.h5", "w") as file:
         file.create_dataset("u", (100, 10**6, 10**6), float, chunks=(1, 100, 100))
-    refused(
-        "run",
-        "a.h5",
-        says=["needs 5", "T of memory", "address-space limit", "--select", "--max-rank", "--mpi"],
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30)),
-    )
+    limited = {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30))}
+    says = ["needs 5", "T of memory", "address-space limit", "--max-rank", "--basis disk", "--mpi"]
+    refused("run", "a.h5", "--basis", "memory", says=says, **limited)
+    refused("run", "a.h5", says=["basis on disk", "P in a.sdmd", "--scratch", "--max-rank"])
 
 
-def test_direct_algorithm_stops_with_a_checkpoint_when_full():
-    np.save("a.npy", np.random.default_rng(0).standard_normal((200, 50_000), np.float32))
-    arguments = ["a.npy", "--max-rank", "none", "--block-size", 10, "--rank", 3, "--threads", 2]
-    refused("run", *arguments, "--memory", "160M", says=["--max-rank none", "more --memory"])
+def test_a_growing_basis_moves_to_disk_when_the_memory_is_full():
+    data = np.random.default_rng(0).standard_normal((200, 50_000), np.float32)
+    np.save("a.npy", data)
+    options = ["--max-rank", "none", "--block-size", 10, "--rank", 3, "--threads", 2]
+    tight = ["--memory", "160M"]
+    says = ["--max-rank none", "more --memory"]
+    refused("run", "a.npy", *options, *tight, "--basis", "memory", says=says)
     assert 0 < saved_snapshots("a.sdmd") < 200
     sdmd("resume", "a.sdmd")
     assert modes("a.sdmd")["n_snapshots"] == 200
+    assert "kept on disk" in sdmd("run", "-", *options, *tight, stdin=npy_bytes(*data)).stderr
+    assert_identical("a.sdmd", "stdin.sdmd")
 
 
 def test_rereading_is_announced():
@@ -35,6 +44,27 @@ def test_rereading_is_announced():
     assert "rereading" in said
     assert "--memory" in said
     assert "rereading" not in sdmd("info", "a.npy", "--time-axis", 1, "--memory", "2G").stderr
+
+
+@pytest.mark.parametrize(
+    ("chunks", "fewest", "most"),
+    # Blocks of 128; and 1 GB of points, of which 60 to 170 MB are held at a time.
+    [((1, 8, 64, 64), 1, 1), ((512, 1, 8, 8), 4, 4), ((1, 512, 4, 4), 6, 18)],
+)
+def test_reads_of_the_archive_for_a_basis_on_disk(chunks, fewest, most):
+    with h5py.File("a.h5", "w") as file:
+        file.create_dataset("u", (512,) * 4, "f4", chunks=chunks, compression="gzip")
+    planner = Planner(*planning("a.h5", memory=resident_bytes() + (170 << 20)))
+    plan = planner.plan()
+    assert plan.panels.copies_blocks
+    assert fewest <= plan.archive_reads <= most
+    assert any(f"about {plan.archive_reads} times" in n.text for n in plan.notes) == (most > 1)
+
+
+def planning(path, **resources):
+    settings = Settings(ReadOptions((path,)), max_rank=64)
+    source = open_source(settings.reading)
+    return source.contents, settings, Resources(**resources), Team(), source
 
 
 @pytest.mark.parametrize(

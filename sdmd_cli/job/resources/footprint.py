@@ -10,7 +10,7 @@ UNCOUNTED_BYTES = 16 << 20
 # BLAS's packing buffers and a stack; then the tiles, or a piece of the modes being written.
 BYTES_PER_THREAD, MODE_PIECE_BYTES = 3 << 20, 9 << 20
 # A row of the table of checksums, in the forms that it takes on its way into a checkpoint.
-BYTES_PER_STRIP = 400
+BYTES_PER_STRIP = 300
 # 300M then holds whether M is read as 2²⁰ or as 10⁶.
 USABLE_FRACTION = 0.95
 

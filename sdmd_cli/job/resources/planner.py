@@ -143,8 +143,15 @@ class Planner:
     def _in_memory(self, capacity: int, block_size: int) -> int:
         return self._needs.in_memory(capacity, self._rows(block_size))
 
-    def _on_disk(self, capacity: int, block_size: int, tiles: int = 1) -> int:
-        return self._needs.on_disk(capacity, self._rows(block_size), tiles * TILE_WIDTH)
+    def _on_disk(self, capacity: int, block_size: int) -> int:
+        """At the least. Narrow strips take less, until their checksums outweigh them."""
+        return min(self._by_strip(capacity, block_size).values())
+
+    def _by_strip(self, capacity: int, block_size: int) -> dict[int, int]:
+        strips = (tiles * TILE_WIDTH for tiles in range(1, MAX_TILES_A_STRIP + 1))
+        return {
+            each: self._needs.on_disk(capacity, self._rows(block_size), each) for each in strips
+        }
 
     def _memory_plan(self, block_size: int) -> Plan:
         needs, cost = self._needs, self._cost
@@ -157,7 +164,8 @@ class Planner:
         if window < cost.window:
             window = window if window > block_size else 0
             reads = -(-cost.steps_together // (window or block_size))
-            notes = self._rereading(reads, cost.cause, self.unconstrained_bytes())
+            way = _more_memory(self.unconstrained_bytes(), "once")
+            notes = _rereading(reads, f"{cost.cause}, and {self._within_budget}", way)
         fallback = None
         if capacity < self._full_capacity and self._resources.basis != "memory":
             if self._on_disk(capacity + 1, block_size) <= self._usable:
@@ -178,12 +186,12 @@ class Planner:
     def _disk_plan(self, block_size: int) -> Plan:
         needs, rows = self._needs, max(self._rows(block_size), 1)
         capacity = _most(self._full_capacity, lambda k: self._on_disk(k, block_size), self._usable)
-        roomy = self._usable - int(STRIPS_MARGIN * self._budget)
-        tiles = max(_most(MAX_TILES_A_STRIP, lambda t: self._on_disk(capacity, rows, t), roomy), 1)
-        needed = self._on_disk(capacity, block_size, tiles)
+        by_strip = self._by_strip(capacity, block_size)
+        roomy = max(self._usable - STRIPS_MARGIN * self._budget, min(by_strip.values()))
+        strip, needed = max(each for each in by_strip.items() if each[1] <= roomy)
         grain = self._source.grain() if self._source else Grain()
         # Pieces are read between sweeps, so they have the panels' memory and what is left over.
-        in_panels = needs.panel_values(rows, tiles * TILE_WIDTH)
+        in_panels = needs.panel_values(rows, strip)
         room = in_panels + (self._usable - needed) // needs.itemsize
         together, thickness = self._cost.steps_together, min(grain.thickness, needs.n_points)
         at_once = rows if together > 1 and rows * thickness <= room else min(together, rows)
@@ -197,9 +205,14 @@ class Planner:
             if total := self._contents.n_snapshots:
                 along = min(along, -(-total // at_once))
             reads = round(across * along)
-            causes = [self._cost.cause] * (along > 1)
-            causes += [f"a layer of chunks has {thickness:,} points"] * (across > 1)
-            notes = self._rereading(reads, " and ".join(causes), self.unconstrained_bytes())
+            if across > 1:
+                enough = self._budget + (at_once * thickness - pieces.values) * needs.itemsize
+                cause = f"a layer of chunks has {thickness:,} points, and {self._within_budget}"
+                notes = _rereading(reads, cause, _more_memory(enough, "fewer times"))
+            else:
+                cause = f"{self._cost.cause}, and in blocks of {block_size}"
+                larger = f"A larger --block-size, up to {MAX_BLOCK_SIZE}, reads them fewer times"
+                notes = _rereading(reads, cause, larger * (block_size < MAX_BLOCK_SIZE))
         return Plan(
             needs.threads,
             block_size,
@@ -210,20 +223,12 @@ class Planner:
             needed + (pieces.values - in_panels) * needs.itemsize,
             self._budget,
             tuple(notes),
-            Panels(tiles * TILE_WIDTH, not grain.is_plain),
+            Panels(strip, not grain.is_plain),
         )
 
-    def _rereading(self, reads: int, cause: str, enough: int) -> list[Note]:
-        if reads < 2:
-            return []
-        return [
-            Caution(
-                f"{cause}, and within {bytes_text(self._budget)} of memory that means rereading "
-                f"the data about {reads} times. --memory {bytes_text(enough / USABLE_FRACTION)} "
-                "reads them once; so does a copy with time first and small chunks of one step "
-                "(h5repack, nccopy -c)"
-            )
-        ]
+    @property
+    def _within_budget(self) -> str:
+        return f"within {bytes_text(self._budget)} of memory"
 
     def _refusal(self, needed: int) -> SdmdError:
         settings, cost = self._settings, self._cost
@@ -241,6 +246,16 @@ class Planner:
             f"--max-rank {settings.max_rank or 'none'} needs {enough} of memory; {self._origin} "
             f"allows {bytes_text(self._budget)}. Use {', or '.join(ways)}"
         )
+
+
+def _more_memory(enough: int, how_often: str) -> str:
+    return f"--memory {bytes_text(enough / USABLE_FRACTION)} reads them {how_often}"
+
+
+def _rereading(reads: int, cause: str, way: str) -> list[Note]:
+    copy = "A copy with time first and small chunks of one step (h5repack, nccopy -c) is read once"
+    text = f"{cause} that means rereading the data about {reads} times. "
+    return [Caution(text + ". ".join(filter(None, [way, copy])))] if reads > 1 else []
 
 
 def _most(limit: int, needed: Callable[[int], int], available: int) -> int:
