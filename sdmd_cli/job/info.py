@@ -9,6 +9,7 @@ import numpy as np
 
 from sdmd_cli.console import Console
 from sdmd_cli.core.team import Team
+from sdmd_cli.core.tiles import cut
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.resources.disk import DiskNeed
 from sdmd_cli.job.resources.plan import Plan, Resources
@@ -17,7 +18,7 @@ from sdmd_cli.job.saved.directory import CHECKPOINT_NAME, find_checkpoint
 from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.saved.record import Settings
 from sdmd_cli.job.saved.schema import record_from_json, settings_to_json
-from sdmd_cli.job.streaming.weights import read_multiplier
+from sdmd_cli.job.streaming.weights import largest_chunk, read_multiplier
 from sdmd_cli.notes import Caution
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import Contents, Source
@@ -40,7 +41,7 @@ def inspect_inputs(
 ) -> dict[str, Any]:
     source = open_source(replace(settings.reading, dt_is_given=dt is not None))
     contents, count = source.contents, source.contents.n_snapshots
-    planner = Planner(contents, settings, resources, Team(), source)
+    planner = Planner(contents, settings, resources, Team(), source, 0, 0, largest_chunk(settings))
     plan, notes = None, list(contents.notes)
     try:
         plan = planner.plan()
@@ -95,7 +96,9 @@ def _probe(source: Source, settings: Settings, plan: Plan) -> int | None:
         return None
     n_points, masked = contents.n_points, 0
     counted = n_points if n_points <= MAX_POINTS_COUNTED else POINTS_AT_ONCE
-    for points in plan.pieces.grain.pieces(range(counted), min(POINTS_AT_ONCE, plan.pieces.values)):
+    for points in cut(
+        range(counted), min(POINTS_AT_ONCE, max(plan.pieces.values, plan.points_at_once))
+    ):
         values = np.empty((1, len(points)), contents.dtype)
         for snapshot in contents.n_snapshots - 1, 0:
             source.read(range(snapshot, snapshot + 1), points, values)

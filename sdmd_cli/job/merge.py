@@ -321,7 +321,7 @@ def _empty_state(
     settings = replace(record.settings, max_rank=max_rank or capacity)
     as_blocks = replace(resources, block_size=largest)
     plan = Planner(contents, settings, as_blocks, team, None, other_bytes=history).plan()
-    site = Site(scratch_for(resources.scratch, paths.checkpoint, team), team)
+    site = Site(scratch_for(resources.scratch, paths.checkpoint, team), team, console)
     rank = record.solving.rank
     require_room(contents, settings, rank, plan, 0, paths, site.scratch, team, console)
     announce(plan, site.scratch, resources, console)

@@ -14,7 +14,7 @@ from sdmd_cli.core.team import Team
 from sdmd_cli.core.tiles import single_threaded_blas
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.job.info import reading_summary
-from sdmd_cli.job.resources.disk import announce
+from sdmd_cli.job.resources.disk import announce, require_scratch_room
 from sdmd_cli.job.resources.machine import reuse_freed_memory
 from sdmd_cli.job.resources.plan import Resources
 from sdmd_cli.job.resources.planner import Planner
@@ -59,11 +59,14 @@ def project(
     contents, factor = source.contents, result.factor
     _require_like_the_run(source, result)
     settings = replace(
-        result.record.settings, max_rank=result.record.settings.max_rank or factor.size
+        result.record.settings,
+        reading=reading,
+        max_rank=result.record.settings.max_rank or factor.size,
     )
     plan = Planner(contents, settings, resources, Team(), source, factor.size).plan()
     console.say(f"Reading {reading_summary(contents, None)}.")
-    site = Site(Scratch(resources.scratch or output.parent), Team())
+    site = Site(Scratch(resources.scratch or output.parent), Team(), console)
+    require_scratch_room(contents, settings, plan, site.scratch)
     announce(plan, site.scratch, resources, console)
     with claimed_files([output], result, overwrite, contents.files):
         source.prepare(plan.threads, plan.window)

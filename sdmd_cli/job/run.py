@@ -34,6 +34,7 @@ from sdmd_cli.job.streaming.loop import Loop, Pacing, resume_command
 from sdmd_cli.job.streaming.on_disk import Site
 from sdmd_cli.job.streaming.signals import StopRequest, stopped_by
 from sdmd_cli.job.streaming.state import RunState
+from sdmd_cli.job.streaming.weights import largest_chunk
 from sdmd_cli.solving import Method, SolveOptions
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import Contents, ReadOptions, Source
@@ -283,14 +284,19 @@ class Job:
         earlier_block_size: int | None = None,
     ) -> Plan:
         resources = self.resources if source else replace(self.resources, block_size=None)
+
+        def chunk() -> int:
+            """A run that goes on has its mask and weights already."""
+            return 0 if earlier_block_size else largest_chunk(settings)
+
         planner = self.team.together(
-            lambda: Planner(contents, settings, resources, self.team, source, held)
+            lambda: Planner(contents, settings, resources, self.team, source, held, 0, chunk())
         )
         return planner.plan(earlier_block_size)
 
     def _site(self, paths: ResultPaths) -> Site:
         scratch = scratch_for(self.resources.scratch, paths.checkpoint, self.team)
-        return Site(scratch, self.team, self.stop.require_time)
+        return Site(scratch, self.team, self.console, self.stop.require_time)
 
     def _introduce(self, contents: Contents, dt: float | None) -> None:
         self.console.say(f"Reading {reading_summary(contents, dt)}.")
@@ -358,7 +364,8 @@ class Job:
             reason = next(filter(None, self.team.gather(self.stop.reason())))
             stopped = stopped_by(
                 reason,
-                f". All snapshots are saved in {paths.handle}. To write the modes, run:\n  "
+                f". All snapshots are saved in {paths.handle}, but its modes and spectrum are "
+                "missing or out of date. To write the modes, run:\n  "
                 + resume_command(paths, self.team, self.resources.as_options()),
             )
             stopped.on_all_workers = True

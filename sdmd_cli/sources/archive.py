@@ -16,9 +16,9 @@ from sdmd_cli.sources.formats.contiguous import ContiguousArray
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.packing import Packing
 from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
-from sdmd_cli.sources.grain import Grain, Layers
+from sdmd_cli.sources.grain import Chunking, Grain, fortran_chunk
 from sdmd_cli.sources.protocol import Contents, ReadCost, ReadOptions
-from sdmd_cli.sources.selection import field_boxes
+from sdmd_cli.sources.selection import Brick, field_boxes
 from sdmd_cli.sources.timing.segments import Arrangement
 from sdmd_cli.sources.timing.timeline import timeline_of
 from sdmd_cli.sources.window import WindowedArray
@@ -99,8 +99,10 @@ class Archive:
         ):
             chunks = self._chunks(ref)
             space = [a for a in range(len(ref.shape)) if a not in (axes.time, axes.trajectory)]
-            extents = [1 if ref.region or not chunks else chunks[axis] for axis in space]
-            fields.append(Layers.of(axes.selection, tuple(extents)))
+            chunk = tuple(1 if ref.region or not chunks else chunks[axis] for axis in space)
+            if ref.fortran_order:
+                chunk = fortran_chunk(tuple(ref.shape[axis] for axis in space))
+            fields.append(Chunking.of(axes.selection, chunk))
             is_plain &= not (chunks or (ref.fortran_order and len(space) > 1))
             is_plain &= self._steps_stored_together(ref, number) == 1
             with contextlib.suppress(UnwrittenError):  # reading will say which snapshot
@@ -111,7 +113,7 @@ class Archive:
         self._files = OpenFiles(ThreadPoolExecutor(threads) if threads > 1 else None)
         self._window, self._open = window, {}
 
-    def read(self, snapshots: range, points: range, out: Array) -> int:
+    def read(self, snapshots: range, points: range | Brick, out: Array) -> int:
         first, step = self._taken.start, self._taken.step
         stop = min(first + snapshots.stop * step, self._taken.stop)
         positions = range(first + snapshots.start * step, stop, snapshots.step * step)

@@ -35,6 +35,10 @@ def read_point_values(
     return values
 
 
+def chunk_size(option: str, text: str) -> int:
+    return prod(OpenFiles().variable(find_array(text, [option])).chunks() or [0])
+
+
 def read_table(option: str, text: str) -> Array:
     """Inputs over time, a row a step; a vector is one input."""
     ref = find_array(text, ["control", "inputs", "u"])

@@ -13,6 +13,7 @@ from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.refs import StoredField
 from sdmd_cli.sources.grain import Grain
 from sdmd_cli.sources.protocol import Contents, ReadCost, ReadOptions
+from sdmd_cli.sources.selection import Brick
 from sdmd_cli.sources.timing.segments import Arrangement, arrange
 
 POLL_SECONDS = 0.1
@@ -58,7 +59,7 @@ class Follower:
     def prepare(self, threads: int, window: int) -> None:
         self._threads = threads
 
-    def read(self, snapshots: range, points: range, out: Array) -> int:
+    def read(self, snapshots: range, points: range | Brick, out: Array) -> int:
         """An error among the newest files waits until the good ones before them are taken."""
         try:
             if not self._error:

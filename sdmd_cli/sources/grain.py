@@ -1,5 +1,6 @@
 """Which points of a snapshot come from the disk together, and reading by pieces that fit that."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import prod
@@ -9,35 +10,56 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.tiles import cut
 from sdmd_cli.sources.protocol import Source
-from sdmd_cli.sources.selection import Index, shape_of
+from sdmd_cli.sources.selection import Box, Brick, Index, field_boxes, shape_of
+
+# Handed out at a time, so that what is made from them takes little memory.
+RUN_VALUES = 1 << 17
 
 
 @dataclass(frozen=True)
-class Layers:
-    """A field's points in order, as stretches that no chunk reaches out of."""
+class Chunking:
+    """A field's chunks, as they lie in the snapshot after --select."""
 
-    size: int
-    positions: range = range(1)  # as stored, of the first axis along which a chunk extends
-    extent: int = 1  # of a chunk along it
-    inner: int = 1  # the points for each of the positions
+    positions: tuple[range, ...]  # as stored, along each axis
+    extents: tuple[int, ...]  # of a stored chunk
 
     @classmethod
-    def of(cls, selection: Index, chunk: tuple[int, ...]) -> "Layers":
-        size = prod(shape_of(selection))
-        for axis, (positions, extent) in enumerate(zip(selection, chunk, strict=True)):
-            if isinstance(positions, range) and len(positions) > 1 and extent > abs(positions.step):
-                return cls(size, positions, extent, prod(shape_of(selection[axis + 1 :])))
-        return cls(size)
+    def of(cls, selection: Index, chunk: tuple[int, ...]) -> "Chunking":
+        kept = [(p, n) for p, n in zip(selection, chunk, strict=True) if isinstance(p, range)]
+        return cls(tuple(p for p, _ in kept), tuple(n for _, n in kept))
 
     @property
-    def thickness(self) -> int:
-        return self.inner * min(-(-self.extent // abs(self.positions.step)), len(self.positions))
+    def shape(self) -> list[int]:
+        pairs = zip(self.positions, self.extents, strict=True)
+        return [min(-(-n // abs(p.step)), len(p)) for p, n in pairs]
 
-    def edge_before(self, point: int) -> int:
-        at, step = point // self.inner % len(self.positions), self.positions.step
-        within = self.positions[at] % self.extent
-        back = min((within if step > 0 else self.extent - 1 - within) // abs(step), at)
-        return (point // self.inner - back) * self.inner
+    def parts(self, box: Box, most: int) -> Iterator[Box]:
+        """Of up to `most` points, long along the last axes, and of whole chunks if one fits."""
+        shape = [min(n, len(axis)) for n, axis in zip(self.shape, box, strict=True)]
+        for axis in range(len(shape)):
+            shape[axis] = min(shape[axis], max(most // prod(shape[axis + 1 :]), 1))
+        for axis in reversed(range(len(shape))):
+            shape[axis] = min(shape[axis] * (most // prod(shape)), len(box[axis]))
+        return itertools.product(*map(self._along, range(len(box)), box, shape))
+
+    def _along(self, axis: int, span: range, length: int) -> Iterator[range]:
+        positions, extent, start = self.positions[axis], self.extents[axis], span.start
+        while start < span.stop:
+            stop = min(start + length, span.stop)
+            if stop < span.stop:
+                within = positions[stop] % extent
+                back = (within if positions.step > 0 else extent - 1 - within) // abs(
+                    positions.step
+                )
+                stop -= back if stop - back > start else 0
+            yield range(start, stop)
+            start = stop
+
+
+def fortran_chunk(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """What to take for the chunk of a snapshot in Fortran's order: a column."""
+    first = next((axis for axis, length in enumerate(shape) if length > 1), 0)
+    return tuple(length if axis == first else 1 for axis, length in enumerate(shape))
 
 
 @dataclass(frozen=True)
@@ -45,29 +67,11 @@ class Grain:
     """How a source takes to being read a range of points at a time."""
 
     is_plain: bool = True  # a range costs no more than its own bytes
-    fields: tuple[Layers, ...] = ()
+    fields: tuple[Chunking, ...] = ()
 
     @property
-    def thickness(self) -> int:
-        return max((field.thickness for field in self.fields), default=1)
-
-    def pieces(self, points: range, width: int) -> Iterator[range]:
-        """Ranges up to this wide, which end where chunks do unless a layer is wider still."""
-        start = points.start
-        while start < points.stop:
-            stop = min(start + width, points.stop)
-            if stop < points.stop and (edge := self._edge_before(stop)) > start:
-                stop = edge
-            yield range(start, stop)
-            start = stop
-
-    def _edge_before(self, point: int) -> int:
-        offset = 0
-        for field in self.fields:
-            if point < offset + field.size:
-                return offset + field.edge_before(point - offset)
-            offset += field.size
-        return point
+    def chunk_points(self) -> int:
+        return max((prod(field.shape) for field in self.fields), default=1)
 
 
 @dataclass(frozen=True)
@@ -81,13 +85,34 @@ class Pieces:
     def read(
         self, source: Source, snapshots: range, points: range
     ) -> Iterator[tuple[range, range, Array]]:
-        """Some snapshots, some points, and their values, which are valid until the next piece."""
+        """Some snapshots, some points, and their values, which are valid until the next ones."""
         rows = max(self.values // max(len(points), 1) // self.rows, 1) * self.rows
         rows = min(rows, len(snapshots))
         width = min(self.values // rows, len(points))
         buffer = np.empty(rows * width, source.contents.dtype)
         for part in cut(snapshots, rows):
-            for piece in self.grain.pieces(points, width):
+            for piece in self._pieces(source, points, width):
                 values = buffer[: len(part) * len(piece)].reshape(len(part), len(piece))
-                count = source.read(part, piece, values)
-                yield part[:count], piece, values[:count]
+                count, column = source.read(part, piece, values), 0
+                runs = [piece] if isinstance(piece, range) else _runs(piece, source)
+                for run in (each for whole in runs for each in cut(whole, RUN_VALUES // rows + 1)):
+                    yield part[:count], run, values[:count, column : column + len(run)]
+                    column += len(run)
+
+    def _pieces(self, source: Source, points: range, width: int) -> Iterator[range | Brick]:
+        if self.grain.is_plain or width == len(points):
+            yield from cut(points, max(width, 1))
+            return
+        for number, box, _ in field_boxes(source.contents.fields, points):
+            yield from (Brick(number, part) for part in self.grain.fields[number].parts(box, width))
+
+
+def _runs(brick: Brick, source: Source) -> Iterator[range]:
+    """The brick's points, in as few ranges as can be."""
+    fields = source.contents.fields
+    shape, offset = fields[brick.field].shape, sum(each.size for each in fields[: brick.field])
+    last = max((a for a, span in enumerate(brick.box) if len(span) < shape[a]), default=0)
+    length = prod(shape_of(brick.box[last:]))
+    for corner in itertools.product(*brick.box[:last], *(span[:1] for span in brick.box[last:])):
+        start = offset + sum(at * prod(shape[axis + 1 :]) for axis, at in enumerate(corner))
+        yield range(start, start + length)

@@ -9,6 +9,7 @@ from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.archive import Archive
 from sdmd_cli.sources.grain import Grain
 from sdmd_cli.sources.protocol import ArchivePosition, ReadCost
+from sdmd_cli.sources.selection import Brick
 from sdmd_cli.sources.timing.calendars import comparable
 from sdmd_cli.sources.timing.timeline import TOLERATED_VARIATION, shortest_decimal
 
@@ -49,13 +50,13 @@ class PairedArchives:
 
     def grain(self) -> Grain:
         grains = (side.grain() for side in self._sides)
-        return max(grains, key=lambda each: (not each.is_plain, each.thickness))
+        return max(grains, key=lambda each: (not each.is_plain, each.chunk_points))
 
     def prepare(self, threads: int, window: int) -> None:
         for side in self._sides:
             side.prepare(threads, window)
 
-    def read(self, snapshots: range, points: range, out: Array) -> int:
+    def read(self, snapshots: range, points: range | Brick, out: Array) -> int:
         snapshots = range(self.contents.n_snapshots or 0)[
             snapshots.start : snapshots.stop : snapshots.step
         ]

@@ -13,6 +13,7 @@ from sdmd_cli.sources.times import Times
 
 if TYPE_CHECKING:
     from sdmd_cli.sources.grain import Grain
+    from sdmd_cli.sources.selection import Brick
 
 STANDARD_INPUT = "-"
 
@@ -159,7 +160,7 @@ class Source(Protocol):
     def prepare(self, threads: int, window: int) -> None:
         """Set the resources for the reads to come."""
 
-    def read(self, snapshots: range, points: range, out: Array) -> int:
+    def read(self, snapshots: range, points: "range | Brick", out: Array) -> int:
         """Fill the rows of `out` with these points of these snapshots, missing values as NaN.
 
         Where `position.follows_previous`, the snapshot -1 can be read too.

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from math import prod
 from types import EllipsisType
 
@@ -12,6 +13,17 @@ Index = tuple[int | range, ...]
 Box = tuple[range, ...]
 
 _INTEGER = re.compile(r"[-+]?[0-9]{1,18}")
+
+
+@dataclass(frozen=True)
+class Brick:
+    """A box of one field's points."""
+
+    field: int
+    box: Box
+
+    def __len__(self) -> int:
+        return prod(map(len, self.box))
 
 
 def parse_selection(text: str) -> list[int | slice | EllipsisType]:
@@ -104,8 +116,11 @@ def boxes(shape: tuple[int, ...], start: int, stop: int) -> Iterator[Box]:
             start += end - within
 
 
-def field_boxes(fields: Sequence[Field], points: range) -> Iterator[tuple[int, Box, slice]]:
+def field_boxes(fields: Sequence[Field], points: range | Brick) -> Iterator[tuple[int, Box, slice]]:
     """For a share of the stacked fields: (field number, box in it, its columns in the share)."""
+    if isinstance(points, Brick):
+        yield points.field, points.box, slice(0, len(points))
+        return
     offset = column = 0
     for number, field in enumerate(fields):
         start, stop = max(points.start - offset, 0), min(points.stop - offset, field.size)

@@ -10,17 +10,22 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.sources.formats.boxes import read_index
 from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES, ContiguousArray
 from sdmd_cli.sources.formats.npy import Header
-from sdmd_cli.sources.selection import Index, boxes, narrow, shape_of
+from sdmd_cli.sources.protocol import Field
+from sdmd_cli.sources.selection import Brick, Index, field_boxes, narrow, shape_of
 
 
 class Spool:
     """A snapshot that is received but not kept is written over by the next."""
 
     def __init__(
-        self, file: BinaryIO, writing: Callable[[], AbstractContextManager[None]], index: Index
+        self,
+        file: BinaryIO,
+        writing: Callable[[], AbstractContextManager[None]],
+        field: Field,
+        index: Index,
     ) -> None:
         """`writing` turns a failed write into a message. `index` is --select."""
-        self._file, self._writing, self._index = file, writing, index
+        self._file, self._writing, self._field, self._index = file, writing, field, index
         self.restart(0)
 
     @property
@@ -51,15 +56,12 @@ class Spool:
         self._kept.append(ContiguousArray(path, self._end, shape, dtype, fortran_order))
         self._end += snapshot.data_bytes
 
-    def read(self, snapshots: range, points: range, out: Array) -> int:
+    def read(self, snapshots: range, points: range | Brick, out: Array) -> int:
         arrays = self._kept[snapshots.start - self._first : snapshots.stop - self._first]
-        column = 0
-        for box in boxes(shape_of(self._index), points.start, points.stop):
-            index, size = narrow(self._index, box), int(np.prod(shape_of(box)))
+        for _, box, columns in field_boxes([self._field], points):
             for array, row in zip(arrays, out, strict=False):
                 with np.errstate(all="ignore"):  # a wrong --raw type gives signalling NaN
-                    read_index(array, index, row[column : column + size].reshape(shape_of(box)))
-            column += size
+                    read_index(array, narrow(self._index, box), row[columns].reshape(shape_of(box)))
         return len(arrays)
 
     def _write(self, data: memoryview) -> None:

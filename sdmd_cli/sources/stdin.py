@@ -15,9 +15,9 @@ from sdmd_cli.core.arrays import Array, precision_of, working_dtype
 from sdmd_cli.errors import Cancelled, SdmdError, UsageError
 from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES
 from sdmd_cli.sources.formats.npy import Header, TruncatedError, read_header
-from sdmd_cli.sources.grain import Grain
+from sdmd_cli.sources.grain import Chunking, Grain, fortran_chunk
 from sdmd_cli.sources.protocol import ArchivePosition, Contents, Field, ReadCost, ReadOptions
-from sdmd_cli.sources.selection import as_slice, resolve_selection, shape_of
+from sdmd_cli.sources.selection import Brick, as_slice, resolve_selection, shape_of
 from sdmd_cli.sources.spool import Spool
 
 LABEL = "standard input"
@@ -95,18 +95,20 @@ class StandardInput:
         return ReadCost(fixed_bytes=held + 2 * SCRATCH_BYTES, bytes_unless_spooled=snapshots)
 
     def grain(self) -> Grain:
-        return Grain()
+        if not self._first.fortran_order or len(self._shape) < 2 or self._must_hold(self._first):
+            return Grain()
+        return Grain(False, (Chunking.of(self._selection, fortran_chunk(self._shape)),))
 
     def spool_into(
         self, file: BinaryIO, writing: Callable[[], contextlib.AbstractContextManager[None]]
     ) -> None:
         """From now on, the latest block can be read again, and by any range of points."""
-        self._spool = Spool(file, writing, self._selection)
+        self._spool = Spool(file, writing, self.contents.fields[0], self._selection)
 
     def prepare(self, threads: int, window: int) -> None:
         """A stream is read as it comes."""
 
-    def read(self, snapshots: range, points: range, out: Array) -> int:
+    def read(self, snapshots: range, points: range | Brick, out: Array) -> int:
         def convert(row: int, values: Array | Header) -> None:
             assert not isinstance(values, Header)
             with np.errstate(all="ignore"):  # a wrong --raw type gives signalling NaN

@@ -36,15 +36,14 @@ def write_modes(
     expand: Expander,
     team: Team,
     threads: int,
-    widest: int,
 ) -> None:
-    """Only the root has the solution; the others get its modes, to the bit. No more than
-    `widest` points are expanded at once."""
+    """Only the root has the solution; the others get its modes, to the bit."""
     vectors = [solution.mode_coordinates, solution.offset_coordinates] if solution else [None] * 2
     agreed = team.agree([np.zeros(0) if each is None else each for each in vectors])
     groups = {name: v for name, v in zip(["modes", "offset"], agreed, strict=True) if v.size}
     share = team.share(sum(map(prod, shapes.values())))
-    width = min(max(PIECE_BYTES // (16 * len(groups["modes"])), 256), widest)
+    # The modes and the basis for a piece. Its width is the same wherever the basis lies.
+    width = max(PIECE_BYTES // (16 * max(groups["modes"].shape)), 256)
 
     def lay_out(file: File) -> list[int]:
         assert solution

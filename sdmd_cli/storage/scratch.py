@@ -37,7 +37,7 @@ class Scratch:
         except OSError as error:
             raise SdmdError(
                 f"a scratch file in {self.folder} cannot be written: {error.strerror or error}. "
-                "Make room there, or give --scratch on another disk"
+                "Check the space and permissions there, or give --scratch on another disk"
             ) from None
 
     def remove_all_but(self, in_use: Path | None) -> None:

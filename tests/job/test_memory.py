@@ -47,18 +47,17 @@ def test_rereading_is_announced():
 
 
 @pytest.mark.parametrize(
-    ("chunks", "fewest", "most"),
-    # Blocks of 128; and 1 GB of points, of which 60 to 170 MB are held at a time.
-    [((1, 8, 64, 64), 1, 1), ((512, 1, 8, 8), 4, 4), ((1, 512, 4, 4), 6, 18)],
+    ("chunks", "reads"),
+    [((1, 8, 64, 64), 1), ((512, 1, 8, 8), 4), ((1, 512, 4, 4), 1)],  # in blocks of 128
 )
-def test_reads_of_the_archive_for_a_basis_on_disk(chunks, fewest, most):
+def test_reads_of_the_archive_for_a_basis_on_disk(chunks, reads):
     with h5py.File("a.h5", "w") as file:
         file.create_dataset("u", (512,) * 4, "f4", chunks=chunks, compression="gzip")
     planner = Planner(*planning("a.h5", memory=resident_bytes() + (170 << 20)))
     plan = planner.plan()
     assert plan.panels.copies_blocks
-    assert fewest <= plan.archive_reads <= most
-    assert any(f"about {plan.archive_reads} times" in n.text for n in plan.notes) == (most > 1)
+    assert plan.archive_reads == reads
+    assert any(f"about {plan.archive_reads} times" in n.text for n in plan.notes) == (reads > 1)
 
 
 def planning(path, **resources):

@@ -152,6 +152,16 @@ def test_a_pipe_is_spooled(stream, options):
     assert files_in("disk") == RESULTS
 
 
+def test_chunks_of_the_weights_count():
+    with h5py.File("w.h5", "w") as file:
+        file.create_dataset("w", (8_000_000,), float, chunks=True)
+        file.create_dataset("one", (8_000_000,), float, chunks=(8_000_000,))
+    np.lib.format.open_memmap("a.npy", "w+", "f4", (3, 8_000_000))
+    arguments = ["a.npy", "--memory", "200M", "--weights"]
+    refused("run", *arguments, "w.h5:one", says="smaller chunks")
+    refused("run", *arguments, "w.h5:w", says="never written")  # so they did fit
+
+
 def test_resumes_in_either_kind_of_storage():
     arguments = ["run", *OPTIONS, *masked_weighted_fields()]
     sdmd(*arguments, "-o", "whole")
@@ -249,7 +259,7 @@ def test_goes_to_disk_by_itself_and_says_so():
     np.save("a.npy", waves(300_000, 30, noise=0.1).astype("f4"))
     facts = json.loads(sdmd("info", "a.npy", "--memory", "150M", "--json").stdout)
     assert (facts["basis"], facts["archive_reads"]) == ("disk", 2)
-    assert "kept on disk in a.sdmd" in sdmd("run", "a.npy", "--memory", "150M").stderr
+    assert "is kept on disk" in sdmd("run", "a.npy", "--memory", "150M").stderr
     written = sum(path.stat().st_size for path in Path("a.sdmd").iterdir())
     assert written < facts["disk_bytes"] < 3 * written
     found, expected = modes("a.sdmd")["eigenvalues"], planted([0.031, 0.062, 0.093])

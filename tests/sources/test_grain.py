@@ -1,25 +1,46 @@
+from collections import Counter
+from unittest import mock
+
+import h5py
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sdmd_cli.sources.grain import Grain, Layers
-from sdmd_cli.sources.selection import resolve_selection
+from sdmd_cli.sources.factory import open_source
+from sdmd_cli.sources.formats.boxes import cells
+from sdmd_cli.sources.formats.hdf5.chunked import ChunkedArray
+from sdmd_cli.sources.grain import Pieces
+from sdmd_cli.sources.protocol import ReadOptions
+from sdmd_cli.sources.selection import parse_selection
 
-SHAPE = (7, 6, 5)
+DATA = np.arange(2.0 * 7 * 6 * 5).reshape(2, 7, 6, 5)
 
 
 @given(
-    st.tuples(*(st.integers(1, n) for n in SHAPE)),
-    st.sampled_from([":", "1:", "::-1", "::2,1:", "3", "5:0:-2,:,1", "2:3"]),
-    st.integers(0, 40),
+    st.tuples(*(st.integers(1, n) for n in DATA.shape[1:])),
+    st.sampled_from([":", "1:", "::-1", "::2,1:", "3", "5:0:-2,:,1", "2:3", "1,2,3"]),
+    st.integers(1, 90),
 )
-def test_pieces_cut_no_chunk_when_a_layer_fits(chunk, select, spare):
-    selection = resolve_selection(select, SHAPE)
-    corners = np.indices(SHAPE) // np.reshape(chunk, (3, 1, 1, 1))
-    chunks = np.ravel_multi_index(corners, SHAPE)[np.ix_(*map(np.ravel, selection))].ravel()
-    both = np.append(chunks, chunks + 1000)
-    grain = Grain(False, (Layers.of(selection, chunk),) * 2)
-    pieces = list(grain.pieces(range(len(both)), grain.thickness + spare))
-    assert [point for piece in pieces for point in piece] == list(range(len(both)))
-    assert max(map(len, pieces)) <= grain.thickness + spare
-    assert sum(len(set(both[piece])) for piece in pieces) == len(set(both))
+def test_pieces_read_each_chunk_once_if_one_fits(chunk, select, width):
+    with h5py.File("a.h5", "w") as file:
+        for name, values in ("u", DATA), ("v", -DATA):
+            file.create_dataset(name, data=values, chunks=(1, *chunk))
+    source = open_source(ReadOptions(("a.h5",), ("u", "v"), time_axis=0, select=select))
+    taken = DATA[(slice(None), *parse_selection(select))].reshape(2, -1)
+    found, grain = np.zeros((2, 2 * taken.shape[1])), source.grain()
+    pieces = Pieces(1, width, grain).read(source, range(2), range(found.shape[1]))
+    with mock.patch.object(
+        ChunkedArray, "read", autospec=True, side_effect=ChunkedArray.read
+    ) as read:
+        for snapshots, points, values in pieces:
+            found[np.ix_(snapshots, points)] += values
+    calls = [call.args for call in read.call_args_list]
+    reads = Counter(
+        (array.dataset.name, corner)
+        for array, box, _ in calls
+        for corner, _, _ in cells(box, array.chunks)
+    )
+    calls[0][0].dataset.file.close()
+    np.testing.assert_array_equal(found, np.hstack([taken, -taken]))
+    assert max(out.size for _, _, out in calls) <= width
+    assert max(reads.values()) == 1 or width < grain.chunk_points

@@ -18,6 +18,7 @@ from sdmd_cli.sources.formats.hdf5 import chunked
 from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.selection import as_slice
+from tests.cli import refused
 from tests.sources.test_hdf5_values import NAN, RAMP, save, snapshots, whole
 
 TYPES = ["?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f2", "f4", "f8", "c8", "c16"]
@@ -180,3 +181,10 @@ def test_external_storage(monkeypatch):
     Path("run/1.bin").unlink()
     with pytest.raises(SdmdError, match=r"1.bin, which is missing"):
         snapshots("run/a.h5")
+
+
+def test_a_field_without_any_chunk_is_not_zeros():
+    with h5py.File("a.h5", "w") as file:
+        file["u"] = np.random.default_rng(0).random((9, 40))
+        file.create_dataset("v", (9, 40), float, chunks=(1, 10))
+    refused("run", "a.h5", "-d", "u", "-d", "v", says=["a.h5:/v", "never written"])

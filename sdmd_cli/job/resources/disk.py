@@ -4,6 +4,7 @@ import os
 import shutil
 from collections import Counter
 from dataclasses import dataclass
+from math import prod
 from pathlib import Path
 from typing import Self
 
@@ -43,9 +44,7 @@ class DiskNeed:
         earlier = basis * (count is None or count > plan.block_size)
         scratch = 0, 0, 0
         if plan.panels:
-            rows = min(plan.block_size, count or plan.block_size)
-            is_copied = plan.panels.copies_blocks or settings.reading.is_stream
-            spool = is_copied * rows * n * contents.compact_dtype.itemsize
+            spool = _spool_bytes(contents, settings, plan)
             kept = spool + basis * (not is_shared)
             scratch = spool + basis + earlier, kept, kept
         # During an update, a save, and the writing of the modes.
@@ -54,6 +53,14 @@ class DiskNeed:
     @property
     def total(self) -> int:
         return max(map(sum, zip(self.scratch, self.checkpoint, self.modes, strict=True)))
+
+
+def _spool_bytes(contents: Contents, settings: Settings, plan: Plan) -> int:
+    """A pipe is spooled as it comes, before --select."""
+    values = contents.n_points * bool(plan.panels and plan.panels.copies_blocks)
+    values += prod(contents.fields[0].stored_shape) * settings.reading.is_stream
+    rows = min(plan.block_size, contents.n_snapshots or plan.block_size)
+    return rows * values * contents.compact_dtype.itemsize
 
 
 def scratch_for(asked: Path | None, checkpoint: Path, team: Team) -> Scratch:
@@ -66,7 +73,7 @@ def announce(plan: Plan, scratch: Scratch, resources: Resources, console: Consol
     if plan.panels and not resources.basis:
         console.note(
             f"the basis does not fit in {bytes_text(plan.budget)} of memory, and is kept on disk "
-            f"in {scratch.folder}"
+            f"in {scratch.folder.absolute()}"
         )
     for note in plan.notes:
         console.tell(note)
@@ -101,6 +108,24 @@ def require_room(
         console.warn(f"if the data have {plan.capacity} directions, this run needs {lack}")
 
 
+def require_scratch_room(
+    contents: Contents, settings: Settings, plan: Plan, scratch: Scratch
+) -> None:
+    """For a pass over the snapshots that leaves the basis as it is."""
+    states = 2 * contents.n_points * (contents.dtype.itemsize + 9)
+    needed = states + _spool_bytes(contents, settings, plan)
+    free = shutil.disk_usage(_nearest_existing(scratch.folder)).free
+    if plan.panels and needed > free:
+        raise SdmdError(
+            f"with the basis on disk, this needs {bytes_text(needed)} in {scratch.folder}, where "
+            f"{bytes_text(free)} is free. Make room, or use another --scratch"
+        )
+
+
+def _nearest_existing(folder: Path) -> Path:
+    return next(each for each in [folder, *folder.absolute().parents] if each.exists())
+
+
 def _shortage(
     need: DiskNeed, paths: ResultPaths, scratch: Scratch, team: Team, is_resumed: bool
 ) -> str:
@@ -114,7 +139,7 @@ def _shortage(
         places.append((paths.directory, list(need.modes)))
     own = []
     for folder, sizes in places:
-        existing = next(each for each in [folder, *folder.absolute().parents] if each.exists())
+        existing = _nearest_existing(folder)
         disk = f"{os.uname().nodename} {existing.stat().st_dev}"
         own.append([disk, str(folder), shutil.disk_usage(existing).free, sizes])
     claims = [claim for each in team.gather(own) for claim in each]

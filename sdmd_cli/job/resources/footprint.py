@@ -11,6 +11,8 @@ UNCOUNTED_BYTES = 16 << 20
 BYTES_PER_THREAD, MODE_PIECE_BYTES = 3 << 20, 9 << 20
 # A row of the table of checksums, in the forms that it takes on its way into a checkpoint.
 BYTES_PER_STRIP = 300
+# Reading a mask or weights takes this many arrays of the points that are read.
+ARRAYS_FOR_WEIGHTS = 8
 # 300M then holds whether M is read as 2²⁰ or as 10⁶.
 USABLE_FRACTION = 0.95
 
@@ -28,6 +30,7 @@ class Footprint:
     cost: ReadCost
     taken: int  # already, or by something else
     n_blocks: int  # held at once, with the basis in memory
+    weights_chunk: int  # the points in a chunk of the mask or the weights
 
     def in_memory(self, k: int, b: int) -> int:
         # The latest snapshot, old and new; masks; the multiplier.
@@ -43,6 +46,8 @@ class Footprint:
             + self.itemsize
             * (self.panel_values(b, strip) + self.threads * (strip * (k + 6) + terms))
             + BYTES_PER_STRIP * self.n_points // strip
+            # That chunk is inflated whole, and a quarter of it is used at a time.
+            + 8 * self.weights_chunk * (3 + ARRAYS_FOR_WEIGHTS // 4)
         )
 
     def panel_values(self, b: int, strip: int) -> int:

@@ -44,6 +44,7 @@ class Plan:
     capacity: int  # rows of the basis
     window: int
     pieces: Pieces  # in which the archive is read, where a block need not be whole
+    points_at_once: int  # of a mask or weights
     archive_reads: int
     memory_bytes: int
     budget: int

@@ -11,6 +11,7 @@ from sdmd_cli.core.team import Team
 from sdmd_cli.core.tiles import TILE_WIDTH
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.resources.footprint import (
+    ARRAYS_FOR_WEIGHTS,
     BYTES_PER_THREAD,
     MODE_PIECE_BYTES,
     USABLE_FRACTION,
@@ -49,10 +50,12 @@ class Planner:
         source: Source | None,
         held: int = 0,
         other_bytes: int = 0,
+        weights_chunk: int = 0,
     ) -> None:
         """`held` directions are in the basis already. Without a source nothing will be read, but
-        for one block of the size that `resources` name."""
+        for one block of the size that `resources` name. `weights_chunk` is in points."""
         self._contents, self._settings, self._resources = contents, settings, resources
+        self._weights_chunk = weights_chunk
         self._source, self._held, self._team = source, held, team
         n_points = -(-contents.n_points // team.size)
         self._budget, self._origin = default_memory(team.on_this_node)
@@ -77,6 +80,7 @@ class Planner:
             self._cost,
             resident_bytes() + other_bytes,
             n_blocks=2 if source else 1,
+            weights_chunk=weights_chunk,
         )
         most = min(contents.n_points, contents.n_snapshots or contents.n_points)
         kept = settings.max_rank + DIRECTIONS_ON_TRIAL if settings.max_rank else most
@@ -176,6 +180,7 @@ class Planner:
             capacity,
             window,
             Pieces(block_size, block_size * needs.n_points),
+            needs.n_points,
             reads,
             needed + window * needs.window_step(),
             self._budget,
@@ -193,21 +198,21 @@ class Planner:
         # Pieces are read between sweeps, so they have the panels' memory and what is left over.
         in_panels = needs.panel_values(rows, strip)
         room = in_panels + (self._usable - needed) // needs.itemsize
-        together, thickness = self._cost.steps_together, min(grain.thickness, needs.n_points)
-        at_once = rows if together > 1 and rows * thickness <= room else min(together, rows)
-        pieces = Pieces(at_once, min(max(in_panels, at_once * thickness), room), grain)
+        together, chunk = self._cost.steps_together, min(grain.chunk_points, needs.n_points)
+        at_once = rows if together > 1 and rows * chunk <= room else min(together, rows)
+        pieces = Pieces(at_once, min(max(in_panels, at_once * chunk), room), grain)
         reads, notes = 2, []
         if self._settings.reading.is_stream:
             reads = 1
         elif not grain.is_plain:
-            across = -(-thickness * at_once // pieces.values)
+            across = -(-chunk * at_once // pieces.values)
             along = 1 + (together - gcd(together, at_once)) / at_once
             if total := self._contents.n_snapshots:
                 along = min(along, -(-total // at_once))
             reads = round(across * along)
             if across > 1:
-                enough = self._budget + (at_once * thickness - pieces.values) * needs.itemsize
-                cause = f"a layer of chunks has {thickness:,} points, and {self._within_budget}"
+                enough = self._budget + (at_once * chunk - pieces.values) * needs.itemsize
+                cause = f"a chunk has {chunk:,} points, and {self._within_budget}"
                 notes = _rereading(reads, cause, _more_memory(enough, "fewer times"))
             else:
                 cause = f"{self._cost.cause}, and in blocks of {block_size}"
@@ -219,6 +224,7 @@ class Planner:
             capacity,
             0,
             pieces,
+            max(in_panels // ARRAYS_FOR_WEIGHTS, self._weights_chunk // 4, strip),
             reads,
             needed + (pieces.values - in_panels) * needs.itemsize,
             self._budget,
@@ -239,8 +245,8 @@ class Planner:
             ways += ["a lower --max-rank"] + ["fewer --delays"] * bool(settings.delays)
         if self._resources.basis == "memory":
             ways += ["--basis disk", "several nodes with --mpi"]
-        elif 4 * (cost.fixed_bytes + cost.bytes_per_thread) > needed:
-            ways.append("a copy of the archive in smaller chunks, as each is read whole")
+        elif 4 * (cost.fixed_bytes + cost.bytes_per_thread + 24 * self._weights_chunk) > needed:
+            ways.append("inputs in smaller chunks, as each is read whole")
         return SdmdError(
             f"{self._contents.label} has {self._contents.n_points:,} values a snapshot, and at "
             f"--max-rank {settings.max_rank or 'none'} needs {enough} of memory; {self._origin} "

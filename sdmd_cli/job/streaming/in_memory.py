@@ -23,8 +23,6 @@ from sdmd_cli.storage.checkpoint_writer import PointArrays
 class MemoryStore(MemoryStorage):
     """See `Store`. Blocks are read whole, each while the one before is worked on."""
 
-    width = RANGE_WIDTH
-
     def __init__(self, share: range, dtype: np.dtype[Any], plan: Plan, team: Team) -> None:
         super().__init__(len(share), dtype, plan.threads, plan.capacity)
         self.share, self._block_size, self._team = share, plan.block_size, team
@@ -48,7 +46,7 @@ class MemoryStore(MemoryStorage):
             return {"basis": rows, **state.arrays()}
 
         forms = {name: (array.dtype, len(array)) for name, array in read(self.share).items()}
-        return PointArrays(forms, n_points, read, self.width)
+        return PointArrays(forms, n_points, read, RANGE_WIDTH)
 
     def blocks(
         self,

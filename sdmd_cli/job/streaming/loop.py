@@ -265,7 +265,7 @@ class Loop:
                 if is_missing
                 else "To go on"
             )
-            text += f"\n{self._saved()} {how}, run:\n  {self._resume_command()}"
+            text += f"\n{self._saved()} {how}, run:\n  {self._resume_command(error)}"
             text += " --missing previous" * is_missing
         elif is_missing:
             text += " To fill them in, give --missing previous or --missing zero; or use --mask."
@@ -287,10 +287,11 @@ class Loop:
             text += f" The stream has to start again at snapshot {record.number_in_archive(count)}."
         return text
 
-    def _resume_command(self) -> str:
+    def _resume_command(self, error: SdmdError | None = None) -> str:
         is_stream = self.state.record.settings.reading.is_stream
         options = " -" * is_stream + " --follow" * self.pacing.follow
-        return resume_command(self.paths, self.state.team, options + self.resources.as_options())
+        options += self.resources.as_options() * (not isinstance(error, BasisFullError))
+        return resume_command(self.paths, self.state.team, options)
 
 
 def resume_command(paths: ResultPaths, team: Team, options: str) -> str:

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.stream.storage import Kernel
 from sdmd_cli.core.team import Team
 from sdmd_cli.core.tiles import TILE_WIDTH, Tiles, cut, in_order
-from sdmd_cli.errors import BasisFullError
+from sdmd_cli.errors import BasisFullError, Stopped
 from sdmd_cli.job.resources.plan import Plan
 from sdmd_cli.job.saved.fingerprint import Fingerprint
 from sdmd_cli.job.saved.point_state import PointState
@@ -30,8 +31,6 @@ from sdmd_cli.storage.matrices import FileMatrix, Forms
 from sdmd_cli.storage.scratch import Scratch
 
 Outcome = TypeVar("Outcome")
-# Reading a mask or weights takes several arrays of that many points.
-ARRAYS_WHILE_FILLING = 8
 
 
 @dataclass(frozen=True)
@@ -40,6 +39,7 @@ class Site:
 
     scratch: Scratch
     team: Team
+    console: Console
     require_time: Callable[[], None] = lambda: None  # raises `Stopped` to break long work off
 
 
@@ -76,7 +76,7 @@ class DiskStore:
         self._plan, self._panels, self._site, self._is_fixed = plan, plan.panels, site, is_fixed
         self._tiles = Tiles(len(share), 1)
         self._files = self._settled = _Files()  # the latest, and those before the update under way
-        self._may_stop = True
+        self._may_stop, self._has_said_so = True, False
 
     @property
     def size(self) -> int:
@@ -87,11 +87,11 @@ class DiskStore:
         self._files = self._settled = _Files(checkpoint.lend(), checkpoint.factor.size)
 
     def set_points(self, points_at: Callable[[range], PointState]) -> None:
-        width = max(self._plan.pieces.values // ARRAYS_WHILE_FILLING, self.width)
-        self._fill(lambda points: points_at(points).arrays(), width)
+        self._fill(lambda points: points_at(points).arrays(), self._plan.points_at_once)
 
     def take_over(self, other: Store) -> None:
-        self._fill(other.to_save(0).read, other.width)
+        arrays = other.to_save(0)
+        self._fill(arrays.read, arrays.width)
         self._files = self._settled = replace(self._files, size=other.size)
 
     def part(self, points: range) -> tuple[Array, PointState]:
@@ -123,7 +123,7 @@ class DiskStore:
         def prepare() -> None:
             if isinstance(source, StandardInput):
                 source.spool_into(scratch.new_file(), scratch.writing)
-            elif self._panels.copies_blocks:
+            if self._panels.copies_blocks:
                 self._copy = BlockCopy(source, self.share, self._plan.pieces, scratch)
 
         self._site.team.together(prepare)
@@ -137,9 +137,9 @@ class DiskStore:
         def read(points: range, out: Array) -> None:
             source.read(snapshots, points, out)
 
-        if self._copy:
-            self._finish(self._copy.take(snapshots))
         with self._updating(may_stop=not isinstance(source, StandardInput)):
+            if self._copy:
+                self._finish(self._copy.take(snapshots))
             yield Snapshots(
                 len(block),
                 source.contents.dtype,
@@ -290,8 +290,14 @@ class DiskStore:
         def checked() -> Iterator[Outcome]:
             for step in steps:
                 yield step
-                if self._may_stop:
+                try:
                     self._site.require_time()
+                except Stopped:
+                    if self._may_stop:
+                        raise
+                    if not self._has_said_so:
+                        self._site.console.note("the block from the pipe is finished first")
+                    self._has_said_so = True
 
         return self._site.team.in_step(checked())
 

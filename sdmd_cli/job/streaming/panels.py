@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.tiles import Tiles
+from sdmd_cli.core.tiles import Tiles, cut
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.saved.fingerprint import Fingerprint, digest
 from sdmd_cli.job.saved.point_state import PointState
@@ -16,6 +16,9 @@ from sdmd_cli.sources.grain import Pieces
 from sdmd_cli.sources.protocol import Source
 from sdmd_cli.storage.matrices import FileMatrix
 from sdmd_cli.storage.scratch import Scratch
+
+# They stay in the cache while they are converted and transposed.
+VALUES_AT_ONCE = 1 << 16
 
 
 @dataclass
@@ -79,28 +82,33 @@ class BlockCopy:
 
     def take(self, snapshots: range) -> Iterator[None]:
         """Copy these snapshots, by pieces that follow the chunks; yields after each."""
-        wide = self._source.contents.dtype
-        form = 0, self._dtype, len(snapshots), self._share
-        self._matrix = FileMatrix(self._file, self._scratch.folder, *form)
-        for part, points, values in self._pieces.read(self._source, snapshots, self._share):
-            for row, exact in enumerate(values, part.start - snapshots.start):
-                with np.errstate(all="ignore"):
-                    stored = exact.astype(self._dtype, copy=False)
-                if self._dtype != wide and not _is_same(stored, exact):
-                    self._dtype = wide  # it is scaled, or another field has more digits
-                    yield from self.take(snapshots)
-                    return
-                with self._scratch.writing():
-                    self._matrix.write(points, stored[None], row)
+        self._groups: dict[range, None] = {}
+        everything = range(len(snapshots) * len(self._share))
+        self._values = FileMatrix(self._file, self._scratch.folder, 0, self._dtype, 1, everything)
+        for part, points, exact in self._pieces.read(self._source, snapshots, self._share):
+            with np.errstate(all="ignore"):
+                stored = exact.T.astype(self._dtype, order="C", copy=False)
+            if self._dtype != exact.dtype and not _is_same(stored.T, exact):
+                self._dtype = exact.dtype  # it is scaled, or another field has more digits
+                yield from self.take(snapshots)
+                return
+            rows = range(part.start - snapshots.start, part.stop - snapshots.start)
+            self._groups[rows] = None
+            with self._scratch.writing():
+                self._values.write(self._place(rows, points), stored.reshape(1, -1))
             yield
 
     def read(self, points: range, out: Array) -> None:
-        if self._dtype == out.dtype:
-            self._matrix.read(points, out)
-            return
-        buffer = np.empty((1, len(points)), self._dtype)
-        for row, values in enumerate(out):
-            values[...] = self._matrix.read(points, buffer, row)[0]
+        for rows in self._groups:
+            for part in cut(points, max(VALUES_AT_ONCE // len(rows), 1)):
+                values = self._values.read(self._place(rows, part)).reshape(len(part), len(rows))
+                column = part.start - points.start
+                out[rows.start : rows.stop, column : column + len(part)] = values.T
+
+    def _place(self, rows: range, points: range) -> range:
+        """Snapshots that are read together lie point by point, so that few writes take a piece."""
+        start = rows.start * len(self._share) + (points.start - self._share.start) * len(rows)
+        return range(start, start + len(points) * len(rows))
 
 
 def _is_same(stored: Array, exact: Array) -> bool:

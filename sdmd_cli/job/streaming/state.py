@@ -201,7 +201,6 @@ class RunState:
             expand,
             self.team,
             self.threads,
-            self.store.width,
         )
         self.team.on_root(write_spectrum)
 

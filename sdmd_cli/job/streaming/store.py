@@ -19,7 +19,6 @@ class Store(storage.Storage, Protocol):
     """All workers make each call together, except `part`."""
 
     share: range
-    width: int  # the most points to ask for in one `part`
 
     def load(self, checkpoint: Checkpoint) -> None: ...
 

@@ -7,9 +7,15 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.job.saved.record import Settings
-from sdmd_cli.sources.array_files import read_point_values
+from sdmd_cli.sources.array_files import chunk_size, read_point_values
 from sdmd_cli.sources.protocol import Field
 from sdmd_cli.storage.hdf5_output import split_by_field
+
+
+def largest_chunk(settings: Settings) -> int:
+    """In points, among the mask and the weights."""
+    given = [("mask", settings.mask), ("weights", settings.weights)]
+    return max((chunk_size(option, text) for option, texts in given for text in texts), default=0)
 
 
 def read_multiplier(settings: Settings, fields: Sequence[Field], points: range) -> Array | None:

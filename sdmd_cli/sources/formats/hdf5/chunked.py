@@ -70,7 +70,11 @@ class ChunkedArray(LibraryArray):
                 out[target] = self._gap
 
     def _has(self, corner: tuple[int, ...]) -> bool:
-        return _is_written(self.dataset, corner)
+        return self._has_any and _is_written(self.dataset, corner)
+
+    @functools.cached_property
+    def _has_any(self) -> bool:
+        return _has_index(self.dataset)
 
     @functools.cached_property
     def _ends(self) -> list[int]:
@@ -178,6 +182,8 @@ def written_chunks(dataset: Dataset) -> set[tuple[int, ...]] | None:
     """The corners of the chunks that exist; None if all do."""
     if _is_complete(dataset):
         return None
+    if not _has_index(dataset):
+        return set()
     # HDF5 2.0 lists wrong corners if the one unlimited axis is not the first.
     if _growing_axis(dataset):
         return {at for at in itertools.product(*_corners(dataset)) if _is_written(dataset, at)}
@@ -200,6 +206,11 @@ def _is_complete(dataset: Dataset) -> bool:
     if dataset.file.swmr_mode:
         return False
     return bool(dataset.id.get_num_chunks() == prod(map(len, _corners(dataset))))
+
+
+def _has_index(dataset: Dataset) -> bool:
+    """Before the first chunk there is none, and HDF5 then gives any chunk a size at random."""
+    return bool(dataset.id.get_num_chunks())
 
 
 def _is_written(dataset: Dataset, corner: tuple[int, ...]) -> bool:
