@@ -83,7 +83,7 @@ class Job:
                 record.solving, record.given_dt, record.stamp = solving, dt, stamps[0]
                 control = team.together(lambda: change_solving(record, changes, None))
                 # An earlier version may have read the same files differently.
-                is_done = record.complete and not follow and not earlier.is_older
+                is_done = record.complete and not follow and not earlier.may_have_misread
                 if follow and not settings.reading.is_stream:
                     source = self._open(settings.reading, dt, earlier.factor.n_snapshots)
                 return self._go_on(earlier, record, control, None if is_done else source, paths)
@@ -229,7 +229,9 @@ class Job:
             if not record.settings.reading.is_stream:
                 before = record.dt or 1.0
                 record.take_times_from(contents, factor.n_snapshots)
-                if checkpoint.is_older and not isclose(before, record.dt or 1.0, rel_tol=0.01):
+                if checkpoint.may_have_misread and not isclose(
+                    before, record.dt or 1.0, rel_tol=0.01
+                ):
                     self.console.warn(
                         f"the earlier sdmd that began this run took dt as {before:g}; the times "
                         f"give {record.dt:g}, and the frequencies change with it"
@@ -378,6 +380,6 @@ def _minding_the_version(checkpoint: Checkpoint, paths: ResultPaths) -> Iterator
     try:
         yield
     except SdmdError as error:
-        if checkpoint.is_older and type(error) is SdmdError:
+        if checkpoint.may_have_misread and type(error) is SdmdError:
             raise read_differently(error, paths.handle) from None
         raise

@@ -82,8 +82,9 @@ class Archive:
         itemsize = max(
             (working_dtype(r.dtype) if r.pieces else r.dtype).itemsize for r in segment.refs
         )
+        held = sum(self._files.variable(ref).held_bytes() for ref in segment.refs)
         return ReadCost(
-            fixed_bytes=(3 if chunk_bytes else 1) * SLAB_BYTES,
+            fixed_bytes=(3 if chunk_bytes else 1) * SLAB_BYTES + held,
             bytes_per_thread=3 * chunk_bytes,
             window=window if window > 1 else 0,
             window_bytes_per_value=itemsize,
@@ -104,6 +105,7 @@ class Archive:
                 chunk = fortran_chunk(tuple(ref.shape[axis] for axis in space))
             fields.append(Chunking.of(axes.selection, chunk))
             is_plain &= not (chunks or (ref.fortran_order and len(space) > 1))
+            is_plain &= not self._files.variable(ref).held_bytes()
             is_plain &= self._steps_stored_together(ref, number) == 1
             with contextlib.suppress(UnwrittenError):  # reading will say which snapshot
                 is_plain = is_plain and isinstance(self._files.open(ref)[0], ContiguousArray)
@@ -190,7 +192,7 @@ class Archive:
     def _steps_stored_together(self, ref: ArrayRef, number: int) -> int:
         """How many steps come from the disk whenever one is asked for."""
         time = self._arrangement.axes[number].time
-        if time is None or ref.region:
+        if time is None or ref.region or self._files.variable(ref).held_bytes():
             return 1
         if chunks := self._chunks(ref):
             return min(chunks[time], ref.shape[time])

@@ -34,6 +34,7 @@ class ReadOptions:
     pairs: bool = False
     trajectories: bool = False
     skip_gaps: bool = False
+    accept_fill: bool = False  # for chunks that a Zarr store lacks
     raw: str | None = None
     shape: tuple[int, ...] | None = None
     dt_is_given: bool = field(default=False, compare=False)  # so uneven times are no error

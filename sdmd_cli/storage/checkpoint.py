@@ -77,7 +77,7 @@ class Checkpoint:
                 f"{self.path} is not an sdmd checkpoint; give a result directory or its checkpoint"
             )
         version = int(file.attrs["format_version"])
-        self.is_older = version < FORMAT_VERSION
+        self.may_have_misread = version == 1  # that release read some archives wrongly
         if version > FORMAT_VERSION:
             raise SdmdError(
                 f"{self.path} has format version {version}, from a newer sdmd; this one reads "

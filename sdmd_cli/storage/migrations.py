@@ -16,8 +16,13 @@ def _add_history(header: Header) -> None:
     run["solving"].update(drop=[], amplitudes="first", control="")
 
 
+def _add_formats(header: Header) -> None:
+    """Version 3 has what Zarr and VTK inputs need."""
+    header["run"]["settings"]["reading"].update(accept_fill=False)
+
+
 # Entry i changes a header of version i + 1, in place, into one of the next version.
-STEPS: list[Callable[[Header], None]] = [_add_history]
+STEPS: list[Callable[[Header], None]] = [_add_history, _add_formats]
 FORMAT_VERSION = len(STEPS) + 1
 
 

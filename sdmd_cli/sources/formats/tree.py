@@ -113,6 +113,10 @@ class Variable(Node, ABC):
         """The shape of what is stored, and read, as one."""
         return None
 
+    def held_bytes(self) -> int:
+        """The memory that its library takes while it is open, if that loads it or a step whole."""
+        return 0
+
     def written_chunks(self) -> Collection[tuple[int, ...]] | None:
         """The corners of the chunks that exist; None if all do."""
         return None
