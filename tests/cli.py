@@ -117,7 +117,9 @@ def without_module(name):
     """An environment in which importing `name` fails, as if its extra were not installed."""
     Path("blocked").mkdir(exist_ok=True)
     Path("blocked", f"{name}.py").write_text("raise ImportError('not installed')")
-    return os.environ | {"PYTHONPATH": str(Path("blocked").absolute())}
+    # Importing netCDF4 points HDF5 to the filters that it brings.
+    environment = {key: value for key, value in os.environ.items() if key != "HDF5_PLUGIN_PATH"}
+    return environment | {"PYTHONPATH": str(Path("blocked").absolute())}
 
 
 def drawn(*arguments):

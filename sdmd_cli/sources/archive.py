@@ -90,6 +90,7 @@ class Archive:
             window_bytes_per_value=itemsize,
             steps_together=-(-most_together // self._taken.step),
             cause=cause,
+            loaded_bytes=held,
         )
 
     def grain(self) -> Grain:

@@ -147,6 +147,7 @@ class ReadCost:
     steps_together: int = 1  # that come from the disk whenever one is asked for
     cause: str = ""
     bytes_unless_spooled: int = 0
+    loaded_bytes: int = 0  # among the fixed ones: of arrays that their library loads whole
 
 
 class Source(Protocol):

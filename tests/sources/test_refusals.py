@@ -15,9 +15,10 @@ from tests.sources.layouts import DATA, TIMES, WRITERS, folder
     ("content", "says"),
     [
         (b"", "is empty"),
-        (b"1,2,3\n", "not an HDF5, NPY or XDMF file"),
-        (b"CDF\x01" + bytes(40), "nccopy -k nc4"),
-        (b"MATLAB 5.0 MAT-file" + bytes(200), "save -v7.3"),
+        (b"1,2,3\n", "is CSV"),
+        (bytes(range(200)), "--raw"),
+        (b"CDF\x05" + bytes(40), "CDF-5"),
+        (b"GRIB\0\0\0\2" + bytes(40), "is GRIB"),
         (b"PK\x03\x04" + bytes(40), "unzip"),
         (pickle.dumps(DATA), "pickle"),
         (npy_bytes(np.array([{}, {}])), "pickle"),

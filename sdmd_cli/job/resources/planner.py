@@ -243,7 +243,12 @@ class Planner:
             ways.append("a smaller --block-size")
         if not self._held:
             ways += ["a lower --max-rank"] + ["fewer --delays"] * bool(settings.delays)
-        if self._resources.basis == "memory":
+        if 3 * cost.loaded_bytes > needed:
+            ways = [
+                f"more --memory, as {bytes_text(cost.loaded_bytes)} of the input is loaded whole",
+                "a copy in HDF5, which is streamed (in MATLAB, save -v7.3)",
+            ]
+        elif self._resources.basis == "memory":
             ways += ["--basis disk", "several nodes with --mpi"]
         elif 4 * (cost.fixed_bytes + cost.bytes_per_thread + 24 * self._weights_chunk) > needed:
             ways.append("inputs in smaller chunks, as each is read whole")

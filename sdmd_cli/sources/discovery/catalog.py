@@ -1,7 +1,7 @@
 """Which files of the inputs are the archive, and the fields that they hold."""
 
-import shlex
 import time
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -9,22 +9,19 @@ from pathlib import Path
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.notes import Note
 from sdmd_cli.sources import names
+from sdmd_cli.sources.discovery.choosing import FileChooser
 from sdmd_cli.sources.discovery.families import (
-    Families,
     families_of,
     field_name,
-    named_families,
-    prefer,
     with_damaged,
-    without_grid_files,
 )
 from sdmd_cli.sources.discovery.inputs import Input
 from sdmd_cli.sources.discovery.parts import put_together
 from sdmd_cli.sources.discovery.scan import FieldScanner, numbered
 from sdmd_cli.sources.formats import table
 from sdmd_cli.sources.formats.choice import NoFieldError, numbered_fields, taken_as
-from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.refs import StoredField
+from sdmd_cli.sources.formats.unsupported import Refused
 from sdmd_cli.sources.names import without_extension
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.timing.time_files import attach_time_file, is_time_file, names_a_file
@@ -47,7 +44,8 @@ class Catalog:
         self._options, self._remember = options, remember
         self._scanners: dict[tuple[tuple[str, ...], bool], FieldScanner] = {}
         self._scanned: dict[str, tuple[tuple[int, int, bool], list[StoredField]]] = {}
-        self._readers: dict[str, type[Reader]] = {}  # of the files recognised in collections
+        self._formats: dict[str, table.Format] = {}  # of the files recognised in collections
+        self._chooser = FileChooser(self._formats, self._probe, options.trajectories)
         self._growing = False
         self._notes: list[Note] = []
         self._notes_of_unused_files: set[Note] = set()
@@ -98,107 +96,57 @@ class Catalog:
         if not given.is_collection:
             return self._scan_files([given.location], datasets, alone)
         files = given.files()
-        refusals = [self._recognise(path) for path in files]
-        readable = [path for path in files if path in self._readers]
-        indexes = [path for path in readable if self._readers[path].is_index]
-        paths = [path for path in readable if not self._readers[path].is_index]
+        formats = {path: found for path in files if (found := self._recognise(path))}
+        readable = [path for path in files if path in self._formats]
+        readable = self._chooser.ahead_of_the_rest(readable, datasets) or readable
+        indexes = [path for path in readable if self._formats[path].reader.is_index]
+        paths = [path for path in readable if not self._formats[path].reader.is_index]
         if len(indexes) == 1 or (indexes and not paths):
             try:
-                return self._listed(indexes, datasets)
+                found = self._listed(indexes, datasets)
+                kept = [p for each in found for p in [*each.other_files, *indexes, *paths]]
+                self._say_passed_over(given, formats, kept)
+                return found
             except NoFieldError:
                 if not paths:
                     raise
         if not paths:
-            for path, refused in zip(files, refusals, strict=True):
-                if refused and refused.holds_snapshots:
-                    raise table.unreadable(path, refused)
-            holds, formats = "matches" if given.is_glob else "holds", table.format_names()
-            raise NotYetError(f"{given.location} {holds} no {formats} file; check the path")
-        chosen = self._choose(given, families_of(paths), datasets)
-        used = {path for members in chosen.values() for path in members}
-        if skipped := [Path(p).name for p in paths if p not in used and not is_time_file(p)]:
-            note = Note(f"passed over in {given.location}: {names.listing(skipped, 5)}")
-            self._notes.append(note)
-            self._notes_of_unused_files.add(note)
+            refused = {p: kind for p, kind in formats.items() if isinstance(kind, Refused)}
+            counts = Counter(refused.values())
+            if snapshots := [path for path in refused if refused[path].holds_snapshots]:
+                path = max(snapshots, key=lambda each: counts[refused[each]])
+                raise NotYetError(str(table.unreadable(path, refused[path])))
+            holds, known = "matches" if given.is_glob else "holds", table.format_names()
+            raise NotYetError(f"{given.location} {holds} no {known} file; check the path")
+        chosen = self._chooser.choose(given, families_of(paths), datasets)
+        self._say_passed_over(given, formats, [p for each in chosen.values() for p in each])
         found = []
         for pattern, members in chosen.items():
-            members = with_damaged(members, [p for p in files if p not in self._readers])
+            members = with_damaged(members, [p for p in files if p not in self._formats])
             if self._growing:
                 members = self._finished(members, datasets)
-            wanted = datasets if self._has_names(chosen[pattern][0]) else ()
+            wanted = datasets if self._chooser.has_names(chosen[pattern][0]) else ()
             stored = self._scan_files(members, wanted, alone and len(members) == 1, named=True)
             if len(chosen) > 1:
                 stored = [replace(stored[0], name=field_name(pattern))]
             found += stored
         return found
 
-    def _choose(self, given: Input, families: Families, datasets: tuple[str, ...]) -> Families:
-        """The files to read: one list, or one for each field if only the files have names."""
-        with_names = {key: paths for key, paths in families.items() if self._has_names(paths[0])}
-        if datasets and not with_names:
-            return named_families(given, families, datasets)
-        families = with_names if datasets else families
-        families = prefer(families, [k for k in families if not is_time_file(families[k][0])])
-        families = without_grid_files(families)
-        if len(families) > 1:
-            usable = [
-                k
-                for k in families
-                if k not in with_names or self._has_field(with_names[k][0], datasets)
-            ]
-            families = prefer(families, usable)
-        # run.h5 belongs with run_2.h5 and run_3.h5, if times can tell where.
-        stems = tuple(
-            key.split("*")[0].rstrip("-_=.") for key in with_names if len(with_names[key]) > 1
-        )
-        wanted = [
-            key
-            for key, paths in families.items()
-            if len(paths) > 1
-            or (key in with_names and key.startswith(stems) and self._has_times(paths[0], datasets))
-        ]
-        families = prefer(families, wanted)
-        if len(families) == 1:
-            return families
-        everything = [path for paths in families.values() for path in paths]
-        if self._options.trajectories or all(
-            key in with_names and self._says_its_place(families[key][0], datasets)
-            for key in families
-        ):
-            return {given.location: everything}
-        fields = [field_name(key) for key in families]
-        remedy = f"a quoted glob such as {shlex.quote(next(iter(families)) + '.*')}"
-        if not with_names:
-            remedy = f"--dataset {shlex.quote(fields[0])} (repeat it to stack fields), or {remedy}"
-        raise SdmdError(
-            f"{given.location} holds several series, and no times that would order them: "
-            f"{names.listing([Path(key).name for key in families])}. Choose one with {remedy}; "
-            "or list the files in the order of time"
-        )
+    def _say_passed_over(
+        self, given: Input, formats: dict[str, table.Format | Refused], used: list[str]
+    ) -> None:
+        left = formats.keys() - set(used)
+        if skipped := [Path(p).name for p in formats if p in left and not is_time_file(p)]:
+            note = Note(f"passed over in {given.location}: {names.listing(skipped, 5)}")
+            self._notes.append(note)
+            self._notes_of_unused_files.add(note)
 
     def _probe(self, path: str, datasets: tuple[str, ...]) -> list[StoredField]:
-        kind = self._readers.get(path) or table.require_readable(path).reader
+        kind = (self._formats.get(path) or table.require_readable(path)).reader
         return self._new_scanner(datasets).scan(kind, path, alone=False)
 
-    def _has_names(self, path: str) -> bool:
-        return path in self._readers and self._readers[path].has_names
-
     def _looks_finished(self, path: str) -> bool:
-        return path in self._readers and self._readers[path].looks_finished(path)
-
-    def _has_times(self, path: str, datasets: tuple[str, ...]) -> bool:
-        return self._probe(path, datasets)[0].refs[0].times is not None
-
-    def _says_its_place(self, path: str, datasets: tuple[str, ...]) -> bool:
-        ref = self._probe(path, datasets)[0].refs[0]
-        return ref.times is not None or ref.part is not None
-
-    def _has_field(self, path: str, datasets: tuple[str, ...]) -> bool:
-        try:
-            self._probe(path, datasets)
-        except SdmdError as error:
-            return not isinstance(error, NoFieldError)
-        return True
+        return path in self._formats and self._formats[path].reader.looks_finished(path)
 
     def _finished(self, paths: list[str], datasets: tuple[str, ...]) -> list[str]:
         """The files up to the first that a writer may still be at."""
@@ -207,7 +155,9 @@ class Catalog:
             try:
                 if is_newest and not self._looks_finished(path):
                     break
-                self._scan_file(path, datasets if self._has_names(path) else (), alone=False)
+                self._scan_file(
+                    path, datasets if self._chooser.has_names(path) else (), alone=False
+                )
             except SdmdError:
                 if not is_newest and time.time() - Path(path).stat().st_mtime > STRAGGLER_SECONDS:
                     raise
@@ -263,7 +213,7 @@ class Catalog:
     def _read_metadata(
         self, path: str, datasets: tuple[str, ...], alone: bool
     ) -> list[StoredField]:
-        kind = self._readers.get(path) or table.require_readable(path).reader
+        kind = (self._formats.get(path) or table.require_readable(path)).reader
         key = (datasets, self._growing and alone)
         if key not in self._scanners or alone:
             self._scanners[key] = self._new_scanner(*key)
@@ -275,16 +225,15 @@ class Catalog:
             datasets, self._options, None if names_a_file(times) else times, growing
         )
 
-    def _recognise(self, path: str) -> table.Refused | None:
+    def _recognise(self, path: str) -> table.Format | Refused | None:
         """Remember the file's reader. One without is looked at again, as it may be half written."""
         try:
-            found = None if path in self._readers else table.format_of(path)
+            found = self._formats.get(path) or table.format_of(path)
         except OSError:
             return None
-        if not isinstance(found, table.Format):
-            return found
-        self._readers[path] = found.reader
-        return None
+        if isinstance(found, table.Format):
+            self._formats[path] = found
+        return found
 
 
 def _in_every_file(stored: StoredField, n_files: int) -> list[str]:

@@ -1,7 +1,5 @@
 """Files of bare values, whose shape and type are told by a header or by another file."""
 
-import numpy as np
-
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.sources.formats.contiguous import ContiguousArray
 from sdmd_cli.sources.formats.open_files import OpenFiles
@@ -34,7 +32,4 @@ class _BinaryVariable(Variable):
         return self._array
 
     def values(self) -> Array:
-        values = np.empty(self.shape, self.dtype)
-        if values.size:
-            self._array.read(tuple(map(range, self.shape)), values)
-        return values
+        return self._array.whole()

@@ -1,6 +1,8 @@
 """Values that lie one after another in a file: NPY, and HDF5's contiguous datasets."""
 
+import functools
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import prod
 from typing import Any
@@ -16,6 +18,8 @@ SCRATCH_BYTES = 1 << 20
 # Reading this much that is not wanted costs about as much as one more call.
 SKIPPABLE_BYTES = 32 << 10
 
+ReadInto = Callable[[int, Array], None]  # fills an array of bytes from a position on
+
 
 @dataclass(frozen=True)
 class ContiguousArray:
@@ -26,42 +30,63 @@ class ContiguousArray:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     fortran_order: bool = False
+    record_bytes: int | None = None  # along the first axis, if other values lie between
 
     def read(self, box: Box, out: Array) -> None:
+        descriptor = os.open(self.path, os.O_RDONLY)
+        try:
+            self.read_through(functools.partial(self._read_into, descriptor), box, out)
+        finally:
+            os.close(descriptor)
+
+    def whole(self) -> Array:
+        values = np.empty(self.shape, self.dtype)
+        if values.size:
+            self.read(tuple(map(range, self.shape)), values)
+        return values
+
+    def read_through(self, read: ReadInto, box: Box, out: Array) -> None:
+        """With the bytes from `read`, which is asked for them in rising order."""
         shape = self.shape
         if self.fortran_order:
             shape, box, out = shape[::-1], box[::-1], out.T
         units = [self.dtype.itemsize * prod(shape[axis + 1 :]) for axis in range(len(shape))]
+        if self.record_bytes:
+            units[0] = self.record_bytes
         start = self.offset + sum(axis[0] * unit for axis, unit in zip(box, units, strict=True))
         strides = [axis.step * unit for axis, unit in zip(box, units, strict=True)]
-        descriptor = os.open(self.path, os.O_RDONLY)
-        try:
-            self._copy(descriptor, start, strides, out, np.empty(SCRATCH_BYTES, np.uint8))
-        finally:
-            os.close(descriptor)
+        self._copy(read, start, strides, out, np.empty(SCRATCH_BYTES, np.uint8))
 
-    def _copy(self, fd: int, start: int, strides: list[int], out: Array, scratch: Array) -> None:
+    def _copy(
+        self, read: ReadInto, start: int, strides: list[int], out: Array, scratch: Array
+    ) -> None:
         """Read the strided bytes at `start`, in as few calls as waste little."""
         while out.ndim and len(out) == 1:
             out, strides = out[0, ...], strides[1:]
         span = _span(out.shape, strides, self.dtype.itemsize)
         if span == out.nbytes and out.dtype == self.dtype and out.flags.c_contiguous:
-            self._read_into(fd, start, out.reshape(-1).view(np.uint8))
+            read(start, out.reshape(-1).view(np.uint8))
             return
         row_span = _span(out.shape[1:], strides[1:], self.dtype.itemsize)
         dense = not out.ndim or strides[0] - row_span <= SKIPPABLE_BYTES
         if dense and span <= SCRATCH_BYTES:
-            self._read_into(fd, start, scratch[:span])
+            read(start, scratch[:span])
             out[...] = np.ndarray(out.shape, self.dtype, scratch, strides=strides)
         elif dense or 2 * row_span > SCRATCH_BYTES:
             rows = max((SCRATCH_BYTES - row_span) // strides[0], 0) + 1 if dense else 1
             for row in range(0, len(out), rows):
-                self._copy(fd, start + row * strides[0], strides, out[row : row + rows], scratch)
+                self._copy(read, start + row * strides[0], strides, out[row : row + rows], scratch)
         else:
-            self._gather_rows(fd, start, strides, row_span, out, scratch)
+            self._gather_rows(read, start, strides, row_span, out, scratch)
 
     def _gather_rows(
-        self, fd: int, start: int, strides: list[int], row_span: int, out: Array, scratch: Array
+        self,
+        read: ReadInto,
+        start: int,
+        strides: list[int],
+        row_span: int,
+        out: Array,
+        scratch: Array,
     ) -> None:
         """Short rows far apart: one call each, then one copy for many."""
         rows = SCRATCH_BYTES // row_span
@@ -69,7 +94,7 @@ class ContiguousArray:
             part = out[first : first + rows]
             for row in range(len(part)):
                 target = scratch[row * row_span : (row + 1) * row_span]
-                self._read_into(fd, start + (first + row) * strides[0], target)
+                read(start + (first + row) * strides[0], target)
             part[...] = np.ndarray(
                 part.shape, self.dtype, scratch, strides=[row_span, *strides[1:]]
             )

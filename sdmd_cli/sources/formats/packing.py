@@ -15,6 +15,16 @@ from sdmd_cli.sources.names import leaf
 
 # From here on, double precision does not tell an integer from its neighbours.
 EXACT_INTEGERS = 2**53
+NETCDF_DEFAULT_FILLS = {
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+    "u8": 18446744073709551614,
+}
 
 
 @dataclass(frozen=True)

@@ -3,14 +3,14 @@
 import functools
 import os
 import pkgutil
-import re
-import shlex
 import stat
 from dataclasses import dataclass
 from pathlib import Path
 
+from sdmd_cli.console import quoted as quote
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats.reader import HEAD_BYTES, Reader
+from sdmd_cli.sources.formats.unsupported import UNSUPPORTED, Refused
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,7 @@ class Format:
     name: str
     location: str  # of the reader, as module:Class
     has_directories: bool = False  # one "file" can be a directory
+    gives_way: bool = True  # in a directory, to an archive in a format that does not
 
     @functools.cached_property
     def reader(self) -> type[Reader]:
@@ -30,38 +31,15 @@ class Format:
         return self.reader.recognises(path, head)
 
 
-@dataclass(frozen=True)
-class Refused:
-    """A format that is recognised only to say what to do with it."""
-
-    signature: bytes  # a pattern for the first bytes
-    cause: str  # {} is the quoted path
-    holds_snapshots: bool = False  # as a rule, so that it is named even in a directory
-
-    def recognises(self, path: str, head: bytes) -> bool:
-        return re.match(self.signature, head) is not None
-
-
 # The first line that recognises a path has it: MATLAB 7.3 is HDF5 behind MATLAB's signature.
 FORMATS: list[Format | Refused] = [
-    Format("NPY", "sdmd_cli.sources.formats.npy:NpyReader"),
-    Format("HDF5", "sdmd_cli.sources.formats.vtkhdf:Hdf5OrVtkReader"),
-    Refused(
-        b"CDF",
-        "is NetCDF-3, which is not HDF5; convert it: nccopy -k nc4 {} out.nc",
-        holds_snapshots=True,
-    ),
-    Refused(
-        b"MATLAB",
-        "is an old MATLAB file, which is not HDF5; load it and write it with save -v7.3",
-        holds_snapshots=True,
-    ),
-    Refused(b"PK\3\4", "is a zip archive such as .npz; unpack it and give the arrays: unzip {}"),
-    Refused(
-        rb"\x80[\x02-\x05]",
-        "is a pickle, which is never loaded; save the array with numpy.save or h5py",
-    ),
-    Format("XDMF", "sdmd_cli.sources.formats.xdmf.reader:XdmfReader"),
+    Format("NPY", "sdmd_cli.sources.formats.npy:NpyReader", gives_way=False),
+    Format("HDF5", "sdmd_cli.sources.formats.vtkhdf:Hdf5OrVtkReader", gives_way=False),
+    Format("NetCDF-3", "sdmd_cli.sources.formats.netcdf3:Netcdf3Reader"),
+    Format("MATLAB", "sdmd_cli.sources.formats.matlab:MatlabReader"),
+    Format("NPZ", "sdmd_cli.sources.formats.npz:NpzReader"),
+    Format("XDMF", "sdmd_cli.sources.formats.xdmf.reader:XdmfReader", gives_way=False),
+    *UNSUPPORTED,
 ]
 
 
@@ -72,9 +50,13 @@ def format_of(path: str) -> Format | Refused | None:
         return directory_format(path)
     if not stat.S_ISREG(mode):
         return None
-    with open(path, "rb", buffering=0) as file:  # noqa: PTH123
-        head = file.read(HEAD_BYTES)
+    head = _head_of(path)
     return next((each for each in FORMATS if each.recognises(path, head)), None)
+
+
+def _head_of(path: str) -> bytes:
+    with open(path, "rb", buffering=0) as file:  # noqa: PTH123
+        return file.read(HEAD_BYTES)
 
 
 def directory_format(path: str) -> Format | None:
@@ -96,16 +78,19 @@ def require_readable(path: str) -> Format:
 
 
 def unreadable(path: str, refused: Refused | None) -> SdmdError:
-    quoted = shlex.quote(path)
+    quoted = quote(path)
     if refused:
-        return SdmdError(f"{path} {refused.cause.format(quoted)}")
+        return SdmdError(
+            f"{path} is {refused.name}, which sdmd does not read; "
+            f"{refused.remedy(quoted, _head_of(path))}"
+        )
     if not Path(path).is_file():
         return SdmdError(f"{path} is not a regular file; read a pipe with: sdmd run - < {quoted}")
     if not Path(path).stat().st_size:
         return SdmdError(f"{path} is empty; write or copy it again, or remove it")
     return SdmdError(
-        f"{path} is not an {format_names()} file; convert text with numpy.loadtxt and numpy.save, "
-        f"and read headerless binary values with: sdmd run - --raw DTYPE --shape SHAPE < {quoted}"
+        f"{path} is not an {format_names()} file; read headerless binary values with: sdmd run - "
+        f"--raw DTYPE --shape SHAPE < {quoted}"
     )
 
 

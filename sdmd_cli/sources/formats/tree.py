@@ -1,7 +1,7 @@
 """What a reader lists: variables in a tree of groups, each with attributes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from math import prod
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -27,6 +27,11 @@ def complex_members(dtype: np.dtype[Any]) -> tuple[str, str] | None:
         if real in names and imaginary in names:
             return names[real], names[imaginary]
     return None
+
+
+def rows_as_text(rows: Iterable[bytes]) -> list[str]:
+    """C ends a string with a zero byte, and Fortran pads it with blanks."""
+    return [row.partition(b"\0")[0].decode(errors="replace").rstrip() for row in rows]
 
 
 class Node:

@@ -26,22 +26,17 @@ from sdmd_cli.sources.formats.hdf5.file import Attributes, Dataset, label_of
 from sdmd_cli.sources.formats.hdf5.mappings import mappings_of
 from sdmd_cli.sources.formats.hdf5.virtual import VirtualArray, seen_through
 from sdmd_cli.sources.formats.open_files import OpenFiles
-from sdmd_cli.sources.formats.packing import Packing, declared_fills, with_declared_sign
+from sdmd_cli.sources.formats.packing import (
+    NETCDF_DEFAULT_FILLS,
+    Packing,
+    declared_fills,
+    with_declared_sign,
+)
 from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.tree import Variable, complex_members
+from sdmd_cli.sources.formats.tree import Variable, complex_members, rows_as_text
 from sdmd_cli.sources.names import leaf, listing
 
 MAX_VIRTUAL_DEPTH = 8
-NETCDF_DEFAULT_FILLS = {
-    "f4": 9.969209968386869e36,
-    "f8": 9.969209968386869e36,
-    "i2": -32767,
-    "u2": 65535,
-    "i4": -2147483647,
-    "u4": 4294967295,
-    "i8": -9223372036854775806,
-    "u8": 18446744073709551614,
-}
 # NetCDF fills bytes with these, but has readers take them for data.
 NETCDF_BYTE_FILLS = {"i1": -127, "u1": 255}
 
@@ -100,7 +95,7 @@ class Hdf5Variable(Variable):
         if self.text("MATLAB_class") == "cell":
             raise SdmdError(
                 f"{label} is a MATLAB cell array; join its snapshots into one array in MATLAB, "
-                f"with {name} = cat(ndims({name}{{1}}) + 1, {name}{{:}}), and save that with -v7.3"
+                f"with {name} = cat(ndims({name}{{1}}) + 1, {name}{{:}}), and save that"
             )
         columns = compound.numeric_members(self._stored)
         paths = {each: f"{self.name.lstrip('/')}/{each}" for each in columns}
@@ -241,8 +236,7 @@ class Hdf5Variable(Variable):
             rows = [row.tobytes() for row in self.dataset[()]]
         else:
             return None
-        # C ends a string with a zero byte, and Fortran pads it with blanks.
-        return [row.partition(b"\0")[0].decode(errors="replace").rstrip() for row in rows]
+        return rows_as_text(rows)
 
     def scales(self) -> list[list[Variable]]:
         """References can dangle in a copied dataset."""

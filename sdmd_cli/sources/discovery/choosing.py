@@ -1,0 +1,122 @@
+"""Which of the files in a directory are the archive, by their names and a look into a few."""
+
+import shlex
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources import names
+from sdmd_cli.sources.discovery.families import (
+    Families,
+    families_of,
+    field_name,
+    named_families,
+    prefer,
+    without_grid_files,
+)
+from sdmd_cli.sources.discovery.inputs import Input
+from sdmd_cli.sources.formats.choice import NoFieldError
+from sdmd_cli.sources.formats.refs import StoredField
+from sdmd_cli.sources.formats.table import Format
+from sdmd_cli.sources.timing.time_files import is_time_file
+
+
+class FileChooser:
+    def __init__(
+        self,
+        formats: Mapping[str, Format],
+        probe: Callable[[str, tuple[str, ...]], list[StoredField]],
+        are_trajectories: bool,
+    ) -> None:
+        """`probe` gives the fields of a file, by the names that --dataset has."""
+        self._formats, self._probe, self._are_trajectories = formats, probe, are_trajectories
+
+    def ahead_of_the_rest(self, paths: list[str], datasets: tuple[str, ...]) -> list[str]:
+        """Solvers write VTK or MATLAB files beside their archive. If the formats that do not give
+        way hold one, their files, and any that are named like them; else nothing."""
+        first = [path for path in paths if not self._formats[path].gives_way]
+        if len(first) == len(paths):
+            return paths
+        families = families_of([path for path in first if not is_time_file(path)])
+
+        def is_an_archive(members: list[str]) -> bool:
+            path = members[0]
+            if len(members) > 1 and not self.has_names(path):
+                return True
+            with suppress(SdmdError):
+                if len(members) == 1 and not self._has_times(path, datasets):
+                    return len(self._probe(path, datasets)[0].refs) > 1 or len(others) < 2
+            return self._has_field(path, datasets)
+
+        others = set(paths) - set(first)
+        archives = [
+            m
+            for key, m in families.items()
+            if "*" in key or not names.describes_the_grid(Path(key).name)
+        ]
+        if not any(map(is_an_archive, archives)):
+            return []
+        shapes = {names.template(path).lower() for path in first}
+        return [path for path in paths if names.template(path).lower() in shapes]
+
+    def choose(self, given: Input, families: Families, datasets: tuple[str, ...]) -> Families:
+        """The files to read: one list, or one for each field if only the files have names."""
+        with_names = {key: paths for key, paths in families.items() if self.has_names(paths[0])}
+        if datasets and not with_names:
+            return named_families(given, families, datasets)
+        families = with_names if datasets else families
+        families = prefer(families, [k for k in families if not is_time_file(families[k][0])])
+        families = without_grid_files(families)
+        if len(families) > 1:
+            usable = [
+                k
+                for k in families
+                if k not in with_names or self._has_field(with_names[k][0], datasets)
+            ]
+            families = prefer(families, usable)
+        # run.h5 belongs with run_2.h5 and run_3.h5, if times can tell where.
+        stems = tuple(
+            key.split("*")[0].rstrip("-_=.") for key in with_names if len(with_names[key]) > 1
+        )
+        wanted = [
+            key
+            for key, paths in families.items()
+            if len(paths) > 1
+            or (key in with_names and key.startswith(stems) and self._has_times(paths[0], datasets))
+        ]
+        families = prefer(families, wanted)
+        if len(families) == 1:
+            return families
+        everything = [path for paths in families.values() for path in paths]
+        if self._are_trajectories or all(
+            key in with_names and self._says_its_place(families[key][0], datasets)
+            for key in families
+        ):
+            return {given.location: everything}
+        fields = [field_name(key) for key in families]
+        remedy = f"a quoted glob such as {shlex.quote(next(iter(families)) + '.*')}"
+        if not with_names:
+            remedy = f"--dataset {shlex.quote(fields[0])} (repeat it to stack fields), or {remedy}"
+        raise SdmdError(
+            f"{given.location} holds several series, and no times that would order them: "
+            f"{names.listing([Path(key).name for key in families])}. Choose one with {remedy}; "
+            "or list the files in the order of time"
+        )
+
+    def has_names(self, path: str) -> bool:
+        return path in self._formats and self._formats[path].reader.has_names
+
+    def _has_times(self, path: str, datasets: tuple[str, ...]) -> bool:
+        return self._probe(path, datasets)[0].refs[0].times is not None
+
+    def _says_its_place(self, path: str, datasets: tuple[str, ...]) -> bool:
+        ref = self._probe(path, datasets)[0].refs[0]
+        return ref.times is not None or ref.part is not None
+
+    def _has_field(self, path: str, datasets: tuple[str, ...]) -> bool:
+        try:
+            self._probe(path, datasets)
+        except SdmdError as error:
+            return not isinstance(error, NoFieldError)
+        return True

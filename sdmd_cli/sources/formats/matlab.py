@@ -1,0 +1,182 @@
+"""MATLAB's files of versions 5 to 7. Axes are reversed, as HDF5 shows those of version 7.3."""
+
+import functools
+import os
+import struct
+import warnings
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.formats.open_files import OpenFiles
+from sdmd_cli.sources.formats.reader import Reader
+from sdmd_cli.sources.formats.tree import Node, PlainGroup, Variable
+from sdmd_cli.sources.selection import Box, as_slice
+
+HEADER_BYTES, COMPRESSED, COMPLEX_FLAG = 128, 15, 0x800
+TYPES = {"double": "f8", "single": "f4", "logical": "u1"} | {
+    name: name for bits in (8, 16, 32, 64) for name in (f"int{bits}", f"uint{bits}")
+}
+# A struct has to be loaded to see its fields. A larger one is, only if one of them is named.
+MAX_STRUCT_BYTES = 32 << 20
+
+
+class _Element(NamedTuple):
+    """What `whosmat` does not tell of a variable."""
+
+    is_complex: bool
+    nbytes: int  # once inflated
+
+
+class MatlabReader(Reader):
+    @staticmethod
+    def recognises(path: str, head: bytes) -> bool:
+        return head[124:HEADER_BYTES] in (b"\0\1IM", b"\1\0MI") or head.startswith(b"MATLAB 5")
+
+    def __init__(self, path: str) -> None:
+        from scipy.io import whosmat
+
+        super().__init__(path)
+        with Path(path).open("rb") as file:
+            elements = list(_elements(file, path))
+        members: dict[str, Node] = {}
+        listed = _checked(path, lambda: whosmat(path, appendmat=False, chars_as_strings=False))
+        for (name, shape, kind), element in zip(listed, elements, strict=True):
+            dtype = np.dtype(TYPES[kind]) if kind in TYPES else None
+            if dtype is not None and element.is_complex:
+                dtype = np.result_type(dtype, np.complex64)
+            # The parts of a complex array are read first, and put together then.
+            held = element.nbytes * (1 + element.is_complex)
+            load = functools.partial(_load, path, name)
+            members[name] = _Variable(path, f"/{name}", shape, kind, dtype, load, held)
+        self.root = _Root(members)
+
+
+def _elements(file: BinaryIO, path: str) -> Iterator[_Element]:
+    size, position = os.fstat(file.fileno()).st_size, HEADER_BYTES
+    order = "<" if file.read(HEADER_BYTES).endswith(b"IM") else ">"
+    while position != size:
+        file.seek(position)
+        start = file.read(1024)
+        kind, length = struct.unpack_from(f"{order}II", start.ljust(8, b"\xff"))
+        position += 8 + length
+        if position > size:
+            raise SdmdError(
+                f"{path} is truncated: it ends inside a variable; write or copy it again"
+            )
+        try:
+            if kind == COMPRESSED:
+                start = zlib.decompressobj().decompress(start[8:], 20)
+            _, nbytes, _, _, flags = struct.unpack_from(f"{order}5I", start)
+        except (zlib.error, struct.error) as error:
+            raise _damaged(path, error) from None
+        yield _Element(bool(flags & COMPLEX_FLAG), nbytes)
+
+
+def _load(path: str, name: str) -> Array:
+    from scipy.io import loadmat
+
+    options = {"appendmat": False, "chars_as_strings": False, "variable_names": [name]}
+    values: Array = _checked(path, lambda: loadmat(path, **options)[name])
+    return values
+
+
+def _checked(path: str, call: Callable[[], Any]) -> Any:
+    """SciPy only warns of a variable that it cannot read."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Unreadable variable")
+        try:
+            return call()
+        except MemoryError:
+            raise
+        except Exception as error:  # it has no class of its own for most
+            raise _damaged(path, error) from None
+
+
+def _damaged(path: str, error: Exception) -> SdmdError:
+    return SdmdError(f"{path} is damaged ({error}); write or copy it again")
+
+
+class _Variable(Variable):
+    def __init__(
+        self,
+        path: str,
+        name: str,
+        shape: tuple[int, ...],
+        kind: str,
+        dtype: np.dtype[Any] | None,
+        load: Callable[[], Array],
+        held: int,
+    ) -> None:
+        super().__init__(path, name, tuple(reversed(shape)), dtype, {"MATLAB_class": kind})
+        self._kind, self._load, self._held = kind, load, held
+
+    def open(self, files: OpenFiles) -> "_LoadedArray":
+        return _LoadedArray(self.values(), self.numeric_type())
+
+    def values(self) -> Array:
+        """MATLAB stores whole numbers in the smallest type that holds them."""
+        return self._load().T
+
+    def held_bytes(self) -> int:
+        return self._held
+
+    def numeric_type(self) -> np.dtype[Any]:
+        name = self.name.lstrip("/").replace("/", ".")
+        remedies = {
+            "cell": f"is a cell array; join its snapshots into one array in MATLAB, with "
+            f"X = cat(ndims({name}{{1}}) + 1, {name}{{:}}), and save that",
+            "sparse": f"is sparse; save full({name}) in MATLAB",
+            "struct": f"is a struct; name one of its fields, as in --dataset {self.name[1:]}/u, or "
+            "if it is an array of structs, join their snapshots into one array in MATLAB",
+        }
+        if self.dtype is None and self._kind in remedies:
+            raise SdmdError(f"{self.path}:{self.name} {remedies[self._kind]}")
+        return super().numeric_type()
+
+    def unfolded(self, is_wanted: bool) -> Node:
+        """A single struct as a group, as it is in version 7.3."""
+        if self._kind != "struct" or self.size != 1:
+            return self
+        if self._held > MAX_STRUCT_BYTES and not is_wanted:
+            return self
+        record = self._load().ravel()[0]
+        return PlainGroup({key: self._field(key, record[key]) for key in record.dtype.names or ()})
+
+    def _field(self, key: str, values: Any) -> Node:
+        """It keeps no values, as readers stay open."""
+        dtype = values.dtype if isinstance(values, np.ndarray) else np.dtype(object)
+        kind = "struct" if dtype.names else {"O": "cell", "U": "char"}.get(dtype.kind, "double")
+        kind = "sparse" if hasattr(values, "toarray") else kind
+        if kind == "struct" and values.size == 1:
+            load: Callable[[], Array] = lambda: values  # noqa: E731
+        else:
+            load = lambda: self._load().ravel()[0][key]  # noqa: E731
+        numeric = dtype if dtype.kind in "biufc" else None
+        name, shape = f"{self.name}/{key}", np.shape(values)
+        return _Variable(self.path, name, shape, kind, numeric, load, self._held).unfolded(True)
+
+
+class _Root(PlainGroup):
+    def __init__(self, members: dict[str, Node]) -> None:
+        super().__init__(members)
+        self._known = members
+
+    def get(self, name: str) -> Node | None:
+        key, _, rest = name.strip("/").partition("/")
+        if isinstance(member := self._known.get(key), _Variable):
+            self._known[key] = member.unfolded(is_wanted=bool(rest))
+        return super().get(name)
+
+
+class _LoadedArray(NamedTuple):
+    values: Array
+    dtype: np.dtype[Any]
+
+    def read(self, box: Box, out: Array) -> None:
+        out[...] = self.values[tuple(map(as_slice, box))]

@@ -1,0 +1,143 @@
+"""NPZ: a zip archive of NPY files, each stored as it is or compressed."""
+
+import contextlib
+import struct
+import zipfile
+import zlib
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES, ContiguousArray
+from sdmd_cli.sources.formats.npy import Header, read_header
+from sdmd_cli.sources.formats.open_files import OpenFiles
+from sdmd_cli.sources.formats.reader import Reader
+from sdmd_cli.sources.formats.refs import ArrayRef
+from sdmd_cli.sources.formats.tree import Node, PlainGroup, Variable
+from sdmd_cli.sources.selection import Box
+
+# A member's own header: 26 bytes, then the lengths of its name and of its extra field.
+_LOCAL_HEADER = struct.Struct("<26xHH")
+# A rank of MPI reads a few boxes of each block, and each goes on where it left off.
+MAX_CURSORS = 12
+
+
+class NpzReader(Reader):
+    @staticmethod
+    def recognises(path: str, head: bytes) -> bool:
+        if not head.startswith(b"PK\3\4") or len(head) < _LOCAL_HEADER.size:
+            return False
+        length, _ = _LOCAL_HEADER.unpack_from(head)
+        return head[: _LOCAL_HEADER.size + length].endswith(b".npy")
+
+    def __init__(self, path: str) -> None:
+        super().__init__(path)
+        try:
+            archive = zipfile.ZipFile(path)
+        except zipfile.BadZipFile:
+            raise SdmdError(
+                f"{path} is truncated: it lacks its table of contents; write or copy it again"
+            ) from None
+        with archive, _reading(path):
+            arrays = [each for each in archive.infolist() if each.filename.endswith(".npy")]
+            self.root = _group([_Member(path, archive, each) for each in arrays], 1)
+
+    def ref(self, name: str, variable: Variable | None = None) -> ArrayRef:
+        variable = variable or self.variable(name)
+        assert isinstance(variable, _Member)
+        return replace(super().ref(name, variable), fortran_order=variable.layout.fortran_order)
+
+
+def _group(members: list["_Member"], depth: int) -> PlainGroup:
+    """Keys with slashes in them are folders."""
+    by_key: dict[str, list[_Member]] = {}
+    for member in members:
+        by_key.setdefault(member.name.split("/")[depth], []).append(member)
+    nodes: dict[str, Node] = {}
+    for key, inside in by_key.items():
+        here = [each for each in inside if each.name.count("/") == depth]
+        nodes[key] = here[-1] if here else _group(inside, depth + 1)
+    return PlainGroup(nodes)
+
+
+@contextlib.contextmanager
+def _reading(label: str) -> Iterator[None]:
+    try:
+        yield
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, struct.error) as error:
+        raise SdmdError(f"{label} cannot be unpacked ({error}); write or copy it again") from None
+
+
+class _Member(Variable):
+    def __init__(self, path: str, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> None:
+        name, self._entry, self._fault = "/" + entry.filename.removesuffix(".npy"), entry, ""
+        header = None
+        with archive.open(entry) as stream:
+            try:
+                header = read_header(stream.read)
+            except SdmdError as error:
+                self._fault = str(error)
+            start = stream.tell()
+        if header and start + header.data_bytes > entry.file_size:
+            raise SdmdError(f"{path}:{name} is truncated; write or copy it again")
+        shape, fortran_order, dtype = header or Header((), False, np.dtype("u1"))
+        super().__init__(path, name, shape, dtype if header else None)
+        self.layout = ContiguousArray(path, start, shape, dtype, fortran_order)
+
+    def numeric_type(self) -> np.dtype[Any]:
+        if self._fault:
+            raise SdmdError(f"{self.path}:{self.name} {self._fault}")
+        return super().numeric_type()
+
+    def open(self, files: OpenFiles) -> "ContiguousArray | _InflatedArray":
+        entry = self._entry
+        if entry.compress_type != zipfile.ZIP_STORED:
+            return _InflatedArray(self.layout, entry, f"{self.path}:{self.name}")
+        with Path(self.path).open("rb") as file:
+            file.seek(entry.header_offset)
+            skipped = _LOCAL_HEADER.size + sum(_LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size)))
+        return replace(self.layout, offset=entry.header_offset + skipped + self.layout.offset)
+
+    def values(self) -> Array:
+        values = np.empty(self.shape, self.dtype)
+        if values.size:
+            self.open(OpenFiles()).read(tuple(map(range, self.shape)), values)
+        return values
+
+
+class _InflatedArray:
+    """A compressed member can only be read forwards; going back means starting again."""
+
+    def __init__(self, layout: ContiguousArray, entry: zipfile.ZipInfo, label: str) -> None:
+        self._layout, self._entry, self._label = layout, entry, label
+        self.dtype = layout.dtype
+        self._cursors: list[IO[bytes]] = []
+
+    def read(self, box: Box, out: Array) -> None:
+        with _reading(self._label):
+            self._layout.read_through(self._read_into, box, out)
+
+    def _read_into(self, start: int, target: Array) -> None:
+        behind = [each for each in self._cursors if each.tell() <= start]
+        if behind:
+            cursor = max(behind, key=lambda each: each.tell())
+        else:
+            with zipfile.ZipFile(self._layout.path) as archive:
+                cursor = archive.open(self._entry)
+            self._cursors = [*self._cursors[1 - MAX_CURSORS :], cursor]
+        while cursor.tell() < start:
+            self._take(cursor, start - cursor.tell())
+        while len(target):
+            data = self._take(cursor, len(target))
+            target[: len(data)] = np.frombuffer(data, np.uint8)
+            target = target[len(data) :]
+
+    def _take(self, cursor: IO[bytes], count: int) -> bytes:
+        if not (data := cursor.read(min(count, SCRATCH_BYTES))):
+            raise EOFError("it ends too soon")
+        return data

@@ -1,0 +1,85 @@
+"""Formats that are recognised only to say what they are, and how to convert them."""
+
+import re
+import shlex
+from collections.abc import Callable
+from dataclasses import dataclass
+
+_NUMBER = rb"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[nN]a[nN]|[iI]nf)"
+# After this, each file has an NPY file beside it, and a directory of them is read in order.
+_TO_NPY = 'import sys, numpy as np{}\nfor p in sys.argv[1:]: np.save(p + ".npy", {})'
+
+
+@dataclass(frozen=True)
+class Refused:
+    name: str
+    matches: Callable[[bytes], object]  # a file's first bytes
+    remedy: Callable[[str, bytes], str]  # from the path as a word of a command, and those bytes
+    holds_snapshots: bool = True  # as a rule, so that a directory of them is refused by name
+
+    def recognises(self, path: str, head: bytes) -> bool:
+        return bool(self.matches(head))
+
+
+def _signed(name: str, signature: bytes, remedy: str, holds_snapshots: bool = True) -> Refused:
+    matches = re.compile(signature, re.DOTALL).match
+    return Refused(name, matches, lambda path, _: remedy.format(path), holds_snapshots)
+
+
+def _table_layout(head: bytes) -> tuple[int, str | None] | None:
+    """The lines before the numbers, and their separator; None if this is no table of numbers."""
+    # The last line may be cut off anywhere.
+    *lines, last = head.removeprefix(b"\xef\xbb\xbf").split(b"\n")
+    lines += [last] if len(last) < 2000 else [re.sub(rb"[,;\s]+[^,;\s]*$", b"", last)]
+    for number, line in enumerate(lines[:20]):
+        if b"\0" not in head and _is_row(line) and all(map(_is_row, lines[number:-1][:3])):
+            return number, next((mark for mark in ",;" if mark.encode() in line), None)
+    return None
+
+
+def _is_row(line: bytes) -> bool:
+    words = re.split(rb"\s*[,;]\s*|\s+", line.strip())
+    return all(re.fullmatch(_NUMBER, word) for word in words)
+
+
+def _convert_table(path: str, head: bytes) -> str:
+    skipped, separator = _table_layout(head) or (0, None)
+    options = f', delimiter="{separator}"' * bool(separator) + f", skiprows={skipped}" * (
+        skipped > 0
+    )
+    script = _TO_NPY.format("", f'np.loadtxt(p{options}, encoding="utf-8-sig")')
+    return (
+        "convert it, or all such files at once, to NPY. A lone file then has a snapshot in each "
+        f"row, and --select leaves out columns of times or coordinates:\n{_python(script)} {path}"
+    )
+
+
+def _convert_image(path: str, head: bytes) -> str:
+    frames = 'np.squeeze([np.array(f.convert("F")) for f in S.Iterator(Image.open(p))])'
+    script = _TO_NPY.format("; from PIL import Image, ImageSequence as S", frames)
+    return (
+        "convert it, or all such files at once, to NPY in shades of grey, with Pillow:\n"
+        f"{_python(script)} {path}"
+    )
+
+
+def _python(script: str) -> str:
+    return f"python -c {shlex.quote(script)}"
+
+
+_IMAGE = re.compile(rb"\x89PNG\r\n|\xff\xd8\xff|GIF8[79]a|II[*+]\0|MM\0[*+]|BM.{4}\0{4}", re.DOTALL)
+UNSUPPORTED = [
+    _signed("NetCDF's CDF-5 format", b"CDF\5", "convert it: nccopy -k nc4 {} out.nc"),
+    _signed("GRIB", rb"(.{0,80}\r\n)?GRIB.{3}[\1\2]", "convert it: cdo -f nc4 copy {} out.nc"),
+    _signed("HDF4", b"\x0e\3\x13\1", "convert it: h4toh5 {} out.h5"),
+    _signed("a zip archive", b"PK\3\4", "unpack it, and give what it holds: unzip {}", False),
+    _signed("compressed with gzip", b"\x1f\x8b\x08", "unpack it: gzip -dk {}"),
+    _signed(
+        "a pickle",
+        rb"\x80[\x02-\x05]",
+        "loading one can run any code, so save the array with numpy.save or h5py",
+        False,
+    ),
+    Refused("an image", _IMAGE.match, _convert_image),
+    Refused("CSV or other text", _table_layout, _convert_table),
+]
