@@ -96,7 +96,7 @@ class Catalog:
         if not given.is_collection:
             return self._scan_files([given.location], datasets, alone)
         files = given.files()
-        formats = {path: found for path in files if (found := self._recognise(path))}
+        formats = {path: kind for path in files if (kind := self._recognise(path))}
         readable = [path for path in files if path in self._formats]
         readable = self._chooser.ahead_of_the_rest(readable, datasets) or readable
         indexes = [path for path in readable if self._formats[path].reader.is_index]
@@ -111,7 +111,7 @@ class Catalog:
                 if not paths:
                     raise
         if not paths:
-            refused = {p: kind for p, kind in formats.items() if isinstance(kind, Refused)}
+            refused = {p: each for p, each in formats.items() if isinstance(each, Refused)}
             counts = Counter(refused.values())
             if snapshots := [path for path in refused if refused[path].holds_snapshots]:
                 path = max(snapshots, key=lambda each: counts[refused[each]])
