@@ -120,6 +120,12 @@ dt = _input(
 _INDEX = {"type": int, "metavar": "N"}
 start = _input("--start", **_INDEX, help="First snapshot, counted from 0.")
 stop = _input("--stop", **_INDEX, help="Snapshot before which to end.")
+accept_fill = _input(
+    "--accept-fill",
+    is_flag=True,
+    default=None,
+    help="Read chunks that a Zarr store lacks as its fill value.",
+)
 raw = combined(
     _input(
         "--raw", type=Parsed("DTYPE", values.parse_raw_type), help="Standard input is bare values."
@@ -142,6 +148,7 @@ reading = combined(
     _input("--trajectories", is_flag=True, help="Each input or file is a run of its own."),
     _input("--trajectory-axis", **_INDEX, help="The axis that counts separate runs."),
     _input("--skip-gaps", is_flag=True, help="Form no pair across an uneven step."),
+    accept_fill,
     raw,
     _points(
         "--select", metavar="INDEX", help="A NumPy index into each snapshot, like '0,:,10:50'."

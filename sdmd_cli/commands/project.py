@@ -18,6 +18,7 @@ from sdmd_cli.errors import UsageError
 @shared.time_axis
 @shared.start
 @shared.stop
+@shared.accept_fill
 @shared.raw
 @shared.missing
 @shared.resources
@@ -41,7 +42,7 @@ def command(**options: Any) -> None:
     record = result.record
     reading = with_inputs(record.settings.reading, options["inputs"])
     if options["inputs"]:
-        reading = replace(reading, start=None, stop=None, times=None)
+        reading = replace(reading, start=None, stop=None, times=None, accept_fill=False)
     elif reading.is_stream or len(record.merged) > 1:
         raise UsageError("this result is not of one stored stretch; name the INPUT to project")
     else:
@@ -50,7 +51,7 @@ def command(**options: Any) -> None:
     changes = shared.given(options, "datasets", "time_axis", "start", "stop", "raw", "shape")
     record.settings = replace(record.settings, **shared.given(options, "missing"))
     resources = shared.build(Resources, options)
-    reading = replace(reading, **changes)
+    reading = replace(reading, **changes, **shared.given(options, "accept_fill"))
     is_own_record = not (options["inputs"] or changes)
     project(
         result, reading, is_own_record, options["output"], resources, options["overwrite"], console

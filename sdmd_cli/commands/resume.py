@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 @shared.dt
 @shared.times
 @shared.stop
+@shared.accept_fill
 @shared.raw
 @shared.missing
 @shared.solving
@@ -69,7 +70,6 @@ def _apply(options: shared.Options, record: "RunRecord") -> None:
     from sdmd_cli.job.saved.input_paths import with_inputs
 
     reading = with_inputs(record.settings.reading, options["inputs"])
-    reading = replace(
-        reading, **shared.given(options, "datasets", "time_axis", "times", "stop", "raw", "shape")
-    )
+    names = "datasets", "time_axis", "times", "stop", "accept_fill", "raw", "shape"
+    reading = replace(reading, **shared.given(options, *names))
     record.settings = replace(record.settings, reading=reading, **shared.given(options, "missing"))

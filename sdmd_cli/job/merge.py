@@ -41,7 +41,7 @@ MAY_DIFFER = {
     *("inputs", "--dataset", "--time-axis", "--times", "--raw", "--shape"),  # where the data lie
     *("--start", "--stop", "--trajectories", "--trajectory-axis", "--skip-gaps"),  # which of them
     *("--mask", "--weights", "--scale"),  # compared by their values
-    *("--max-rank", "--missing"),
+    *("--max-rank", "--missing", "--accept-fill"),
 }
 
 

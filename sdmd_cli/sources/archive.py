@@ -35,7 +35,7 @@ class Archive:
     ) -> None:
         self._arrangement = arrangement
         self._starts = np.cumsum([0, *(segment.count for segment in arrangement.segments)])
-        self._files, self._window = OpenFiles(), 0
+        self._files, self._window = OpenFiles(accept_fill=options.accept_fill), 0
         self._open: dict[int, tuple[int, StoredArray, Packing]] = {}
         self._taken = self._slice(options)
         line = timeline_of(
@@ -113,7 +113,8 @@ class Archive:
         return Grain(is_plain, tuple(fields))
 
     def prepare(self, threads: int, window: int) -> None:
-        self._files = OpenFiles(ThreadPoolExecutor(threads) if threads > 1 else None)
+        pool = ThreadPoolExecutor(threads) if threads > 1 else None
+        self._files = OpenFiles(pool, accept_fill=self._files.accept_fill)
         self._window, self._open = window, {}
 
     def read(self, snapshots: range, points: range | Brick, out: Array) -> int:
@@ -157,9 +158,10 @@ class Archive:
                 step = max(step, error.corner[axes.time])
             snapshot = int(self._starts[at]) + step
             or_stop = f", or end the record with --stop {snapshot}" if snapshot > 1 else ""
+            hint = error.hint and f". {error.hint}"
             raise SdmdError(
                 f"{ref.label}: all or part of snapshot {snapshot} {error}, and would read as "
-                f"fill values; complete the archive{or_stop}"
+                f"fill values; complete the archive{or_stop}{hint}"
             ) from None
         except (OSError, RuntimeError) as error:
             raise SdmdError(

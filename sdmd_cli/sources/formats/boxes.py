@@ -29,9 +29,10 @@ class StoredArray(Protocol):
 class UnwrittenError(SdmdError):
     """Part of an array has no data, and its library would hand out fill values in its place."""
 
-    def __init__(self, cause: str, corner: tuple[int, ...] | None = None) -> None:
+    def __init__(self, cause: str, corner: tuple[int, ...] | None = None, hint: str = "") -> None:
+        """`hint` is a sentence on a way out that only this format has."""
         super().__init__(cause)
-        self.corner = corner
+        self.corner, self.hint = corner, hint
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,12 @@ MAX_OPEN_FILES = 8
 class OpenFiles:
     """The readers used last, and the threads that they may decompress with."""
 
-    def __init__(self, pool: Executor | None = None) -> None:
-        self.pool = pool
+    def __init__(
+        self, pool: Executor | None = None, *, accept_fill: bool = False, accept_zeros: bool = False
+    ) -> None:
+        """Zarr's writers leave out chunks that equal the fill value. Such chunks are data with
+        `accept_fill`, and with `accept_zeros` if that value is 0."""
+        self.pool, self.accept_fill, self.accept_zeros = pool, accept_fill, accept_zeros
         self._readers: dict[tuple[type[Reader], str], Reader] = {}
 
     def reader(self, kind: type[Reader], path: str) -> Reader:
@@ -44,7 +48,8 @@ class OpenFiles:
 
 def read_whole(variable: Variable) -> Array:
     """A small array, such as times, unpacked."""
-    array, packing = OpenFiles().open_variable(variable)
+    # A time of 0 is left out as a rule; a lost chunk of times shows as a step back.
+    array, packing = OpenFiles(accept_fill=True).open_variable(variable)
     values = np.empty(variable.shape, working_dtype(array.dtype))
     if values.size:
         array.read(tuple(map(range, variable.shape)), values)
