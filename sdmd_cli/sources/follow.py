@@ -137,6 +137,11 @@ class Follower:
 
     def _open(self, found: list[StoredField], growing: bool) -> Archive:
         options = self._options
+        if not (first := found[0].refs[0]).reader.can_be_followed:
+            raise UsageError(
+                f"--follow cannot tell which snapshots of {first.path} are complete; drop it, and "
+                "take in later ones with sdmd resume"
+            )
         arrangement = arrange(found, options, growing)
         if growing:
             if not any(each.is_collection for each in self._inputs):

@@ -1,7 +1,10 @@
 """Telling whether the archive is still the one that a checkpoint was made from."""
 
+import contextlib
 import hashlib
 import itertools
+import os
+import stat
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,6 +14,7 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.team import Team
+from sdmd_cli.sources.formats.table import directory_format
 
 # Snapshots are sampled evenly, this many bytes of them, within these counts.
 SAMPLE_BYTES = 32 << 20
@@ -25,10 +29,26 @@ def stamp_of(paths: Iterable[str]) -> str:
     for path in map(Path, paths):
         try:
             status = path.stat()
-            running.update(repr((path.name, status.st_size, status.st_mtime_ns)).encode())
+            within = _stamp_within(str(path)) if stat.S_ISDIR(status.st_mode) else None
+            state = (status.st_size, status.st_mtime_ns) if within is None else (within,)
+            running.update(repr((path.name, *state)).encode())
         except OSError:
             running.update(repr((path.name, None)).encode())
     return running.hexdigest()[:32]
+
+
+def _stamp_within(directory: str) -> int | None:
+    """A sum, so that the files need not be held and sorted."""
+    found = directory_format(directory)
+    if (files := found.reader.files_within(directory) if found else None) is None:
+        return None
+    total = 0
+    for file in files:
+        with contextlib.suppress(OSError):  # reading will say so, if it is needed
+            status = os.stat(file)  # noqa: PTH116  (pathlib is slow, and files are many)
+            state = file.removeprefix(directory), status.st_size, status.st_mtime_ns
+            total += int.from_bytes(hashlib.sha256(repr(state).encode()).digest())
+    return total
 
 
 def digest(snapshot: Array, first_point: int) -> int:

@@ -1,5 +1,6 @@
 """The inputs as paths: where a run's results go by default, and how it finds its files again."""
 
+import contextlib
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -9,6 +10,8 @@ from sdmd_cli.job.saved.record import Settings
 from sdmd_cli.solving import SolveOptions
 from sdmd_cli.sources.discovery.inputs import Input
 from sdmd_cli.sources.factory import open_source
+from sdmd_cli.sources.formats.lookup import find_array
+from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.protocol import STANDARD_INPUT, ReadOptions
 from sdmd_cli.sources.timing.time_files import names_a_file
 
@@ -22,7 +25,7 @@ def default_directory(first_input: str) -> Path:
     if given.is_glob:
         path = Path(re.split(r"[*?\[]", given.location)[0].rstrip("-_=."))
     stem = path.resolve().name if path.is_dir() else path.name if given.is_glob else path.stem
-    return Path(f"{stem or 'result'}.sdmd")
+    return Path(f"{stem.removesuffix('.zarr') or 'result'}.sdmd")
 
 
 def absolute(settings: Settings) -> Settings:
@@ -61,7 +64,14 @@ def with_inputs(reading: ReadOptions, inputs: tuple[str, ...]) -> ReadOptions:
 
 
 def point_files(settings: Settings) -> list[str]:
-    return [Input.parse(text).location for text in settings.mask + settings.weights]
+    files = []
+    for option, texts in ("mask", settings.mask), ("weights", settings.weights):
+        for text in texts:
+            files.append(Input.parse(text).location)
+            if Path(files[-1]).is_dir():  # a store, whose stamp leaves out its larger arrays
+                with contextlib.suppress(SdmdError):  # reported when it is read
+                    files += sorted(OpenFiles().variable(find_array(text, [option])).files())
+    return files
 
 
 def control_file(solving: SolveOptions) -> list[str]:

@@ -2,6 +2,7 @@
 
 import posixpath
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import ClassVar
 
 from sdmd_cli.errors import SdmdError
@@ -24,6 +25,7 @@ class Reader(ABC):
 
     has_names: ClassVar[bool] = True  # for --dataset to choose by; if not, the files' names serve
     is_index: ClassVar[bool] = False  # it points into other files, and is read in their place
+    can_be_followed: ClassVar[bool] = True  # what its writer has finished can be told
 
     root: Group = PlainGroup({})
 
@@ -39,6 +41,11 @@ class Reader(ABC):
     def looks_finished(path: str) -> bool:
         """Whether the file alone shows that its writer is done; --follow then takes it at once."""
         return False
+
+    @staticmethod
+    def files_within(directory: str) -> Iterable[str] | None:
+        """The files that stand for a directory in the inputs' stamp, if too many to be listed."""
+        return None
 
     def declared_fields(self, wanted: tuple[str, ...], alone: bool) -> list[StoredField] | None:
         """The fields that --dataset names, or None to leave the choice to the rules.
