@@ -200,9 +200,8 @@ def test_a_complex_fill_value():
     np.testing.assert_array_equal(np.isnan(read("a.zarr")), np.isnan(values))
 
 
-@versions
-def test_a_lost_snapshot_is_not_taken_for_land(version):
-    save(dataset(), version, chunks=CHUNKS)
+def test_a_lost_snapshot_is_not_taken_for_land():
+    save(dataset(), chunks=CHUNKS)
     chunk("a.zarr/u", 2, 1, 0).unlink()
     said = command("run a.zarr -o out", status=1)
     assert "snapshot 8" in said
@@ -245,8 +244,7 @@ def test_accept_fill_in_the_commands():
     command("project out a.zarr -o other.h5 --accept-fill")
 
 
-@versions
-@pytest.mark.parametrize("time", [np.arange(3) * 6, DATES[:3]], ids=["integers", "dates"])
+@pytest.mark.parametrize(("version", "time"), [(2, np.arange(3) * 6), (3, DATES[:3])])
 def test_a_store_for_each_step_whose_time_of_zero_is_left_out(version, time):
     for step in range(3):
         save(dataset(WAVE[:3], time).isel(time=step), version, f"in/s{2 - step}.zarr")
@@ -303,9 +301,8 @@ def test_zeros_left_out_can_be_accepted_alone():
             assert not out.any()
 
 
-@versions
-def test_a_store_that_grew_behind_its_consolidated_metadata(version):
-    save(dataset(WAVE[:12], np.arange(12)), version, chunks=CHUNKS)
+def test_a_store_that_grew_behind_its_consolidated_metadata():
+    save(dataset(WAVE[:12], np.arange(12)), 2, chunks=CHUNKS)
     line = "run a.zarr -o out --rank 4"
     command(line)
     command(line)

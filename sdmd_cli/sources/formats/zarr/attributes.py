@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from sdmd_cli.sources.timing.calendars import EPOCH
-
 DIMENSIONS = "_ARRAY_DIMENSIONS"
 NOT_A_TIME = np.int64(np.iinfo(np.int64).min)
 TIME_UNITS = {
@@ -50,7 +48,7 @@ def time_attributes(dtype: np.dtype[Any]) -> dict[str, Any]:
     unit = TIME_UNITS[np.datetime_data(counted_type(dtype))[0]]
     if dtype.kind == "m":
         return {"units": unit, "_FillValue": NOT_A_TIME}
-    units = f"{unit} since {EPOCH}"
+    units = f"{unit} since 1970-01-01"
     return {"units": units, "calendar": "proleptic_gregorian", "_FillValue": NOT_A_TIME}
 
 
