@@ -27,7 +27,7 @@ def read_point_values(
         if ref.dtype.kind == "c":
             raise SdmdError(f"--{option} {ref.label} is complex; give real values")
     if len(refs) == 1 and refs[0].shape == (sum(field.size for field in fields),):
-        return _read(refs[0], (points,)) if points else values
+        return _read(refs[0], (points,), accept_zeros=True) if points else values
     refs *= len(fields) // len(refs)
     alignments = [_align(option, p, field, select) for p, field in zip(refs, fields, strict=True)]
     for number, box, columns in field_boxes(fields, points):
@@ -125,19 +125,22 @@ def _align(
 
 def _read_box(ref: ArrayRef, selection: Index, axes: list[int | None], box: Box) -> Array:
     wanted = narrow(selection, box)
-    values = _read(ref, tuple(0 if axis is None else wanted[axis] for axis in axes))
+    index = tuple(0 if axis is None else wanted[axis] for axis in axes)
+    values = _read(ref, index, accept_zeros=True)
     spread = [
         len(p) if axis in axes else 1 for axis, p in enumerate(wanted) if isinstance(p, range)
     ]
     return np.broadcast_to(values.reshape(spread), shape_of(wanted))
 
 
-def _read(ref: ArrayRef, index: Index) -> Array:
+def _read(ref: ArrayRef, index: Index, accept_zeros: bool = False) -> Array:
+    """Zeros that a Zarr store left out of a mask or weights only leave points out."""
     values = np.empty(shape_of(index), working_dtype(ref.dtype))
     try:
-        array, packing = OpenFiles().open(ref)
+        array, packing = OpenFiles(accept_zeros=accept_zeros).open(ref)
         read_index(array, index, values)
     except UnwrittenError as error:
-        raise SdmdError(f"part of {ref.label} {error}; write it again") from None
+        how = ", with zarr's write_empty_chunks" if error.hint else ""
+        raise SdmdError(f"part of {ref.label} {error}; write it again{how}") from None
     packing.unpack(values)
     return values

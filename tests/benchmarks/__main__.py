@@ -157,6 +157,23 @@ def memory(bench):
     bench.discard(archives["NPY"])
 
 
+def formats(bench):
+    """200,000 × 1,250 float64, 2 GB, under --memory 300M"""
+    for like, others in ("h5", ["netcdf3", "zarr"]), ("gzip", ["zarr-gzip"]):
+        archives = {
+            form: replace(STANDARD, n_snapshots=1250, form=form) for form in [like, *others]
+        }
+        commands = {name: bench.sdmd(each, "--memory", "300M") for name, each in archives.items()}
+        timings = bench.side_by_side(commands, dict.fromkeys(commands, min(REPEATS, 3)))
+        print_table(HEADER, [row(name, timings[name], each) for name, each in archives.items()])
+        for form in others:
+            target(
+                f"{form} over {like}", timings[form].seconds / timings[like].seconds, at_most=1.5
+            )
+            target(f"{form}, peak memory, MB", timings[form].megabytes, at_most=300)
+        bench.discard(*archives.values())
+
+
 def disk(bench):
     """4,000,000 × 200 float32 with the basis on disk, at the default ranks"""
     large = replace(STANDARD, n_points=4_000_000, n_snapshots=200, dtype="float32")
@@ -279,6 +296,7 @@ PARTS = {
         ordinary,
         layouts,
         memory,
+        formats,
         disk,
         history,
         mpi,

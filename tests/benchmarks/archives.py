@@ -4,7 +4,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
+import netCDF4
 import numpy as np
+import zarr
+import zarr.codecs.numcodecs
 
 HARMONICS = np.arange(1, 6)
 
@@ -13,7 +16,7 @@ HARMONICS = np.arange(1, 6)
 class Archive:
     n_points: int = 200_000
     n_snapshots: int = 1000
-    form: str = "h5"  # h5, npy, steps, gzip, time-last or tall-chunks
+    form: str = "h5"  # h5, npy, steps, gzip, time-last, tall-chunks, netcdf3, zarr or zarr-gzip
     dtype: str = "float64"
     noise: float = 0.1
     offset: float = 0.0
@@ -53,6 +56,14 @@ class Archive:
                 np.lib.format.write_array_header_1_0(file, header)
                 for _, block in self.blocks():
                     block.tofile(file)
+        elif self.form == "netcdf3":
+            with netCDF4.Dataset(path, "w", format="NETCDF3_64BIT_OFFSET") as file:
+                file.createDimension("time", None), file.createDimension("x", self.n_points)
+                self._fill(file.createVariable("u", self.dtype, ("time", "x")))
+        elif self.form.startswith("zarr"):
+            codecs = [zarr.codecs.numcodecs.Shuffle(elementsize=8), zarr.codecs.GzipCodec(level=4)]
+            layout = {"chunks": (1, self.n_points), "compressors": codecs * ("gzip" in self.form)}
+            self._fill(zarr.create_array(path, shape=shape, dtype=self.dtype, **layout))
         elif self.form == "time-last":
             with h5py.File(path, "w") as file:
                 file["u"] = np.vstack([block for _, block in self.blocks()]).T
@@ -63,7 +74,8 @@ class Archive:
             }.get(self.form, {})
             with h5py.File(path, "w") as file:
                 dataset = file.create_dataset("u", shape, self.dtype, **layout)
-                for first, block in self.blocks(
-                    self.n_snapshots if self.form == "tall-chunks" else 50
-                ):
-                    dataset[first : first + len(block)] = block
+                self._fill(dataset, self.n_snapshots if self.form == "tall-chunks" else 50)
+
+    def _fill(self, array, size=50):
+        for first, block in self.blocks(size):
+            array[first : first + len(block)] = block

@@ -325,6 +325,15 @@ def test_the_stamp_is_of_the_chunks_that_are_read():
         assert (stamp_of(files) != before) == counts
 
 
+@pytest.mark.parametrize(("option", "version"), [("mask", 2), ("weights", 3)])
+def test_a_mask_whose_land_is_left_out(option, version):
+    sea = np.repeat([0, 1], 24).reshape(6, 8)
+    bare(sea, "sea.zarr", chunks=(3, 8), zarr_format=version)
+    assert not chunk("sea.zarr", 0, 0).exists()
+    command(f"run {bare()} -o out --rank 4 --{option} sea.zarr")
+    assert (np.isnan(assert_planted()["modes/field"]) == (sea == 0)).all()
+
+
 def test_a_changed_mask_is_noticed():
     save(dataset().assign(mask=(("y", "x"), np.ones((6, 8), "i1"))))
     line = "run a.zarr -o out --rank 4 --mask a.zarr:mask"

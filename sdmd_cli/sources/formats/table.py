@@ -34,6 +34,7 @@ class Format:
 # The first line that recognises a path has it: MATLAB 7.3 is HDF5 behind MATLAB's signature.
 FORMATS: list[Format | Refused] = [
     Format("NPY", "sdmd_cli.sources.formats.npy:NpyReader", gives_way=False),
+    Format("Zarr", "sdmd_cli.sources.formats.zarr:ZarrReader", has_directories=True),
     Format("HDF5", "sdmd_cli.sources.formats.vtkhdf:Hdf5OrVtkReader", gives_way=False),
     Format("NetCDF-3", "sdmd_cli.sources.formats.netcdf3:Netcdf3Reader"),
     Format("MATLAB", "sdmd_cli.sources.formats.matlab:MatlabReader"),
