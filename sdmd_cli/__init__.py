@@ -2,19 +2,20 @@
 
 from typing import TYPE_CHECKING
 
-from sdmd_cli.errors import SdmdError
+from sdmd_cli.errors import SdmdError, SdmdWarning
 
 if TYPE_CHECKING:
-    from sdmd_cli.core.api import DMDResult, StreamingDMD
+    from sdmd_cli.api.result import DMDResult, open_result
+    from sdmd_cli.api.streaming import StreamingDMD
 
 __version__ = "0.1.0"
-__all__ = ["DMDResult", "SdmdError", "StreamingDMD", "__version__"]
+__all__ = ["DMDResult", "SdmdError", "SdmdWarning", "StreamingDMD", "__version__", "open_result"]
 
 
 def __getattr__(name: str) -> object:
     # Loaded on demand, so that the command can set BLAS's thread count before NumPy starts.
     if name in __all__:
-        from sdmd_cli.core import api
+        from sdmd_cli.api import result, streaming
 
-        return getattr(api, name)
+        return getattr(streaming if name == "StreamingDMD" else result, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

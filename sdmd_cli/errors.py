@@ -8,6 +8,10 @@ class SdmdError(ValueError):
     on_all_workers = False  # if not, the other MPI ranks have to be aborted
 
 
+class SdmdWarning(UserWarning):
+    """In Python: a call goes on, but is probably not what was meant."""
+
+
 class UsageError(SdmdError):
     """The options contradict each other, or have no meaning for this input."""
 

@@ -1,5 +1,6 @@
 """The solving options, apart from the numerics so that `--help` need not load NumPy."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from enum import StrEnum
@@ -110,3 +111,21 @@ def span_text(start: int | None, stop: int | None) -> str:
 
 def drop_text(spans: Iterable[Span]) -> str:
     return ",".join(str(a) if a is not None and b == a + 1 else span_text(a, b) for a, b in spans)
+
+
+def parse_window(text: str) -> Span:
+    match = re.fullmatch(r"\s*([0-9]{0,15})\s*:\s*([0-9]{0,15})\s*", text.replace("all", ":"))
+    start, stop = (int(end) if end else None for end in match.groups()) if match else (0, 0)
+    if stop is not None and stop <= (start or 0):
+        raise ValueError("write it as A:B, A: or :B, for the snapshots from A up to before B")
+    return start, stop
+
+
+def parse_drop(text: str) -> tuple[Span, ...]:
+    try:
+        words = [] if text.lower() == "none" else text.removesuffix(",").split(",")
+        return tuple(parse_window(w if ":" in w else f"{w}:{int(w) + 1}") for w in words)
+    except ValueError:
+        raise ValueError(
+            "write snapshots and ranges like 40,70:72 (40, 70 and 71), or none"
+        ) from None

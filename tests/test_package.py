@@ -9,7 +9,7 @@ from tests.cli import ROOT, sdmd
 
 # A module may import from its own row's entry and from the rows below. The longest name counts.
 LAYERS = [
-    ["commands"],
+    ["commands", "api"],
     ["job"],
     ["job.streaming"],
     ["job.resources"],

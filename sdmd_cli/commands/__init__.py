@@ -1,6 +1,7 @@
 """The `sdmd` command. Modules here load the numerics late, so that `--help` starts fast."""
 
 import os
+import shlex
 import sys
 
 import click
@@ -29,6 +30,16 @@ class _InOrderOfUse(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        word = args[0]
+        is_a_path = word == "-" or os.path.lexists(word) or any(mark in word for mark in "./*")
+        if word not in self.commands and is_a_path and not ctx.resilient_parsing:
+            verb = "spectrum" if word.rstrip("/").endswith(".sdmd") else "run"
+            ctx.fail(f"{word} is no command. Did you mean: sdmd {verb} {shlex.join(args)}")
+        return super().resolve_command(ctx, args)
+
 
 @click.group(
     cls=_InOrderOfUse,
@@ -43,7 +54,7 @@ def cli() -> None:
       sdmd run data.h5            one pass; results in data.sdmd/
       sdmd tones                  what is really in the record
       sdmd spectrum --rank 10     solve again, without reading
-      sdmd plot -o modes.png
+      sdmd plot                   a figure of the leading modes
     """
 
 

@@ -12,7 +12,7 @@ from sdmd_cli.notes import Caution
 
 
 @click.command("info", cls=shared.SectionedCommand)
-@click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
+@click.argument("inputs", nargs=-1, type=shared.LOCATION, metavar="[INPUT...]")
 @shared.general("--json", "as_json", is_flag=True, help="Print one JSON object.")
 @shared.messages
 @shared.reading
@@ -24,7 +24,7 @@ def command(**options: Any) -> None:
     """Show how run would read this; or a checkpoint's state.
 
     Reads the metadata, and the first and last snapshot. Given a result directory or a checkpoint,
-    it verifies every checksum and says how far the run has come.
+    it verifies every checksum and says how far the run has come. The default is the newest *.sdmd.
 
     \b
       sdmd info data.h5 -d u --max-rank 100
@@ -35,9 +35,9 @@ def command(**options: Any) -> None:
     from sdmd_cli.job.resources.plan import Resources
 
     console, resources = shared.console_from(options), shared.build(Resources, options)
-    first, *others = options["inputs"]
-    if not others and is_result(first):
-        facts = inspect_result(Path(first), console)
+    first, *others = options["inputs"] or [None]
+    if first is None or (not (others or options["datasets"]) and is_result(first)):
+        facts = inspect_result(first and Path(first), console)
     else:
         facts = inspect_inputs(
             shared.settings_from(options), options["dt"], options["rank"], resources

@@ -12,7 +12,7 @@ from sdmd_cli.commands import values
 from sdmd_cli.commands.values import DURATION, INTEGERS, POSITIVE, Parsed
 from sdmd_cli.console import Console
 from sdmd_cli.errors import UsageError
-from sdmd_cli.solving import AMPLITUDES, METHODS
+from sdmd_cli.solving import AMPLITUDES, METHODS, parse_drop, parse_window
 
 if TYPE_CHECKING:
     from sdmd_cli.job.saved.record import Settings
@@ -22,6 +22,8 @@ Decorator = Callable[[Any], Any]
 Instance = TypeVar("Instance")
 
 PATH = click.Path(path_type=Path)
+# Text that starts with a path, so that the shell completes it as one.
+LOCATION = click.Path(readable=False)
 
 
 class _Count(click.IntRange):
@@ -113,7 +115,9 @@ time_axis = _input(
     metavar="N",
     help="The axis that is time, in NumPy's order. [default: from metadata, else 0]",
 )
-times = _input("--times", metavar="NAME", help="The dataset, attribute or file with the times.")
+times = _input(
+    "--times", metavar="NAME", type=LOCATION, help="The dataset, attribute or file with the times."
+)
 dt = _input(
     "--dt", type=POSITIVE, help="Time between the archive's snapshots. [default: from metadata]"
 )
@@ -154,10 +158,18 @@ reading = combined(
         "--select", metavar="INDEX", help="A NumPy index into each snapshot, like '0,:,10:50'."
     ),
     _points(
-        "--mask", multiple=True, metavar="FILE[:DATASET]", help="Nonzero at the points to keep."
+        "--mask",
+        multiple=True,
+        metavar="FILE[:DATASET]",
+        type=LOCATION,
+        help="Nonzero at the points to keep.",
     ),
     _points(
-        "--weights", multiple=True, metavar="FILE[:DATASET]", help="Cell volumes, for the norm."
+        "--weights",
+        multiple=True,
+        metavar="FILE[:DATASET]",
+        type=LOCATION,
+        help="Cell volumes, for the norm.",
     ),
     _points(
         "--scale",
@@ -186,12 +198,10 @@ FRACTION = Parsed("F", values.parse_fraction)
 delays = _solving("--delays", **count(0), help="Time-shifted copies, for standing waves.")
 center = _solving("--center/--no-center", default=None, help="Take the mean off first.")
 choosing = combined(
-    _solving(
-        "--window", type=Parsed("A:B", values.parse_window), help="Only these snapshots; : is all."
-    ),
+    _solving("--window", type=Parsed("A:B", parse_window), help="Only these snapshots; : is all."),
     _solving(
         "--drop",
-        type=Parsed("I,A:B|none", values.parse_drop),
+        type=Parsed("I,A:B|none", parse_drop),
         multiple=True,
         callback=lambda _, __, given: sum(given, ()) if given else None,
         help="Leave these snapshots out.",

@@ -22,6 +22,7 @@ from sdmd_cli.job.saved.record import RunRecord
 from sdmd_cli.job.saved.result import Result
 from sdmd_cli.job.verdict import doubts, finding_lines, summary, verdict
 from sdmd_cli.storage.tables import as_csv, as_rows, as_table, csv_text, spod_table, tones_table
+from sdmd_cli.units import TimeUnit
 
 if TYPE_CHECKING:
     from sdmd_cli.core.solve.spod import Spod
@@ -54,7 +55,7 @@ def print_result(result: Result, options: Options, console: Console, checked: bo
     elif form == "csv":
         emit(as_csv(rows))
     else:
-        _emit_table(as_table, rows, options, console)
+        _emit_table(as_table, rows, result.record.units, options, console)
     if console.quiet:
         return
     console.say("\n".join(summary(result)))
@@ -65,7 +66,7 @@ def print_result(result: Result, options: Options, console: Console, checked: bo
 
 
 def print_tones(
-    rows: list[Options], findings: list[Options], options: Options, console: Console
+    rows: list[Options], findings: list[Options], unit: TimeUnit, options: Options, console: Console
 ) -> None:
     rows = [row for row in rows if _in_band(row["frequency"], options)][: options["top"]]
     if _form(options) == "json":
@@ -74,14 +75,16 @@ def print_tones(
     if _form(options) == "csv":
         emit(csv_text(TONE_COLUMNS, ([row[name] for name in TONE_COLUMNS] for row in rows)))
     elif rows:
-        _emit_table(tones_table, rows, options, console)
+        _emit_table(tones_table, rows, unit, options, console)
     else:
         console.say("No tones.")
     for line in finding_lines(findings):
         console.say(line)
 
 
-def print_spod(spod: "Spod", marked: list[int], options: Options, console: Console) -> None:
+def print_spod(
+    spod: "Spod", marked: list[int], unit: TimeUnit, options: Options, console: Console
+) -> None:
     """A terminal gets the `marked` rows only, unless a --format or a band is asked for."""
     table = np.column_stack([spod.frequencies, spod.energies, spod.total])
     rows = table[_in_band(spod.frequencies, options)].tolist()
@@ -91,9 +94,9 @@ def print_spod(spod: "Spod", marked: list[int], options: Options, console: Conso
     elif _form(options) == "csv":
         emit(csv_text(SPOD_COLUMNS, rows))
     elif given(options, "format", "fmin", "fmax"):
-        emit(spod_table(rows))
+        emit(spod_table(rows, unit))
     else:
-        emit(spod_table(table[marked].tolist()))
+        emit(spod_table(table[marked].tolist(), unit))
         which = "" if options["at"] else "These are the peaks; "
         console.say(f"({which}--format table shows all {len(rows)} rows.)")
 
@@ -105,10 +108,14 @@ def _form(options: Options) -> str:
 
 
 def _emit_table(
-    render: Callable[[Any], str], rows: Any, options: Options, console: Console
+    render: Callable[[Any, TimeUnit], str],
+    rows: Any,
+    unit: TimeUnit,
+    options: Options,
+    console: Console,
 ) -> None:
     shown = options["top"] or (TABLE_ROWS if options["format"] is None else len(rows))
-    emit(render(rows[:shown]))
+    emit(render(rows[:shown], unit))
     if len(rows) > shown:
         console.say(f"({len(rows) - shown} more rows; --top {len(rows)} shows all.)")
 

@@ -10,8 +10,8 @@ from sdmd_cli.errors import UsageError
 
 
 @click.command("project", cls=shared.SectionedCommand)
-@click.argument("result", type=shared.PATH)
-@click.argument("inputs", nargs=-1, metavar="[INPUT...]")
+@shared.result
+@click.argument("inputs", nargs=-1, type=shared.LOCATION, metavar="[INPUT...]")
 @shared.output_file("FILE.h5")
 @shared.messages
 @shared.dataset
@@ -26,7 +26,7 @@ def command(**options: Any) -> None:
     """Write each mode's coefficient at every snapshot.
 
     Reads the run's own snapshots again, or INPUT at the run's --step. Writes /coefficients, and
-    /error, the relative norm of what the modes leave out.
+    /error, the relative norm of what the modes leave out. RESULT is by default the newest *.sdmd.
 
     \b
       sdmd project data.sdmd -o coefficients.h5

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 
 
 @click.command("resume", cls=shared.SectionedCommand)
-@click.argument("origin", type=shared.PATH, metavar="CHECKPOINT")
-@click.argument("inputs", nargs=-1, metavar="[INPUT...]")
+@click.argument("origin", type=shared.PATH, required=False, metavar="[CHECKPOINT]")
+@click.argument("inputs", nargs=-1, type=shared.LOCATION, metavar="[INPUT...]")
 @shared.general(
     "-o", "--output", type=shared.PATH, metavar="DIR", help="Result directory. [default: the run's]"
 )
@@ -37,15 +37,19 @@ if TYPE_CHECKING:
 def command(**options: Any) -> None:
     """Go on from a checkpoint, or take in snapshots added since.
 
-    CHECKPOINT is a result directory or a checkpoint file; options left out are the run's. INPUT
-    is the archive's new path, or - for a stream that starts with the next snapshot. On a finished
-    run, solving options rewrite the results without another pass.
+    CHECKPOINT is a result directory or a checkpoint file, by default the newest *.sdmd here.
+    Options left out are the run's. INPUT is the archive's new path, or - for a stream that starts
+    with the next snapshot. On a finished run, solving options rewrite the results without
+    another pass.
 
     \b
       sdmd resume data.sdmd
       sdmd resume data.sdmd /new/place/data.h5
       sdmd resume data.sdmd --rank 10 --method tls
     """
+
+    if str(options["origin"]) == "-":
+        options.update(origin=None, inputs=("-", *options["inputs"]))
 
     def work(job: "Job") -> tuple["Result | None", "ResultPaths"]:
         from sdmd_cli.job.saved.directory import find_checkpoint, paths_to_resume

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 @click.command("run", cls=shared.SectionedCommand)
-@click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
+@click.argument("inputs", nargs=-1, type=shared.LOCATION, required=True, metavar="INPUT...")
 @shared.general(
     "-o",
     "--output",
@@ -33,9 +33,9 @@ if TYPE_CHECKING:
 def command(**options: Any) -> None:
     """Stream an archive once; write its modes and spectrum.
 
-    INPUT is an HDF5 file (FILE or FILE:DATASET), an NPY, XDMF or VTKHDF file, a directory, a
-    quoted glob, or - for standard input. Several inputs follow each other in time. After a stop or
-    a kill, the same line goes on from its checkpoint.
+    INPUT is a file (FILE or FILE:DATASET) in HDF5, NetCDF, NPY, NPZ, MATLAB, Zarr, XDMF or one of
+    VTK's formats; a directory; a quoted glob; or - for standard input. Several inputs follow each
+    other in time. After a stop or a kill, the same line goes on from its checkpoint.
 
     \b
       sdmd run data.h5
@@ -45,10 +45,11 @@ def command(**options: Any) -> None:
 
     def work(job: "Job") -> tuple["Result | None", "ResultPaths"]:
         from sdmd_cli.job.saved.directory import paths_in
-        from sdmd_cli.job.saved.input_paths import default_directory
+        from sdmd_cli.job.saved.input_paths import default_directory, refuse_a_result
 
         together = job.team.together
         settings = together(lambda: shared.settings_from(options))
+        together(lambda: refuse_a_result(settings.reading))
         directory = options["output"] or default_directory(options["inputs"][0])
         paths = together(lambda: paths_in(directory, options["checkpoint"]))
         return job.run(settings, options, paths, options["overwrite"]), paths

@@ -41,6 +41,6 @@ def command(**options: Any) -> None:
         solution = None
         console.note(f"there is no spectrum to compare with: {error}")
     tones = tones_in(run, solution)
-    print_tones(tones.rows, tones.findings, options, console)
+    print_tones(tones.rows, tones.findings, run.record.units, options, console)
     if run.record.dt is None:
         console.note("dt is unknown and taken as 1, so frequencies are per snapshot; see --dt")

@@ -7,8 +7,6 @@ from typing import Any
 
 import click
 
-from sdmd_cli.solving import Span
-
 _NUMBER = r"(?:[0-9]{1,15}(?:\.[0-9]{0,15})?|\.[0-9]{1,15})"
 _SECONDS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _DURATION_PART = re.compile(rf"({_NUMBER})\s*(ms|min|s|m|h|d)\s*")
@@ -78,24 +76,6 @@ def parse_numbers(text: str) -> tuple[float, ...]:
         raise ValueError("give numbers with commas between them, such as 240,515") from None
 
 
-def parse_window(text: str) -> Span:
-    match = re.fullmatch(r"\s*([0-9]{0,15})\s*:\s*([0-9]{0,15})\s*", text.replace("all", ":"))
-    start, stop = (int(end) if end else None for end in match.groups()) if match else (0, 0)
-    if stop is not None and stop <= (start or 0):
-        raise ValueError("write it as A:B, A: or :B, for the snapshots from A up to before B")
-    return start, stop
-
-
-def parse_drop(text: str) -> tuple[Span, ...]:
-    try:
-        words = [] if text.lower() == "none" else text.removesuffix(",").split(",")
-        return tuple(parse_window(w if ":" in w else f"{w}:{int(w) + 1}") for w in words)
-    except ValueError:
-        raise ValueError(
-            "write snapshots and ranges like 40,70:72 (40, 70 and 71), or none"
-        ) from None
-
-
 def parse_shape(text: str) -> tuple[int, ...]:
     shape = parse_integers(text.lower().replace("x", ","))
     if not 0 < prod(shape) < 2**62 or len(shape) > 32:
@@ -128,6 +108,9 @@ class Parsed(click.ParamType):  # type: ignore[type-arg]
 
     def get_metavar(self, param: click.Parameter, ctx: click.Context) -> str:
         return self.name
+
+    def shell_complete(self, ctx: click.Context, param: click.Parameter, incomplete: str) -> Any:
+        return click.Path().shell_complete(ctx, param, incomplete) if "FILE" in self.name else []
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         try:

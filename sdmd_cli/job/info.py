@@ -23,6 +23,8 @@ from sdmd_cli.notes import Caution
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import Contents, Source
 from sdmd_cli.storage.checkpoint import Checkpoint, is_checkpoint
+from sdmd_cli.storage.hdf5_output import root_text
+from sdmd_cli.storage.modes import FORMAT as MODES_FORMAT
 
 POINTS_AT_ONCE = 1 << 22
 # Larger snapshots are only probed, and their masked points not counted.
@@ -33,7 +35,13 @@ def is_result(text: str) -> bool:
     path = Path(text)
     if path.is_dir():
         return (path / CHECKPOINT_NAME).exists() or path.suffix == ".sdmd"
-    return path.is_file() and (path.name == CHECKPOINT_NAME or is_checkpoint(path))
+    return path.is_file() and (
+        path.name == CHECKPOINT_NAME or is_checkpoint(path) or _is_modes(path)
+    )
+
+
+def _is_modes(path: Path) -> bool:
+    return root_text(path, "format") == MODES_FORMAT
 
 
 def inspect_inputs(
@@ -107,7 +115,7 @@ def _probe(source: Source, settings: Settings, plan: Plan) -> int | None:
     return masked if counted == n_points else None
 
 
-def inspect_result(path: Path, console: Console) -> dict[str, Any]:
+def inspect_result(path: Path | None, console: Console) -> dict[str, Any]:
     checkpoint = Checkpoint(find_checkpoint(path, console))
     record, factor = record_from_json(checkpoint.record), checkpoint.factor
     for span in checkpoint.point_ranges():
@@ -115,7 +123,7 @@ def inspect_result(path: Path, console: Console) -> dict[str, Any]:
     history_bytes = None
     if log := checkpoint.log():
         history_bytes = log.open.nbytes + sum(log.closed[i].nbytes for i in range(len(log.closed)))
-    contents = record.contents_held(factor, str(path))
+    contents = record.contents_held(factor, str(checkpoint.path))
     planner = Planner(contents, record.settings, Resources(), Team(), None, factor.size)
     blocks = 2 * record.block_size * record.n_points * factor.rows.itemsize
     return {

@@ -37,7 +37,9 @@ def tones_in(run: Run, solution: Solution | None) -> Tones:
     record, dt = run.record, run.record.dt or 1.0
     samples, survey = surveyed(run, "sdmd tones")
     numbers = snapshot_numbers(record, run.factor.n_snapshots)
-    assessor = Assessor(samples, record.solving, record.settings.max_rank, numbers, dt)
+    assessor = Assessor(
+        samples, record.solving, record.settings.max_rank, numbers, dt, record.units
+    )
     with single_threaded_blas(), np.errstate(all="ignore"):
         tones, findings = assessor.assess(survey, None if record.solving.control else solution)
     listed = [{"kind": f.kind, "text": f.text, "command": _command(run, f)} for f in findings]

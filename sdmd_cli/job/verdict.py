@@ -9,6 +9,7 @@ from sdmd_cli.core.solve.diagnosis import FEEDBACK, is_limited_by_compression, i
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.saved.result import Result
 from sdmd_cli.solving import drop_text, span_text
+from sdmd_cli.units import TimeUnit
 
 TONES_NAMED = 5
 
@@ -51,7 +52,7 @@ def verdict(result: Result) -> list[str]:
     kinds = {finding["kind"] for finding in tones.findings}
     lines = finding_lines(tones.findings)
     if tones.rows and kinds & {"misfit", "changes"}:
-        named = [_tone_text(row) for row in tones.rows[:TONES_NAMED]]
+        named = [_tone_text(row, result.record.units) for row in tones.rows[:TONES_NAMED]]
         more = f", and {len(tones.rows) - len(named)} more" * (len(tones.rows) > len(named))
         lines.append(f"Tones: {', '.join(named)}{more}; see sdmd tones {quoted(result.name)}.")
     record = result.record
@@ -111,9 +112,10 @@ def _energy_short(result: Result) -> list[str]:
     return []
 
 
-def _tone_text(row: dict[str, Any]) -> str:
+def _tone_text(row: dict[str, Any], unit: TimeUnit) -> str:
     if row["kind"] == "broad":
-        return f"{row['frequency']:.3g} (broad)"
+        return f"{unit.frequency_text(row['frequency'], 3)} (broad)"
     grows: bool = abs(row["growth_rate"]) > 4 * row["growth_rate_error"]
     grows &= abs(row["growth_rate"]) > 1e-4 * abs(row["frequency"])
-    return f"{row['frequency']:.5g}" + (f" (growth {row['growth_rate']:.2g})" if grows else "")
+    growth = f" (growth {row['growth_rate']:.2g})" if grows else ""
+    return unit.frequency_text(row["frequency"], 5) + growth

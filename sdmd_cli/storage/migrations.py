@@ -17,7 +17,8 @@ def _add_history(header: Header) -> None:
 
 
 def _add_formats(header: Header) -> None:
-    """Version 3 has what Zarr and VTK inputs need."""
+    """Version 3 has what Zarr and VTK inputs, CF output and the Python class need."""
+    header["run"].update(has_ended_trajectory=False, time_origin="", calendar="")
     header["run"]["settings"]["reading"].update(accept_fill=False)
 
 

@@ -29,6 +29,11 @@ class LogEntry:
     def empty(cls, size: int, dtype: np.dtype[Any]) -> Self:
         return cls(np.zeros((0, size), dtype), np.zeros(0), np.zeros(0), np.zeros(0, bool), size)
 
+    def as_type(self, dtype: np.dtype[Any]) -> Self:
+        matrices = {"coordinates": self.coordinates, "turn": self.turn, "loss": self.loss}
+        changes: dict[str, Any] = {k: m.astype(dtype) for k, m in matrices.items() if m is not None}
+        return replace(self, **changes)
+
     @property
     def nbytes(self) -> int:
         matrices = (self.coordinates, self.turn, self.loss)

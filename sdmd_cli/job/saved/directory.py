@@ -13,6 +13,7 @@ from sdmd_cli.storage.atomic import check_writable, writing
 from sdmd_cli.storage.checkpoint import Checkpoint
 from sdmd_cli.storage.hdf5_output import root_text
 from sdmd_cli.storage.lock import locked
+from sdmd_cli.storage.modes import FORMAT as MODES_FORMAT
 from sdmd_cli.storage.scratch import Scratch
 
 CHECKPOINT_NAME = "checkpoint.h5"
@@ -132,16 +133,29 @@ def find_checkpoint(result: Path | None, console: Console) -> Path:
         console.say(f"Using {result}.")
     if not result.exists():
         raise SdmdError(f"{result}: no such file or directory; check the path")
-    if not result.is_dir():
+    if not result.is_dir() and root_text(result, "format") != MODES_FORMAT:
         return result
+    modes = result / "modes.h5" if result.is_dir() else result
+    if not result.is_dir():
+        return _checkpoint_of(modes)
     if (result / CHECKPOINT_NAME).exists():
         return result / CHECKPOINT_NAME
-    elsewhere = root_text(result / "modes.h5", "checkpoint")
+    elsewhere = root_text(modes, "checkpoint")
     if elsewhere and Path(elsewhere).exists():
         return Path(elsewhere)
     raise SdmdError(
         f"{result} holds no {CHECKPOINT_NAME}; if the run was given --checkpoint, name that file, "
         "and if it was killed before its first checkpoint, run it again"
+    )
+
+
+def _checkpoint_of(modes: Path) -> Path:
+    for path in Path(root_text(modes, "checkpoint") or "."), modes.with_name(CHECKPOINT_NAME):
+        if path.is_file() and Checkpoint(path).record["run_id"] == root_text(modes, "run_id"):
+            return path
+    raise SdmdError(
+        f"{modes} is not beside its run's {CHECKPOINT_NAME}, from which sdmd answers; name that "
+        "file, or the result directory"
     )
 
 

@@ -5,7 +5,9 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+from sdmd_cli.console import quoted
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.job.saved.directory import paths_in
 from sdmd_cli.job.saved.record import Settings
 from sdmd_cli.solving import SolveOptions
 from sdmd_cli.sources.discovery.inputs import Input
@@ -14,6 +16,7 @@ from sdmd_cli.sources.formats.lookup import find_array
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.protocol import STANDARD_INPUT, ReadOptions
 from sdmd_cli.sources.timing.time_files import names_a_file
+from sdmd_cli.storage.checkpoint import is_checkpoint
 
 
 def default_directory(first_input: str) -> Path:
@@ -26,6 +29,20 @@ def default_directory(first_input: str) -> Path:
         path = Path(re.split(r"[*?\[]", given.location)[0].rstrip("-_=."))
     stem = path.resolve().name if path.is_dir() else path.name if given.is_glob else path.stem
     return Path(f"{stem.removesuffix('.zarr') or 'result'}.sdmd")
+
+
+def refuse_a_result(reading: ReadOptions) -> None:
+    """Its arrays can be read like any others, if --dataset names one."""
+    for path in map(Path, () if reading.datasets else reading.inputs[:1]):
+        inside, own = path, paths_in(path).files
+        if own[0].is_file() and all(each in own or each.name[0] == "." for each in path.iterdir()):
+            inside = own[0]
+        if inside.is_file() and is_checkpoint(inside):
+            raise SdmdError(
+                f"{path} is a result of sdmd, not an archive. To go on with its run, or to solve "
+                "it "
+                f"with other options, use: sdmd resume {quoted(path)}"
+            )
 
 
 def absolute(settings: Settings) -> Settings:

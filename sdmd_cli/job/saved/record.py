@@ -8,6 +8,7 @@ from typing import Any
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.solving import SolveOptions
 from sdmd_cli.sources.protocol import ArchivePosition, Contents, Field, ReadOptions
+from sdmd_cli.units import TimeUnit
 
 DEFAULT_HISTORY_BOUND = 1 << 30
 
@@ -82,6 +83,9 @@ class RunRecord:
     fingerprint: dict[str, Any] = field(default_factory=dict)
     merged: tuple[Coverage, ...] = ()
     history_bound: int = DEFAULT_HISTORY_BOUND  # in bytes
+    has_ended_trajectory: bool = False  # so the next snapshot from Python pairs with none
+    time_origin: str = ""  # as in "since 1970-01-01", if the times are dates
+    calendar: str = ""
     why_no_history: str = ""  # a key of job.solve.WITHOUT_HISTORY; empty if there is one
 
     @property
@@ -92,6 +96,15 @@ class RunRecord:
     def unit(self) -> str:
         """The stored unit does not apply to a dt that was given in its place."""
         return self.time_unit if self.dt == self.stored_dt else ""
+
+    @property
+    def units(self) -> TimeUnit:
+        calendar = self.calendar if self.unit and self.time_origin else None
+        return TimeUnit(self.unit if self.dt else None, calendar)
+
+    @property
+    def snapshot_shape(self) -> tuple[int, ...]:
+        return self.fields[0].shape if len(self.fields) == 1 else (self.n_points,)
 
     @property
     def has_uneven_times(self) -> bool:
@@ -115,6 +128,9 @@ class RunRecord:
         self.stored_dt = contents.dt or self.stored_dt
         self.is_uneven |= contents.is_uneven
         self.time_unit = contents.time_unit or self.time_unit
+        if contents.clock and contents.time_unit:
+            self.time_origin = contents.clock.units.removeprefix(contents.time_unit).strip()
+            self.calendar = contents.clock.calendar
         if contents.times is not None:
             self.start_time = contents.time_of(0)
         self.end_time = contents.time_of(count - 1)

@@ -81,7 +81,8 @@ _POSITION = _object(
 _RECORD = _object(
     RunRecord, "run_id", "block_size", "output", "beside_results", "given_dt", "stored_dt",
     "time_unit", "start_time", "end_time", "n_expected", "complete", "stamp", "points_stamp",
-    "fingerprint", "history_bound", "why_no_history", "is_uneven",
+    "fingerprint", "history_bound", "why_no_history", "is_uneven", "has_ended_trajectory",
+    "time_origin", "calendar",
     settings=("settings", _SETTINGS),
     solving=("solving", _SOLVING),
     fields=("fields", _list(_FIELD)),

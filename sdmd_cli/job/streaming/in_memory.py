@@ -10,7 +10,6 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.stream.storage import MemoryStorage
 from sdmd_cli.core.team import Team
-from sdmd_cli.job.resources.plan import Plan
 from sdmd_cli.job.saved.fingerprint import Fingerprint
 from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.streaming.blocks import Block, BlockReader
@@ -23,9 +22,17 @@ from sdmd_cli.storage.checkpoint_writer import PointArrays
 class MemoryStore(MemoryStorage):
     """See `Store`. Blocks are read whole, each while the one before is worked on."""
 
-    def __init__(self, share: range, dtype: np.dtype[Any], plan: Plan, team: Team) -> None:
-        super().__init__(len(share), dtype, plan.threads, plan.capacity)
-        self.share, self._block_size, self._team = share, plan.block_size, team
+    def __init__(
+        self,
+        share: range,
+        dtype: np.dtype[Any],
+        threads: int,
+        team: Team,
+        capacity: int | None = None,
+        block_size: int = 1,
+    ) -> None:
+        super().__init__(len(share), dtype, threads, capacity)
+        self.share, self._block_size, self._team = share, block_size, team
         self._points: PointState
 
     def load(self, checkpoint: Checkpoint) -> None:
@@ -35,6 +42,10 @@ class MemoryStore(MemoryStorage):
 
     def set_points(self, points_at: Callable[[range], PointState]) -> None:
         self._points = self._team.together(lambda: points_at(self.share))
+
+    def make_complex(self) -> None:
+        super().make_complex()
+        self._points = replace(self._points, previous=self._points.previous.astype(self.dtype))
 
     def part(self, points: range) -> tuple[Array, PointState]:
         columns = slice(points.start - self.share.start, points.stop - self.share.start)

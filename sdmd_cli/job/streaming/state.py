@@ -43,7 +43,7 @@ def new_store(
     share = site.team.share(n_points)
     if plan.panels:
         return DiskStore(share, dtype, plan, site, is_fixed)
-    return MemoryStore(share, dtype, plan, site.team)
+    return MemoryStore(share, dtype, plan.threads, site.team, plan.capacity, plan.block_size)
 
 
 @dataclass
@@ -119,8 +119,10 @@ class RunState:
             entries = EntryFile.scratch(folder, dtype)
             for index in range(len(earlier.closed) if earlier else 0):
                 assert earlier
-                entries.append(earlier.closed[index])
-        self.engine.log = HistoryLog(entries, earlier.open if earlier else LogEntry.empty(0, dtype))
+                entries.append(earlier.closed[index].as_type(dtype))
+        self.engine.log = HistoryLog(
+            entries, earlier.open.as_type(dtype) if earlier else LogEntry.empty(0, dtype)
+        )
 
     def keep_history_within_bound(self, console: Console, more_to_come: bool) -> None:
         """Drop a history that has outgrown --history; or stop, if the solving options need it."""

@@ -1,6 +1,6 @@
 """What to believe of a record and of its spectrum, and what to do about the rest."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Literal, NamedTuple
 
@@ -18,6 +18,7 @@ from sdmd_cli.core.solve.tones.survey import Survey, exponents_of, survey_of
 from sdmd_cli.core.solve.tones.varpro import refined
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.solving import Method, SolveOptions
+from sdmd_cli.units import TimeUnit
 
 Kind = Literal[
     "misfit", "broadband", "no_tone", "changes", "outliers", "jumps", "too_few", "compression"
@@ -53,6 +54,7 @@ class Assessor:
     max_rank: int | None
     numbers: Array  # by which the user knows each position in the run
     dt: float
+    unit: TimeUnit = field(default_factory=lambda: TimeUnit(None))
 
     def assess(self, survey: Survey, solution: Solution | None) -> Assessment:
         """Without a solution, only the record is judged."""
@@ -195,6 +197,7 @@ class Assessor:
             elif abs(damping) > max(allowed, shift):
                 true = growth / self.dt if abs(growth) > ERRORS * tone.growth_error else 0
                 rates = f"{found[row].real / self.dt:.2g}, not {true:.2g}"
+                rates += f" {self.unit.rate}" * bool(self.unit.name)
                 wrong.append((at, f"gives the tone at {at} the growth rate {rates}"))
             elif shift > max(min(allowed, FREQUENCY * abs(angle)), ERRORS * tone.frequency_error):
                 wrong.append((at, f"moves the tone at {at} to {self._frequency(found[row].imag)}"))
@@ -261,7 +264,7 @@ class Assessor:
         return [Finding("compression", text)]
 
     def _frequency(self, angle: float, digits: int = 4) -> str:
-        return f"{angle / (2 * np.pi * self.dt):.{digits}g}"
+        return self.unit.frequency_text(angle / (2 * np.pi * self.dt), digits)
 
 
 def _tolerance(tone: Tone, samples: Samples) -> float:

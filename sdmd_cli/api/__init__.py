@@ -1,0 +1,1 @@
+"""The Python interface: the commands' engine, checkpoint and answers, for arrays."""

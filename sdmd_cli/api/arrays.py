@@ -1,0 +1,151 @@
+"""Users' arrays, from whichever library, as plain blocks with NaN for what is missing."""
+
+from collections.abc import Iterator, Mapping
+from math import prod
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array, working_dtype
+from sdmd_cli.core.stream.basis import LARGEST_NORM
+from sdmd_cli.errors import NotFiniteError, SdmdError, UsageError
+from sdmd_cli.sources.formats.boxes import StoredArray
+from sdmd_cli.sources.formats.open_files import OpenFiles
+from sdmd_cli.sources.formats.packing import Packing, with_declared_sign
+from sdmd_cli.sources.formats.tree import Variable
+from sdmd_cli.sources.formats.zarr.attributes import DIMENSIONS, plain_attributes, with_fill_value
+
+# Chunks that span many steps are read together, up to this much.
+WINDOW_BYTES = 24 << 20
+PACKING_ATTRIBUTES = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
+
+
+class Snapshots:
+    """Values with time first, and where they are marked as missing: by a mask or a fill value."""
+
+    def __init__(self, block: Any, source: Any = None) -> None:
+        """`source` is the array that the block was cut from, which has the attributes."""
+        if isinstance(block, list | tuple) and any(map(np.ma.isMaskedArray, block)):
+            block = np.ma.stack(block)
+        elif hasattr(block, "ncattrs"):  # netCDF4 masks only what is sliced
+            block = block[...]
+        values = np.asarray(np.ma.getdata(block) if np.ma.isMaskedArray(block) else block)
+        if values.dtype.kind not in "biufc" or values.ndim == 0 or 0 in values.shape[1:]:
+            raise SdmdError(
+                f"a block must be numbers of shape (snapshots, …), not {values.dtype} "
+                f"{values.shape}"
+            )
+        self.values, self.stored_type = values, values.dtype
+        self.marked: Array | None = block.mask if np.ma.is_masked(block) else None
+        if attributes := _packing_attributes(block if source is None else source):
+            described = _Described(values.dtype, attributes)
+            self.values = values.view(described.numeric_type()).astype(working_dtype(values.dtype))
+            Packing.of(described).unpack(self.values)
+            self.marked = np.isnan(self.values)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape[1:]
+
+    def rows(self, part: slice, dtype: np.dtype[Any]) -> Array:
+        """A copy, with a row for each snapshot."""
+        rows = np.array(self.values[part], dtype, order="C")
+        if self.marked is not None:
+            rows[self.marked[part]] = np.nan
+        return rows.reshape(len(rows), -1)
+
+    def as_masked(self) -> Array:
+        return self.values if self.marked is None else np.ma.array(self.values, mask=self.marked)
+
+    def missing_at_first(self, nan_counts: bool) -> Array:
+        if nan_counts:
+            return np.asarray(np.isnan(self.rows(slice(1), working_dtype(self.values.dtype))[0]))
+        return np.zeros(prod(self.shape), bool) if self.marked is None else self.marked[0].ravel()
+
+    def require_usable(
+        self, missing: Array, ignored: Array, may_have_gaps: bool, first: int
+    ) -> None:
+        """`missing` points never have a value, and `ignored` ones may hold anything."""
+        limit = LARGEST_NORM / (2 * len(missing))
+        is_plain = self.marked is None and not (missing.any() or ignored.any() or may_have_gaps)
+        for start in range(0, len(self), 32):
+            part = slice(start, start + 32)
+            values = self.values[part] if is_plain else self.rows(part, np.dtype(complex))
+            sizes = np.abs(values).reshape(len(values), -1)
+            if not is_plain:
+                gaps = np.isnan(sizes)
+                changes = np.flatnonzero(((gaps != missing) & ~ignored).any(axis=1))
+                if len(changes) and not may_have_gaps:
+                    raise NotFiniteError(
+                        f"snapshot {first + start + changes[0]} is masked or NaN at other points "
+                        "than the first one; fill those in, or mask them in every snapshot"
+                    )
+                sizes[gaps | ignored] = 0
+            if len(bad := np.flatnonzero(~(sizes.max(axis=1).astype(float) < limit))):
+                raise NotFiniteError(
+                    f"snapshot {first + start + bad[0]} of the block holds NaN, infinity or values "
+                    f"above {limit:.0e}; nothing of this call was added. For points that never "
+                    "have a value, pass a masked array, or use fit()"
+                )
+
+
+def _packing_attributes(array: Any) -> dict[str, Any]:
+    """h5py and Zarr hand out values as they are stored. xarray keeps some attributes of packing
+    after it has undone that, but none of those that count here."""
+    attributes = getattr(array, "attrs", None)
+    if not isinstance(attributes, Mapping):
+        return {}
+    found = {key: attributes[key] for key in attributes if not key.endswith("_LIST")}
+    if type(array).__module__.startswith("zarr") and hasattr(array, "metadata"):
+        found = plain_attributes(found)
+        if DIMENSIONS in found and array.metadata.fill_value is not None:
+            found = with_fill_value(found, array.metadata.fill_value)
+    return found if PACKING_ATTRIBUTES & found.keys() else {}
+
+
+class _Described(Variable):
+    """Only a type and attributes, for `Packing` to go by."""
+
+    def __init__(self, dtype: np.dtype[Any], attributes: Mapping[str, Any]) -> None:
+        super().__init__("the array", "", (), dtype, attributes)
+        self.dtype = with_declared_sign(self, dtype)
+
+    def open(self, files: OpenFiles) -> StoredArray:
+        raise TypeError("it has no values")
+
+    def values(self) -> Array:
+        raise TypeError("it has no values")
+
+
+def dimension_names(array: Any) -> tuple[str, ...]:
+    names = getattr(array, "dims", None) or getattr(array, "dimensions", None)
+    return names if isinstance(names, tuple) and all(isinstance(n, str) for n in names) else ()
+
+
+def axis_number(array: Any, axis: int | str) -> int:
+    names, count = dimension_names(array), len(array.shape)
+    if axis in names:
+        return names.index(str(axis))
+    if not isinstance(axis, Integral) or not -count <= int(axis) < count:
+        held = f"the dimensions {', '.join(names)}" if names else f"shape {tuple(array.shape)}"
+        raise UsageError(f"time_axis={axis!r} is no axis of an array with {held}")
+    return int(axis) % count
+
+
+def blocks_of(array: Any, axis: int, size: int) -> Iterator[Snapshots]:
+    """In multiples of `size` snapshots, but for the last."""
+    length = array.shape[axis]
+    chunk = array.chunking() if hasattr(array, "chunking") else getattr(array, "chunks", None)
+    # dask lists the length of every chunk.
+    span = int(np.max(chunk[axis])) if isinstance(chunk, list | tuple) and length else 1
+    affordable = WINDOW_BYTES // max(8 * size * prod(array.shape) // max(length, 1), 1)
+    count = size * max(min(-(-span // size), affordable), 1)
+    for start in range(0, length, count):
+        part = array[(slice(None),) * axis + (slice(start, min(start + count, length)),)]
+        part = part.compute() if hasattr(part, "compute") else part
+        part = part if np.ma.isMaskedArray(part) else np.asarray(part)
+        yield Snapshots(np.moveaxis(part, axis, 0), array)

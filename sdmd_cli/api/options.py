@@ -1,0 +1,96 @@
+"""The solving options as Python values."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from math import inf
+from numbers import Integral
+from os import PathLike
+from typing import Any, TypedDict
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sdmd_cli.core.arrays import Array, working_dtype
+from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.job.saved.record import RunRecord
+from sdmd_cli.job.solve import change_solving
+from sdmd_cli.solving import AMPLITUDES, Span, parse_drop, parse_window
+
+Stretch = tuple[int | None, int | None] | slice | range | str
+
+
+class Solving(TypedDict, total=False):
+    """As the command's options of these names. Those left out are the run's."""
+
+    dt: float | None
+    energy: float | None
+    method: str
+    center: bool
+    exact: bool
+    delays: int
+    window: Stretch
+    drop: Iterable[int | Stretch] | int | str
+    amplitudes: str
+    control: ArrayLike | str | PathLike[str]
+
+
+def applied(
+    record: RunRecord, control: Array | None, rank: Any, options: Solving
+) -> tuple[RunRecord, Array | None]:
+    """A copy of the record with these options, and the rows of its control."""
+    if unknown := options.keys() - Solving.__annotations__.keys():
+        known = ", ".join(["rank", *Solving.__annotations__])
+        raise TypeError(f"there is no solving option {min(unknown)!r}; there are {known}")
+    changes: dict[str, Any] = {"rank": rank, **options}
+    if (dt := changes.get("dt")) is not None and not 0 < dt < inf:
+        raise UsageError(f"dt must be positive, not {dt}")
+    if not isinstance(delays := changes.get("delays") or 0, Integral) or int(delays) < 0:
+        raise UsageError(f"delays must be 0 or more, not {delays}")
+    if changes.get("amplitudes") not in (None, *AMPLITUDES):
+        raise UsageError(f"amplitudes must be one of {', '.join(AMPLITUDES)}")
+    if (window := changes.get("window")) is not None:
+        changes["window"] = _span("window", window)
+    if (drop := changes.get("drop")) is not None:
+        changes["drop"] = _spans(drop)
+    record, given = replace(record), changes.pop("control", None)
+    if given is None or isinstance(given, str | PathLike):
+        return record, change_solving(record, changes | {"control": given and str(given)}, control)
+    change_solving(record, changes, None)
+    record.solving = replace(record.solving, control="the array")
+    return record, _inputs(given)
+
+
+def _span(name: str, stretch: Any) -> Span:
+    try:
+        if isinstance(stretch, slice | range):
+            stretch = (stretch.start, stretch.stop) if stretch.step in (None, 1) else ()
+        if not isinstance(stretch, str):
+            stretch = ":".join("" if end is None else str(end) for end in stretch)
+        return parse_window(stretch)
+    except (ValueError, TypeError):
+        raise UsageError(
+            f"{name} takes (start, stop), with start before stop, neither negative, and None for "
+            "an end of the record"
+        ) from None
+
+
+def _spans(drop: Any) -> tuple[Span, ...]:
+    if isinstance(drop, str):
+        try:
+            return parse_drop(drop)
+        except ValueError as error:
+            raise UsageError(f"drop={drop!r}: {error}") from None
+    items = [drop] if isinstance(drop, Integral | slice) else drop
+    return tuple(
+        _span("drop", (each, int(each) + 1) if isinstance(each, Integral) else each)
+        for each in items
+    )
+
+
+def _inputs(given: ArrayLike) -> Array:
+    rows = np.asarray(given)
+    if rows.dtype.kind not in "biufc" or rows.ndim not in (1, 2) or not rows.size:
+        raise SdmdError("control must be numbers, with a row for each step and a column an input")
+    if np.ma.is_masked(given) or not np.isfinite(rows).all():
+        raise SdmdError("control has missing or infinite values; fill them in")
+    return rows.astype(working_dtype(rows.dtype)).reshape(len(rows), -1)

@@ -1,0 +1,179 @@
+"""A solved run, for Python: fresh from a `StreamingDMD`, or opened from its files."""
+
+import functools
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, fields, replace
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
+
+import numpy as np
+
+from sdmd_cli.api.options import Solving, applied
+from sdmd_cli.api.slips import Warner
+from sdmd_cli.columns import TONE_COLUMNS
+from sdmd_cli.core.arrays import Array
+from sdmd_cli.core.solve.spectrum import Spectrum
+from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.job.saved.result import Result, StoredResult
+from sdmd_cli.job.solve import open_run, solve_run
+from sdmd_cli.solving import RankRequest
+
+if TYPE_CHECKING:
+    from sdmd_cli.job.tones import Tones
+
+# From coordinates in the basis to values in the input's units, range by range of the points.
+Expander = Callable[[Array], Iterable[tuple[range, Array]]]
+
+
+class Finding(NamedTuple):
+    kind: str
+    text: str
+    command: str | None  # that cures it
+
+
+@dataclass(frozen=True, repr=False)
+class DMDResult:
+    """x_t ≈ offset + Σ initial_j · modes_j · eigenvalues_jᵗ, as in modes.h5 and spectrum.csv.
+
+    With several fields, a snapshot is all of them flattened, one after another.
+    """
+
+    eigenvalues: Array  # (r,)
+    modes: Array  # (r, *snapshot shape), each of norm 1
+    spectrum: Spectrum  # a record array with the columns of spectrum.csv
+    initial: Array  # (r,)
+    final: Array  # (r,)
+    offset: Array | None  # snapshot shape; with center=True only
+    singular_values: Array
+    rank: int
+    captured_energy: float
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            """`modes` and `offset` are read when first asked for."""
+            if name not in ("modes", "offset") or "_expand" not in vars(self):
+                raise AttributeError(f"a DMDResult has no attribute {name!r}")
+            solution = self._run.solution
+            coordinates = getattr(solution, f"{name.rstrip('s')}_coordinates")
+            vars(self)[name] = None if coordinates is None else self._vectors(coordinates)
+            return vars(self)[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has the arrays, and no tie to the run's files."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    def __repr__(self) -> str:
+        leading = [f"{each:.4g}" for each in self.spectrum.frequency if each][:3]
+        text = f"rank {self.rank}, {self.captured_energy:.2%} of the energy"
+        if run := vars(self).get("_result"):
+            text += f" of {run.solution.n_snapshots:,} snapshots"
+            leading[-1:] = [f"{each} {run.record.units.frequency}".strip() for each in leading[-1:]]
+        return f"<DMDResult: {text}" + f"; frequencies {', '.join(leading)}" * bool(leading) + ">"
+
+    @property
+    def dt(self) -> float:
+        return self._run.record.dt or 1.0
+
+    @property
+    def time_unit(self) -> str:
+        """Of dt; frequencies are in cycles for each. Empty if it is not known."""
+        return self._run.record.unit
+
+    @property
+    def gains(self) -> Array | None:
+        """(r, inputs), with `control`: c_t+1 = λ c_t + gains u_t."""
+        return self._run.solution.gains
+
+    @property
+    def tones(self) -> Spectrum:
+        """The oscillations that are really in the record: a record array, as `sdmd tones` lists."""
+        names = [*TONE_COLUMNS, "width"]
+        types = [(name, "U5" if name == "kind" else float) for name in names]
+        rows = [tuple(row[name] for name in names) for row in self._verdict.rows]
+        return np.array(rows, types).view(np.recarray)
+
+    @property
+    def findings(self) -> list[Finding]:
+        """What is wrong with the record or its spectrum; empty if nothing is."""
+        has_files = isinstance(self._run, StoredResult)
+        return [
+            Finding(each["kind"], each["text"], each["command"] if has_files else None)
+            for each in self._verdict.findings
+        ]
+
+    def mode(self, number: int, field: str | None = None) -> Array:
+        """One mode, without reading the others into memory; with `field`, in that field's shape."""
+        if not -self.rank <= number < self.rank:
+            raise UsageError(f"there is no mode {number}; this result has 0 to {self.rank - 1}")
+        if "modes" in vars(self):
+            values: Array = self.modes[number]
+        else:
+            values = self._vectors(self._run.solution.mode_coordinates[number])
+        if field is None:
+            return values
+        by_field = self._by_field(values.reshape(1, -1))
+        if field not in by_field:
+            raise UsageError(f"there is no field {field!r}; this result has {', '.join(by_field)}")
+        return np.asarray(by_field[field][0])
+
+    @property
+    def _run(self) -> Result:
+        if "_result" not in vars(self):
+            raise SdmdError(
+                "this is a copy, which has only the arrays; use save() and open_result()"
+            )
+        result: Result = vars(self)["_result"]
+        return result
+
+    @functools.cached_property
+    def _verdict(self) -> "Tones":
+        from sdmd_cli.job.tones import tones_in
+
+        return tones_in(self._run, self._run.solution)
+
+    def _vectors(self, coordinates: Array) -> Array:
+        record, rows = self._run.record, coordinates.reshape(-1, coordinates.shape[-1])
+        dtype = np.result_type(rows, self._run.factor.rows)
+        values = np.empty((len(rows), record.n_points), dtype)
+        for points, part in vars(self)["_expand"](rows):
+            values[:, points.start : points.stop] = part
+        return values.reshape(*coordinates.shape[:-1], *record.snapshot_shape)
+
+    def _by_field(self, vectors: Array) -> dict[str, Array]:
+        described = self._run.record.fields
+        ends = np.cumsum([each.size for each in described])[:-1]
+        parts = np.split(vectors.reshape(len(vectors), -1), ends, axis=1)
+        return {
+            f.name: part.reshape(-1, *f.shape) for f, part in zip(described, parts, strict=True)
+        }
+
+
+def dmd_result(result: Result, expand: Expander, is_lazy: bool) -> DMDResult:
+    made = object.__new__(DMDResult)
+    names = {each.name for each in fields(DMDResult)} - {"modes", "offset", "spectrum"}
+    vars(made).update({name: getattr(result.solution, name) for name in names})
+    vars(made).update(spectrum=result.spectrum, _result=result, _expand=expand)
+    if not is_lazy:
+        vars(made).update(modes=made.modes, offset=made.offset)
+        del vars(made)["_expand"]
+    return made
+
+
+def open_result(
+    path: str | PathLike[str] | None = None,
+    *,
+    rank: RankRequest | None = None,
+    **options: Unpack[Solving],
+) -> DMDResult:
+    """The solution of a result directory, its modes.h5 or a checkpoint; by default of the newest
+    *.sdmd here. Solving options solve it anew, as `sdmd spectrum` does; nothing is written.
+
+    The modes are read when they are asked for.
+    """
+    run = open_run(None if path is None else Path(path), Warner(), {})
+    record, control = applied(run.record, run.control, rank, options)
+    run = replace(run, record=record, control=control)
+    result = StoredResult(**vars(run), solution=solve_run(run))
+    return dmd_result(result, result.range_by_range, is_lazy=True)

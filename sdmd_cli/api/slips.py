@@ -1,0 +1,68 @@
+"""Warnings for arrays that are probably not laid out as the call takes them."""
+
+import warnings
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from sdmd_cli.api.arrays import dimension_names
+from sdmd_cli.console import Console
+from sdmd_cli.core.arrays import Array
+from sdmd_cli.errors import SdmdWarning
+from sdmd_cli.notes import Note
+from sdmd_cli.sources.names import TIME_NAMES
+
+# With fewer columns, a tall matrix is more likely from probes than a short record from PyDMD.
+FEWEST_STEPS = 10
+SAMPLED_ROWS, SAMPLED_COLUMNS = 2048, 64
+
+
+class Warner(Console):
+    """What a command would note goes to Python's warnings."""
+
+    def __init__(self) -> None:
+        super().__init__(quiet=True)
+
+    def tell(self, note: Note) -> None:
+        warnings.warn(note.text, SdmdWarning, stacklevel=5)
+
+
+def layout_slip(array: Any, shape: tuple[int, ...], delays: int, call: str) -> str:
+    """For the first array of a record, taken with time first."""
+    taken = f"an array of shape {shape} is taken as {shape[0]} snapshots"
+    names = [name.lower() in TIME_NAMES for name in dimension_names(array)]
+    if any(names):
+        axis = names.index(True)
+        return f"{taken}, but its axis {axis} is time; use fit(X, time_axis={axis})" * (axis > 0)
+    if len(shape) == 1 and shape[0] > 1 and not delays:
+        return f"{taken} of one value; pass a lone snapshot as x[None], and a series with delays"
+    if len(shape) == 2 and shape[0] > 2 * shape[1] >= 2 * FEWEST_STEPS:
+        agree = "; if this is right, " + (
+            "give time_axis=0" if call == "fit" else "use fit(X, time_axis=0), or shorter blocks"
+        )
+        pydmd = "With time last, as for PyDMD, use fit(X, time_axis=-1)"
+        return f"{taken} of {shape[1]} points. {pydmd}{agree}"
+    return ""
+
+
+def sample_of(values: Array) -> Array:
+    flat = values[:SAMPLED_ROWS].reshape(-1, prod(values.shape[1:]))
+    columns = flat[:, :: max(flat.shape[1] // SAMPLED_COLUMNS, 1)]
+    return np.asarray(np.nan_to_num(columns.astype(complex)))
+
+
+def lone_snapshot_slip(first: Array, second: Array) -> str:
+    """From samples of the first two blocks. Two snapshots are alike row by row, while the last
+    row of the one does not lead to the first of the other."""
+    if first.shape != second.shape or len(first) < 4:
+        return ""
+    spread = np.linalg.norm(first - first.mean(axis=0))
+    usual_step = np.linalg.norm(np.diff(first, axis=0), axis=1).max()
+    are_alike = 1e-6 * spread < np.linalg.norm(second - first) < 0.7 * spread
+    if not are_alike or np.linalg.norm(second[0] - first[-1]) <= usual_step:
+        return ""
+    return (
+        f"each call seems to pass one snapshot, but its first axis is taken as {len(first)} steps "
+        "of time; pass a lone snapshot as x[None]"
+    )

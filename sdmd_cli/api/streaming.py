@@ -1,0 +1,237 @@
+"""`StreamingDMD`: the commands' engine, fed with arrays."""
+
+import warnings
+from dataclasses import replace
+from math import inf, prod
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sdmd_cli.api import slips
+from sdmd_cli.api.arrays import Snapshots, axis_number, blocks_of
+from sdmd_cli.api.options import Solving, applied
+from sdmd_cli.api.result import DMDResult, dmd_result
+from sdmd_cli.api.state import absorb, frozen_run, loaded_state, make_complex, new_state, save_state
+from sdmd_cli.core.arrays import Array, precision_of, working_dtype
+from sdmd_cli.core.solve.spectrum import Spectrum
+from sdmd_cli.core.stream.engine import DEFAULT_MAX_RANK, default_block_size
+from sdmd_cli.core.tiles import allowed_cores, cut
+from sdmd_cli.errors import SdmdError, SdmdWarning, UsageError
+from sdmd_cli.job.saved.input_paths import with_inputs
+from sdmd_cli.job.saved.record import DEFAULT_HISTORY_BOUND, Settings
+from sdmd_cli.job.saved.result import Result
+from sdmd_cli.job.solve import solve_run
+from sdmd_cli.job.streaming.state import RunState
+from sdmd_cli.solving import RankRequest
+from sdmd_cli.sources.protocol import STANDARD_INPUT, Contents, Field, ReadOptions
+from sdmd_cli.storage.checkpoint import RANGE_WIDTH
+
+
+class StreamingDMD:
+    """Dynamic mode decomposition of snapshots that arrive block by block.
+
+    With n values in a snapshot, it holds about 2 · max_rank · n numbers however many snapshots
+    come, and spends about 7 · max_rank · n flops on each.
+
+    Args:
+        max_rank: the POD directions kept. None keeps all, and then the result equals batch DMD.
+        delays: extra time-shifted copies of the snapshot in the state.
+        half_life: the age, in snapshots, at which a pair has half its weight.
+        threads: by default, the cores that this process may use.
+        history: the bound in bytes on the history, in a temporary file. None keeps none.
+    """
+
+    def __init__(
+        self,
+        max_rank: int | None = DEFAULT_MAX_RANK,
+        *,
+        delays: int = 0,
+        half_life: float | None = None,
+        threads: int | None = None,
+        history: int | None = DEFAULT_HISTORY_BOUND,
+    ) -> None:
+        for name, value in [("max_rank", max_rank), ("half_life", half_life), ("threads", threads)]:
+            if value is not None and not 0 < value < inf:
+                raise UsageError(f"{name} must be positive or None, not {value}")
+        for name, count in ("delays", delays), ("history", history or 0):
+            if count < 0:
+                raise UsageError(f"{name} must be 0 or more, not {count}")
+        # To the commands, its checkpoint is that of a run on a pipe.
+        reading, half_life = ReadOptions((STANDARD_INPUT,)), half_life and float(half_life)
+        self._settings = Settings(reading, max_rank and int(max_rank), int(delays), half_life)
+        self._threads, self._history = threads or len(allowed_cores()), int(history or 0)
+        self._state: RunState | None = None
+        self._first_block: Array | None = None  # a sample of it, until the second has come
+
+    def __repr__(self) -> str:
+        shape = f" of shape {self._state.record.snapshot_shape}" if self._state else ""
+        max_rank = self._settings.max_rank
+        return f"<StreamingDMD: {self.n_snapshots:,} snapshots{shape}, max_rank={max_rank}>"
+
+    @property
+    def n_snapshots(self) -> int:
+        return self._state.factor.n_snapshots if self._state else 0
+
+    @property
+    def n_pairs(self) -> int:
+        return self._state.factor.n_pairs if self._state else 0
+
+    def fit(self, array: Any, time_axis: int | str | None = None) -> Self:
+        """Start afresh with all snapshots of an array, which is read block by block.
+
+        It may be of NumPy, h5py, netCDF4, Zarr, dask or xarray. Time is its axis 0, unless
+        `time_axis` gives another by number or name. Points that are always missing are masked.
+        """
+        array = array if hasattr(array, "shape") else Snapshots(array).as_masked()
+        axis = axis_number(array, time_axis or 0)
+        if time_axis is None:
+            _warn(slips.layout_slip(array, tuple(array.shape), self._settings.delays, "fit"))
+        earlier, self._state = self._state, None
+        try:
+            for block in blocks_of(array, axis, default_block_size(self._settings.max_rank)):
+                self._add(block, nan_is_mask=True, first=self.n_snapshots)
+        except BaseException:
+            self._state = earlier
+            raise
+        self._first_block = None
+        return self
+
+    def update(self, block: ArrayLike, *, new_trajectory: bool = False) -> None:
+        """Add snapshots (count, *shape) that follow the last one, unless `new_trajectory`."""
+        snapshots, before = Snapshots(block), self._first_block
+        if is_first := not self.n_snapshots:
+            shape, delays = snapshots.values.shape, self._settings.delays
+            _warn(slips.layout_slip(block, shape, delays, "update"))
+        elif before is not None and not new_trajectory:
+            _warn(slips.lone_snapshot_slip(before, slips.sample_of(snapshots.values)))
+        self._add(snapshots, starts_anew=new_trajectory)
+        self._first_block = slips.sample_of(snapshots.values) if is_first else None
+
+    def update_pairs(self, x: ArrayLike, y: ArrayLike) -> None:
+        """Add pairs, each (count, *shape): y[i] is one step after x[i]."""
+        if self._settings.delays:
+            raise UsageError("separate pairs have no history to delay; use update(), or delays=0")
+        first, second = Snapshots(x), Snapshots(y)
+        if first.values.shape != second.values.shape:
+            raise SdmdError(f"x has shape {first.values.shape} but y has {second.values.shape}")
+        if not self.n_snapshots:
+            _warn(slips.layout_slip(x, first.values.shape, 0, "update_pairs"))
+        state = self._admit([first, second], are_pairs=True)
+        for part in cut(range(len(first)), default_block_size(self._settings.max_rank) // 2):
+            both = [
+                each.rows(slice(part.start, part.stop), state.store.dtype)
+                for each in (first, second)
+            ]
+            absorb(
+                state,
+                np.stack(both, axis=1).reshape(2 * len(part), -1),
+                np.tile([False, True], len(part)),
+            )
+            state.record.has_ended_trajectory = True
+
+    def spectrum(self, rank: RankRequest | None = None, **options: Unpack[Solving]) -> Spectrum:
+        """The spectrum that `solve` would give, at a cost that does not depend on n."""
+        return self._solve(rank, options).spectrum
+
+    def solve(self, rank: RankRequest | None = None, **options: Unpack[Solving]) -> DMDResult:
+        """Decompose the snapshots so far; the options are the command's. Updates can go on."""
+        result, store = self._solve(rank, options), self._started().store
+
+        def expand(coordinates: Array) -> Any:
+            for points in cut(store.share, RANGE_WIDTH):
+                rows, state = store.part(points)
+                yield points, state.in_input_units(coordinates, rows)
+
+        return dmd_result(result, expand, is_lazy=False)
+
+    def save(self, path: str | PathLike[str], *, dt: float | None = None) -> None:
+        """Write the commands' checkpoint: to a file, or into a directory such as run.sdmd.
+
+        An earlier checkpoint there is replaced, in one step. `dt` is kept for whoever opens it.
+        """
+        state = self._started()
+        state.record = applied(state.record, state.control, None, {"dt": dt})[0]
+        save_state(state, Path(path))
+
+    @classmethod
+    def load(cls, path: str | PathLike[str], *, threads: int | None = None) -> Self:
+        """Go on from what `save` or a command wrote, with its mask, weights and options."""
+        loaded = cls(threads=threads)
+        loaded._state = state = loaded_state(Path(path), loaded._threads)
+        fresh = replace(loaded._settings, max_rank=state.record.settings.max_rank)
+        settings = state.record.settings
+        loaded._settings = replace(fresh, delays=settings.delays, half_life=settings.half_life)
+        return loaded
+
+    def _started(self) -> RunState:
+        if self._state is None or not self.n_snapshots:
+            raise SdmdError("DMD needs at least two snapshots, but got none; call update() first")
+        return self._state
+
+    def _solve(self, rank: RankRequest | None, options: Solving) -> Result:
+        state = self._started()
+        run = frozen_run(state, *applied(state.record, state.control, rank, options))
+        return Result(**vars(run), solution=solve_run(run))
+
+    def _add(
+        self,
+        snapshots: Snapshots,
+        starts_anew: bool = False,
+        nan_is_mask: bool = False,
+        first: int = 0,
+    ) -> None:
+        state = self._admit([snapshots], nan_is_mask=nan_is_mask, first=first)
+        state.record.has_ended_trajectory |= starts_anew or not self.n_snapshots
+        for part in cut(range(len(snapshots)), default_block_size(self._settings.max_rank)):
+            linked = np.ones(len(part), bool)
+            linked[0] = not state.record.has_ended_trajectory
+            absorb(state, snapshots.rows(slice(part.start, part.stop), state.store.dtype), linked)
+            state.record.has_ended_trajectory = False
+
+    def _admit(
+        self,
+        blocks: list[Snapshots],
+        are_pairs: bool = False,
+        nan_is_mask: bool = False,
+        first: int = 0,
+    ) -> RunState:
+        """Check the whole of a call's input first, so that a refused call changes nothing."""
+        state, shape = self._state, blocks[0].shape
+        dtype = working_dtype(np.result_type(*(each.values for each in blocks)))
+        precision = max(precision_of(each.stored_type) for each in blocks)
+        if state and shape != state.record.snapshot_shape:
+            raise SdmdError(
+                f"the snapshots have shape {shape}, but the earlier ones had "
+                f"{state.record.snapshot_shape}; the first axis of a block counts snapshots, so "
+                "pass one alone as x[None]"
+            )
+        if state and state.record.merged:
+            raise SdmdError("a merged result takes in no more snapshots; save new ones, and merge")
+        missing = ignored = np.zeros(prod(shape), bool)
+        if state and self.n_snapshots:
+            points = state.store.part(state.store.share)[1]
+            missing = points.missing
+            ignored = ignored if points.multiplier is None else points.multiplier == 0
+        elif len(blocks[0]) and (missing := blocks[0].missing_at_first(nan_is_mask)).all():
+            raise SdmdError("every point of the first snapshot is masked or NaN; begin later")
+        for each in blocks:
+            may_have_gaps = bool(state and state.record.settings.missing != "error")
+            each.require_usable(missing, ignored, may_have_gaps, first)
+        if state is None:
+            contents = Contents("", (Field("field", shape, shape),), dtype, precision)
+            state = self._state = new_state(self._settings, contents, self._history, self._threads)
+        reading = with_inputs(state.record.settings.reading, (STANDARD_INPUT,))
+        reading = replace(reading, pairs=are_pairs and (reading.pairs or not self.n_snapshots))
+        state.record.settings = replace(state.record.settings, reading=reading)
+        state.factor.precision = max(state.factor.precision, precision)
+        if dtype.kind == "c" and state.factor.is_real:
+            make_complex(state)
+        return state
+
+
+def _warn(text: str) -> None:
+    if text:
+        warnings.warn(text, SdmdWarning, stacklevel=3)

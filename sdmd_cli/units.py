@@ -1,0 +1,64 @@
+"""The units in which times, periods and frequencies are shown to people."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from math import isfinite
+from typing import Self
+
+DAY = 86400.0
+_SECONDS = {
+    **dict.fromkeys(["s", "sec", "second"], 1.0),
+    **dict.fromkeys(["min", "minute"], 60.0),
+    **dict.fromkeys(["h", "hr", "hour"], 3600.0),
+    **dict.fromkeys(["d", "day"], DAY),
+    **{"millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9},
+}
+_DAYS_IN_A_YEAR = {"360_day": 360, "365_day": 365, "noleap": 365, "366_day": 366, "all_leap": 366}
+
+
+@dataclass(frozen=True)
+class TimeUnit:
+    """`name` is empty if it is not known, and None if there is not even a dt."""
+
+    name: str | None
+    calendar: str | None = None  # if the times are dates
+    size: float = 1.0  # in the stored unit
+
+    @property
+    def singular(self) -> str:
+        name = "snapshot" if self.name is None else self.name
+        return name.removesuffix("s") if len(name) > 3 or name == "hrs" else name
+
+    @property
+    def time(self) -> str:
+        return "snapshots" if self.name is None else self.name
+
+    @property
+    def rate(self) -> str:
+        if not self.singular:
+            return ""
+        return f"1/{self.singular}" if self.singular.isalnum() else f"1/({self.singular})"
+
+    @property
+    def frequency(self) -> str:
+        return "Hz" if _SECONDS.get(self.singular.lower()) == 1 else self.rate
+
+    def for_periods(self, periods: Iterable[float]) -> Self:
+        """Days or years, if the times are dates and the first finite period is that long."""
+        period = next((abs(each) for each in periods if isfinite(each)), 0.0) * self.size
+        seconds = _SECONDS.get(self.singular.lower(), 0.0) / self.size
+        if self.calendar is None or not seconds:
+            return self
+        year = DAY * _DAYS_IN_A_YEAR.get(self.calendar.lower(), 365.25)
+        for name, length, least in ("years", year, 0.45), ("days", DAY, 2), ("hours", 3600, 2):
+            if period * seconds >= least * length:
+                return type(self)(name, self.calendar, length / seconds)
+        return self
+
+    def frequency_text(self, frequency: float, digits: int = 4) -> str:
+        """With its unit; and with the period, where a calendar has a better unit for that."""
+        text = f"{frequency:.{digits}g} {self.frequency if self.name else ''}".strip()
+        if frequency and (unit := self.for_periods([1 / frequency])) != self:
+            text += f" (period {1 / abs(frequency) / unit.size:#.{min(digits, 3)}g}".rstrip(".")
+            text += f" {unit.time})"
+        return text
