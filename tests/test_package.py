@@ -19,7 +19,6 @@ LAYERS = [
     ["sources.timing"],
     ["sources.formats"],
     ["sources.protocol"],
-    ["core"],
     ["core.solve.tones"],
     ["core.solve"],
     ["core.stream"],
