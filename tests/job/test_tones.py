@@ -8,7 +8,7 @@ import pytest
 
 from tests.cli import ROOT, drawn, modes, read_h5, refused, save_h5, sdmd, table, titled
 from tests.records import RECORDS, TONES, noisy, oscillations
-from tests.reference import coupled_masses, distance, waves
+from tests.reference import coupled_masses, distance, nearest, planted, waves
 
 FREQUENCIES = [frequency for frequency, _ in TONES]
 
@@ -47,7 +47,7 @@ def test_forms_of_the_tones():
     for line, row in zip(lines, tones()["tones"], strict=True):
         assert line.split(",") == [str(row[name]) for name in header.split(",")]
         assert row["period"] * row["frequency"] == pytest.approx(1)
-    assert "9.6" in sdmd("tones", "--format", "table").stdout.splitlines()[-1]
+    assert "9.6" in sdmd("tones", "--format", "table").stdout.splitlines()[2]
     assert len(tones("--fmin", 0.2)["tones"]) == len(tones("--top", 1)["tones"]) == 1
     (finding,) = tones("--window", "20:", "--dt", 2)["findings"]
     assert finding["command"] == "sdmd resume 'a b.sdmd' --method opt --window 20: --dt 2.0"
@@ -234,3 +234,11 @@ def test_centring_takes_off_all_of_a_complex_mean():
     np.save("a.npy", np.outer(np.exp(0.3j * np.arange(100)), np.arange(9)) + 1 + 2j)
     sdmd("run", "a.npy", "--method", "opt", "--center")
     np.testing.assert_allclose(modes("a.sdmd")["offset/field"], 1 + 2j, atol=1e-9)
+
+
+@pytest.mark.parametrize("noise", [1, 2])
+def test_opt_keeps_a_mean_that_is_no_stronger_than_the_noise(noise):
+    np.save("a.npy", waves(2000, 160, noise=noise))
+    sdmd("run", "a.npy", "--method", "opt")
+    found = modes("a.sdmd")["eigenvalues"]
+    assert np.abs(found[nearest(found, planted([0.031]))] - planted([0.031])).max() < 1e-3

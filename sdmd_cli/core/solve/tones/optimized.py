@@ -20,6 +20,8 @@ from sdmd_cli.solving import SolveOptions
 
 # Unit modes with a singular value below this are dependent, but for their noise.
 ALIKE = 0.05
+# Times the noise at the lowest frequencies.
+CLEAR_MEAN = 10
 
 
 def solve_optimized(
@@ -80,7 +82,9 @@ def _needs_a_constant(fit: Fit) -> bool:
     if fit.is_exact:
         return True
     free = Fit(fit.samples, np.append(fit.exponents, 0), has_constant=False)
-    return Periodogram.of(free).significance(0j, free.gains[-1]) >= 0.7
+    noise, gain = Periodogram.of(free), free.gains[-1]
+    # Whether or not slow noise could have made it, a mean that is left out biases the tones.
+    return noise.significance(0j, gain) >= 0.7 or gain > CLEAR_MEAN * noise.background(0j) > 0
 
 
 def _best_at_rank(fit: Fit, rank: int, options: SolveOptions) -> Fit:
