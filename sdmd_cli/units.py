@@ -43,6 +43,11 @@ class TimeUnit:
     def frequency(self) -> str:
         return "Hz" if _SECONDS.get(self.singular.lower()) == 1 else self.rate
 
+    @property
+    def per(self) -> str:
+        """To follow a rate in a sentence."""
+        return f" per {self.singular}" if self.name else ""
+
     def for_periods(self, periods: Iterable[float]) -> Self:
         """Days or years, if the times are dates and the first finite period is that long."""
         period = next((abs(each) for each in periods if isfinite(each)), 0.0) * self.size
@@ -57,7 +62,7 @@ class TimeUnit:
 
     def frequency_text(self, frequency: float, digits: int = 4) -> str:
         """With its unit; and with the period, where a calendar has a better unit for that."""
-        text = f"{frequency:.{digits}g} {self.frequency if self.name else ''}".strip()
+        text = f"{frequency:.{digits}g}" + (" Hz" if self.frequency == "Hz" else self.per)
         if frequency and (unit := self.for_periods([1 / frequency])) != self:
             text += f" (period {1 / abs(frequency) / unit.size:#.{min(digits, 3)}g}".rstrip(".")
             text += f" {unit.time})"

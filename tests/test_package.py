@@ -106,3 +106,21 @@ def test_python_example_prints_what_it_says():
     code = (ROOT / "docs/python.md").read_text().split("```python")[1].split("```")[0]
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert done.stdout.strip() == code.split("# ")[-1].strip()
+
+
+def test_tutorial_runs_as_printed(tmp_path, capsys):
+    (tmp_path / "sample_data").symlink_to(ROOT / "sample_data")
+    said = ""
+    for kind, text in re.findall(
+        r"```(\w*)\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S
+    ):
+        if kind == "python":
+            exec(text, {})
+            assert capsys.readouterr().out.splitlines() == re.findall(r"  # (.*)", text)
+        elif kind == "sh":
+            done = [sdmd(*shlex.split(line)[1:]) for line in text.splitlines()]
+            said = "".join(each.stdout + each.stderr for each in done)
+            assert ("Finding" in said) == ("sdmd run" in text)
+        else:
+            assert text in said
+    assert {"noisy.png", "modes.pdf", "shedding.gif"} < {path.name for path in tmp_path.iterdir()}

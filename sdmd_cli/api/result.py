@@ -118,6 +118,38 @@ class DMDResult:
             raise UsageError(f"there is no field {field!r}; this result has {', '.join(by_field)}")
         return np.asarray(by_field[field][0])
 
+    def to_xarray(self) -> Any:
+        """A Dataset of all modes, complex, on the input's coordinates. Needs the xarray extra."""
+        try:
+            import xarray
+        except ImportError:
+            raise SdmdError(
+                "to_xarray needs xarray; install the xarray extra: pip install 'sdmd-cli[xarray]'"
+            ) from None
+        from sdmd_cli.job import labelled
+
+        record = self._run.record
+        along, known = labelled.of_solution(record, self._run.solution, list(range(self.rank)))
+        space = labelled.Space({each.name for each in along + known})
+        names = [space.new_name(each.name) for each in record.fields]
+        modes, data = self._by_field(self.modes), {}
+        for name, each in zip(names, record.fields, strict=True):
+            dimensions, _ = space.place(each, Warner())
+            data[name] = ("mode", *dimensions), modes[each.name]
+            if self.offset is not None:
+                offset = self._by_field(self.offset[None])[each.name][0]
+                data[space.new_name(f"{name}_offset")] = dimensions, offset
+
+        def variables(described: Iterable[Any]) -> dict[str, Any]:
+            return {
+                v.name: (v.dimensions, v.values, {k: a for k, a in v.attributes.items() if a})
+                for v in described
+            }
+
+        coordinates = variables([*along, *space.coordinates.values()])
+        about = labelled.provenance(record, "Dynamic modes")
+        return xarray.Dataset(data | variables(known), coordinates, about)
+
     @property
     def _run(self) -> Result:
         if "_result" not in vars(self):

@@ -14,6 +14,7 @@ from sdmd_cli.job.saved.outputs import checked_modes, claimed_files
 from sdmd_cli.job.saved.result import StoredResult
 from sdmd_cli.job.saved.schema import fields_from_json
 from sdmd_cli.job.solve import open_result
+from sdmd_cli.labels import Labels
 from sdmd_cli.sources.protocol import Field
 from sdmd_cli.storage.checkpoint import RANGE_WIDTH
 from sdmd_cli.storage.spod_file import SpodFile, is_spod_file
@@ -60,5 +61,8 @@ def open_modes(options: dict[str, Any], console: Console) -> ModeSet:
         if any(field.size != prod(shape) for field in fields):
             sizes = " and ".join(f"{field.size:,}" for field in fields)
             raise UsageError(f"--shape has {prod(shape):,} points, but the fields have {sizes}")
-        fields = tuple(replace(field, shape=shape, geometry=None) for field in fields)
+        fields = tuple(
+            replace(field, shape=shape, geometry=None, labels=Labels(field.labels.units))
+            for field in fields
+        )
     return ModeSet(holder, fields, numbers)

@@ -3,6 +3,7 @@
 import shutil
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,15 +14,16 @@ from sdmd_cli.core.solve import evolution as core
 from sdmd_cli.core.solve.evolution import Evolution
 from sdmd_cli.errors import HistoryError, SdmdError, UsageError
 from sdmd_cli.job.saved.numbering import counted_times
-from sdmd_cli.job.saved.outputs import checked_modes, claimed_files
+from sdmd_cli.job.saved.outputs import checked_modes, claimed_files, is_netcdf, refuse_other_formats
 from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.saved.result import StoredResult
+from sdmd_cli.job.snapshot_files import snapshots_in_hdf5, snapshots_in_netcdf
 from sdmd_cli.job.solve import control_of, load_history, samples_of
 from sdmd_cli.solving import Method
 from sdmd_cli.sources.array_files import StateReader, read_table
 from sdmd_cli.sources.discovery.inputs import Input
 from sdmd_cli.storage.atomic import replacing
-from sdmd_cli.storage.hdf5_output import new_hdf5, reserve, split_by_field, write_columns
+from sdmd_cli.storage.hdf5_output import File, new_hdf5, split_by_field, write_columns
 
 VALUES_AT_ONCE = 1 << 20
 # A relative error below the first is not worth advice; one above the second is worth a warning.
@@ -55,6 +57,7 @@ def reconstruct(
 ) -> None:
     """x_t = offset + Σ c_j(t) · mode_j, from the first snapshot, the last or --from."""
     record, solution = result.record, result.solution
+    refuse_other_formats(output, "reconstruct", [".h5", ".nc"])
     if "time" in record.shapes:
         raise SdmdError("the field is named time, which is the name of the output's times")
     chosen = np.arange(solution.rank)
@@ -84,7 +87,12 @@ def reconstruct(
     weights(course.ticks[:: max(len(course.ticks) - 1, 1)])
     inputs = [Input.parse(text).location for text in [*request.origin, request.forcing] if text]
     with claimed_files([output], result, overwrite, inputs):
-        _write(output, result, vectors, course.ticks, weights, times)
+        count, dtype = len(course.ticks), result.factor.rows.dtype
+        lay_out = partial(snapshots_in_hdf5, record, count, dtype)
+        if is_netcdf(output):
+            has_dates = not request.origin and record.start_time is not None
+            lay_out = partial(snapshots_in_netcdf, record, count, dtype, has_dates, console)
+        _write(output, result, vectors, course.ticks, weights, times, lay_out)
     if not (is_free or console.quiet):
         _say_error(result, course, request, chosen, console)
 
@@ -213,6 +221,7 @@ def _write(
     ticks: range,
     weights: Callable[[range], Array],
     times: Callable[[range], Array],
+    lay_out: Callable[[File], list[int]],
 ) -> None:
     record, dtype = result.record, result.factor.rows.dtype
     sizes = [field.size for field in record.fields]
@@ -225,10 +234,7 @@ def _write(
     with replacing(output) as temporary:
         with new_hdf5(temporary) as (file, _):
             file.attrs.update(format="sdmd reconstruction", format_version=1)
-            places = [reserve(file, f.name, (len(ticks), *f.shape), dtype) for f in record.fields]
-            time_place = reserve(file, "time", (len(ticks),), float)
-            if record.unit:
-                file["time"].attrs["units"] = record.unit
+            time_place, *places = lay_out(file)
         with temporary.open("r+b", buffering=0) as raw:
             for at in range(0, len(ticks), VALUES_AT_ONCE):
                 part = times(ticks[at : at + VALUES_AT_ONCE])
@@ -237,10 +243,14 @@ def _write(
                 rows = max(VALUES_AT_ONCE // max(*shapes.shape, result.solution.rank), 1)
                 for at in range(0, len(ticks), rows):
                     values = weights(ticks[at : at + rows]) @ shapes
-                    values = values.real if dtype.kind == "f" else values
+                    parts = [values.real, values.imag][: len(places) // len(sizes)]
+                    parts = [values] if dtype.kind == "c" and len(parts) == 1 else parts
                     for field, first, columns in split_by_field(sizes, points):
-                        place = places[field] + at * sizes[field] * dtype.itemsize
-                        write_columns(raw.fileno(), place, sizes[field], first, values[:, columns])
+                        for number, part in enumerate(parts, field * len(parts)):
+                            place = places[number] + at * sizes[field] * part.itemsize
+                            write_columns(
+                                raw.fileno(), place, sizes[field], first, part[:, columns]
+                            )
 
 
 def _say_error(

@@ -53,6 +53,15 @@ def read_table(option: str, text: str) -> Array:
     return rows
 
 
+def read_part(path: str, name: str, index: Index) -> Array:
+    """Of a real array whose place is known."""
+    ref = find_array(f"{path}:{name}", [])
+    ends = [max(axis[0], axis[-1]) if isinstance(axis, range) else axis for axis in index]
+    if len(ref.shape) != len(index) or any(np.greater_equal(ends, ref.shape)):
+        raise SdmdError(f"{ref.label} has changed its shape since the run")
+    return _read(ref, index)
+
+
 class StateReader:
     """The last `count` snapshots of one array a field, each shaped as before or after --select."""
 

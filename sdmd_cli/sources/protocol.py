@@ -8,6 +8,7 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.geometry import Geometry
+from sdmd_cli.labels import Labels
 from sdmd_cli.notes import Note
 from sdmd_cli.sources.times import Times
 
@@ -62,6 +63,7 @@ class Field:
     shape: tuple[int, ...]  # after --select
     stored_shape: tuple[int, ...]
     geometry: Geometry = None
+    labels: Labels = field(default_factory=Labels)
 
     @property
     def size(self) -> int:

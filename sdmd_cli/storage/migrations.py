@@ -19,6 +19,8 @@ def _add_history(header: Header) -> None:
 def _add_formats(header: Header) -> None:
     """Version 3 has what Zarr and VTK inputs, CF output and the Python class need."""
     header["run"].update(has_ended_trajectory=False, time_origin="", calendar="")
+    for field in header["run"]["fields"]:
+        field["labels"] = {"units": "", "dimensions": [], "coordinates": []}
     header["run"]["settings"]["reading"].update(accept_fill=False)
 
 

@@ -37,7 +37,7 @@ def test_findings_carry_units():
         "hours since 2000-01-01",
         np.tile(WAVE[:20], (12, 1, 1)) + noise,
     )
-    assert "1/hour (period 1.00 years)" in sdmd("run", "a.nc").stderr
+    assert "per hour (period 1.00 years)" in sdmd("run", "a.nc").stderr
 
 
 def test_slips_name_the_command_that_was_meant():

@@ -11,6 +11,17 @@ from sdmd_cli.job.saved.result import StoredRun
 from sdmd_cli.storage.atomic import check_writable, writing
 from sdmd_cli.storage.lock import locked
 
+NETCDF_SUFFIXES = (".nc", ".nc4", ".netcdf", ".cdf")
+SAME_FORMAT = {".hdf5": ".h5", ".hdf": ".h5", ".he5": ".h5", ".xmf": ".xdmf"}
+SAME_FORMAT |= dict.fromkeys(NETCDF_SUFFIXES, ".nc")
+DATA_SUFFIXES = {
+    *SAME_FORMAT,
+    *(".h5", ".xdmf", ".mat", ".npy", ".npz", ".zarr", ".csv", ".tsv", ".json", ".pkl"),
+    *(".vtk", ".vtu", ".vti", ".vtp", ".vtr", ".vts", ".vtm", ".pvtu", ".pvd", ".vtkhdf"),
+    *(".e", ".exo", ".case", ".foam", ".cgns", ".plt", ".grib", ".grb", ".grib2", ".xlsx"),
+    *(".parquet", ".fits", ".png", ".jpg", ".jpeg", ".tif", ".tiff", ".gif", ".pdf", ".svg"),
+}
+
 
 @contextlib.contextmanager
 def claimed_files(
@@ -40,3 +51,20 @@ def checked_modes(count: int, modes: Sequence[int]) -> list[int]:
         if mode >= count:
             raise UsageError(f"--modes {mode}: this result has the modes 0 to {count - 1}")
     return list(dict.fromkeys(modes))
+
+
+def is_netcdf(output: Path) -> bool:
+    return output.suffix.lower() in NETCDF_SUFFIXES
+
+
+def refuse_other_formats(output: Path, command: str, written: Sequence[str]) -> None:
+    """A file is not written in one format under the name of another."""
+    suffix = output.suffix.lower()
+    if suffix in DATA_SUFFIXES and SAME_FORMAT.get(suffix, suffix) not in written:
+        hint = "; modes.h5 in the result has them in HDF5" * (
+            SAME_FORMAT.get(suffix, suffix) == ".h5"
+        )
+        raise UsageError(
+            f"{output}: {command} does not write {suffix} files; end the name in "
+            f"{' or '.join(written)}{hint}"
+        )

@@ -10,6 +10,7 @@ from typing import Any
 
 from sdmd_cli.geometry import Coordinate, Geometry, RectilinearGrid, XdmfMesh
 from sdmd_cli.job.saved.record import Coverage, RunRecord, Settings
+from sdmd_cli.labels import CoordinateSource, Dimension, Labels
 from sdmd_cli.solving import SolveOptions
 from sdmd_cli.sources.protocol import ArchivePosition, Field, ReadOptions
 
@@ -56,9 +57,19 @@ def _read_geometry(stored: Json) -> Geometry:
 
 # fmt: off
 _MESH = _object(XdmfMesh, "xml", "center", "dimensions", type=("attribute_type", _Codec()))
+_DIMENSION = _object(Dimension, "name", "units", "standard_name")
+_COORDINATE = _object(
+    CoordinateSource, "path", "variable", "axes", "taken", about=("about", _DIMENSION),
+)
+_LABELS = _object(
+    Labels, "units",
+    dimensions=("dimensions", _list(_DIMENSION)),
+    coordinates=("coordinates", _list(_COORDINATE)),
+)
 _FIELD = _object(
     Field, "name", "shape", "stored_shape",
     geometry=("geometry", _Codec(_write_geometry, _read_geometry)),
+    labels=("labels", _LABELS),
 )
 _READING = _object(
     ReadOptions, "inputs", "datasets", "time_axis", "trajectory_axis", "times", "start", "stop",
@@ -107,7 +118,8 @@ def fields_to_json(fields: tuple[Field, ...]) -> list[Json]:
 
 
 def fields_from_json(stored: list[Json]) -> tuple[Field, ...]:
-    return tuple(map(_FIELD.read, stored))
+    """Files of `sdmd spod` may be from before there were labels."""
+    return tuple(_FIELD.read({"labels": _LABELS.write(Labels())} | each) for each in stored)
 
 
 def settings_to_json(settings: Settings, solving: SolveOptions | None = None) -> Json:

@@ -255,7 +255,7 @@ def _joined(parts: Iterable[list[StoredField]]) -> list[StoredField]:
     """Field by field, one part after another."""
     joined: list[StoredField] = []
     for part in parts:
-        joined = joined or [StoredField(each.name, [], each.geometry) for each in part]
+        joined = joined or [replace(each, refs=[], other_files=[], notes=[]) for each in part]
         if len(part) != len(joined):
             raise SdmdError(
                 f"{part[0].refs[0].path} has {len(part)} fields, but the inputs before it have "

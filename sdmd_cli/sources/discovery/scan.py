@@ -11,7 +11,7 @@ import numpy as np
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.sources import names
 from sdmd_cli.sources.discovery import fields
-from sdmd_cli.sources.discovery.coordinates import grid_of
+from sdmd_cli.sources.discovery.coordinates import grid_of, labels_of
 from sdmd_cli.sources.discovery.fields import Candidate
 from sdmd_cli.sources.discovery.parts import part_of
 from sdmd_cli.sources.discovery.time_axis import find_time_axis
@@ -73,6 +73,7 @@ class FieldScanner:
                     find_time_axis(reader, stored)
                 if is_first:
                     stored.geometry = grid_of(reader, stored.refs[0])
+                    stored.labels = labels_of(reader, stored.refs[0], stored.geometry)
                 found.append(stored)
         self._fields = self._fields or named
         return found

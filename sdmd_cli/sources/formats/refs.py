@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from sdmd_cli.geometry import Geometry
+from sdmd_cli.labels import Labels
 from sdmd_cli.notes import Note
 from sdmd_cli.sources.selection import Index, shape_of
 from sdmd_cli.sources.times import Times
@@ -69,3 +70,4 @@ class StoredField:
     geometry: Geometry = None
     other_files: list[str] = field(default_factory=list)  # that it is read from or through
     notes: list[Note] = field(default_factory=list)
+    labels: Labels = field(default_factory=Labels)  # of the first array

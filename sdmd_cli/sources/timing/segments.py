@@ -12,6 +12,7 @@ from sdmd_cli.sources.protocol import Field, ReadOptions
 from sdmd_cli.sources.selection import Index, as_slice, narrow, resolve_selection, shape_of
 from sdmd_cli.sources.times import Times
 from sdmd_cli.sources.timing.calendars import coincide, in_units_of
+from sdmd_cli.sources.timing.labelling import selected_labels
 
 
 @dataclass(frozen=True)
@@ -116,9 +117,9 @@ def _describe(stored: StoredField, options: ReadOptions, notes: list[Note]) -> t
                 if isinstance(taken, range)
             )
         )
-    return Field(stored.name, shape_of(selection), shape, geometry), Axes(
-        time, trajectory, selection
-    )
+    labels = selected_labels(stored.labels, selection, (time, trajectory))
+    field = Field(stored.name, shape_of(selection), shape, geometry, labels)
+    return field, Axes(time, trajectory, selection)
 
 
 def _checked_axis(option: str, axis: int | None, ref: ArrayRef) -> int | None:

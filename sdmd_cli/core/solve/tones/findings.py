@@ -167,7 +167,7 @@ class Assessor:
         )
         faults += [fault for _, fault in wrong if fault]
         text = f"The spectrum {', and '.join(faults[:2])}"
-        text += f"; {len(faults) - 2} more of its tones are off too." if len(faults) > 2 else "."
+        text += f"; it is off at {len(faults) - 2} more." if len(faults) > 2 else "."
         cure = options.changed({"method": Method.OPTIMIZED.value, "rank": "auto"})
         better = self._tried(samples, survey, cure) if cure != options else None
         is_cured = better is not None and not self._wrong(lines, better)
@@ -196,8 +196,7 @@ class Assessor:
                 wrong.append((at, ""))
             elif abs(damping) > max(allowed, shift):
                 true = growth / self.dt if abs(growth) > ERRORS * tone.growth_error else 0
-                rates = f"{found[row].real / self.dt:.2g}, not {true:.2g}"
-                rates += f" {self.unit.rate}" * bool(self.unit.name)
+                rates = f"{found[row].real / self.dt:.2g}{self.unit.per}, not {true:.2g}"
                 wrong.append((at, f"gives the tone at {at} the growth rate {rates}"))
             elif shift > max(min(allowed, FREQUENCY * abs(angle)), ERRORS * tone.frequency_error):
                 wrong.append((at, f"moves the tone at {at} to {self._frequency(found[row].imag)}"))
