@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.geometry import Geometry, RectilinearGrid
+from sdmd_cli.geometry import Geometry, RectilinearGrid, vtk_mesh_in
 
 CARTESIAN_NAMES = {"x": 0, "lon": 0, "longitude": 0, "y": 1, "lat": 1, "latitude": 1, "z": 2}
 MAX_COMPONENTS = 3
@@ -42,6 +42,12 @@ class Grid:
             if length > 1:
                 axes.insert(0, Axis(name, length, stride, values, number))
             stride *= length
+        if (mesh := vtk_mesh_in(geometry)) and mesh.digest and (described or not mesh.is_cut):
+            # VTK has said which axis counts components.
+            is_space = axes and (axes[-1].values if described else axes[-1].number < mesh.n_axes)
+            if is_space or len(axes) < 2:
+                return cls(tuple(axes), None)
+            return cls(tuple(axes[:-1]), axes[-1])
         for end in sorted({0, len(axes) - 1}, reverse=True) if len(axes) > 1 else ():
             others = axes[:end] + axes[end + 1 :]
             is_short = axes[end].length <= MAX_COMPONENTS and axes[end].values is None

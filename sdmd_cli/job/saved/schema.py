@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from sdmd_cli.geometry import Coordinate, Geometry, RectilinearGrid, XdmfMesh
+from sdmd_cli.geometry import Coordinate, Geometry, RectilinearGrid, VtkMesh, XdmfMesh
 from sdmd_cli.job.saved.record import Coverage, RunRecord, Settings
 from sdmd_cli.solving import SolveOptions
 from sdmd_cli.sources.protocol import ArchivePosition, Field, ReadOptions
@@ -43,19 +43,26 @@ def _list(item: _Codec) -> _Codec:
 
 def _write_geometry(geometry: Geometry) -> Json:
     if isinstance(geometry, RectilinearGrid):
-        return {"axes": [axis and [axis.name, axis.values] for axis in geometry.axes]}
+        axes = [axis and [axis.name, axis.values] for axis in geometry.axes]
+        return {"axes": axes} | _write_geometry(geometry.mesh)
+    if isinstance(geometry, VtkMesh):
+        return {"vtk": _VTK_MESH.write(geometry)}
     return {"mesh": _MESH.write(geometry)} if geometry else {}
 
 
 def _read_geometry(stored: Json) -> Geometry:
+    vtk: VtkMesh | None = _VTK_MESH.read(stored["vtk"]) if "vtk" in stored else None
     if "axes" in stored:
-        return RectilinearGrid(tuple(a and Coordinate(*a) for a in _as_tuples(stored["axes"])))
-    mesh: Geometry = _MESH.read(stored["mesh"]) if "mesh" in stored else None
+        return RectilinearGrid(tuple(a and Coordinate(*a) for a in _as_tuples(stored["axes"])), vtk)
+    mesh: Geometry = _MESH.read(stored["mesh"]) if "mesh" in stored else vtk
     return mesh
 
 
 # fmt: off
 _MESH = _object(XdmfMesh, "xml", "center", "dimensions", type=("attribute_type", _Codec()))
+_VTK_MESH = _object(
+    VtkMesh, "kind", "path", "center", "n_axes", "step", "blocks", "digest", "is_cut",
+)
 _FIELD = _object(
     Field, "name", "shape", "stored_shape",
     geometry=("geometry", _Codec(_write_geometry, _read_geometry)),

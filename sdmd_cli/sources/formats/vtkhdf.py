@@ -11,6 +11,7 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.geometry import VtkMesh
 from sdmd_cli.sources.formats.boxes import StoredArray, UnwrittenError
 from sdmd_cli.sources.formats.choice import NoFieldError, choose_fields
 from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
@@ -141,7 +142,10 @@ class _Layout:
             ref = replace(ref, times=self._times("Steps/Values", series.shape[0]))
         else:
             ref = replace(ref, is_snapshot=True, times=self._single_time())
-        return StoredField(name, [ref], other_files=sorted(stored.files() - {self._path}))
+        center = "Cell" if path.startswith("CellData/") else "Node"
+        n_axes = 3 if self._type == "ImageData" else 1
+        mesh = VtkMesh("vtkhdf", str(Path(self._path).absolute()), center, n_axes)
+        return StoredField(name, [ref], mesh, sorted(stored.files() - {self._path}))
 
     def _count(self) -> int:
         steps, values = self._group.get("Steps"), self._group.get("Steps/Values")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from math import prod
 
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.geometry import RectilinearGrid
+from sdmd_cli.geometry import Geometry, RectilinearGrid, vtk_mesh_in
 from sdmd_cli.notes import Caution, Note
 from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
 from sdmd_cli.sources.protocol import Field, ReadOptions
@@ -106,19 +106,31 @@ def _describe(stored: StoredField, options: ReadOptions, notes: list[Note]) -> t
     if not prod(shape):
         raise SdmdError(f"{first.label} has shape {first.shape}, so its snapshots are empty")
     selection = resolve_selection(options.select, shape)
-    geometry = stored.geometry if shape_of(selection) == shape else None
-    if isinstance(stored.geometry, RectilinearGrid):
-        axes = [a for i, a in enumerate(stored.geometry.axes) if i not in (time, trajectory)]
-        geometry = RectilinearGrid(
-            tuple(
-                axis and replace(axis, values=axis.values[as_slice(taken)])
-                for axis, taken in zip(axes, selection, strict=False)
-                if isinstance(taken, range)
-            )
-        )
+    geometry = _selected(stored.geometry, shape, selection, (time, trajectory))
     return Field(stored.name, shape_of(selection), shape, geometry), Axes(
         time, trajectory, selection
     )
+
+
+def _selected(
+    geometry: Geometry, shape: tuple[int, ...], selection: Index, others: tuple[int | None, ...]
+) -> Geometry:
+    """What --select leaves of a geometry. `others` are the stored axes that are not space."""
+    is_whole = [
+        taken == range(length) or length == 1
+        for taken, length in zip(selection, shape, strict=True)
+    ]
+    if mesh := vtk_mesh_in(geometry):
+        mesh = replace(mesh, is_cut=not all(is_whole[: mesh.n_axes]))
+    if not isinstance(geometry, RectilinearGrid):
+        return mesh or (geometry if all(is_whole) and shape_of(selection) == shape else None)
+    axes = [axis for number, axis in enumerate(geometry.axes) if number not in others]
+    kept = tuple(
+        axis and replace(axis, values=axis.values[as_slice(taken)])
+        for axis, taken in zip(axes, selection, strict=False)
+        if isinstance(taken, range)
+    )
+    return RectilinearGrid(kept, mesh)
 
 
 def _checked_axis(option: str, axis: int | None, ref: ArrayRef) -> int | None:
