@@ -137,6 +137,11 @@ class Follower:
 
     def _open(self, found: list[StoredField], growing: bool) -> Archive:
         options = self._options
+        if not (first := found[0].refs[0]).reader.can_be_followed:
+            raise UsageError(
+                f"--follow cannot tell when a step of {first.path} is complete; drop it, and take "
+                "in later steps with sdmd resume, or follow a file per step with a quoted glob"
+            )
         arrangement = arrange(found, options, growing)
         if growing:
             if not any(each.is_collection for each in self._inputs):

@@ -34,6 +34,7 @@ class FieldScanner:
         self._datasets, self._options = datasets, options
         self._times, self._growing = times, growing
         self._fields: dict[str, Candidate] = {}
+        self._declared: list[StoredField] = []  # by the first file that declares any
         self._has_parts: bool | None = None  # as the first array tells, to spare the others a look
 
     def scan(self, kind: type[Reader], path: str, alone: bool) -> list[StoredField]:
@@ -42,7 +43,12 @@ class FieldScanner:
         except _DAMAGE as error:
             raise _damaged(path, error) from None
         with closing(reader):
-            if (declared := reader.declared_fields(self._datasets, alone)) is not None:
+            if self._declared:
+                declared = reader.later_fields(self._datasets, self._declared)
+            else:
+                declared = reader.declared_fields(self._datasets, alone)
+            if declared is not None:
+                self._declared = self._declared or declared
                 if self._times and reader.has_names:
                     raise SdmdError(
                         f"--times {self._times}: no such file, and {path} gives its own times; "

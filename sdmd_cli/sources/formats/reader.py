@@ -24,6 +24,7 @@ class Reader(ABC):
 
     has_names: ClassVar[bool] = True  # for --dataset to choose by; if not, the files' names serve
     is_index: ClassVar[bool] = False  # it points into other files, and is read in their place
+    can_be_followed: ClassVar[bool] = True  # as it grows, if it is the one file of all steps
 
     root: Group = PlainGroup({})
 
@@ -40,12 +41,23 @@ class Reader(ABC):
         """Whether the file alone shows that its writer is done; --follow then takes it at once."""
         return False
 
+    @staticmethod
+    def without_parts(paths: list[str]) -> list[str]:
+        """Of this format's files in a directory or a glob, those that no other one stands for."""
+        return paths
+
     def declared_fields(self, wanted: tuple[str, ...], alone: bool) -> list[StoredField] | None:
         """The fields that --dataset names, or None to leave the choice to the rules.
 
         `alone` says that the file is the whole archive.
         """
         return None
+
+    def later_fields(
+        self, wanted: tuple[str, ...], first: list[StoredField]
+    ) -> list[StoredField] | None:
+        """The declared fields of a file that goes on from the one that declared `first`."""
+        return self.declared_fields(wanted, alone=False)
 
     def variable(self, name: str) -> Variable:
         found = self.root.get(name)
