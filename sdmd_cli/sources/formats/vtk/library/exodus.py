@@ -1,0 +1,79 @@
+"""Exodus II: the nodes once each, and the elements of all blocks."""
+
+import re
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.formats.vtk.kinds import head_of
+from sdmd_cli.sources.formats.vtk.layout import Key
+from sdmd_cli.sources.formats.vtk.library import binding
+from sdmd_cli.sources.formats.vtk.library.binding import listening, new
+from sdmd_cli.sources.formats.vtk.library.netcdf_header import Header
+from sdmd_cli.sources.formats.vtk.library.series import Series
+from sdmd_cli.sources.times import stored_times
+
+_WORD_SIZE = "floating_point_word_size"
+
+
+class Database(Series):
+    kind = "exodus"
+    shares_points = True
+
+    def __init__(self, path: str) -> None:
+        super().__init__(path)
+        if (rank := re.search(r"\.(\d+)\.\d+$", path)) and int(rank[1]) > 1:
+            raise SdmdError(
+                f"{path} is one of {rank[1]} parts of space; join them first: epu -auto {path}"
+            )
+        self.is_single_precision = _word_size(path) == 4
+        self._reader = reader = new("IOExodus", "vtkExodusIIReader")
+        self._types = {"Node": reader.NODAL, "Cell": reader.ELEM_BLOCK}
+        with listening(path):
+            reader.SetFileName(path)
+            reader.UpdateInformation()
+            # Only now: before the file is known, the first of these crashes.
+            reader.SetSqueezePoints(False)
+            reader.SetApplyDisplacements(False)
+            reader.SetGenerateObjectIdCellArray(False)
+        dtype = np.dtype(np.float32 if self.is_single_precision else float)
+        self.times = stored_times(np.array(binding.times_of(reader)), "time_whole", dtype)
+
+    def keys(self, step: int) -> list[Key]:
+        return [
+            Key(center, self._reader.GetObjectArrayName(code, at))
+            for center, code in self._types.items()
+            for at in range(self._reader.GetNumberOfObjectArrays(code))
+        ]
+
+    def blocks(self, step: int, keys: list[Key]) -> list[Any]:
+        with listening(self.label(step)):
+            for key in self.keys(step):
+                self._reader.SetObjectArrayStatus(self._types[key.center], key.name, key in keys)
+            self._reader.SetTimeStep(step)
+            self._reader.Update()
+        return binding.leaves(self._reader.GetOutput().GetBlock(0))
+
+
+def _word_size(path: str) -> int:
+    """Raises if the file is cut short: NetCDF-3 would read zeros beyond its end."""
+    try:
+        if head_of(path).startswith(b"CDF"):
+            header = Header(path)
+            if (size := Path(path).stat().st_size) < header.file_bytes:
+                raise EOFError(f"it has {size:,} of {header.file_bytes:,} bytes")
+            return int.from_bytes(header.attributes.get(_WORD_SIZE, b""))
+        from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
+
+        with closing(Hdf5Reader(path)) as reader:
+            found = reader.root.numbers(_WORD_SIZE)
+    except (EOFError, OSError, LookupError) as error:
+        raise SdmdError(
+            f"{path} is damaged or cut short ({error}); write or copy it again"
+        ) from None
+    if found is None:
+        raise SdmdError(f"{path} is named as Exodus, but is other HDF5; rename it to end in .h5")
+    return int(found[0])

@@ -1,0 +1,127 @@
+"""One field out of a step's blocks: which blocks it is on, their mesh's digest, and its values."""
+
+import zlib
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array
+from sdmd_cli.geometry import Coordinate
+from sdmd_cli.sources.formats.vtk.layout import Key
+from sdmd_cli.sources.formats.vtk.library import binding
+from sdmd_cli.sources.formats.vtk.library.binding import GHOSTS, data_of, new, to_numpy
+
+# VTK's flags for what has no value of its own: hidden points; duplicate, refined and hidden cells.
+_NOT_DATA = {"Node": 2, "Cell": 1 | 8 | 32}
+
+
+def without_ghosts(blocks: list[Any]) -> list[Any]:
+    """Cells that belong to another piece would count twice. A grid keeps them, as missing."""
+    for block in blocks:
+        if hasattr(block, "RemoveGhostCells") and block.GetCellData().HasArray(GHOSTS):
+            block.RemoveGhostCells()
+    return blocks
+
+
+def count_of(block: Any, center: str) -> int:
+    return int(block.GetNumberOfPoints() if center == "Node" else block.GetNumberOfCells())
+
+
+def holders(blocks: list[Any], key: Key) -> list[int]:
+    return [
+        at
+        for at, block in enumerate(blocks)
+        if count_of(block, key.center) and data_of(block, key.center).GetArray(key.name) is not None
+    ]
+
+
+def dimension_of(block: Any) -> int:
+    if lengths := _lengths(block):
+        return sum(length > 1 for length in lengths)
+    return int(block.GetMaxSpatialDimension()) if block.GetNumberOfCells() else 0
+
+
+def space_of(blocks: list[Any], center: str) -> tuple[int, ...]:
+    """(z, y, x) for one structured block; else one axis through all."""
+    if len(blocks) == 1 and (lengths := _lengths(blocks[0])):
+        return tuple(max(length - (center == "Cell"), 1) for length in reversed(lengths))
+    return (sum(count_of(block, center) for block in blocks),)
+
+
+def axes_of(blocks: list[Any], center: str) -> tuple[Coordinate, ...]:
+    edges = edges_of(blocks[0]) if len(blocks) == 1 else []
+    if center == "Cell":
+        edges = [(each[1:] + each[:-1]) / 2 if len(each) > 1 else each for each in edges]
+    named = zip("xyz", edges, strict=False)
+    return tuple(Coordinate(name, tuple(each.tolist())) for name, each in named)[::-1]
+
+
+def edges_of(block: Any) -> list[Array]:
+    """The positions along x, y and z of a rectilinear block; nothing for any other."""
+    if block.IsA("vtkRectilinearGrid"):
+        return [to_numpy(getattr(block, f"Get{x}Coordinates")()).astype(float) for x in "XYZ"]
+    if not block.IsA("vtkImageData") or not block.GetDirectionMatrix().IsIdentity():
+        return []
+    extent = block.GetExtent()
+    spans = zip(block.GetOrigin(), block.GetSpacing(), extent[::2], extent[1::2], strict=True)
+    return [origin + step * np.arange(low, high + 1) for origin, step, low, high in spans]
+
+
+def digest_of(blocks: list[Any], shares_points: bool) -> str:
+    """Of the points and cells, whatever types they are stored in."""
+    total = 0
+    for at, block in enumerate(blocks):
+        for values in _mesh_arrays(block)[int(shares_points and at > 0) :]:
+            flat, wide = values.reshape(-1), float if values.dtype.kind == "f" else np.int64
+            for start in range(0, len(flat), 1 << 16):
+                # Adding 0 makes one number of 0 and -0.
+                total = zlib.crc32((flat[start : start + (1 << 16)].astype(wide) + 0).data, total)
+    return f"{total:08x}"
+
+
+def values_of(blocks: list[Any], key: Key, label: str) -> Array:
+    """As (node or cell, component)."""
+    parts = []
+    for block in blocks:
+        data, count = data_of(block, key.center), count_of(block, key.center)
+        values = to_numpy(data.GetArray(key.name))
+        if len(values) != count:
+            raise binding.damaged(label, f"{key.name} has {len(values)} values for {count} places")
+        values = values.reshape(count, prod(values.shape[1:]))
+        if (flags := flagged(block, key.center)) is not None:
+            values = np.where(flags[:, None], np.nan, values)
+        parts.append(values)
+    if len({each.shape[1] for each in parts}) > 1:
+        raise binding.damaged(label, f"its blocks differ in the components of {key.name}")
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def flagged(block: Any, center: str) -> Array | None:
+    if (ghosts := data_of(block, center).GetArray(GHOSTS)) is None:
+        return None
+    return np.asarray(to_numpy(ghosts).astype(np.uint8) & _NOT_DATA[center] > 0)
+
+
+def _lengths(block: Any) -> list[int]:
+    if not hasattr(block, "GetExtent"):
+        return []
+    extent = block.GetExtent()
+    return [high - low + 1 for low, high in zip(extent[::2], extent[1::2], strict=True)]
+
+
+def _mesh_arrays(block: Any) -> list[Array]:
+    """The points come first."""
+    lengths = np.array(_lengths(block), np.int64)
+    if block.IsA("vtkImageData"):
+        corners = [block.GetPoint(0), block.GetSpacing(), block.GetDirectionMatrix().GetData()]
+        return [np.concatenate(corners), lengths]
+    if block.IsA("vtkRectilinearGrid"):
+        return [*edges_of(block), lengths]
+    points = block.GetPoints() or new("CommonCore", "vtkPoints")
+    if block.IsA("vtkPolyData"):
+        cells = [block.GetVerts(), block.GetLines(), block.GetPolys(), block.GetStrips()]
+    else:
+        cells = [block.GetCells()] if block.IsA("vtkUnstructuredGrid") else []
+    lists = [each.GetConnectivityArray() for each in cells if each is not None]
+    return [to_numpy(points.GetData()), lengths, *map(to_numpy, lists)]

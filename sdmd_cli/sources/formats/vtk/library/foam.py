@@ -1,0 +1,143 @@
+"""OpenFOAM cases: the values of the internal mesh, whether reconstructed or decomposed."""
+
+import gzip
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.notes import Note
+from sdmd_cli.sources.formats.choice import NoFieldError
+from sdmd_cli.sources.formats.vtk.layout import Key
+from sdmd_cli.sources.formats.vtk.library import binding
+from sdmd_cli.sources.formats.vtk.library.binding import listening, new
+from sdmd_cli.sources.formats.vtk.library.series import Series
+from sdmd_cli.sources.times import stored_times
+
+_TIME = re.compile(r"[-+]?[0-9]+\.?[0-9]*(e[-+]?[0-9]+)?")
+_MESH_FILES = ("points", "faces", "owner", "neighbour")
+
+
+class Case(Series):
+    overhead = 5  # it also keeps the faces, and each cell's list of them
+
+    def __init__(self, path: str, kind: str = "") -> None:
+        """Without a `kind`, the ranks' directories are read if they have more steps."""
+        super().__init__(path)
+        self._case = case = Path(path) if Path(path).is_dir() else Path(path).parent
+        ranks = {int(p.name[9:]): p for p in case.glob("processor*") if p.name[9:].isdecimal()}
+        whole, parts = _steps(case), _steps(ranks[min(ranks)]) if ranks else {}
+        self.kind = kind or ("foam-decomposed" if len(parts) > len(whole) else "foam")
+        is_decomposed = self.kind != "foam"
+        self._names = parts if is_decomposed else whole
+        self._folders = [ranks[rank] for rank in sorted(ranks)] if is_decomposed else [case]
+        for folder in case.glob("processors[0-9]*"):
+            if len(_steps(folder)) > len(self._names):
+                raise SdmdError(
+                    f"{folder} is in OpenFOAM's collated format, which sdmd does not read; "
+                    "run reconstructPar first"
+                )
+        if not self._names:
+            raise NoFieldError(f"{case} has no time directories; give a case that has been run")
+        if is_decomposed:
+            _require_all_ranks(case, ranks)
+            self.notes.append(Note(f"the case is read from its {len(ranks)} processor directories"))
+        if unread := sorted(set(whole if is_decomposed else parts) - set(self._names)):
+            where = "the case's own" if is_decomposed else "the processors'"
+            self.notes.append(
+                Note(f"passed over {len(unread)} of {where} times, from {unread[0]:g} on")
+            )
+        self.times = stored_times(np.array(list(self._names)), "the names of the time directories")
+        self._reader = reader = new("IOParallel", "vtkPOpenFOAMReader")
+        with listening(path):
+            # VTK takes the directory from this name, and does not open it.
+            reader.SetFileName(str(case.absolute() / "case.foam"))
+            reader.SetCaseType(int(not is_decomposed))
+            reader.SetCreateCellToPoint(False)
+            reader.SetSkipZeroTime(False)
+            if hasattr(reader, "SetSequentialProcessing"):
+                reader.SetSequentialProcessing(True)
+            reader.UpdateInformation()
+        self._known = set(binding.times_of(reader))
+        self._regions = [""] + [p.parent.name for p in self._folders[0].glob("constant/*/polyMesh")]
+
+    def keys(self, step: int) -> list[Key]:
+        self._load(step, [])
+        listed = binding.offered(*self._selections())
+        return [key for key in listed if self._stored(self._folders[0], step, key.name)]
+
+    def blocks(self, step: int, keys: list[Key]) -> list[Any]:
+        # VTK would give a rank that lacks the step the values of its nearest one.
+        for key in keys:
+            lacking = [each for each in self._folders if not self._stored(each, step, key.name)]
+            if lacking:
+                raise SdmdError(
+                    f"{lacking[0] / self._name(step)} has no field {key.name}; restore it, or "
+                    "leave that step out with --start or --stop"
+                )
+        if not set(keys) <= set(binding.offered(*self._selections())):
+            self._load(step, [])  # it lists a field only once it has been at a step with it
+        return self._load(step, keys)
+
+    def files(self, keys: list[Key]) -> list[str]:
+        names = [f"{time}/{{}}/{key.name}" for time in self._names.values() for key in keys]
+        names += [f"constant/{{}}/polyMesh/{name}" for name in _MESH_FILES]
+        paths = (
+            str(folder / name.replace("{}", region, 1)) + ending
+            for folder in self._folders
+            for name in names
+            for region in self._regions
+            for ending in ("", ".gz")
+        )
+        return list(filter(os.path.exists, paths))
+
+    def label(self, step: int) -> str:
+        return f"{self.path} at time {self._name(step)}"
+
+    def _name(self, step: int) -> str:
+        return list(self._names.values())[step]
+
+    def _stored(self, folder: Path, step: int, name: str) -> bool:
+        places = (folder / self._name(step) / region for region in self._regions)
+        return any((place / file).is_file() for place in places for file in (name, f"{name}.gz"))
+
+    def _selections(self) -> tuple[Any, Any]:
+        return self._reader.GetPointDataArraySelection(), self._reader.GetCellDataArraySelection()
+
+    def _load(self, step: int, keys: list[Key]) -> list[Any]:
+        reader, time = self._reader, list(self._names)[step]
+        if time not in self._known:
+            raise binding.damaged(self.label(step), "VTK finds no such time")
+        with listening(self.label(step)):
+            for name in map(reader.GetPatchArrayName, range(reader.GetNumberOfPatchArrays())):
+                reader.SetPatchArrayStatus(name, name.rpartition("/")[2] == "internalMesh")
+            reader.DisableAllLagrangianArrays()
+            binding.select(*self._selections(), keys)
+            reader.Modified()  # it does not watch its selections
+            reader.UpdateTimeStep(time)
+        return [b for b in binding.leaves(reader.GetOutput()) if b.IsA("vtkUnstructuredGrid")]
+
+
+def _steps(folder: Path) -> dict[float, str]:
+    names = [p.name for p in folder.iterdir() if _TIME.fullmatch(p.name) and p.is_dir()]
+    steps = {float(name): name for name in sorted(names, key=float)}
+    if twice := set(names) - set(steps.values()):
+        name = twice.pop()
+        raise SdmdError(
+            f"{folder / name} and {folder / steps[float(name)]} are of the same time; remove one"
+        )
+    return steps
+
+
+def _require_all_ranks(case: Path, ranks: dict[int, Path]) -> None:
+    """Each rank names its neighbours, which shows even that the last one is missing."""
+    last = max(ranks)
+    for folder in ranks.values():
+        for file in folder.glob("constant/**/polyMesh/boundary*"):
+            text = gzip.decompress(file.read_bytes()) if file.suffix == ".gz" else file.read_bytes()
+            last = max([last, *map(int, re.findall(rb"neighbProcNo\s+(\d+)", text))])
+    if (missing := next((n for n in range(last + 1) if n not in ranks), None)) is not None:
+        raise SdmdError(f"{case / f'processor{missing}'} is missing; restore it")

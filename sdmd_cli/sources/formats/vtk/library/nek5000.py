@@ -1,0 +1,156 @@
+"""Nek5000's field files, through the .nek5000 file that lists them.
+
+They are read here, and not by VTK's reader. That one rounds to single precision, reads only the
+first file of a step, and takes the elements of every step to be in the order of the first.
+"""
+
+import re
+from dataclasses import dataclass
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.formats.vtk.layout import Key
+from sdmd_cli.sources.formats.vtk.library import binding
+from sdmd_cli.sources.formats.vtk.library.binding import damaged, new
+from sdmd_cli.sources.formats.vtk.library.series import Series
+from sdmd_cli.sources.times import stored_times
+
+_HEADER_BYTES = 136  # text, and a number that shows the byte order
+_HEADER = re.compile(
+    rb"#std +([48]) +(\d+) +(\d+) +(\d+) +(\d+) +(\d+) +(\S+) +\d+ +\d+ +(\d+) *"
+    rb"(X?) *(U?) *(P?) *(T?) *(?:S *(\d\d))?"
+)
+_NAMES = ("mesh", "Velocity", "Pressure", "Temperature")  # as ParaView shows them
+_COUNT = re.compile(r"%0?\d?d")
+_CORNERS = np.array([(x, y, z) for z in (0, 1) for x, y in [(0, 0), (1, 0), (1, 1), (0, 1)]])
+_QUADRILATERAL, _HEXAHEDRON = 9, 12
+
+
+@dataclass(frozen=True)
+class _File:
+    path: str
+    dtype: np.dtype[Any]
+    element: tuple[int, int, int]  # its points along z, y and x
+    n_elements: int
+    n_elements_in_all: int
+    time: float
+    n_files: int
+    components: dict[str, int]  # of each array, in the file's order
+
+    def read(self, name: str) -> tuple[Array, Array]:
+        """The elements' numbers, and their values as (element, component, point)."""
+        counts, size = list(self.components.values()), self.n_elements * prod(self.element)
+        start, width = _HEADER_BYTES + 4 * self.n_elements, size * self.dtype.itemsize
+        if (length := Path(self.path).stat().st_size) < (needed := start + width * sum(counts)):
+            raise damaged(self.path, f"it has {length:,} of {needed:,} bytes")
+        at = list(self.components).index(name)
+        integer = np.dtype("i4").newbyteorder(self.dtype.byteorder)
+        numbers = np.fromfile(self.path, integer, self.n_elements, offset=_HEADER_BYTES)
+        start += width * sum(counts[:at])
+        values = np.fromfile(self.path, self.dtype, size * counts[at], offset=start)
+        return numbers, values.reshape(self.n_elements, counts[at], prod(self.element))
+
+
+class Case(Series):
+    kind = "nek5000"
+
+    def __init__(self, path: str) -> None:
+        super().__init__(path)
+        text = re.sub("#.*", "", Path(path).read_text(errors="replace"))
+        said = {key.lower(): value for key, value in re.findall(r"(\w+):\s*(\S+)", text)}
+        try:
+            self._template = said["filetemplate"]
+            first, count = int(said["firsttimestep"]), int(said["numtimesteps"])
+        except (KeyError, ValueError):
+            count = -1
+        if count < 0 or len(_COUNT.findall(self._template)) not in (1, 2):
+            raise SdmdError(
+                f"{path} needs a filetemplate such as run%01d.f%05d, a firsttimestep and "
+                "numtimesteps; write it again with visnek"
+            )
+        self._numbers = range(first, first + count)
+        self._firsts = [_header(self._file(step, 0)) for step in range(count)]
+        times = np.array([each.time for each in self._firsts])
+        self.times = stored_times(times, "the field files' headers")
+        self._mesh: Any = None
+
+    def keys(self, step: int) -> list[Key]:
+        return [Key("Node", name) for name in self._firsts[step].components if name != "mesh"]
+
+    def blocks(self, step: int, keys: list[Key]) -> list[Any]:
+        if self._mesh is None:
+            meshes = (at for at, each in enumerate(self._firsts) if "mesh" in each.components)
+            if (at := next(meshes, None)) is None:
+                raise SdmdError(f"no file of {self.path} has the mesh; list the run's first file")
+            self._mesh = self._grid(at)
+        own, block = self._firsts[step], self._mesh.NewInstance()
+        block.CopyStructure(self._grid(step) if "mesh" in own.components else self._mesh)
+        for key in set(keys) & set(self.keys(step)):
+            array = binding.to_vtk(self._values(step, key.name))
+            array.SetName(key.name)
+            block.GetPointData().AddArray(array)
+        return [block]
+
+    def files(self, keys: list[Key]) -> list[str]:
+        return [self._file(at, n) for at, f in enumerate(self._firsts) for n in range(f.n_files)]
+
+    def label(self, step: int) -> str:
+        return self._firsts[step].path
+
+    def _file(self, step: int, part: int) -> str:
+        counts = [part] * (len(_COUNT.findall(self._template)) - 1) + [self._numbers[step]]
+        name = _COUNT.sub(lambda found: found[0] % counts.pop(0), self._template)
+        return str(Path(self.path).parent / name)
+
+    def _values(self, step: int, name: str) -> Array:
+        """As (point, component), by the elements' numbers: their order depends on the ranks."""
+        first = self._firsts[step]
+        files = [first, *(_header(self._file(step, part)) for part in range(1, first.n_files))]
+        for each in files:
+            if (each.time, each.components) != (first.time, first.components):
+                raise damaged(each.path, f"its time or fields are not those of {first.path}")
+        numbers, values = map(np.concatenate, zip(*(f.read(name) for f in files), strict=True))
+        if not len(np.unique(numbers)) == len(numbers) == first.n_elements_in_all:
+            raise damaged(first.path, f"its step lacks some of {first.n_elements_in_all} elements")
+        ordered = values[np.argsort(numbers)].transpose(0, 2, 1)
+        return ordered.reshape(-1, values.shape[1]).astype(first.dtype.newbyteorder("="))
+
+    def _grid(self, step: int) -> Any:
+        """Each element as the linear cells between its points."""
+        positions, element = self._values(step, "mesh"), self._firsts[step].element
+        indices = np.arange(len(positions)).reshape(-1, *element)
+        corners = _CORNERS[: 2 ** positions.shape[1]] @ [1, element[2], element[2] * element[1]]
+        connectivity = indices[:, : max(element[0] - 1, 1), :-1, :-1].reshape(-1, 1) + corners
+        points, cells = new("CommonCore", "vtkPoints"), new("CommonDataModel", "vtkCellArray")
+        points.SetData(binding.to_vtk(np.pad(positions, [(0, 0), (0, 3 - positions.shape[1])])))
+        offsets = np.arange(len(connectivity) + 1) * len(corners)
+        cells.SetData(binding.to_vtk(offsets), binding.to_vtk(connectivity.ravel()))
+        grid = new("CommonDataModel", "vtkUnstructuredGrid")
+        grid.SetPoints(points)
+        grid.SetCells(_HEXAHEDRON if element[0] > 1 else _QUADRILATERAL, cells)
+        return grid
+
+
+def _header(path: str) -> _File:
+    way_out = "restore it, or lower numtimesteps in the .nek5000 file"
+    if not Path(path).is_file():
+        raise SdmdError(f"{path} is missing; {way_out}")
+    with Path(path).open("rb") as file:
+        head = file.read(_HEADER_BYTES)
+    orders = {np.array(6.54321, f"{order}f4").tobytes()[1:3]: order for order in "<>"}
+    found, order = _HEADER.match(head), orders.get(head[_HEADER_BYTES - 3 : _HEADER_BYTES - 1])
+    if not found or not order:
+        raise SdmdError(f"{path} is cut short, or is no binary field file of Nek5000; {way_out}")
+    word, nx, ny, nz, n_elements, in_all = map(int, found.groups()[:6])
+    widths = [2 + (nz > 1)] * 2 + [1, 1]
+    components = {
+        n: w for n, w, has in zip(_NAMES, widths, found.groups()[8:], strict=False) if has
+    }
+    components |= {f"S{number + 1:02}": 1 for number in range(int(found[13] or 0))}
+    dtype, time = np.dtype(f"{order}f{word}"), float(found[7])
+    return _File(path, dtype, (nz, ny, nx), n_elements, in_all, time, int(found[8]), components)

@@ -1,0 +1,71 @@
+"""The mesh that a geometry stands for, and the sizes of its cells."""
+
+from itertools import accumulate
+from math import prod
+from operator import mul
+from pathlib import Path
+from weakref import WeakKeyDictionary
+from xml.etree import ElementTree
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array
+from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.geometry import Mesh, VtkMesh, XdmfMesh, vtk_mesh_in
+from sdmd_cli.sources.formats.vtk import worker
+from sdmd_cli.sources.protocol import Field
+
+# Weights are asked for a range of points at a time.
+_sizes: WeakKeyDictionary[VtkMesh | XdmfMesh, Array] = WeakKeyDictionary()
+
+
+def mesh_of(source: VtkMesh | XdmfMesh) -> Mesh:
+    """Read from the input again. It is the whole mesh, even if `source.is_cut`."""
+    mesh: Mesh = worker.call(_require_there(source), "mesh", source)
+    return mesh
+
+
+def cell_sizes(field: Field) -> Array:
+    """For each value of the field before --select, its cell's size, or its node's share."""
+    geometry, shape = field.geometry, field.stored_shape
+    source = geometry if isinstance(geometry, XdmfMesh) else vtk_mesh_in(geometry)
+    if source is None:
+        raise UsageError(
+            f"--weights volume needs the cells of {field.name}, and there is no file named volume. "
+            "It takes those of VTK, OpenFOAM, EnSight, Exodus and Nek5000 input, and of XDMF "
+            "without --select; for other input, give the weights in a file"
+        )
+    if source not in _sizes:
+        _sizes[source] = worker.call(_require_there(source), "sizes", source)
+    sizes = _sizes[source]
+    count = components_on(len(sizes), field.name, shape)
+    return np.broadcast_to(sizes[:, None], (len(sizes), count)).reshape(shape)
+
+
+def components_on(size: int, name: str, shape: tuple[int, ...]) -> int:
+    """The values that a field has at each of a mesh's `size` nodes or cells."""
+    if size not in accumulate(shape, mul, initial=1):
+        raise SdmdError(
+            f"{name} has shape {shape}, which does not fit the {size:,} nodes or cells that VTK "
+            "finds in its mesh; give any weights in a file, and export to .xdmf"
+        )
+    return prod(shape) // size
+
+
+def _require_there(source: VtkMesh | XdmfMesh) -> str:
+    """Returns what to call the mesh's file."""
+    if isinstance(source, VtkMesh):
+        paths = [source.path]
+    elif source.center.title() not in ("Node", "Cell"):
+        raise SdmdError(
+            f"the field has the Center {source.center!r}, and so lies neither on nodes nor on "
+            "cells; give any weights in a file, and export to .xdmf"
+        )
+    else:
+        items = ElementTree.fromstring(source.xml).iter("DataItem")
+        texts = [each.text or "" for each in items if each.get("Format", "").upper() == "HDF"]
+        paths = [text.rpartition(":/")[0] for text in texts]
+    for path in paths:
+        if not Path(path).exists():
+            raise SdmdError(f"the mesh is in {path}, which is gone; restore it, or link it there")
+    return paths[0] if paths else "the XDMF's mesh"

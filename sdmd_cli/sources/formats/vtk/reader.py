@@ -1,0 +1,171 @@
+"""The reader of all that VTK reads: from the worker's survey to fields, and their values."""
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.geometry import Geometry, RectilinearGrid, VtkMesh
+from sdmd_cli.sources.formats.boxes import StoredArray
+from sdmd_cli.sources.formats.reader import Reader
+from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
+from sdmd_cli.sources.formats.tree import Variable
+from sdmd_cli.sources.formats.vtk import kinds, worker
+from sdmd_cli.sources.formats.vtk.layout import Layout, Step, Survey
+from sdmd_cli.sources.selection import Box, as_slice
+
+if TYPE_CHECKING:
+    from sdmd_cli.sources.formats.open_files import OpenFiles
+
+_NETCDF_FILL = 9.969209968386869e36  # of a step that Exodus has begun and not written
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class _Ref(ArrayRef):
+    kind: str
+    layouts: tuple[Layout, ...]  # of all chosen fields, as the archive's first file has them
+    place: int  # among those
+    step_times: tuple[float, ...] = ()  # of a series, whatever --times makes of `times`
+
+
+class VtkReader(Reader):
+    """A file of one step, or the file or directory of a series. It holds nothing open."""
+
+    @staticmethod
+    def recognises(path: str, head: bytes) -> bool:
+        return kinds.kind_of(path, head) is not None
+
+    @staticmethod
+    def without_parts(paths: list[str]) -> list[str]:
+        return kinds.without_parts(paths)
+
+    def declared_fields(self, wanted: tuple[str, ...], alone: bool) -> list[StoredField]:
+        survey = self._survey(wanted, is_first=True, is_timed=False)
+        return self._fields(survey, tuple(survey.layouts))
+
+    def later_fields(self, wanted: tuple[str, ...], first: list[StoredField]) -> list[StoredField]:
+        """A file of one step is not loaded: it is compared with the first when it is read."""
+        if not isinstance(ref := first[0].refs[0], _Ref):
+            return self.declared_fields(wanted, alone=False)
+        survey = self._survey(wanted, is_first=False, is_timed=ref.times is not None)
+        return self._fields(survey, ref.layouts)
+
+    def resolve(self, ref: ArrayRef) -> Variable:
+        assert isinstance(ref, _Ref)
+        return _Field(ref)
+
+    def _survey(self, wanted: tuple[str, ...], is_first: bool, is_timed: bool) -> Survey:
+        if (kind := kinds.kind_of(self.path, kinds.head_of(self.path))) is None:
+            raise SdmdError(f"{self.path} changed while it was read; let its writer finish")
+        if Path(self.path).is_dir():
+            # Both name one case, and a directory's own time changes with every log in it.
+            self.path = str(min(Path(self.path).glob("*.foam"), default=self.path))
+        survey: Survey = worker.call(
+            self.path, "survey", kind, self.path, wanted, is_first, is_timed
+        )
+        return survey
+
+    def _fields(self, survey: Survey, layouts: tuple[Layout, ...]) -> list[StoredField]:
+        found = []
+        for place, layout in enumerate(layouts):
+            ref = _Ref(
+                VtkReader,
+                self.path,
+                layout.name,
+                layout.shape,
+                layout.dtype,
+                is_snapshot=True,
+                times=survey.times,
+                kind=survey.kind,
+                layouts=layouts,
+                place=place,
+            )
+            if survey.kind not in kinds.ONE_STEP:
+                times = tuple(survey.times.values.tolist()) if survey.times else ()
+                ref = replace(ref, reader=_SeriesReader, step_times=times, is_snapshot=False)
+                ref = replace(ref, stored_shape=(len(times), *layout.shape), time_axis=0)
+            # Only the first file's geometry is used, and files are many.
+            is_first = bool(survey.layouts)
+            found.append(StoredField(layout.name, [ref], _geometry(ref) if is_first else None))
+        found[0].other_files, found[0].notes = survey.files, survey.notes
+        return found
+
+
+class _SeriesReader(VtkReader):
+    can_be_followed = False
+
+
+def _geometry(ref: _Ref) -> Geometry:
+    layout = ref.layouts[ref.place]
+    kind, path, step, _ = layout.step
+    path = str(Path(path).parent.resolve() / Path(path).name)
+    mesh = VtkMesh(
+        kind, path, layout.key.center, len(layout.space), step, layout.blocks, layout.digest
+    )
+    if not layout.axes:
+        return mesh
+    before, after = [None] * (ref.time_axis is not None), [None] * (layout.components > 1)
+    return RectilinearGrid((*before, *layout.axes, *after), mesh)
+
+
+class _LastStep:
+    """The one step that is in memory, however many fields and files are open."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._step: Step | None = None
+        self._values: list[tuple[Layout, Array]] = []
+
+    def values(self, step: Step, layout: Layout, together: tuple[Layout, ...]) -> Array:
+        with self._lock:
+            # By identity: after another scan, the file may be another.
+            if step != self._step or not any(each is layout for each, _ in self._values):
+                self._step, self._values = step, []
+                bare = tuple(replace(each, axes=()) for each in together)
+                label = step.path if step.time is None else f"{step.path} at time {step.time:g}"
+                arrays = worker.call(label, "read", step, bare)
+                self._values = list(zip(together, arrays, strict=True))
+            return next(values for each, values in self._values if each is layout)
+
+
+_last_step = _LastStep()
+
+
+class _Field(Variable):
+    """It is its own open array, as the worker holds whatever is open."""
+
+    dtype: np.dtype[Any]
+
+    def __init__(self, ref: _Ref) -> None:
+        super().__init__(ref.path, ref.name, ref.stored_shape, ref.dtype)
+        self._ref, self._layout = ref, ref.layouts[ref.place]
+
+    def open(self, files: "OpenFiles") -> StoredArray:
+        return self
+
+    def values(self) -> Array:
+        values = np.empty(self.shape, self.dtype)
+        self.read(tuple(map(range, self.shape)), values)
+        return values
+
+    def held_bytes(self) -> int:
+        return self._layout.held_bytes
+
+    def default_fills(self) -> Sequence[Any]:
+        return [self.dtype.type(_NETCDF_FILL)] if self._ref.kind == "exodus" else []
+
+    def read(self, box: Box, out: Array) -> None:
+        ref, layout = self._ref, self._layout
+        if ref.is_snapshot:
+            values = _last_step.values(Step(ref.kind, ref.path), layout, ref.layouts)
+            out[...] = values[tuple(map(as_slice, box))]
+            return
+        # A series is read field by field, so the others would be loaded in vain.
+        for row, number in enumerate(box[0]):
+            step = Step(ref.kind, ref.path, number, ref.step_times[number])
+            out[row] = _last_step.values(step, layout, (layout,))[tuple(map(as_slice, box[1:]))]

@@ -1,0 +1,101 @@
+"""The process in which VTK runs.
+
+On a damaged file its readers may crash, call exit, or only print a line and hand out zeros. In a
+process of its own all of that becomes an error, and nothing that it prints reaches the user.
+"""
+
+import atexit
+import contextlib
+import os
+import pickle
+import subprocess
+import sys
+import threading
+from typing import Any
+
+from sdmd_cli.errors import SdmdError
+
+_ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "VTK_SMP_MAX_THREADS"], "1")
+# Slurm signals every process of a job, and the run has to finish its block before it stops.
+_START = """
+import signal, sys
+for name in "SIGINT", "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2":
+    signal.signal(getattr(signal, name), signal.SIG_IGN)
+sys.path[:] = sys.argv[1:]
+from sdmd_cli.sources.formats.vtk.library.serve import serve
+serve()
+"""
+
+
+class _Worker:
+    """Started by the first call, and again after a crash. It ends with its standard input."""
+
+    _process: "subprocess.Popen[bytes] | None"
+
+    def __init__(self) -> None:
+        self._forget()
+        os.register_at_fork(after_in_child=self._forget)
+        atexit.register(self.stop)
+
+    def call(self, path: str, function: str, *arguments: Any) -> Any:
+        """The result of a function of `library.requests`. `path` is what a message names."""
+        with self._lock:
+            process = self._process = self._process or self._start(path)
+            assert process.stdin and process.stdout
+            try:
+                pickle.dump((str(os.getcwd()), path, function, arguments), process.stdin)  # noqa: PTH109
+                process.stdin.flush()
+                result = pickle.load(process.stdout)
+            except (EOFError, BrokenPipeError, pickle.UnpicklingError):
+                raise _crashed(path, self.stop(patience=5)) from None
+            except BaseException:
+                self.stop()  # its answer would be taken for that of the next call
+                raise
+        if isinstance(result, BaseException):
+            raise result
+        return result
+
+    def stop(self, patience: float = 0) -> int:
+        process, self._process = self._process, None
+        if process is None:
+            return 0
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            process.wait(patience)
+        process.kill()
+        for pipe in filter(None, [process.stdin, process.stdout]):
+            with contextlib.suppress(OSError):
+                pipe.close()
+        return process.wait()
+
+    def _forget(self) -> None:
+        self._lock = threading.Lock()
+        self._process = None
+
+    @staticmethod
+    def _start(path: str) -> "subprocess.Popen[bytes]":
+        places = [os.path.abspath(each) for each in sys.path]  # noqa: PTH100
+        try:
+            return subprocess.Popen(
+                [sys.executable, "-P", "-W", "ignore", "-c", _START, *places],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,
+                env=os.environ | _ONE_THREAD,
+                start_new_session=True,
+            )
+        except OSError as error:
+            raise SdmdError(
+                f"{path} is read in a second process, which cannot be started: {error.strerror}; "
+                "check the limits on processes and memory"
+            ) from None
+
+
+def _crashed(path: str, status: int) -> SdmdError:
+    how = f"signal {-status}" if status < 0 else f"status {status}"
+    return SdmdError(
+        f"VTK ended with {how} while it read {path}, as it does on a damaged file or when memory "
+        "runs out; write or copy the file again, or allow more memory"
+    )
+
+
+call = _Worker().call
