@@ -1,6 +1,7 @@
 """Arrays in files of their own: masks, weights, control inputs, a state to start from."""
 
 from collections.abc import Sequence
+from functools import partial
 from math import prod
 
 import numpy as np
@@ -11,8 +12,24 @@ from sdmd_cli.sources.formats.boxes import UnwrittenError, read_index
 from sdmd_cli.sources.formats.lookup import find_array
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.refs import ArrayRef
+from sdmd_cli.sources.formats.vtk.meshes import cell_sizes
 from sdmd_cli.sources.protocol import Field, ReadOptions
-from sdmd_cli.sources.selection import Box, Index, field_boxes, narrow, resolve_selection, shape_of
+from sdmd_cli.sources.selection import (
+    Box,
+    Index,
+    as_slice,
+    field_boxes,
+    narrow,
+    resolve_selection,
+    shape_of,
+)
+from sdmd_cli.sources.timing.time_files import names_a_file
+
+CELL_SIZES = "volume"
+
+
+def means_cell_sizes(weights: str) -> bool:
+    return weights == CELL_SIZES and not names_a_file(weights)
 
 
 def read_point_values(
@@ -21,22 +38,35 @@ def read_point_values(
     """These points' values from one array for all fields, or from one array a field."""
     if len(texts) not in (1, len(fields)):
         raise UsageError(f"give --{option} once, or once for each of the {len(fields)} fields")
-    refs = [find_array(text, [option]) for text in texts]
+    refs = [_point_array(option, text) for text in texts]
     values = np.empty(len(points))
-    for ref in refs:
-        if ref.dtype.kind == "c":
-            raise SdmdError(f"--{option} {ref.label} is complex; give real values")
-    if len(refs) == 1 and refs[0].shape == (sum(field.size for field in fields),):
+    if len(refs) == 1 and refs[0] and refs[0].shape == (sum(field.size for field in fields),):
         return _read(refs[0], (points,)) if points else values
     refs *= len(fields) // len(refs)
-    alignments = [_align(option, p, field, select) for p, field in zip(refs, fields, strict=True)]
+    readers = [
+        partial(_read_box, ref, *_align(option, ref, field, select))
+        if ref
+        else partial(_take_box, cell_sizes(field), resolve_selection(select, field.stored_shape))
+        for ref, field in zip(refs, fields, strict=True)
+    ]
     for number, box, columns in field_boxes(fields, points):
-        values[columns] = _read_box(refs[number], *alignments[number], box).ravel()
+        values[columns] = readers[number](box).ravel()
     return values
 
 
+def _point_array(option: str, text: str) -> ArrayRef | None:
+    """None for the sizes of the mesh's cells."""
+    if option == "weights" and means_cell_sizes(text):
+        return None
+    ref = find_array(text, [option])
+    if ref.dtype.kind == "c":
+        raise SdmdError(f"--{option} {ref.label} is complex; give real values")
+    return ref
+
+
 def chunk_size(option: str, text: str) -> int:
-    return prod(OpenFiles().variable(find_array(text, [option])).chunks() or [0])
+    ref = _point_array(option, text)
+    return prod(OpenFiles().variable(ref).chunks() or [0]) if ref else 0
 
 
 def read_table(option: str, text: str) -> Array:
@@ -130,6 +160,11 @@ def _read_box(ref: ArrayRef, selection: Index, axes: list[int | None], box: Box)
         len(p) if axis in axes else 1 for axis, p in enumerate(wanted) if isinstance(p, range)
     ]
     return np.broadcast_to(values.reshape(spread), shape_of(wanted))
+
+
+def _take_box(values: Array, selection: Index, box: Box) -> Array:
+    wanted = narrow(selection, box)
+    return np.asarray(values[tuple(as_slice(a) if isinstance(a, range) else a for a in wanted)])
 
 
 def _read(ref: ArrayRef, index: Index) -> Array:

@@ -7,6 +7,7 @@ from pathlib import Path
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.saved.record import Settings
 from sdmd_cli.solving import SolveOptions
+from sdmd_cli.sources.array_files import means_cell_sizes
 from sdmd_cli.sources.discovery.inputs import Input
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import STANDARD_INPUT, ReadOptions
@@ -34,8 +35,8 @@ def absolute(settings: Settings) -> Settings:
     reading = replace(settings.reading, inputs=each_absolute(settings.reading.inputs))
     if reading.times and names_a_file(reading.times):
         reading = replace(reading, times=Input.parse(reading.times).absolute())
-    mask, weights = each_absolute(settings.mask), each_absolute(settings.weights)
-    return replace(settings, reading=reading, mask=mask, weights=weights)
+    weights = tuple(t if means_cell_sizes(t) else each_absolute((t,))[0] for t in settings.weights)
+    return replace(settings, reading=reading, mask=each_absolute(settings.mask), weights=weights)
 
 
 def with_inputs(reading: ReadOptions, inputs: tuple[str, ...]) -> ReadOptions:
@@ -61,7 +62,8 @@ def with_inputs(reading: ReadOptions, inputs: tuple[str, ...]) -> ReadOptions:
 
 
 def point_files(settings: Settings) -> list[str]:
-    return [Input.parse(text).location for text in settings.mask + settings.weights]
+    weights = [text for text in settings.weights if not means_cell_sizes(text)]
+    return [Input.parse(text).location for text in (*settings.mask, *weights)]
 
 
 def control_file(solving: SolveOptions) -> list[str]:
