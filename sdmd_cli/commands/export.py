@@ -9,25 +9,26 @@ from sdmd_cli.commands import options as shared
 
 @click.command("export", cls=shared.SectionedCommand)
 @shared.result
-@shared.output_file("FILE.xdmf")
+@shared.output_file("FILE.xdmf|vtu")
 @shared.general("--top", **shared.count(1), help="Only the N leading modes. [default: all]")
 @shared.modes
 @shared.grid_shape
 @shared.messages
 def command(**options: Any) -> None:
-    """Write the modes as XDMF, for ParaView.
+    """Write the modes as XDMF or VTU, for ParaView.
 
-    Gives each mode's real part, imaginary part and magnitude, on the input's mesh or grid. The
-    values go to FILE.xdmf.h5; keep the two files together. RESULT is by default the newest
-    *.sdmd here, and can be a file of sdmd spod.
+    Gives each mode's real part, imaginary part and magnitude, on the input's mesh or grid. For
+    the meshes of OpenFOAM, EnSight, Exodus, Nek5000 and VTK files, name a .vtu file. XDMF's values
+    go to FILE.xdmf.h5; keep the two files together. RESULT is by default the newest *.sdmd here,
+    and can be a file of sdmd spod.
 
     \b
       sdmd export data.sdmd -o modes.xdmf --top 5
+      sdmd export case.sdmd -o modes.vtu
     """
     from sdmd_cli.job.export import export
     from sdmd_cli.job.mode_sets import open_modes
-    from sdmd_cli.storage.xdmf_export import data_file_for
 
-    console, output = shared.console_from(options), options["output"]
-    export(open_modes(options, console), output, options["overwrite"])
-    console.say(f"Wrote {output} and {data_file_for(output)}.")
+    console = shared.console_from(options)
+    written = export(open_modes(options, console), options["output"], options["overwrite"], console)
+    console.say(f"Wrote {' and '.join(map(str, written))}.")

@@ -38,7 +38,7 @@ _NODES_OF_CELL |= {
     50: 27,
 }
 _SLAB = re.compile(r"(.*)\|([\d\s]*:[\d\s:]*)")
-_NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
+NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ def write_xdmf(
 
 
 def _attributes(name: str, shape: tuple[int, ...], geometry: Geometry) -> list[_Attribute]:
-    name = _NOT_XML.sub("_", name)
+    name = NOT_XML.sub("_", name)
     if isinstance(geometry, XdmfMesh):
         declared = tuple(int(word) for word in geometry.dimensions.split() if word.isdecimal())
         dimensions = declared if prod(declared) == prod(shape) else shape
@@ -153,7 +153,7 @@ def _add_regular_grid(
         _add_item(geometry, [3], "XML", "0 0 0")
         _add_item(geometry, [3], "XML", "1 1 1")
         return
-    places = _cartesian_places(axes)
+    places = cartesian_places(axes)
     if places != [2, 1, 0]:
         SubElement(grid, "Topology", TopologyType="3DSMesh", Dimensions=dimensions)
         points = _write_points(file, f"{group}/points", axes, places)
@@ -167,7 +167,7 @@ def _add_regular_grid(
         _add_item(geometry, [axis.length], "HDF", f"{file_name}:{group}/{name}")
 
 
-def _cartesian_places(axes: tuple[Axis, ...]) -> list[int]:
+def cartesian_places(axes: tuple[Axis, ...]) -> list[int]:
     """Which of x, y and z each axis is: by its name, else from the last axis on."""
     places = [CARTESIAN_NAMES.get(axis.name.lower()) for axis in axes]
     places = [place if places.count(place) == 1 else None for place in places]
