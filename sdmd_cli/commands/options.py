@@ -167,9 +167,9 @@ reading = combined(
     _points(
         "--weights",
         multiple=True,
-        metavar="FILE[:DATASET]",
+        metavar="FILE[:DATASET]|volume",
         type=LOCATION,
-        help="Cell volumes, for the norm.",
+        help="Cell volumes, for the norm; volume takes them from the mesh.",
     ),
     _points(
         "--scale",

@@ -10,6 +10,7 @@ from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.saved.directory import paths_in
 from sdmd_cli.job.saved.record import Settings
 from sdmd_cli.solving import SolveOptions
+from sdmd_cli.sources.array_files import means_cell_sizes
 from sdmd_cli.sources.discovery.inputs import Input
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.formats.lookup import find_array
@@ -54,8 +55,8 @@ def absolute(settings: Settings) -> Settings:
     reading = replace(settings.reading, inputs=each_absolute(settings.reading.inputs))
     if reading.times and names_a_file(reading.times):
         reading = replace(reading, times=Input.parse(reading.times).absolute())
-    mask, weights = each_absolute(settings.mask), each_absolute(settings.weights)
-    return replace(settings, reading=reading, mask=mask, weights=weights)
+    weights = tuple(t if means_cell_sizes(t) else each_absolute((t,))[0] for t in settings.weights)
+    return replace(settings, reading=reading, mask=each_absolute(settings.mask), weights=weights)
 
 
 def with_inputs(reading: ReadOptions, inputs: tuple[str, ...]) -> ReadOptions:
@@ -81,8 +82,9 @@ def with_inputs(reading: ReadOptions, inputs: tuple[str, ...]) -> ReadOptions:
 
 
 def point_files(settings: Settings) -> list[str]:
+    weights = [text for text in settings.weights if not means_cell_sizes(text)]
     files = []
-    for option, texts in ("mask", settings.mask), ("weights", settings.weights):
+    for option, texts in ("mask", settings.mask), ("weights", weights):
         for text in texts:
             files.append(Input.parse(text).location)
             if Path(files[-1]).is_dir():  # a store, whose stamp leaves out its larger arrays

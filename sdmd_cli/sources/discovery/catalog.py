@@ -99,6 +99,11 @@ class Catalog:
         formats = {path: kind for path in files if (kind := self._recognise(path))}
         readable = [path for path in files if path in self._formats]
         readable = self._chooser.ahead_of_the_rest(readable, datasets) or readable
+        for reader in {self._formats[path].reader for path in readable}:
+            own = [path for path in readable if self._formats[path].reader is reader]
+            parts = set(own) - set(reader.without_parts(own))
+            readable = [path for path in readable if path not in parts]
+            formats = {path: each for path, each in formats.items() if path not in parts}
         indexes = [path for path in readable if self._formats[path].reader.is_index]
         paths = [path for path in readable if not self._formats[path].reader.is_index]
         if len(indexes) == 1 or (indexes and not paths):

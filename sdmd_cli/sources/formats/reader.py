@@ -47,12 +47,23 @@ class Reader(ABC):
         """The files that stand for a directory in the inputs' stamp, if too many to be listed."""
         return None
 
+    @staticmethod
+    def without_parts(paths: list[str]) -> list[str]:
+        """Of this format's files in a directory or a glob, those that no other one stands for."""
+        return paths
+
     def declared_fields(self, wanted: tuple[str, ...], alone: bool) -> list[StoredField] | None:
         """The fields that --dataset names, or None to leave the choice to the rules.
 
         `alone` says that the file is the whole archive.
         """
         return None
+
+    def later_fields(
+        self, wanted: tuple[str, ...], first: list[StoredField]
+    ) -> list[StoredField] | None:
+        """The declared fields of a file that goes on from the one that declared `first`."""
+        return self.declared_fields(wanted, alone=False)
 
     def variable(self, name: str) -> Variable:
         found = self.root.get(name)
