@@ -48,12 +48,12 @@ def lay_out(file: File, attributes: Mapping[str, Any], variables: Sequence[Descr
 
 
 def _set(node: Any, attributes: Mapping[str, Any]) -> None:
-    """Text of fixed length is NetCDF's plain text, which every tool reads."""
+    """Text of fixed length is NetCDF's plain text, which every tool reads; but only as ASCII."""
     for key, value in attributes.items():
         if not isinstance(value, str):
             node.attrs[key] = np.atleast_1d(value)
         elif value:
-            node.attrs[key] = np.bytes_(value.encode())
+            node.attrs[key] = np.bytes_(value) if value.isascii() else value
 
 
 def legal_name(name: str, taken: Iterable[str] = ()) -> str:

@@ -9,6 +9,7 @@ import pytest
 
 from sdmd_cli import SdmdError
 from sdmd_cli.job.saved.schema import record_from_json, record_to_json
+from sdmd_cli.labels import CoordinateSource, Dimension, Labels
 from sdmd_cli.solving import SolveOptions
 from sdmd_cli.storage.checkpoint import Checkpoint
 from tests.cli import refused, save_h5, sdmd
@@ -82,7 +83,9 @@ def test_every_field_of_the_record_is_stored():
         names = [each.name for each in fields(value) if each.name not in kept]
         return replace(value, **{name: marked(getattr(value, name)) for name in names})
 
-    record = with_marks(record_from_json(Checkpoint(PATH).record))
+    record = record_from_json(Checkpoint(PATH).record)
+    labels = Labels("", (Dimension(),), (CoordinateSource(Dimension(), "", "", ()),))
+    record = with_marks(replace(record, fields=(replace(record.fields[0], labels=labels),)))
     stored = json.loads(json.dumps(record_to_json(record)))
     assert asdict(record_from_json(stored)) == asdict(record)
     assert stored["solving"].keys() == {each.name for each in fields(SolveOptions)}
