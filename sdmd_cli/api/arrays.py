@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sdmd_cli.core.arrays import Array, working_dtype
+from sdmd_cli.core.arrays import Array, triangular_factor, working_dtype
+from sdmd_cli.core.solve.single import SAMPLED_SNAPSHOTS
 from sdmd_cli.core.stream.basis import LARGEST_NORM
 from sdmd_cli.errors import NotFiniteError, SdmdError, UsageError
 from sdmd_cli.sources.formats.boxes import StoredArray
@@ -53,13 +54,20 @@ class Snapshots:
 
     def rows(self, part: slice, dtype: np.dtype[Any]) -> Array:
         """A copy, with a row for each snapshot."""
-        rows = np.array(self.values[part], dtype, order="C")
+        with np.errstate(over="ignore"):  # of values that are masked
+            rows = np.array(self.values[part], dtype, order="C")
         if self.marked is not None:
             rows[self.marked[part]] = np.nan
-        return rows.reshape(len(rows), -1)
+        return rows.reshape(len(rows), prod(self.shape))
 
     def as_masked(self) -> Array:
         return self.values if self.marked is None else np.ma.array(self.values, mask=self.marked)
+
+    def gram_root(self) -> Array:
+        """Of some of them, in double precision."""
+        some = slice(None, None, max(-(-len(self) // SAMPLED_SNAPSHOTS), 1))
+        rows = self.rows(some, working_dtype(self.values.dtype))
+        return triangular_factor(np.nan_to_num(rows, copy=False).T)
 
     def missing_at_first(self, nan_counts: bool) -> Array:
         if nan_counts:
@@ -67,10 +75,10 @@ class Snapshots:
         return np.zeros(prod(self.shape), bool) if self.marked is None else self.marked[0].ravel()
 
     def require_usable(
-        self, missing: Array, ignored: Array, may_have_gaps: bool, first: int
+        self, dtype: np.dtype[Any], missing: Array, ignored: Array, may_have_gaps: bool, first: int
     ) -> None:
         """`missing` points never have a value, and `ignored` ones may hold anything."""
-        limit = LARGEST_NORM / (2 * len(missing))
+        limit = min(LARGEST_NORM / (2 * len(missing)), float(np.finfo(dtype).max) / 1e4)
         is_plain = self.marked is None and not (missing.any() or ignored.any() or may_have_gaps)
         for start in range(0, len(self), 32):
             part = slice(start, start + 32)

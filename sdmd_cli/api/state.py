@@ -50,7 +50,7 @@ def new_state(settings: Settings, contents: Contents, history: int, threads: int
 def loaded_state(path: Path, threads: int) -> RunState:
     checkpoint = Checkpoint(find_checkpoint(path, Warner()))
     record, factor = record_from_json(checkpoint.record), checkpoint.factor
-    store = MemoryStore(range(record.n_points), factor.rows.dtype, threads, Team())
+    store = MemoryStore(range(record.n_points), record.basis_dtype(factor), threads, Team())
     store.load(checkpoint)
     engine = Engine(Basis(store, Team()), factor, record.settings.max_rank, checkpoint.log())
     fingerprint = Fingerprint.from_json(record.fingerprint, Team())

@@ -15,9 +15,11 @@ from sdmd_cli.api.arrays import Snapshots, axis_number, blocks_of
 from sdmd_cli.api.options import Solving, applied
 from sdmd_cli.api.result import DMDResult, dmd_result
 from sdmd_cli.api.state import absorb, frozen_run, loaded_state, make_complex, new_state, save_state
-from sdmd_cli.core.arrays import Array, precision_of, working_dtype
+from sdmd_cli.core.arrays import ARITHMETIC_PRECISION, Array, precision_of, working_dtype
+from sdmd_cli.core.solve.single import has_nothing_below, loss_text, reaches_rounding
 from sdmd_cli.core.solve.spectrum import Spectrum
 from sdmd_cli.core.stream.engine import DEFAULT_MAX_RANK, default_block_size
+from sdmd_cli.core.stream.tall import tall_block_size
 from sdmd_cli.core.tiles import allowed_cores, cut
 from sdmd_cli.errors import SdmdError, SdmdWarning, UsageError
 from sdmd_cli.job.saved.input_paths import with_inputs
@@ -42,6 +44,7 @@ class StreamingDMD:
         half_life: the age, in snapshots, at which a pair has half its weight.
         threads: by default, the cores that this process may use.
         history: the bound in bytes on the history, in a temporary file. None keeps none.
+        precision: "single" keeps the basis and the blocks so, which is faster, in half the memory.
     """
 
     def __init__(
@@ -52,6 +55,7 @@ class StreamingDMD:
         half_life: float | None = None,
         threads: int | None = None,
         history: int | None = DEFAULT_HISTORY_BOUND,
+        precision: str = "double",
     ) -> None:
         for name, value in [("max_rank", max_rank), ("half_life", half_life), ("threads", threads)]:
             if value is not None and not 0 < value < inf:
@@ -59,11 +63,16 @@ class StreamingDMD:
         for name, count in ("delays", delays), ("history", history or 0):
             if count < 0:
                 raise UsageError(f"{name} must be 0 or more, not {count}")
+        if precision not in ("double", "single"):
+            raise UsageError(f"precision must be 'double' or 'single', not {precision!r}")
         # To the commands, its checkpoint is that of a run on a pipe.
-        reading, half_life = ReadOptions((STANDARD_INPUT,)), half_life and float(half_life)
+        reading = ReadOptions((STANDARD_INPUT,), precision=precision)
+        half_life = half_life and float(half_life)
         self._settings = Settings(reading, max_rank and int(max_rank), int(delays), half_life)
         self._threads, self._history = threads or len(allowed_cores()), int(history or 0)
         self._state: RunState | None = None
+        # In single precision: a square root of the Gram matrix of some snapshots, in double.
+        self._finer_sample: Array | None = None
         self._first_block: Array | None = None  # a sample of it, until the second has come
 
     def __repr__(self) -> str:
@@ -89,10 +98,11 @@ class StreamingDMD:
         axis = axis_number(array, time_axis or 0)
         if time_axis is None:
             _warn(slips.layout_slip(array, tuple(array.shape), self._settings.delays, "fit"))
+        size = self._block_size(array.shape[axis], array.shape[:axis] + array.shape[axis + 1 :])
         earlier, self._state = self._state, None
         try:
-            for block in blocks_of(array, axis, default_block_size(self._settings.max_rank)):
-                self._add(block, nan_is_mask=True, first=self.n_snapshots)
+            for block in blocks_of(array, axis, size):
+                self._add(block, nan_is_mask=True, first=self.n_snapshots, size=size)
         except BaseException:
             self._state = earlier
             raise
@@ -161,10 +171,14 @@ class StreamingDMD:
         """Go on from what `save` or a command wrote, with its mask, weights and options."""
         loaded = cls(threads=threads)
         loaded._state = state = loaded_state(Path(path), loaded._threads)
-        fresh = replace(loaded._settings, max_rank=state.record.settings.max_rank)
-        settings = state.record.settings
-        loaded._settings = replace(fresh, delays=settings.delays, half_life=settings.half_life)
+        own = state.record.settings
+        reading = replace(loaded._settings.reading, precision=own.reading.precision)
+        loaded._settings = Settings(reading, own.max_rank, own.delays, own.half_life)
         return loaded
+
+    def _block_size(self, count: int, shape: tuple[int, ...]) -> int:
+        tall = 0 if self._settings.half_life else tall_block_size(max(prod(shape), 1), count)
+        return tall or default_block_size(self._settings.max_rank)
 
     def _started(self) -> RunState:
         if self._state is None or not self.n_snapshots:
@@ -172,7 +186,10 @@ class StreamingDMD:
         return self._state
 
     def _solve(self, rank: RankRequest | None, options: Solving) -> Result:
-        state = self._started()
+        state, sample = self._started(), self._finer_sample
+        if sample is not None and reaches_rounding(state.factor, self._settings.max_rank):
+            if not has_nothing_below(sample, ARITHMETIC_PRECISION):
+                _warn(loss_text('use precision="double"'), 4)
         run = frozen_run(state, *applied(state.record, state.control, rank, options))
         return Result(**vars(run), solution=solve_run(run))
 
@@ -182,10 +199,13 @@ class StreamingDMD:
         starts_anew: bool = False,
         nan_is_mask: bool = False,
         first: int = 0,
+        size: int = 0,
     ) -> None:
         state = self._admit([snapshots], nan_is_mask=nan_is_mask, first=first)
         state.record.has_ended_trajectory |= starts_anew or not self.n_snapshots
-        for part in cut(range(len(snapshots)), default_block_size(self._settings.max_rank)):
+        for part in cut(
+            range(len(snapshots)), size or self._block_size(len(snapshots), snapshots.shape)
+        ):
             linked = np.ones(len(part), bool)
             linked[0] = not state.record.has_ended_trajectory
             absorb(state, snapshots.rows(slice(part.start, part.stop), state.store.dtype), linked)
@@ -200,7 +220,9 @@ class StreamingDMD:
     ) -> RunState:
         """Check the whole of a call's input first, so that a refused call changes nothing."""
         state, shape = self._state, blocks[0].shape
-        dtype = working_dtype(np.result_type(*(each.values for each in blocks)))
+        dtype = working_dtype(
+            np.result_type(*(each.values for each in blocks)), self._settings.reading.precision
+        )
         precision = max(precision_of(each.stored_type) for each in blocks)
         if state and shape != state.record.snapshot_shape:
             raise SdmdError(
@@ -219,10 +241,11 @@ class StreamingDMD:
             raise SdmdError("every point of the first snapshot is masked or NaN; begin later")
         for each in blocks:
             may_have_gaps = bool(state and state.record.settings.missing != "error")
-            each.require_usable(missing, ignored, may_have_gaps, first)
+            each.require_usable(dtype, missing, ignored, may_have_gaps, first)
         if state is None:
             contents = Contents("", (Field("field", shape, shape),), dtype, precision)
             state = self._state = new_state(self._settings, contents, self._history, self._threads)
+            self._finer_sample = blocks[0].gram_root() if contents.loses_digits else None
         reading = with_inputs(state.record.settings.reading, (STANDARD_INPUT,))
         reading = replace(reading, pairs=are_pairs and (reading.pairs or not self.n_snapshots))
         state.record.settings = replace(state.record.settings, reading=reading)
@@ -232,6 +255,6 @@ class StreamingDMD:
         return state
 
 
-def _warn(text: str) -> None:
+def _warn(text: str, level: int = 3) -> None:
     if text:
-        warnings.warn(text, SdmdWarning, stacklevel=3)
+        warnings.warn(text, SdmdWarning, stacklevel=level)

@@ -191,6 +191,11 @@ state = combined(
         type=MAX_RANK,
         help="Directions kept while streaming; none equals batch DMD. [default: 64, or 2 × rank]",
     ),
+    _state(
+        "--precision",
+        type=click.Choice(["double", "single"]),
+        help="Of the basis; single is faster, in half the memory. [default: double]",
+    ),
     _state("--half-life", type=POSITIVE, metavar="SNAPSHOTS", help="Forget the past this fast."),
 )
 RANK = Parsed("R|auto|all", values.count_or("auto", "all"))
@@ -289,9 +294,7 @@ resources = combined(
     _resources(
         "--threads", **count(1), help="Compute threads. [default: the cores allowed, up to 16]"
     ),
-    _resources(
-        "--block-size", **count(1), help="Snapshots per update, up to 512. [default: planned]"
-    ),
+    _resources("--block-size", **count(1), help="Snapshots per update. [default: planned]"),
 )
 job = combined(
     resources,

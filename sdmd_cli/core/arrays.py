@@ -9,6 +9,9 @@ Array = NDArray[Any]
 
 # Double-precision sums over a basis lose about this much, whatever the stored type.
 ARITHMETIC_PRECISION = 2.0**-46
+SINGLE_PRECISION = 2.0**-21  # likewise, with the basis and the blocks in single precision
+# Through a Gram matrix, a singular value this far below the largest keeps ten digits.
+GRAM_RANGE = 1e3
 
 
 def adjoint(matrix: Array) -> Array:
@@ -30,6 +33,17 @@ def triangular_factor(matrix: Array) -> Array:
     return np.ascontiguousarray(np.linalg.qr(matrix, mode="r"))
 
 
+def singular_pairs_by_gram(
+    gram: Array, count: int | None = None, reach: float = GRAM_RANGE
+) -> tuple[Array, Array] | None:
+    """The singular values of M, and its right singular vectors as columns, from MᴴM, in half the
+    time; or None if the first `count` of them span more than `reach`."""
+    squares, vectors = np.linalg.eigh(gram)
+    if not squares[::-1][:count][-1] * reach**2 > squares[-1] > 1e-280:
+        return None
+    return np.sqrt(np.maximum(squares[::-1], 0)), np.ascontiguousarray(vectors[:, ::-1])
+
+
 def widen(matrix: Array, width: int) -> Array:
     """Pad the last axis with zeros: old snapshots have no part in new directions."""
     wider = np.zeros((*matrix.shape[:-1], width), matrix.dtype)
@@ -37,8 +51,18 @@ def widen(matrix: Array, width: int) -> Array:
     return wider
 
 
-def working_dtype(stored: DTypeLike) -> np.dtype[Any]:
-    return np.dtype(np.complex128 if np.dtype(stored).kind == "c" else np.float64)
+def working_dtype(stored: DTypeLike, precision: str = "double") -> np.dtype[Any]:
+    size = 4 if precision == "single" else 8
+    return np.dtype(f"c{2 * size}" if np.dtype(stored).kind == "c" else f"f{size}")
+
+
+def is_single(dtype: DTypeLike) -> bool:
+    return np.dtype(dtype).char in "fF"
+
+
+def narrowed(matrix: Array, like: DTypeLike) -> Array:
+    """In the precision of a type, so that a product with tiles of that type stays in it."""
+    return matrix.astype(working_dtype(matrix.dtype, "single")) if is_single(like) else matrix
 
 
 def precision_of(stored: DTypeLike) -> float:

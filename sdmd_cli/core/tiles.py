@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sdmd_cli.core.arrays import Array
+from sdmd_cli.core.arrays import Array, is_single, working_dtype
 
 # Not a power of two, so that the rows of a tile-sized temporary spread over the cache's sets.
 TILE_WIDTH = 2000
@@ -98,7 +98,9 @@ def in_order(
 
 
 def _add(terms: Iterator[Array]) -> Array:
+    """In double precision, whatever the terms'."""
     total = next(terms)
+    total = total.astype(working_dtype(total.dtype)) if is_single(total.dtype) else total
     for term in terms:
         total += term
     return total

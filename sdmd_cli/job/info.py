@@ -1,6 +1,7 @@
 """How a run would read its inputs and what it would need; or how far a checkpoint has come."""
 
 from dataclasses import replace
+from itertools import chain
 from math import isclose
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from sdmd_cli.job.resources.plan import Plan, Resources
 from sdmd_cli.job.resources.planner import Planner
 from sdmd_cli.job.saved.directory import CHECKPOINT_NAME, find_checkpoint
 from sdmd_cli.job.saved.point_state import PointState
-from sdmd_cli.job.saved.record import Settings
+from sdmd_cli.job.saved.record import RunRecord, Settings
 from sdmd_cli.job.saved.schema import record_from_json, settings_to_json
 from sdmd_cli.job.streaming.weights import largest_chunk, read_multiplier
 from sdmd_cli.notes import Caution
@@ -125,14 +126,14 @@ def inspect_result(path: Path | None, console: Console) -> dict[str, Any]:
         history_bytes = log.open.nbytes + sum(log.closed[i].nbytes for i in range(len(log.closed)))
     contents = record.contents_held(factor, str(checkpoint.path))
     planner = Planner(contents, record.settings, Resources(), Team(), None, factor.size)
-    blocks = 2 * record.block_size * record.n_points * factor.rows.itemsize
+    blocks = 2 * record.block_size * record.n_points * contents.dtype.itemsize
     return {
         "checkpoint": str(checkpoint.path),
         "input": ", ".join(record.settings.reading.inputs[:3]),
         "complete": record.complete,
         "n_expected": record.n_expected,
         "next_snapshot": record.number_in_archive(factor.n_snapshots),
-        **_sizes(contents, factor.n_pairs),
+        **_sizes(contents, _n_pairs(checkpoint, record)),
         "n_masked": record.n_points - factor.n_points,
         "dt": record.dt,
         "time_unit": record.unit,
@@ -143,6 +144,17 @@ def inspect_result(path: Path | None, console: Console) -> dict[str, Any]:
         "settings": settings_to_json(record.settings, record.solving),
         "notes": [],
     }
+
+
+def _n_pairs(checkpoint: Checkpoint, record: RunRecord) -> int:
+    """With the delays that it is solved with, which may be taken from the history."""
+    delays, log = record.solving.delays, checkpoint.log()
+    if delays == record.settings.delays or not log:
+        return checkpoint.factor.n_pairs
+    entries = chain(map(log.closed.__getitem__, range(len(log.closed))), [log.open])
+    linked = np.concatenate([entry.linked for entry in entries])
+    lengths = np.diff([0, *np.flatnonzero(~linked), len(linked)])
+    return int(np.maximum(lengths - delays - 1, 0).sum())
 
 
 def reading_summary(contents: Contents, given_dt: float | None) -> str:

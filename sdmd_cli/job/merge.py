@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.console import Console, quoted
+from sdmd_cli.core.arrays import working_dtype
 from sdmd_cli.core.stream.basis import Basis
 from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL, Engine
 from sdmd_cli.core.stream.history import History
@@ -142,7 +143,7 @@ def _finished_run(name: Path, console: Console) -> FinishedRun:
     if record.settings.half_life:
         raise SdmdError(f"{name} was run with --half-life, which forgets; such runs do not merge")
     counts = factor.n_snapshots, factor.n_pairs, factor.size
-    return FinishedRun(name, checkpoint.path, record, *counts, factor.rows.dtype)
+    return FinishedRun(name, checkpoint.path, record, *counts, record.basis_dtype(factor))
 
 
 def _require_compatible(first: FinishedRun, other: FinishedRun) -> None:
@@ -315,7 +316,7 @@ def _empty_state(
     history = 0
     if not record.why_no_history:  # one run's, and its copies as it turns
         most = max(run.n_snapshots * (run.size + capacity) for run in runs)
-        history = 7 * most * dtype.itemsize // 2
+        history = 7 * most * working_dtype(dtype).itemsize // 2
     # Each run's basis is taken in like a block.
     contents = Contents("the merge", record.fields, dtype, 0.0, sum(run.size for run in runs))
     settings = replace(record.settings, max_rank=max_rank or capacity)

@@ -73,7 +73,9 @@ def project(
         if is_own_record and not result.record.merged:
             path = result.checkpoint.path
             require_same_archive(source, result.record, factor, plan.pieces, Team(), path)
-        store = new_store(contents.n_points, factor.rows.dtype, plan, site, is_fixed=True)
+        store = new_store(
+            contents.n_points, result.record.basis_dtype(factor), plan, site, is_fixed=True
+        )
         store.load(result.checkpoint)
         store.set_points(lambda points: _masked_as_the_run(result, points, source))
         reader = store.blocks(source, 0)
@@ -159,7 +161,7 @@ def _split(block: Block, store: Store) -> tuple[Array, Array]:
     coordinates = store.sweep(lambda rows, tile: tile @ adjoint(rows[:size]), flops, block)
 
     def outside(rows: Array, tile: Array) -> Array:
-        return row_norms(tile - coordinates @ rows[:size]) ** 2
+        return row_norms(tile - coordinates @ rows[:size]) ** 2  # in double precision
 
     # With a size, the points' state is written too.
     return coordinates, store.sweep(outside, flops, block, size)

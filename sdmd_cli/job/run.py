@@ -7,15 +7,14 @@ from math import isclose
 from pathlib import Path
 from typing import Any
 
-from sdmd_cli.console import Console, bytes_text, quoted
+from sdmd_cli.console import Console, quoted
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import Cancelled, SdmdError, Stopped, UsageError
-from sdmd_cli.job.info import reading_summary
-from sdmd_cli.job.resources.disk import announce, require_room, scratch_for
+from sdmd_cli.job.precision import precision_warning
+from sdmd_cli.job.preparation import Preparation
 from sdmd_cli.job.resources.plan import Plan, Resources
-from sdmd_cli.job.resources.planner import Planner
 from sdmd_cli.job.saved.directory import ResultPaths, claimed
 from sdmd_cli.job.saved.fingerprint import stamp_of
 from sdmd_cli.job.saved.input_paths import absolute, control_file, is_there, point_files
@@ -29,15 +28,13 @@ from sdmd_cli.job.saved.resume_checks import (
     require_same_archive,
 )
 from sdmd_cli.job.saved.schema import record_from_json, settings_to_json
-from sdmd_cli.job.solve import change_solving, check_solving, solve_run
+from sdmd_cli.job.solve import change_solving, solve_run
 from sdmd_cli.job.streaming.loop import Loop, Pacing, resume_command
-from sdmd_cli.job.streaming.on_disk import Site
 from sdmd_cli.job.streaming.signals import StopRequest, stopped_by
 from sdmd_cli.job.streaming.state import RunState
-from sdmd_cli.job.streaming.weights import largest_chunk
 from sdmd_cli.solving import Method, SolveOptions
 from sdmd_cli.sources.factory import open_source
-from sdmd_cli.sources.protocol import Contents, ReadOptions, Source
+from sdmd_cli.sources.protocol import ReadOptions, Source
 from sdmd_cli.sources.stdin import EmptyStreamError
 from sdmd_cli.storage.checkpoint import Checkpoint
 
@@ -88,22 +85,26 @@ class Job:
                     source = self._open(settings.reading, dt, earlier.factor.n_snapshots)
                 return self._go_on(earlier, record, control, None if is_done else source, paths)
             contents = source.contents
-            plan = self._plan(contents, settings, source)
+            if self._before.takes_delays_from_history(settings, contents):
+                settings = replace(settings, delays=0)
+            plan = self._before.plan(contents, settings, source)
             identity = digest_of([settings_to_json(settings), stamps])
             record = RunRecord(
                 identity, settings, solving, contents.fields, plan.block_size, "", True
             )
             record.given_dt, (record.stamp, record.points_stamp) = dt, stamps
             record.position = position_of(source, record, plan.pieces, team)
-            self._bound_history(record)
+            self._before.bound_history(record)
             if settings.half_life or not record.history_bound:
                 record.why_no_history = "half-life" if settings.half_life else "none"
             control = team.together(lambda: change_solving(record, changes, None))
             factor = record.empty_factor(contents)
-            self._check(Run(paths.handle, record, factor, None, control), contents.n_snapshots)
-            self._introduce(contents, settings.reading.dt_taken(dt))
-            self._take_up(plan, contents, record, 0, paths)
-            state = RunState.fresh(record, contents, plan, self._site(paths))
+            self._before.check(
+                Run(paths.handle, record, factor, None, control), contents.n_snapshots
+            )
+            self._before.introduce(contents, settings.reading.dt_taken(dt))
+            self._before.take_up(plan, contents, record, 0, paths)
+            state = RunState.fresh(record, contents, plan, self._before.site(paths))
             state.control = control
             self._stream(state, source, paths, plan)
             return self._conclude(state, paths, self._solve(state, paths))
@@ -140,6 +141,10 @@ class Job:
                 record.stamp = self._stamp(source.contents.files)
                 record.settings = absolute(record.settings)
             return self._go_on(checkpoint, record, control, source, paths)
+
+    @property
+    def _before(self) -> Preparation:
+        return Preparation(self.resources, self.pacing, self.stop, self.console, self.team)
 
     def _stamp(self, paths: list[str]) -> str:
         return str(self.team.gather(self.team.on_root(lambda: stamp_of(paths)))[0])
@@ -205,16 +210,16 @@ class Job:
     ) -> Result | None:
         team, factor = self.team, checkpoint.factor
         contents = source.contents if source else record.contents_held(factor, str(paths.handle))
-        plan = self._plan(contents, record.settings, source, factor.size, record.block_size)
-        self._bound_history(record)
+        plan = self._before.plan(contents, record.settings, source, factor.size, record.block_size)
+        self._before.bound_history(record)
         record.is_uneven |= contents.is_uneven
         if length := contents.position.archive_length:
             record.position = replace(record.position, archive_length=length)
-        self._check(Run(paths.handle, record, factor, None, control), contents.n_snapshots)
+        self._before.check(Run(paths.handle, record, factor, None, control), contents.n_snapshots)
         if source:
-            self._introduce(contents, record.given_dt and record.dt)
+            self._before.introduce(contents, record.given_dt and record.dt)
             if contents.n_snapshots != factor.n_snapshots:
-                self._take_up(plan, contents, record, factor.size, paths)
+                self._before.take_up(plan, contents, record, factor.size, paths)
             source.prepare(plan.threads, plan.window)
             with _minding_the_version(checkpoint, paths):
                 require_same_archive(
@@ -237,7 +242,7 @@ class Job:
                         f"give {record.dt:g}, and the frequencies change with it"
                     )
             factor.precision = max(factor.precision, contents.precision)
-        state = RunState.load(checkpoint, record, plan, self._site(paths))
+        state = RunState.load(checkpoint, record, plan, self._before.site(paths))
         state.is_new_here = checkpoint.path.resolve() != paths.checkpoint.resolve()
         state.control = control
         checkpoint.close()
@@ -259,73 +264,13 @@ class Job:
             state.save(paths)
         return self._conclude(state, paths, result)
 
-    def _bound_history(self, record: RunRecord) -> None:
-        if self.resources.history is not None:
-            record.history_bound = self.resources.history
-
-    def _check(self, run: Run, total: int | None) -> None:
-        """Before the hours of streaming, not after."""
-
-        def check() -> None:
-            flags = run.record.solving.needing_history(run.record.settings.delays)
-            if flags and self.pacing.every:
-                raise UsageError(
-                    f"--every solves from the factor alone, and {flags[0]} needs the history; "
-                    "ask for that after the run, with sdmd spectrum"
-                )
-            check_solving(run, total)
-
-        self.team.together(check)
-
-    def _plan(
-        self,
-        contents: Contents,
-        settings: Settings,
-        source: Source | None,
-        held: int = 0,
-        earlier_block_size: int | None = None,
-    ) -> Plan:
-        resources = self.resources if source else replace(self.resources, block_size=None)
-
-        def chunk() -> int:
-            """A run that goes on has its mask and weights already."""
-            return 0 if earlier_block_size else largest_chunk(settings)
-
-        planner = self.team.together(
-            lambda: Planner(contents, settings, resources, self.team, source, held, 0, chunk())
-        )
-        return planner.plan(earlier_block_size)
-
-    def _site(self, paths: ResultPaths) -> Site:
-        scratch = scratch_for(self.resources.scratch, paths.checkpoint, self.team)
-        return Site(scratch, self.team, self.console, self.stop.require_time)
-
-    def _introduce(self, contents: Contents, dt: float | None) -> None:
-        self.console.say(f"Reading {reading_summary(contents, dt)}.")
-        for note in contents.notes:
-            self.console.tell(note)
-
-    def _take_up(
-        self, plan: Plan, contents: Contents, record: RunRecord, held: int, paths: ResultPaths
-    ) -> None:
-        """Check the disks for a plan, and say what it is."""
-        scratch, rank = self._site(paths).scratch, record.solving.rank
-        require_room(
-            contents, record.settings, rank, plan, held, paths, scratch, self.team, self.console
-        )
-        announce(plan, scratch, self.resources, self.console)
-        self.console.detail(
-            f"Plan: blocks of {plan.block_size}, {self.team.size} × {plan.threads} threads, "
-            f"{bytes_text(plan.memory_bytes)} of {bytes_text(plan.budget)} of memory."
-        )
-
     def _stream(self, state: RunState, source: Source, paths: ResultPaths, plan: Plan) -> None:
         record, contents = state.record, source.contents
         record.block_size, record.n_expected = plan.block_size, contents.n_snapshots
         source.prepare(plan.threads, plan.window)
 
         def on_fallback(plan: Plan) -> None:
-            self._take_up(plan, source.contents, record, state.factor.size, paths)
+            self._before.take_up(plan, source.contents, record, state.factor.size, paths)
 
         pacing, stop, console = self.pacing, self.stop, self.console
         Loop(
@@ -341,6 +286,9 @@ class Job:
             on_fallback,
         ).run()
         source.prepare(1, 0)
+        if not console.quiet:
+            if text := precision_warning(record.settings, contents, state.factor, plan.pieces):
+                console.warn(text)
 
     def _solve(self, state: RunState, paths: ResultPaths) -> Result | None:
         """On the root only."""

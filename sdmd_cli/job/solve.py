@@ -7,20 +7,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sdmd_cli.console import Console, bytes_text
-from sdmd_cli.core.arrays import Array
+from sdmd_cli.core.arrays import Array, working_dtype
 from sdmd_cli.core.solve.dmd import require_data, solve, solve_history
 from sdmd_cli.core.solve.solution import Solution
+from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL
 from sdmd_cli.core.stream.history import History
+from sdmd_cli.core.team import Team
 from sdmd_cli.core.tiles import single_threaded_blas
 from sdmd_cli.errors import HistoryError, SdmdError, UsageError
 from sdmd_cli.job.resources.footprint import UNCOUNTED_BYTES, USABLE_FRACTION
 from sdmd_cli.job.resources.machine import default_memory, resident_bytes
+from sdmd_cli.job.resources.plan import Resources
 from sdmd_cli.job.saved.directory import CHECKPOINT_NAME, find_checkpoint
 from sdmd_cli.job.saved.numbering import control_by_position, wanted_snapshots
-from sdmd_cli.job.saved.record import RunRecord
+from sdmd_cli.job.saved.record import DEFAULT_HISTORY_BOUND, RunRecord, Settings
 from sdmd_cli.job.saved.result import Run, StoredResult, StoredRun
 from sdmd_cli.job.saved.schema import record_from_json
 from sdmd_cli.solving import Method, SolveOptions
+from sdmd_cli.sources.protocol import Contents
 from sdmd_cli.storage.checkpoint import Checkpoint
 
 if TYPE_CHECKING:  # loaded late, so that a plain `sdmd spectrum` starts fast
@@ -29,6 +33,8 @@ if TYPE_CHECKING:  # loaded late, so that a plain `sdmd spectrum` starts fast
 
 # The history, a screened copy, and the columns of a few fits.
 SURVEY_COPIES = 6
+# With fewer, the factor is narrow enough to be kept with them, and then needs no history.
+MANY_DELAYS = 4
 AGAIN = "read the archive again with sdmd run --overwrite"
 # By `RunRecord.why_no_history`.
 WITHOUT_HISTORY = {
@@ -105,10 +111,8 @@ def load_history(
     count, size = int(wanted.sum()), min(factor.size, max_rank or factor.size)
     if not count:
         raise SdmdError(f"{run.name} has not yet come to the snapshots of --window; let it go on")
-    width = pair_blocks * size
-    algebra = width * (4 * min(max(3 * width, 2048), count) + 6 * min(width, count))
-    needed = (copies * count * size + algebra) * factor.rows.itemsize + 64 * factor.n_snapshots
-    needed = (needed + resident_bytes() + UNCOUNTED_BYTES) / USABLE_FRACTION
+    needed = _history_memory(count, size, factor.rows.itemsize, copies, pair_blocks)
+    needed += 64 * factor.n_snapshots
     budget, origin = (run.memory, "--memory") if run.memory else default_memory(1)
     if needed > budget:
         raise HistoryError(
@@ -119,6 +123,27 @@ def load_history(
         )
     with single_threaded_blas():
         return History.of(run.log, factor, max_rank, wanted)
+
+
+def _history_memory(count: int, size: int, itemsize: int, copies: float, pair_blocks: int) -> float:
+    width = pair_blocks * size
+    algebra = width * (4 * min(max(3 * width, 2048), count) + 6 * min(width, count))
+    needed = (copies * count * size + algebra) * itemsize
+    return (needed + resident_bytes() + UNCOUNTED_BYTES) / USABLE_FRACTION
+
+
+def fits_with_delays(
+    settings: Settings, contents: Contents, resources: Resources, team: Team
+) -> bool:
+    """Whether there are many, and the history and its solution take at most half their bounds."""
+    count, itemsize = contents.n_snapshots or 0, working_dtype(contents.dtype).itemsize
+    size = min((settings.max_rank or count) + DIRECTIONS_ON_TRIAL, count, contents.n_points)
+    bound = DEFAULT_HISTORY_BOUND if resources.history is None else resources.history
+    basis = size * contents.n_points * contents.dtype.itemsize // team.size
+    needed = _history_memory(count, size, itemsize, 1, settings.delays + 2) + basis
+    budget = resources.memory or default_memory(team.on_this_node)[0]
+    is_kept = 2 * (count + 4 * size) * (size * itemsize + 17) < bound / 2
+    return settings.delays >= MANY_DELAYS and is_kept and needed < budget / 2
 
 
 def control_of(run: Run) -> Array | None:

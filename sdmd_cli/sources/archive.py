@@ -1,18 +1,18 @@
 """Snapshots in files, as a source of blocks."""
 
 import contextlib
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import replace
 from math import prod
 from pathlib import Path
 
 import numpy as np
 
-from sdmd_cli.core.arrays import Array, precision_of, working_dtype
+from sdmd_cli.core.arrays import Array, is_single, precision_of, working_dtype
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.sources.formats.boxes import SLAB_BYTES, StoredArray, UnwrittenError, read_index
-from sdmd_cli.sources.formats.contiguous import ContiguousArray
+from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES, ContiguousArray
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.packing import Packing
 from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
@@ -25,6 +25,9 @@ from sdmd_cli.sources.window import WindowedArray
 
 # A disk hands out whole pages, so shorter runs of wanted bytes mean reading the rest again later.
 PAGE_BYTES = 4096
+BYTES_A_TASK = 2 << 20
+# Up to this many, one thread reads as fast as they compute.
+THREADS_FED_BY_ONE = 2
 
 
 class Archive:
@@ -37,6 +40,7 @@ class Archive:
         self._starts = np.cumsum([0, *(segment.count for segment in arrangement.segments)])
         self._files, self._window = OpenFiles(accept_fill=options.accept_fill), 0
         self._open: dict[int, tuple[int, StoredArray, Packing]] = {}
+        self._reads_in_parallel = False
         self._taken = self._slice(options)
         line = timeline_of(
             arrangement.segments, self._taken, options, lambda at: self._label(at, 0)
@@ -47,8 +51,8 @@ class Archive:
         self.contents = Contents(
             label=self._describe(options),
             fields=arrangement.fields,
-            dtype=working_dtype(np.result_type(*dtypes)),
-            precision=max(map(precision_of, dtypes)),
+            dtype=working_dtype(np.result_type(*dtypes), options.precision),
+            stored_precision=max(map(precision_of, dtypes)),
             n_snapshots=len(self._taken),
             seams=line.seams,
             paired=options.pairs and len(options.inputs) == 1,
@@ -85,7 +89,7 @@ class Archive:
         held = sum(self._files.variable(ref).held_bytes() for ref in segment.refs)
         return ReadCost(
             fixed_bytes=(3 if chunk_bytes else 1) * SLAB_BYTES + held,
-            bytes_per_thread=3 * chunk_bytes,
+            bytes_per_thread=3 * chunk_bytes or SCRATCH_BYTES,
             window=window if window > 1 else 0,
             window_bytes_per_value=itemsize,
             steps_together=-(-most_together // self._taken.step),
@@ -116,28 +120,58 @@ class Archive:
         pool = ThreadPoolExecutor(threads) if threads > 1 else None
         self._files = OpenFiles(pool, accept_fill=self._files.accept_fill)
         self._window, self._open = window, {}
+        self._reads_in_parallel = threads > THREADS_FED_BY_ONE
 
     def read(self, snapshots: range, points: range | Brick, out: Array) -> int:
         first, step = self._taken.start, self._taken.step
         stop = min(first + snapshots.stop * step, self._taken.stop)
         positions = range(first + snapshots.start * step, stop, snapshots.step * step)
         parts = list(field_boxes(self._arrangement.fields, points))
-        done = 0
-        while done < len(positions):
-            at = self._segment_at(positions[done])
-            start, stop = int(self._starts[at]), min(int(self._starts[at + 1]), positions[-1] + 1)
-            steps = range(positions[done] - start, stop - start, positions.step)
-            for number, box, columns in parts:
-                rows = out[done : done + len(steps), columns]
-                self._read_box(at, number, steps, box, rows)
-            done += len(steps)
+        done, under_way = 0, list[Future[None]]()
+        try:
+            while done < len(positions):
+                at = self._segment_at(positions[done])
+                start = int(self._starts[at])
+                stop = min(int(self._starts[at + 1]), positions[-1] + 1)
+                steps = range(positions[done] - start, stop - start, positions.step)
+                for number, box, columns in parts:
+                    rows = out[done : done + len(steps), columns]
+                    under_way += self._start_reading(at, number, steps, box, rows)
+                done += len(steps)
+        finally:
+            wait(under_way)
+        for each in under_way:
+            each.result()
         return done
 
     def locate(self, snapshot: int, field: int) -> str:
         return self._label(self._taken[snapshot], field)
 
-    def _read_box(
+    def _start_reading(
         self, at: int, number: int, steps: range, box: Sequence[range], rows: Array
+    ) -> list[Future[None]]:
+        """Plain bytes are read and converted on several threads; anything else here and now."""
+        with self._explaining(at, number, steps):
+            opened = self._array(at, number)
+        pool, is_plain = self._files.pool, isinstance(opened[0], ContiguousArray)
+        if not (pool and is_plain and self._reads_in_parallel) or rows.nbytes < BYTES_A_TASK // 8:
+            self._read_box(at, number, steps, box, rows, *opened)
+            return []
+        count = -(-BYTES_A_TASK // rows[0].nbytes)
+        parts = (slice(first, first + count) for first in range(0, len(steps), count))
+        return [
+            pool.submit(self._read_box, at, number, steps[p], box, rows[p], *opened) for p in parts
+        ]
+
+    def _read_box(
+        self,
+        at: int,
+        number: int,
+        steps: range,
+        box: Sequence[range],
+        rows: Array,
+        array: StoredArray,
+        packing: Packing,
     ) -> None:
         segment, axes = self._arrangement.segments[at], self._arrangement.axes[number]
         ref = segment.refs[number]
@@ -149,9 +183,27 @@ class Archive:
             others = [a for a in range(len(ref.shape)) if a not in (axes.time, axes.trajectory)]
             kept = [a for a, s in zip(others, axes.selection, strict=True) if isinstance(s, range)]
             target = np.moveaxis(target, 0, sum(axis < axes.time for axis in kept))
-        try:
-            array, packing = self._array(at, number)
+        # In single precision, other values could pass for a fill value, or overflow.
+        is_packed = bool(ref.pieces) or packing != Packing()
+        if is_single(rows.dtype) and is_packed and not np.can_cast(ref.dtype, rows.dtype):
+            count = max(SLAB_BYTES // rows[0].nbytes // 2, 1)
+            for first in range(0, len(steps), count):
+                part = slice(first, first + count)
+                wide = np.empty(rows[part].shape, working_dtype(rows.dtype))
+                self._read_box(at, number, steps[part], box, wide, array, packing)
+                with np.errstate(over="ignore"):
+                    rows[part] = wide
+            return
+        with self._explaining(at, number, steps), np.errstate(over="ignore"):
             read_index(array, axes.index(ref, steps, segment.trajectory, box), target)
+        for row in rows:
+            packing.unpack(row)
+
+    @contextlib.contextmanager
+    def _explaining(self, at: int, number: int, steps: range) -> Iterator[None]:
+        ref, axes = self._arrangement.segments[at].refs[number], self._arrangement.axes[number]
+        try:
+            yield
         except UnwrittenError as error:
             step = steps[0]
             if error.corner and axes.time is not None and not ref.region:
@@ -168,8 +220,6 @@ class Archive:
                 f"{ref.label} cannot be read at or after snapshot "
                 f"{int(self._starts[at]) + steps[0]} ({error}); if it is damaged, copy it again"
             ) from None
-        for row in rows:
-            packing.unpack(row)
 
     def _array(self, at: int, number: int) -> tuple[StoredArray, Packing]:
         """The field's open array; one a field at a time, so descriptors and windows stay few."""

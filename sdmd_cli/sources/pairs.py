@@ -30,7 +30,7 @@ class PairedArchives:
             first,
             label=f"pairs from {first.label} and {second.label}",
             dtype=np.result_type(first.dtype, second.dtype),
-            precision=max(first.precision, second.precision),
+            stored_precision=max(first.stored_precision, second.stored_precision),
             n_snapshots=2 * (first.n_snapshots or 0),
             seams=np.zeros(0, int),
             paired=True,

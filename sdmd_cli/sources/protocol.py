@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from sdmd_cli.core.arrays import Array
+from sdmd_cli.core.arrays import SINGLE_PRECISION, Array, is_single
 from sdmd_cli.geometry import Geometry
 from sdmd_cli.labels import Labels
 from sdmd_cli.notes import Note
@@ -37,6 +37,7 @@ class ReadOptions:
     skip_gaps: bool = False
     accept_fill: bool = False  # for chunks that a Zarr store lacks
     raw: str | None = None
+    precision: str = "double"  # or "single": of the blocks, and so of the basis
     shape: tuple[int, ...] | None = None
     dt_is_given: bool = field(default=False, compare=False)  # so uneven times are no error
     may_be_uneven: bool = field(default=False, compare=False)  # as --method opt takes them
@@ -88,8 +89,8 @@ class Contents:
 
     label: str
     fields: tuple[Field, ...]
-    dtype: np.dtype[Any]  # in which to compute
-    precision: float
+    dtype: np.dtype[Any]  # of the blocks and the basis
+    stored_precision: float
     n_snapshots: int | None = None  # None for a stream
     seams: Array = field(default_factory=lambda: np.zeros(0, int))  # snapshots that start anew
     paired: bool = False  # x₁, y₁, x₂, y₂, …
@@ -106,6 +107,15 @@ class Contents:
     @property
     def n_points(self) -> int:
         return sum(each.size for each in self.fields)
+
+    @property
+    def precision(self) -> float:
+        """The coarser of the stored type's and the arithmetic's."""
+        return max(self.stored_precision, SINGLE_PRECISION * is_single(self.dtype))
+
+    @property
+    def loses_digits(self) -> bool:
+        return is_single(self.dtype) and self.stored_precision < float(np.finfo(np.float32).eps)
 
     @property
     def compact_dtype(self) -> np.dtype[Any]:

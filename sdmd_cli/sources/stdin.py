@@ -83,8 +83,8 @@ class StandardInput:
         self.contents = Contents(
             label=LABEL if options.raw else f"{LABEL}, each array {each}",
             fields=(Field("field", shape_of(index), self._shape),),
-            dtype=working_dtype(first.dtype),
-            precision=precision_of(first.dtype),
+            dtype=working_dtype(first.dtype, options.precision),
+            stored_precision=precision_of(first.dtype),
             paired=options.pairs,
             position=ArchivePosition(self._start),
         )

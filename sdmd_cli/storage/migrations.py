@@ -17,11 +17,11 @@ def _add_history(header: Header) -> None:
 
 
 def _add_formats(header: Header) -> None:
-    """Version 3 has what Zarr and VTK inputs, CF output and the Python class need."""
+    """Version 3 has what Zarr and VTK inputs, CF output, single precision and Python need."""
     header["run"].update(has_ended_trajectory=False, time_origin="", calendar="")
     for field in header["run"]["fields"]:
         field["labels"] = {"units": "", "dimensions": [], "coordinates": []}
-    header["run"]["settings"]["reading"].update(accept_fill=False)
+    header["run"]["settings"]["reading"].update(accept_fill=False, precision="double")
 
 
 # Entry i changes a header of version i + 1, in place, into one of the next version.

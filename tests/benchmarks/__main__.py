@@ -13,9 +13,11 @@ from tests.benchmarks.accuracy import accuracy
 from tests.benchmarks.archives import HARMONICS, Archive
 from tests.benchmarks.harness import REPEATS, Bench, print_table, processor_ticks, target
 from tests.cli import command, table
+from tests.reference import distance, nearest
 
 STANDARD = Archive()
 PIV = Archive(135 * 80, 8000, "npy", "float32", noise=0.3, frequency=0.888 / 20)
+SLOW = int(os.environ.get("SDMD_BENCH_SLOW_REPEATS", 3))  # of contenders that take a minute
 HEADER = ["", "Time (s)", "Peak memory (MB)", "Eigenvalue error"]
 
 
@@ -35,23 +37,30 @@ def standard(bench):
         "modred": "modred",
         "PyDMD RDMD": "rdmd",
         "PyDMD DMD": "pydmd",
+        "PyDMD BOPDMD, rank 11": "bopdmd",
+        "dask, svd_compressed": "dask_svd",
         "The paper, pair by pair": "pair_by_pair",
     }
     if not importlib.util.find_spec("modred"):
         print("modred is not installed, and is left out.")
         del rivals["modred"]
-    commands = {"sdmd": bench.sdmd(STANDARD)}
+    ours = {
+        "sdmd": [],
+        "sdmd --precision single": ["--precision", "single"],
+        "sdmd --method opt, rank 11": ["--method", "opt", "--rank", 11],
+    }
+    commands = {name: bench.sdmd(STANDARD, *options) for name, options in ours.items()}
     commands |= {name: bench.rival(rival, STANDARD) for name, rival in rivals.items()}
     commands |= {name: bench.rival(name, STANDARD) for name in ("plain_read", "matmul_rate")}
-    slow = dict.fromkeys(["modred", "PyDMD RDMD", "PyDMD DMD"], 3) | {"The paper, pair by pair": 2}
-    timings = bench.side_by_side(commands, slow)
-    ours, read, rate = timings["sdmd"], timings["plain_read"].value, timings["matmul_rate"].value
+    timings = bench.side_by_side(commands, dict.fromkeys(list(rivals)[1:], min(REPEATS, SLOW)))
+    double, single = timings["sdmd"], timings["sdmd --precision single"]
+    read, rate = timings["plain_read"].value, timings["matmul_rate"].value
     k, b = 50 + DIRECTIONS_ON_TRIAL, 50
     flops = STANDARD.n_points * STANDARD.n_snapshots / b * (2 * b * k + b * b + 2 * k * (k + b))
     limit = read + flops / rate
-    rows = [row(name, timings[name], STANDARD) for name in ["sdmd", *rivals]]
+    rows = [row(name, timings[name], STANDARD) for name in [*ours, *rivals]]
     rows += [
-        ["sdmd's streaming phase", f"{ours.streaming:.2f}", "", ""],
+        ["sdmd's streaming phase", f"{double.streaming:.2f}", "", ""],
         ["The limit", f"{limit:.2f}", "", ""],
     ]
     print_table(HEADER, rows)
@@ -59,13 +68,58 @@ def standard(bench):
         f"The limit: {read:.2f} s to read, and {flops / 1e9:.0f} Gflop at {rate / 1e9:.0f} a second"
     )
     print("PyDMD's DMD and RDMD spend part of fit() on a condition number. Only sdmd writes files.")
-    for name, factor in zip(
-        rivals, [1, 5, None, 20, 30] if "modred" in rivals else [1, None, 20, 30], strict=True
-    ):
-        if factor:
-            target(f"speed over {name}", timings[name].seconds / ours.seconds, at_least=factor)
-    target("peak memory, MB", ours.megabytes, at_most=350)
-    target("streaming over the limit", ours.streaming / limit, at_most=2)
+    for name, factor in {"modred": 5, "PyDMD DMD": 20, "The paper, pair by pair": 30}.items():
+        if name in timings:
+            target(f"speed over {name}", timings[name].seconds / double.seconds, at_least=factor)
+    in_memory = timings["NumPy, method of snapshots"]
+    target("time over NumPy's", double.seconds / in_memory.seconds, at_most=0.8)
+    target("peak memory, MB", double.megabytes, at_most=350)
+    target("streaming over the limit", double.streaming / limit, at_most=2)
+    target("single: speed over PyDMD", timings["PyDMD DMD"].seconds / single.seconds, at_least=40)
+    target("single: time over double's", single.seconds / double.seconds, at_most=0.7)
+    target("single: peak memory, MB", single.megabytes, at_most=200)
+    leading = [
+        each.eigenvalues[nearest(each.eigenvalues, STANDARD.eigenvalues)]
+        for each in (single, double)
+    ]
+    target("single: leading eigenvalues from double's", distance(*leading), at_most=1e-5)
+
+
+def shapes(bench):
+    """Few points and many snapshots, and many delays, beside the first release"""
+    cases = {
+        "200 × 200,000, -q": (replace(STANDARD, n_points=200, n_snapshots=200_000), ["-q"], 5),
+        "260 × 4,000, --delays 31": (
+            replace(STANDARD, n_points=260, n_snapshots=4000),
+            ["--delays", 31],
+            3,
+        ),
+    }
+    for name, (archive, options, factor) in cases.items():
+        line = bench.sdmd(archive, *options, rank="auto", max_rank=64)
+        commands = {name: line, "the first release": bench.first_release(line)}
+        timings = bench.side_by_side(commands, {"the first release": min(REPEATS, SLOW)})
+        print_table(HEADER, [row(key, timing, archive) for key, timing in timings.items()])
+        now, then = timings.values()
+        target("speed over the first release", then.seconds / now.seconds, at_least=factor)
+
+
+def cold(bench):
+    """The standard case, with the archive not in the page cache"""
+    line = bench.sdmd(STANDARD)
+    commands = {"cold": line, "read": bench.rival("plain_read", STANDARD), "warm": line}
+    cold, read, warm = bench.side_by_side(commands, cold=["cold", "read"]).values()
+    times = {
+        "Streaming, cold": cold.streaming,
+        "A plain read, cold": read.value,
+        "Streaming, warm": warm.streaming,
+    }
+    print_table(HEADER[:2], [[name, f"{seconds:.2f}"] for name, seconds in times.items()])
+    target(
+        "cold over the longer of the others",
+        cold.streaming / max(read.value, warm.streaming),
+        at_most=1.2,
+    )
 
 
 def scaling(bench):
@@ -292,6 +346,8 @@ PARTS = {
     part.__name__: part
     for part in (
         standard,
+        shapes,
+        cold,
         scaling,
         ordinary,
         layouts,

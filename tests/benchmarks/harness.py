@@ -14,8 +14,9 @@ from statistics import median
 
 import numpy as np
 
-from tests.cli import command, table
+from tests.cli import ROOT, command, table
 
+FIRST_RELEASE = "e5ae64d"
 REPEATS = int(os.environ.get("SDMD_BENCH_REPEATS", 5))
 # A child's peak memory starts at its parent's, so a small process stands between them.
 MEASURE = """
@@ -53,13 +54,15 @@ class Timing:
 
     def error(self, archive):
         """The largest distance from a planted eigenvalue to the nearest one found."""
+        return np.abs(archive.eigenvalues[:, None] - self.eigenvalues).min(axis=1).max()
+
+    @property
+    def eigenvalues(self):
         out = self.outputs[-1][0]
         if out.startswith("mode,"):
             found = table(out)["eigenvalue_real"] + 1j * table(out)["eigenvalue_imag"]
-            found = np.append(found, found.conj())
-        else:
-            found = np.array(json.loads(out)) @ [1, 1j]
-        return np.abs(archive.eigenvalues[:, None] - found).min(axis=1).max()
+            return np.append(found, found.conj())
+        return np.array(json.loads(out)) @ [1, 1j]
 
 
 class Bench:
@@ -90,18 +93,34 @@ class Bench:
     def rival(self, name, archive):
         return [sys.executable, Path(__file__).with_name("rivals.py"), name, self.path(archive)]
 
-    def side_by_side(self, commands, repeats=None, stdin=os.devnull):
-        """Rounds of every command in turn, so that the machine's noise falls on all alike."""
+    def side_by_side(self, commands, repeats=None, stdin=os.devnull, cold=()):
+        """Rounds of every command in turn, so that the machine's noise falls on all alike. Before
+        those that are named `cold`, the archives leave the page cache."""
         runs = {name: [] for name in commands}
         for round_number in range(max([REPEATS, *(repeats or {}).values()])):
             for name, arguments in commands.items():
                 if round_number < (repeats or {}).get(name, REPEATS):
                     shutil.rmtree(self.output, ignore_errors=True)
+                    if name in cold:
+                        self._forget()
                     runs[name].append(_run(arguments, stdin))
         return {
             name: Timing(median(r[0] for r in each), max(r[1] for r in each), [r[2] for r in each])
             for name, each in runs.items()
         }
+
+    def _forget(self):
+        for path in filter(Path.is_file, self._paths.values()):
+            with path.open("rb") as file:
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+    def first_release(self, arguments):
+        """The same line for the sdmd of the first release, out of the repository's history."""
+        if not (tree := self.folder / FIRST_RELEASE).exists():
+            packed = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=ROOT)
+            tree.mkdir()
+            subprocess.run(["tar", "-x", "-C", tree], input=packed, check=True)
+        return ["env", f"PYTHONPATH={tree}", *arguments]
 
 
 def _run(arguments, stdin):

@@ -74,6 +74,29 @@ def pair_by_pair(path):
     return np.linalg.eigvals(bases[0] @ bases[1].T @ cross @ np.linalg.pinv(grams[0]))
 
 
+def bopdmd(path):
+    """The optimized fit without bagging, at the rank of the planted terms."""
+    from pydmd import BOPDMD
+
+    warnings.simplefilter("ignore")
+    data = load(path).T
+    return np.exp(BOPDMD(svd_rank=11).fit(data, np.arange(data.shape[1])).eigs)
+
+
+def dask_svd(path):
+    """Out of core: a randomized SVD of X with one power step, and a further pass for Y."""
+    import dask
+    import dask.array
+
+    with h5py.File(path) as file:
+        data = dask.array.from_array(file["u"], chunks=(-1, 10_000)).T
+        left, values, right = dask.array.linalg.svd_compressed(
+            data[:, :-1], RANK, n_power_iter=1, seed=0, compute=True
+        )
+        _, values, right, projected = dask.compute(left, values, right, left.T @ data[:, 1:])
+    return np.linalg.eigvals(projected @ right.T / values)
+
+
 def plain_read(path):
     """Seconds to read the file's bytes once, into a buffer the size of a block."""
     buffer = np.ones(80_000_000, np.uint8)

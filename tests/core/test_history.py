@@ -7,7 +7,7 @@ from sdmd_cli.core.solve.dmd import solve, solve_history
 from sdmd_cli.core.stream import history as module
 from sdmd_cli.core.stream.history import History, HistoryLog, LogEntry
 from sdmd_cli.solving import SolveOptions
-from tests.core.test_engine import engine_for, hard_data
+from tests.engines import engine_for, hard_data
 from tests.reference import distance, waves
 
 
@@ -28,7 +28,7 @@ def test_without_compression_the_history_is_the_record(data, block_size, entry_r
         patch.setattr(module, "ENTRY_ROWS", entry_rows)
         engine = logged(data, None, block_size)
     history = History.of(engine.log, engine.factor, None)
-    rebuilt = history.coordinates @ engine.basis.rows
+    rebuilt = history.coordinates @ engine.basis.storage.rows
     np.testing.assert_allclose(rebuilt, data, rtol=0, atol=1e-12 * np.linalg.norm(data))
     np.testing.assert_array_equal(history.times, np.arange(len(data)) / 2)
 

@@ -14,8 +14,8 @@ from sdmd_cli.core.solve.tones.survey import survey_of
 from sdmd_cli.core.solve.tones.varpro import Fit, refined
 from sdmd_cli.core.stream.history import History
 from sdmd_cli.solving import SolveOptions
-from tests.core.test_engine import hard_data
 from tests.core.test_history import logged
+from tests.engines import hard_data
 from tests.records import RECORDS, TONES, noise, noisy, oscillations
 from tests.reference import distance, waves
 

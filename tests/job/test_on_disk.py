@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from sdmd_cli.commands import cli
-from sdmd_cli.core.stream import engine
+from sdmd_cli.core.stream import basis
 from sdmd_cli.errors import Stopped
 from sdmd_cli.job.streaming.signals import StopRequest
 from tests import forked
@@ -189,7 +189,7 @@ def test_work_can_be_given_up_at_any_strip(monkeypatch):
     arguments = ["run", "a.npy", "--max-rank", "6", "--block-size", "8", "-q", *DISK]
     monkeypatch.setattr(signal, "signal", lambda *_: None)
     monkeypatch.setattr(atexit, "register", lambda _: None)
-    monkeypatch.setattr(engine, "ORTHOGONALITY_BETWEEN_CHECKS", 0)
+    monkeypatch.setattr(basis, "DOUBLE", basis.DOUBLE._replace(orthogonality_between_checks=0))
     cli.main([*arguments, "-o", "whole"], standalone_mode=False)
     messages, patient = [], StopRequest.require_time
 

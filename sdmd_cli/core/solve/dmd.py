@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdmd_cli.core.arrays import Array, adjoint, energy, row_norms
+from sdmd_cli.core.arrays import GRAM_RANGE, Array, adjoint, energy, row_norms
 from sdmd_cli.core.solve.evolution import optimal_amplitudes
 from sdmd_cli.core.solve.operators import fit_map
 from sdmd_cli.core.solve.pairs import Paired, Pairs, pair_up
@@ -70,8 +70,11 @@ def _decompose(
 ) -> tuple[Solution, Array]:
     """The solution as it comes, and each mode's mean coefficient."""
     factor, first, last, inputs = paired
-    pairs = Pairs.of(factor, options.center, inputs)
+    pairs = Pairs.of(factor, options.center, inputs, roughly=True)
     choice = choose_rank(pairs, options.rank, options.energy, max_rank)
+    if pairs.is_rough and pairs.values[choice.rank - 1] * GRAM_RANGE < pairs.values[0]:
+        pairs = Pairs.of(factor, options.center, inputs)
+        choice = choose_rank(pairs, options.rank, options.energy, max_rank)
     pod, values, right = (pairs.left[:, : choice.rank], pairs.values[: choice.rank], pairs.right)
     x, y = values[:, None] * right[: choice.rank], adjoint(pod) @ pairs.y
     operator = fit_map(Method(options.method), x, y)

@@ -20,7 +20,7 @@ def fit_map(method: Method, x: Array, y: Array) -> Array:
         case Method.FORWARD_BACKWARD:
             return forward_backward(x, y)
         case Method.OPTIMIZED:
-            raise UsageError("--method opt needs the history, which only the commands keep")
+            raise UsageError("--method opt fits no map; it needs the history")
 
 
 def least_squares(x: Array, y: Array) -> Array:

@@ -5,12 +5,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from sdmd_cli.core.arrays import Array, energy, triangular_factor
+from sdmd_cli.core.arrays import Array, adjoint, energy, singular_pairs_by_gram, triangular_factor
 from sdmd_cli.core.solve.control import Forcing
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.stream.history import History
 
 FEWEST_ROWS_AT_ONCE = 2048
+# From this size on the SVD takes seconds. Down to this range, its values keep six digits.
+LARGE, ROUGH_RANGE = 600, 1e5
 
 
 class Paired(NamedTuple):
@@ -83,9 +85,13 @@ class Pairs:
     values: Array
     right: Array
     forcing: Forcing | None = None
+    is_rough: bool = False
 
     @classmethod
-    def of(cls, factor: Factor, center: bool, inputs: Array | None = None) -> Self:
+    def of(
+        cls, factor: Factor, center: bool, inputs: Array | None = None, roughly: bool = False
+    ) -> Self:
+        """`roughly` allows a faster SVD of a large X, which is exact only within `GRAM_RANGE`."""
         width = factor.rows.shape[1]
         triangle = factor.rows if inputs is None else np.hstack([factor.rows, inputs])
         if np.tril(triangle, -1).any() or len(triangle) > triangle.shape[1]:
@@ -103,9 +109,21 @@ class Pairs:
             x, y = x - forcing.on_x @ forcing.inputs, y - forcing.on_y @ forcing.inputs
             x_mean = x_mean - forcing.on_x @ means[width:]
             y_mean = y_mean - forcing.on_y @ means[width:]
-        left, values, right = np.linalg.svd(x, full_matrices=False)
+        rough = _by_gram(x) if roughly and LARGE <= len(x) <= x.shape[1] else None
+        left, values, right = rough or np.linalg.svd(x, full_matrices=False)
         return cls(
-            factor, x, y, x_mean, y_mean, weight, stored_energy, left, values, right, forcing
+            factor,
+            x,
+            y,
+            x_mean,
+            y_mean,
+            weight,
+            stored_energy,
+            left,
+            values,
+            right,
+            forcing,
+            rough is not None,
         )
 
     def energy_beyond(self, values: Array | None = None) -> Array:
@@ -113,3 +131,10 @@ class Pairs:
         squares = np.append((self.values if values is None else values) ** 2, 0)
         beyond: Array = np.cumsum(squares[::-1])[::-1] + self.factor.lost_energy
         return beyond
+
+
+def _by_gram(x: Array) -> tuple[Array, Array, Array] | None:
+    if not (found := singular_pairs_by_gram(x @ adjoint(x), reach=ROUGH_RANGE)):
+        return None
+    values, left = found
+    return left, values, adjoint(left / values) @ x

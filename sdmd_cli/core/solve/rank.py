@@ -87,7 +87,8 @@ def _automatic(pairs: Pairs, max_rank: int | None) -> RankChoice:
     # Without a Y there is no map, and nothing is explained.
     misfit = np.array([np.inf])
     if len(pairs.y):
-        misfit = pairs.y - left @ (adjoint(left) @ pairs.y @ adjoint(right)) @ right
+        rows = slice(-factor.size if compressed else None, None)  # those that are looked at
+        misfit = pairs.y[rows] - left[rows] @ adjoint(left) @ pairs.y @ adjoint(right) @ right
     if not compressed:
         if 2 * count <= min(pairs.weight + 0.5, n_values):
             # At worst, all of the rounding lies in these directions.

@@ -5,21 +5,41 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdmd_cli.core.arrays import Array, adjoint, row_norms
+from sdmd_cli.core.arrays import Array, adjoint, is_single, narrowed, row_norms, working_dtype
+from sdmd_cli.core.stream.rewrites import (
+    Combination,
+    Rewrite,
+    less_offset,
+    less_projection,
+    scaling,
+    whitening,
+)
 from sdmd_cli.core.stream.storage import Block, Storage
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import NotFiniteError, SdmdError
 
-# A Gram matrix cannot resolve energy below this fraction of its largest entry.
-GRAM_RESOLUTION = 1e-13
-# A new basis row may be this much larger than the block rows that it is combined from; its loss
-# of orthogonality is the square of that, times rounding. Without compression the result has to
-# equal batch DMD, so the limit is tighter.
-MAX_GAIN_COMPRESSING = 1e3
-MAX_GAIN_EXACT = 30.0
-# Above this, a few updates would lose 10⁻¹⁰, so such rows are checked at once.
-MAX_GAIN_UNCHECKED = 1e2
-# Each sweep resolves six more digits, so four do for any input.
+
+class Limits(NamedTuple):
+    """What the rounding of the tiles' type allows."""
+
+    # A Gram matrix cannot resolve energy below this fraction of its largest entry.
+    gram_resolution: float
+    # A new basis row may be this much larger than the block rows that it is combined from; its
+    # loss of orthogonality is the square of that, times rounding. Without compression the result
+    # has to equal batch DMD, so the limit is tighter.
+    gain_compressing: float
+    gain_exact: float
+    gain_unchecked: float  # above this, rows are checked at once, as a few updates would lose much
+    updates_between_checks: int
+    orthogonality_at_checks: float
+    orthogonality_between_checks: float
+
+
+DOUBLE = Limits(1e-13, 1e3, 30.0, 1e2, 32, 1e-11, 1e-10)
+SINGLE = Limits(1e-5, 40.0, 4.0, 10.0, 8, 3e-6, 3e-5)
+# In single precision, a block whose norms leave this range is scaled into it.
+SINGLE_NORMS = 1e-8, 1e15
+# Each sweep resolves nearly half of the digits, so four do for any input.
 MAX_SWEEPS = 10
 # Squares of anything smaller or larger leave the range of doubles.
 SMALLEST_NORM, LARGEST_NORM = 1e-140, 1e140
@@ -33,8 +53,6 @@ class Compression(NamedTuple):
 
 
 Compressor = Callable[[Array], Compression | None]
-# Changes a tile of the block in place, given that tile of Q.
-Rewrite = Callable[[Array, Array], None]
 NOTHING = np.zeros(0)
 
 
@@ -61,6 +79,10 @@ class Basis:
     def size(self) -> int:
         return self.storage.size
 
+    @property
+    def limits(self) -> Limits:
+        return SINGLE if is_single(self.storage.dtype) else DOUBLE
+
     def extend(
         self,
         block: Block,
@@ -80,14 +102,22 @@ class Basis:
         `rest`: two sweeps in all, and P is never formed. The careful route first makes `rest` the
         remainder, and then whitens it until its Gram matrix can be trusted.
         """
-        count = len(block)
-        known = np.zeros((count, self.size), self.storage.dtype)
+        count, dtype, limits = len(block), self.storage.dtype, self.limits
+        known = np.zeros((count, self.size), working_dtype(dtype))
         known[:, :1] = offset
         mix = np.eye(count)
-        rewrites = [] if scales is None else [_scaling(scales)]
-        rewrites += [_less_offset(offset)] if offset else []
+        rewrites = [] if scales is None else [scaling(narrowed(scales, dtype))]
+        rewrites += [less_offset(offset)] if offset else []
         products = self._measure(block, rewrites, count)
-        largest = _largest_snapshot(products, abs(offset))
+        largest = _largest_row(products)
+        if is_single(dtype) and not SINGLE_NORMS[0] < largest < SINGLE_NORMS[1]:
+            rewrites = [] if self.storage.keeps_block else rewrites
+            unit = self._unit_of(block, rewrites)
+            rewrites = [] if self.storage.keeps_block else rewrites
+            rewrites.append(scaling(narrowed(np.full(count, 1 / unit), dtype)))
+            products, mix = self._measure(block, rewrites, count), mix * unit
+            largest = _largest_row(products) * unit
+        largest = require_finite(largest + abs(offset))
         tolerance = max(precision * largest, SMALLEST_NORM)
 
         for sweep in range(MAX_SWEEPS):
@@ -95,16 +125,16 @@ class Basis:
             rewrites = [] if self.storage.keeps_block else rewrites
             cross, gram = products[:, : self.size], products[:, self.size :]
             known = known + mix @ cross
-            lower, whiten = _factor_remainder(cross, gram, mix, tolerance)
-            plan = _plan(np.hstack([known, lower]), cross, gram, whiten, compress)
+            lower, whiten = _factor_remainder(cross, gram, mix, tolerance, limits)
+            plan = _plan(np.hstack([known, lower]), cross, gram, whiten, compress, limits)
             plan = _Plan(*self.team.agree(plan))
             if plan.safe:
                 return plan.coordinates, self._apply(plan, block, rewrites)
             if sweep == 0 and self.size:
-                rewrites.append(_less_projection(cross))
+                rewrites.append(less_projection(narrowed(cross, dtype)))
             else:
                 mix, whiten = self.team.agree([lower, whiten])
-                rewrites.append(_whitening(-whiten @ cross, whiten))
+                rewrites.append(whitening(Combination(-whiten @ cross, whiten, dtype)))
                 count = len(whiten)
             products = self._measure(block, rewrites, count)
         raise SdmdError("a block could not be orthogonalised; try another --block-size")
@@ -115,7 +145,10 @@ class Basis:
         Only the c rows from `first` on are checked: 2ckn flops, and as many to mend them.
         """
         size, sweep = self.size, self.storage.sweep
-        flops, overlap = 2 * (size - first) * size, np.eye(size, dtype=self.storage.dtype)
+        flops, overlap = (
+            2 * (size - first) * size,
+            np.eye(size, dtype=working_dtype(self.storage.dtype)),
+        )
         measured = self.team.sum(
             sweep(lambda rows, _: rows[first:size] @ adjoint(rows[:size]), flops)
         )
@@ -125,7 +158,7 @@ class Basis:
         (lower,) = self.team.agree([np.linalg.cholesky(overlap) if drifted else NOTHING])
         if not lower.size:
             return None
-        inverse = np.linalg.inv(lower)[first:]
+        inverse = narrowed(np.linalg.inv(lower)[first:], self.storage.dtype)
 
         def mend(rows: Array, _: Array) -> Array:
             rows[first:size] = inverse @ rows[:size]
@@ -133,6 +166,18 @@ class Basis:
 
         sweep(mend, flops, size=size)
         return lower
+
+    def _unit_of(self, block: Block, rewrites: list[Rewrite]) -> float:
+        """A power of two near the rewritten block's norm."""
+
+        def kernel(rows: Array, tile: Array) -> Array:
+            for rewrite in rewrites:
+                rewrite(rows, tile)
+            return row_norms(tile.astype(working_dtype(tile.dtype))) ** 2
+
+        squares = self.team.sum(self.storage.sweep(kernel, 2 * len(block), block))
+        exponent = np.frexp(require_finite(float(np.sqrt(squares.max()))))[1]
+        return 2.0 ** int(np.clip(exponent, -120, 120))
 
     def _measure(self, block: Block, rewrites: list[Rewrite], count: int) -> Array:
         """[rest Qᴴ, rest restᴴ], where rest is the first `count` rows of the rewritten block."""
@@ -149,7 +194,8 @@ class Basis:
     def _apply(self, plan: _Plan, block: Block, rewrites: list[Rewrite]) -> Compression | None:
         compressing = plan.rotation.size > 0
         first = 0 if compressing else self.size
-        size, combine = first + len(plan.on_rest), _Combination(plan.on_basis, plan.on_rest)
+        size = first + len(plan.on_rest)
+        combine = Combination(plan.on_basis, plan.on_rest, self.storage.dtype)
 
         def kernel(rows: Array, tile: Array) -> Array:
             if size > first:
@@ -159,58 +205,24 @@ class Basis:
             return NOTHING
 
         self.storage.sweep(kernel, 2 * (plan.on_basis.size + plan.on_rest.size), block, size)
-        self.n_doubtful = int(np.logical_or.accumulate(plan.gains > MAX_GAIN_UNCHECKED).sum())
+        self.n_doubtful = int(
+            np.logical_or.accumulate(plan.gains > self.limits.gain_unchecked).sum()
+        )
         return Compression(plan.rotation, plan.strengths) if compressing else None
 
 
-class _Combination:
-    """target ← on_basis Q + on_rest rest, on a tile, where target may overlap either."""
-
-    def __init__(self, on_basis: Array, on_rest: Array) -> None:
-        self._weights = np.hstack([on_basis, on_rest])
-        self._size, self._count = on_basis.shape[1], on_rest.shape[1]
-
-    def __call__(self, rows: Array, tile: Array, target: Array) -> None:
-        stacked = np.concatenate([rows[: self._size], tile[: self._count]])
-        np.matmul(self._weights, stacked, out=target)
+def _largest_row(products: Array) -> float:
+    return float(np.sqrt(np.diagonal(products[:, -len(products) :]).real.max()))
 
 
-def _scaling(scales: Array) -> Rewrite:
-    def rewrite(_: Array, tile: Array) -> None:
-        tile *= scales[:, None]
-
-    return rewrite
-
-
-def _less_offset(offset: complex) -> Rewrite:
-    def rewrite(rows: Array, tile: Array) -> None:
-        tile -= offset * rows[0]
-
-    return rewrite
-
-
-def _less_projection(cross: Array) -> Rewrite:
-    def rewrite(rows: Array, tile: Array) -> None:
-        tile -= cross @ rows[: cross.shape[1]]
-
-    return rewrite
-
-
-def _whitening(on_basis: Array, on_rest: Array) -> Rewrite:
-    combine = _Combination(on_basis, on_rest)
-    return lambda rows, tile: combine(rows, tile, tile[: len(on_rest)])
-
-
-def _largest_snapshot(products: Array, offset: float) -> float:
-    squared_norms = np.diagonal(products[:, -len(products) :]).real
-    largest = float(np.sqrt(squared_norms.max())) + offset
-    if not largest < LARGEST_NORM:
+def require_finite(norm: float) -> float:
+    if not norm < LARGEST_NORM:
         raise NotFiniteError(f"the snapshots hold NaN, infinity or values above {LARGEST_NORM:g}")
-    return largest
+    return norm
 
 
 def _factor_remainder(
-    cross: Array, gram: Array, mix: Array, tolerance: float
+    cross: Array, gram: Array, mix: Array, tolerance: float, limits: Limits
 ) -> tuple[Array, Array]:
     """L and W such that mix (rest − cross Q) = L P, with P = W (rest − cross Q).
 
@@ -218,7 +230,7 @@ def _factor_remainder(
     L, so nothing above `tolerance` is dropped, and leaves its row of P short for the next sweep.
     """
     values, vectors = np.linalg.eigh(gram - cross @ adjoint(cross))
-    resolution = GRAM_RESOLUTION * np.diagonal(gram).real.max()
+    resolution = limits.gram_resolution * np.diagonal(gram).real.max()
     lengths = np.sqrt(np.maximum(values, max(resolution, -2 * values[0], SMALLEST_NORM**2 / 4)))
     left, sizes, right = np.linalg.svd(mix @ (vectors * lengths), full_matrices=False)
     kept = sizes > tolerance
@@ -226,7 +238,12 @@ def _factor_remainder(
 
 
 def _plan(
-    coordinates: Array, cross: Array, gram: Array, whiten: Array, compress: Compressor
+    coordinates: Array,
+    cross: Array,
+    gram: Array,
+    whiten: Array,
+    compress: Compressor,
+    limits: Limits,
 ) -> _Plan:
     """The product that makes the new rows of Q, and whether it is safe to trust."""
     compression = compress(coordinates)
@@ -234,12 +251,12 @@ def _plan(
         compression = Compression(NOTHING, NOTHING)
         on_rest, on_basis = whiten, -whiten @ cross
         # Above 1, the rows would magnify the error that Q already has.
-        gain_limit, basis_gain_limit = MAX_GAIN_EXACT, 1.0
+        gain_limit, basis_gain_limit = limits.gain_exact, 1.0
     else:
         kept = adjoint(compression.rotation[:, : len(compression.strengths)])
         on_rest = kept[:, cross.shape[1] :] @ whiten
         on_basis = kept[:, : cross.shape[1]] - on_rest @ cross
-        gain_limit = basis_gain_limit = MAX_GAIN_COMPRESSING
+        gain_limit = basis_gain_limit = limits.gain_compressing
     gains = row_norms(on_rest) * np.sqrt(np.diagonal(gram).real.max())
     safe = (gains <= gain_limit).all() and row_norms(on_basis).max(initial=0) <= basis_gain_limit
     return _Plan(np.array(safe), gains, coordinates, on_basis, on_rest, *compression)

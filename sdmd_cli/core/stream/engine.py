@@ -6,19 +6,31 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdmd_cli.core.arrays import ARITHMETIC_PRECISION, Array, row_norms, widen
+from sdmd_cli.core.arrays import (
+    ARITHMETIC_PRECISION,
+    SINGLE_PRECISION,
+    Array,
+    adjoint,
+    is_single,
+    row_norms,
+    widen,
+)
+from sdmd_cli.core.stream import tall
 from sdmd_cli.core.stream.basis import SMALLEST_NORM, Basis, Compression
-from sdmd_cli.core.stream.factor import SNAPSHOT_ARRAYS, Factor, leading_directions
+from sdmd_cli.core.stream.factor import (
+    SNAPSHOT_ARRAYS,
+    Factor,
+    leading_directions,
+    with_trial_shrunk,
+)
 from sdmd_cli.core.stream.history import History, HistoryLog
-from sdmd_cli.core.stream.storage import Block
+from sdmd_cli.core.stream.storage import Block, MemoryStorage
 from sdmd_cli.core.tiles import single_threaded_blas
 from sdmd_cli.errors import SdmdError
 
 # Directions held beyond max_rank: two conjugate pairs. See `leading_directions`.
 DIRECTIONS_ON_TRIAL = 4
 DEFAULT_MAX_RANK = 64
-UPDATES_BETWEEN_CHECKS = 32
-ORTHOGONALITY_AT_CHECKS, ORTHOGONALITY_BETWEEN_CHECKS = 1e-11, 1e-10
 # A first direction this much stronger than all others together is taken off a block beforehand.
 DOMINANT_MEAN = 3.0
 
@@ -40,19 +52,48 @@ class Engine:
 
     def absorb(self, block: Block, linked: Array, times: Array | None = None) -> None:
         """Add a (b, n) block, which may be overwritten; linked[i] pairs snapshot i with i − 1."""
-        factor = self.factor
+        factor, is_tall = self.factor, len(block) > tall.MAX_BLOCK_SIZE
         with single_threaded_blas(), self._undone_on_error():
-            coordinates, compression = self.basis.extend(
-                block,
-                factor.precision,
-                lambda coordinates: self._compression(factor.pod_with(coordinates, linked)),
-                self._offset(),
-            )
-            factor.add(coordinates, linked, compression)
+            kept, lost, compression = (self._add_tall if is_tall else self._add)(block, linked)
             if self.log:
+                if compression:
+                    self.log.turn(compression.rotation, factor.size)
                 times = np.full(len(block), np.nan) if times is None else times
-                self.log.add(coordinates, linked, times, np.zeros(len(block)))
-            self._finish_update(compression)
+                self.log.add(kept, linked, times, lost)
+            self._finish_update()
+
+    def _add(self, block: Block, linked: Array) -> tuple[Array, Array, Compression | None]:
+        coordinates, compression = self.basis.extend(
+            block,
+            self.factor.precision,
+            lambda coordinates: self._compression(self.factor.pod_with(coordinates, linked)),
+            self._offset(),
+        )
+        return *self.factor.add(coordinates, linked, compression), compression
+
+    def _add_tall(self, block: Array, linked: Array) -> tuple[Array, Array, Compression]:
+        """For one worker, with the basis in memory, and without forgetting."""
+        factor, storage = self.factor, self.basis.storage
+        assert isinstance(storage, MemoryStorage) and not factor.half_life
+        block, rows = (each.astype(factor.rows.dtype, copy=False) for each in (block, storage.rows))
+        most = self.max_rank and self.max_rank + DIRECTIONS_ON_TRIAL
+        with np.errstate(all="ignore"):
+            norms = row_norms(block)
+        pod = tall.pod_of(factor.pod @ rows, block, norms, factor.precision, most and most + 1)
+        size, strengths = min(pod.rank, most or pod.rank), pod.strengths[: pod.rank]
+        if self.max_rank and size < pod.rank:
+            strengths = with_trial_shrunk(strengths, self.max_rank, size)
+        compression = Compression(rows @ pod.directions, strengths)
+        storage.resize(size)
+        storage.rows[...], self.basis.n_doubtful = adjoint(pod.directions[:, :size]), 0
+        factor.compress(compression)
+        kept, lost = block @ pod.directions[:, :size], np.zeros(len(block))
+        if size < pod.rank and pod.is_rough:
+            lost = np.maximum(norms**2 - row_norms(kept) ** 2, 0)
+        elif size < pod.rank:  # the difference would lose its digits
+            lost = row_norms(block @ pod.directions[:, size : pod.rank]) ** 2
+        factor.add_turned(kept, linked, lost)
+        return kept, lost, compression
 
     def merge(
         self, other_basis: Block, other: Factor, adjacent: bool, history: History | None = None
@@ -65,6 +106,8 @@ class Engine:
         blocks = other.rows[:, 1:].reshape(len(other.rows) * (other.delays + 2), other.size)
         strengths = np.maximum(row_norms(np.vstack([snapshots, blocks]).T), SMALLEST_NORM)
 
+        rounding = SINGLE_PRECISION if is_single(self.basis.storage.dtype) else ARITHMETIC_PRECISION
+
         def compression_for(coordinates: Array) -> Compression | None:
             ours = widen(self.factor.pod, coordinates.shape[1])
             return self._compression(np.vstack([ours, (other.pod / strengths) @ coordinates]))
@@ -73,7 +116,7 @@ class Engine:
             coordinates, compression = np.zeros((0, self.basis.size)), None
             if other.size:
                 coordinates, compression = self.basis.extend(
-                    other_basis, ARITHMETIC_PRECISION, compression_for, scales=strengths
+                    other_basis, rounding, compression_for, scales=strengths
                 )
             other = other.copy()
             other.change_basis(coordinates / strengths[:, None])
@@ -86,7 +129,9 @@ class Engine:
             self.factor.append(other, adjacent)
             if compression:
                 self.factor.compress(compression)
-            self._finish_update(compression)
+                if self.log:
+                    self.log.turn(compression.rotation, self.factor.size)
+            self._finish_update()
 
     @contextlib.contextmanager
     def _undone_on_error(self) -> Iterator[None]:
@@ -113,15 +158,15 @@ class Engine:
         agreed: complex = self.basis.team.agree([offset])[0].item()
         return agreed
 
-    def _finish_update(self, compression: Compression | None) -> None:
-        factor = self.factor
-        if self.log and compression:
-            self.log.turn(compression.rotation, factor.size)
+    def _finish_update(self) -> None:
+        factor, limits = self.factor, self.basis.limits
         factor.n_updates += 1
-        is_due = factor.n_updates % UPDATES_BETWEEN_CHECKS == 0
+        is_due = factor.n_updates % limits.updates_between_checks == 0
         if is_due or self.basis.n_doubtful:
             first = 0 if is_due else self.basis.size - self.basis.n_doubtful
-            tolerance = ORTHOGONALITY_AT_CHECKS if is_due else ORTHOGONALITY_BETWEEN_CHECKS
+            tolerance = (
+                limits.orthogonality_at_checks if is_due else limits.orthogonality_between_checks
+            )
             correction = self.basis.restore_orthonormality(tolerance, first)
             if correction is not None:
                 factor.change_basis(correction)

@@ -5,7 +5,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from sdmd_cli.core.arrays import Array, energy, row_norms, triangular_factor, widen
+from sdmd_cli.core.arrays import (
+    GRAM_RANGE,
+    Array,
+    adjoint,
+    energy,
+    row_norms,
+    singular_pairs_by_gram,
+    triangular_factor,
+    widen,
+)
 from sdmd_cli.core.stream.basis import Compression
 
 # The arrays whose rows are snapshots in the basis, and which turn with it.
@@ -70,27 +79,41 @@ class Factor:
             coordinates = coordinates * self._fading(pairs_later)[:, None]
         return np.vstack([old, coordinates])
 
-    def add(self, coordinates: Array, linked: Array, compression: Compression | None) -> None:
-        """Add a block, then compress. linked[i] says that snapshot i follows the one before."""
-        window = self.delays + 1
-        pod = self.pod if compression else self.pod_with(coordinates, linked)
-        self.widen(coordinates.shape[1])
-        run_lengths = self._run_lengths(linked)
+    def add(
+        self, coordinates: Array, linked: Array, compression: Compression | None
+    ) -> tuple[Array, Array]:
+        """Add a block, then compress. linked[i] says that snapshot i follows the one before.
+
+        Returns the coordinates that are kept, and the energy that each snapshot has lost.
+        """
+        lost = np.zeros(len(coordinates))
+        if compression:
+            # Turning the old rows first spares widening them.
+            self.compress(compression._replace(rotation=compression.rotation[: self.size]))
+            coordinates, dropped = np.hsplit(coordinates @ compression.rotation, [self.size])
+            lost = row_norms(dropped) ** 2
+        else:
+            pod = self.pod_with(coordinates, linked)
+            self.widen(coordinates.shape[1])
+            self.pod = pod
+        self.add_turned(coordinates, linked, lost)
+        return coordinates, lost
+
+    def add_turned(self, coordinates: Array, linked: Array, lost: Array) -> None:
+        """Add a block that is in the present basis, and that `pod` counts already."""
+        window, run_lengths = self.delays + 1, self._run_lengths(linked)
         if self.n_snapshots == len(self.head) < window:
             unbroken = run_lengths == self.n_snapshots + 1 + np.arange(len(linked))
             self.head = np.vstack([self.head, coordinates[unbroken]])[:window]
-        self._pair_up(coordinates, run_lengths)
+        self._pair_up(coordinates, run_lengths, lost)
         self.n_snapshots += len(coordinates)
-        if compression:
-            self.compress(compression)
-        else:
-            self.pod = pod
 
     def append(self, other: "Factor", adjacent: bool) -> None:
         """Add a later record in the same basis; if `adjacent`, also the pairs across the join."""
         whole = other.n_snapshots == len(other.head)
         if adjacent:
-            self._pair_up(other.head, self._run_lengths(np.ones(len(other.head), bool)))
+            count = len(other.head)
+            self._pair_up(other.head, self._run_lengths(np.ones(count, bool)), np.zeros(count))
             if self.n_snapshots == len(self.head):
                 self.head = np.vstack([self.head, other.head])[: self.delays + 1]
         elif not self.n_snapshots:
@@ -129,7 +152,7 @@ class Factor:
     def shrink(self) -> None:
         """Bound the height of the stacked square roots."""
         self.rows, self.pod = (
-            triangular_factor(root) if 2 * len(root) > 3 * root.shape[1] + 8 else root
+            _shortened(root) if 2 * len(root) > 3 * root.shape[1] + 8 else root
             for root in (self.rows, self.pod)
         )
 
@@ -143,17 +166,22 @@ class Factor:
         lengths: Array = positions - run_starts + 1
         return lengths
 
-    def _pair_up(self, coordinates: Array, run_lengths: Array) -> None:
+    def _pair_up(self, coordinates: Array, run_lengths: Array, lost: Array) -> None:
         """Add a row for every pair that ends in these snapshots, and move the tail on."""
         window = self.delays + 1
         chain = np.vstack([self.tail, coordinates])
-        chain_lost = np.concatenate([self.tail_lost, np.zeros(len(coordinates))])
+        chain_lost = np.concatenate([self.tail_lost, lost])
         ends = len(self.tail) + np.flatnonzero(run_lengths > window)
         members = ends[:, None] + np.arange(-window, 1)
         if len(ends):
             fading, old_fading = self._fading(np.arange(len(ends))[::-1]), self._fading(len(ends))
-            new = np.hstack([np.ones((len(ends), 1)), chain[members].reshape(len(ends), -1)])
-            self.rows = np.vstack([self.rows * old_fading, new * fading[:, None]])
+            rows = np.empty((len(self.rows) + len(ends), self.rows.shape[1]), chain.dtype)
+            old, new = np.vsplit(rows, [len(self.rows)])
+            old[...], new[:, 0] = self.rows * old_fading, 1
+            new[:, 1:] = chain[members].reshape(len(ends), -1)
+            if self.half_life:
+                new *= fading[:, None]
+            self.rows = rows
             carried = fading**2 @ chain_lost[members[:, :-1]].sum(axis=1)
             self.lost_energy = float(self.lost_energy * old_fading**2 + carried)
             if not self.n_pairs:
@@ -175,6 +203,18 @@ class Factor:
         self.rows = np.hstack([self.rows[:, :1], flat])
 
 
+def _shortened(root: Array) -> Array:
+    """A triangle with the same Gram matrix. Cholesky's is four times as fast for a tall matrix,
+    and keeps ten digits if the columns, each at norm 1, are far from dependent."""
+    if len(root) > max(8 * root.shape[1], 512) and root.shape[1]:
+        gram = adjoint(root) @ root
+        if (norms := np.sqrt(np.diagonal(gram).real)).min() > 1e-100:
+            values = np.linalg.eigvalsh(gram / norms / norms[:, None])
+            if values[0] * GRAM_RANGE**2 > values[-1]:
+                return np.ascontiguousarray(adjoint(np.linalg.cholesky(gram)))
+    return triangular_factor(root)
+
+
 def _times(blocks: Array, matrix: Array) -> Array:
     """blocks @ matrix as one product."""
     flat = blocks.reshape(blocks.shape[0] * blocks.shape[1], blocks.shape[2])
@@ -193,10 +233,17 @@ def leading_directions(pod: Array, keep: int, on_trial: int = 0) -> Compression 
     size = keep + on_trial
     if pod.shape[1] <= size:
         return None
-    strengths, right = np.diagonal(pod).real, np.eye(pod.shape[1], dtype=pod.dtype)
+    strengths, rotation = np.diagonal(pod).real, np.eye(pod.shape[1], dtype=pod.dtype)
     # Right after a compression, `pod` is its own SVD.
     if not np.array_equal(pod, np.diag(np.sort(np.abs(strengths))[::-1])):
-        _, strengths, right = np.linalg.svd(pod, full_matrices=len(pod) < pod.shape[1])
-    strengths = widen(strengths, pod.shape[1])
-    strengths[keep:size] = np.sqrt(strengths[keep:size] ** 2 - strengths[size] ** 2)
-    return Compression(np.ascontiguousarray(right.conj().T), strengths[:size])
+        if not (found := singular_pairs_by_gram(adjoint(pod) @ pod, size + 1)):
+            _, strengths, right = np.linalg.svd(pod, full_matrices=len(pod) < pod.shape[1])
+            found = widen(strengths, pod.shape[1]), np.ascontiguousarray(adjoint(right))
+        strengths, rotation = found
+    return Compression(rotation, with_trial_shrunk(strengths, keep, size))
+
+
+def with_trial_shrunk(strengths: Array, keep: int, size: int) -> Array:
+    """The first `size` strengths, those beyond `keep` shrunk by the first that is dropped."""
+    shrunk = np.sqrt(strengths[keep:size] ** 2 - strengths[size] ** 2)
+    return np.append(strengths[:keep], shrunk)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Self
 
 from sdmd_cli.console import Console, bytes_text
+from sdmd_cli.core.arrays import is_single
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.resources.plan import Plan, Resources
@@ -99,6 +100,7 @@ def require_room(
 
     certain = plan.capacity if settings.max_rank else min(held + plan.block_size, plan.capacity)
     ways = "Make room, or use another -o or --scratch" + ", or a lower --max-rank" * (not held)
+    ways += " or --precision single" * (not held and not is_single(contents.dtype))
     if plan.panels and (lack := shortage(certain)):
         error = SdmdError(f"with its basis on disk, this run needs {lack}. {ways}")
         error.on_all_workers = True

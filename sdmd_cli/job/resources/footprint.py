@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from sdmd_cli.core.stream.tall import MAX_BLOCK_SIZE
 from sdmd_cli.core.tiles import TILE_WIDTH
 from sdmd_cli.sources.protocol import ReadCost
 
@@ -24,6 +25,7 @@ class Footprint:
     n_points: int  # of one worker
     n_snapshots: int | None
     itemsize: int
+    small_itemsize: int  # the small algebra is in double precision
     delays: int
     is_weighted: bool
     threads: int
@@ -57,14 +59,16 @@ class Footprint:
         return self.n_points * self.cost.window_bytes_per_value
 
     def _either_way(self, k: int, b: int) -> int:
-        columns = (self.delays + 2) * (k + b) + 1
+        # A tall block adds no more directions than there are points.
+        added = min(b, self.n_points) if b > MAX_BLOCK_SIZE else b
+        columns = (self.delays + 2) * (k if b > MAX_BLOCK_SIZE else k + b) + 1
         rows = min(3 * columns // 2, self.n_snapshots or 2 * columns) + b
-        tile = 2 * (k + b) * min(TILE_WIDTH, self.n_points) * self.itemsize
+        tile = 2 * (k + added) * min(TILE_WIDTH, self.n_points) * self.itemsize
         piece = min(MODE_PIECE_BYTES, 36 * k * self.n_points)
         return (
             self.taken
             + UNCOUNTED_BYTES
-            + 7 * rows * columns * self.itemsize
+            + (7 * rows * columns + 4 * b * added) * self.small_itemsize
             + self.threads * (BYTES_PER_THREAD + max(tile, piece) + self.cost.bytes_per_thread)
             + self.cost.fixed_bytes
         )

@@ -6,7 +6,10 @@ from dataclasses import replace
 from math import gcd
 
 from sdmd_cli.console import bytes_text
+from sdmd_cli.core.arrays import is_single, working_dtype
+from sdmd_cli.core.stream import tall
 from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL, default_block_size
+from sdmd_cli.core.stream.tall import MAX_BLOCK_SIZE
 from sdmd_cli.core.team import Team
 from sdmd_cli.core.tiles import TILE_WIDTH
 from sdmd_cli.errors import SdmdError
@@ -24,8 +27,6 @@ from sdmd_cli.notes import Caution, Note
 from sdmd_cli.sources.grain import Grain, Pieces
 from sdmd_cli.sources.protocol import Contents, ReadCost, Source
 
-# The small algebra grows with the cube of the block size, and larger blocks gain nothing.
-MAX_BLOCK_SIZE = 512
 # Below this, turning the basis at every block costs more than keeping it on disk.
 USEFUL_BLOCK_SIZE = 16
 # On disk, every block reads the basis twice and writes it once, so blocks are larger.
@@ -63,9 +64,16 @@ class Planner:
             self._budget, self._origin = resources.memory, "--memory"
         self._usable = int(self._budget * USABLE_FRACTION)
         self._asked = resources.block_size
+        # Only a plain run on few points has the update for larger blocks.
+        is_plain = team.size == 1 and resources.basis != "disk" and not settings.half_life
+        is_small = is_plain and contents.n_points <= tall.MAX_POINTS
+        self._longest = tall.MAX_TALL_BLOCK_SIZE if is_small else MAX_BLOCK_SIZE
         if source and self._asked:
-            self._asked = min(self._asked, MAX_BLOCK_SIZE)
+            self._asked = min(self._asked, self._longest)
         self._usual_block = self._asked or default_block_size(settings.max_rank)
+        if is_small and source and not self._asked:
+            size = tall.tall_block_size(contents.n_points, contents.n_snapshots or 0)
+            self._usual_block = size or self._usual_block
         self._cost = source.cost(self._usual_block) if source else ReadCost()
         per_thread = BYTES_PER_THREAD + MODE_PIECE_BYTES + self._cost.bytes_per_thread
         affordable = max(int(THREADS_FRACTION * self._budget / per_thread), 1)
@@ -74,6 +82,7 @@ class Planner:
             n_points,
             contents.n_snapshots,
             contents.dtype.itemsize,
+            working_dtype(contents.dtype).itemsize,
             settings.delays,
             settings.is_weighted,
             min(threads, max(n_points // TILE_WIDTH, 2)),
@@ -111,11 +120,13 @@ class Planner:
         return replace(plan, fallback=None)
 
     def _own_plan(self, earlier: int | None, where: str | None) -> Plan:
-        given = self._asked or earlier
+        given = self._asked or (earlier and min(earlier, self._longest))
         kinds = {
             "memory": (self._in_memory, self._usual_block, self._memory_plan),
             "disk": (self._on_disk, LARGER_ON_DISK * self._usual_block, self._disk_plan),
         }
+        # With so few points, the disk would save nothing.
+        where = "memory" if self._longest > MAX_BLOCK_SIZE else where
         choices = [choice for kind, choice in kinds.items() if where in (None, kind)]
         for least in [self._asked] if self._asked else [USEFUL_BLOCK_SIZE, 1]:
             for needed, usual, make in choices:
@@ -243,6 +254,8 @@ class Planner:
             ways.append("a smaller --block-size")
         if not self._held:
             ways += ["a lower --max-rank"] + ["fewer --delays"] * bool(settings.delays)
+        if not (self._held or is_single(self._contents.dtype)):
+            ways.append("--precision single")
         if 3 * cost.loaded_bytes > needed:
             ways = [
                 f"more --memory, as {bytes_text(cost.loaded_bytes)} of the input is loaded whole",

@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from sdmd_cli.core.arrays import Array
+from sdmd_cli.core.arrays import Array, is_single
 from sdmd_cli.core.team import Team
 from sdmd_cli.sources.formats.table import directory_format
 
@@ -54,11 +54,11 @@ def _stamp_within(directory: str) -> int | None:
 def digest(snapshot: Array, first_point: int) -> int:
     """A 64-bit sum over the values and their places. Unlike a library's hash, the shares of any
     number of workers add up to the same digest."""
-    words = snapshot.view(np.uint64)
-    first_word = first_point * snapshot.itemsize // 8
+    words = snapshot.view(np.uint32 if is_single(snapshot.dtype) else np.uint64)
+    first_word = first_point * snapshot.itemsize // words.itemsize
     total = 0
     for start in range(0, len(words), _WORDS_AT_ONCE):
-        part = words[start : start + _WORDS_AT_ONCE]
+        part = words[start : start + _WORDS_AT_ONCE].astype(np.uint64, copy=False)
         odd = 2 * (first_word + start) + 1
         mixed = part >> np.uint64(32)
         mixed ^= part

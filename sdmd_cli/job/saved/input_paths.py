@@ -67,7 +67,8 @@ def with_inputs(reading: ReadOptions, inputs: tuple[str, ...]) -> ReadOptions:
         if reading.is_stream:
             return replace(reading, inputs=inputs)
         kept = {
-            name: getattr(reading, name) for name in ("start", "stop", "step", "select", "pairs")
+            name: getattr(reading, name)
+            for name in ("start", "stop", "step", "select", "pairs", "precision")
         }
         return ReadOptions(inputs, **kept)
     if any(Input.parse(text).dataset for text in inputs):

@@ -5,6 +5,9 @@ import json
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+import numpy as np
+
+from sdmd_cli.core.arrays import working_dtype
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.solving import SolveOptions
 from sdmd_cli.sources.protocol import ArchivePosition, Contents, Field, ReadOptions
@@ -137,16 +140,21 @@ class RunRecord:
 
     def empty_factor(self, contents: Contents) -> Factor:
         return Factor.empty(
-            contents.dtype,
+            working_dtype(contents.dtype),
             delays=self.settings.delays,
             half_life=self.settings.half_life,
             precision=contents.precision,
             n_points=self.n_points,
         )
 
+    def basis_dtype(self, factor: Factor) -> np.dtype[Any]:
+        return working_dtype(factor.rows.dtype, self.settings.reading.precision)
+
     def contents_held(self, factor: Factor, label: str) -> Contents:
         """What the checkpoint itself holds, for when no source is read."""
-        return Contents(label, self.fields, factor.rows.dtype, factor.precision, factor.n_snapshots)
+        return Contents(
+            label, self.fields, self.basis_dtype(factor), factor.precision, factor.n_snapshots
+        )
 
     def number_in_archive(self, snapshot: int) -> int:
         """The number by which --start, --stop and messages know the run's n-th snapshot."""

@@ -107,7 +107,7 @@ def require_same_archive(
     before, now = list(record.shapes.values()), [field.shape for field in contents.fields]
     if before != now:
         raise refuse(f"its snapshots have the shape {now[0] if len(now) == 1 else now}")
-    if contents.dtype != factor.rows.dtype:
+    if contents.dtype.kind != factor.rows.dtype.kind:
         raise refuse(f"its values are {'real' if factor.rows.dtype.kind == 'c' else 'complex'}")
     if contents.n_snapshots is not None and contents.n_snapshots < done:
         stop = record.settings.reading.stop

@@ -81,7 +81,7 @@ _FIELD = _object(
 _READING = _object(
     ReadOptions, "inputs", "datasets", "time_axis", "trajectory_axis", "times", "start", "stop",
     "step", "select", "pairs", "trajectories", "skip_gaps", "raw", "shape", "dt_is_given",
-    "may_be_uneven", "accept_fill",
+    "may_be_uneven", "accept_fill", "precision",
 )
 _SETTINGS = _object(
     Settings, "max_rank", "delays", "half_life", "mask", "weights", "scale", "missing",

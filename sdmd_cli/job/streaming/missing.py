@@ -168,6 +168,8 @@ def not_finite(
     return SdmdError(
         f"{label} has infinity {where}; end the record before it with --stop, or leave the "
         "points out with --mask"
+        + "; or if they are only beyond 3e38, use --precision double"
+        * source.contents.loses_digits
     )
 
 

@@ -83,7 +83,7 @@ class RunState:
     @classmethod
     def load(cls, checkpoint: Checkpoint, record: RunRecord, plan: Plan, site: Site) -> Self:
         factor, team = checkpoint.factor, site.team
-        store = new_store(record.n_points, factor.rows.dtype, plan, site)
+        store = new_store(record.n_points, record.basis_dtype(factor), plan, site)
         store.load(checkpoint)
         return cls(
             record,
