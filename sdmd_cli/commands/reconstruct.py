@@ -10,7 +10,7 @@ from sdmd_cli.errors import UsageError
 
 @click.command("reconstruct", cls=shared.SectionedCommand)
 @shared.result
-@shared.output_file("FILE.h5")
+@shared.output_file("FILE.h5|FILE.nc")
 @shared.general("--start", **shared.count(0), help="First snapshot; the run's first is 0.")
 @shared.general("--stop", **shared.count(0), help="Snapshot before which to end.")
 @shared.general(

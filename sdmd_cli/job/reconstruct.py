@@ -14,7 +14,7 @@ from sdmd_cli.core.solve import evolution as core
 from sdmd_cli.core.solve.evolution import Evolution
 from sdmd_cli.errors import HistoryError, SdmdError, UsageError
 from sdmd_cli.job.saved.numbering import counted_times
-from sdmd_cli.job.saved.outputs import checked_modes, claimed_files, is_netcdf, refuse_other_formats
+from sdmd_cli.job.saved.outputs import checked_modes, claimed_files, is_netcdf, names_another_format
 from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.saved.result import StoredResult
 from sdmd_cli.job.snapshot_files import snapshots_in_hdf5, snapshots_in_netcdf
@@ -57,7 +57,8 @@ def reconstruct(
 ) -> None:
     """x_t = offset + Σ c_j(t) · mode_j, from the first snapshot, the last or --from."""
     record, solution = result.record, result.solution
-    refuse_other_formats(output, "reconstruct", [".h5", ".nc"])
+    if names_another_format(output, [".h5", ".nc"]):
+        console.warn(f"{output} is written as HDF5, whatever its name; .nc would give NetCDF")
     if "time" in record.shapes:
         raise SdmdError("the field is named time, which is the name of the output's times")
     chosen = np.arange(solution.rank)

@@ -276,7 +276,7 @@ def on_a_terminal(*options):
 
 def test_terminal_gets_a_table_and_a_bar():
     shown = on_a_terminal()
-    assert "mode  frequency" in shown
+    assert "frequency     period  growth_rate" in shown
     assert "snapshots/s" in shown
 
 

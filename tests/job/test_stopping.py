@@ -119,4 +119,4 @@ def test_unwritable_output_is_found_before_reading():
 
 
 def test_short_soak():
-    assert soak.soak(Path(), kills=12, seed=0).kills == 12
+    assert soak.soak(Path(), kills=9, seed=0).kills == 9

@@ -47,7 +47,7 @@ def test_forms_of_the_tones():
     for line, row in zip(lines, tones()["tones"], strict=True):
         assert line.split(",") == [str(row[name]) for name in header.split(",")]
         assert row["period"] * row["frequency"] == pytest.approx(1)
-    assert "9.6" in sdmd("tones", "--format", "table").stdout.splitlines()[2]
+    assert "9.6" in sdmd("tones", "--format", "table").stdout.splitlines()[-2]
     assert len(tones("--fmin", 0.2)["tones"]) == len(tones("--top", 1)["tones"]) == 1
     (finding,) = tones("--window", "20:", "--dt", 2)["findings"]
     assert finding["command"] == "sdmd resume 'a b.sdmd' --method opt --window 20: --dt 2.0"

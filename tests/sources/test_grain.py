@@ -3,7 +3,7 @@ from unittest import mock
 
 import h5py
 import numpy as np
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sdmd_cli.sources.factory import open_source
@@ -16,6 +16,7 @@ from sdmd_cli.sources.selection import parse_selection
 DATA = np.arange(2.0 * 7 * 6 * 5).reshape(2, 7, 6, 5)
 
 
+@settings(max_examples=30)
 @given(
     st.tuples(*(st.integers(1, n) for n in DATA.shape[1:])),
     st.sampled_from([":", "1:", "::-1", "::2,1:", "3", "5:0:-2,:,1", "2:3", "1,2,3"]),

@@ -233,7 +233,7 @@ def test_follow_takes_numbered_files_and_refuses_a_pvd():
     source = open_source(ReadOptions(("out",), ("p",)), follow=True, idle_timeout=0.05)
     out = np.empty((STEPS, 6))
     assert source.read(range(STEPS), range(6), out) == STEPS and np.array_equal(out, wave(6))
-    with pytest.raises(SdmdError, match=r"--follow cannot tell when a step of out/run.pvd"):
+    with pytest.raises(SdmdError, match=r"--follow cannot tell which snapshots of out/run.pvd"):
         open_source(ReadOptions((pvd(files),), ("p",)), follow=True)
 
 

@@ -89,7 +89,7 @@ def test_the_name_of_another_format_is_refused():
     np.save("a.npy", WAVE)
     sdmd("run", "a.npy", "-q")
     refused("export", "-o", "m.mat", says=[".mat", ".xdmf or .vtu or .nc"], status=2)
-    refused("reconstruct", "-o", "r.npy", says=".h5 or .nc", status=2)
+    assert "is written as HDF5" in sdmd("reconstruct", "-o", "r.npy").stderr
     sdmd("export", "-o", "modes.v2")
     assert "<Xdmf" in Path("modes.v2").read_text()
 

@@ -57,14 +57,16 @@ def is_netcdf(output: Path) -> bool:
     return output.suffix.lower() in NETCDF_SUFFIXES
 
 
+def names_another_format(output: Path, written: Sequence[str]) -> bool:
+    suffix = output.suffix.lower()
+    return suffix in DATA_SUFFIXES and SAME_FORMAT.get(suffix, suffix) not in written
+
+
 def refuse_other_formats(output: Path, command: str, written: Sequence[str]) -> None:
     """A file is not written in one format under the name of another."""
-    suffix = output.suffix.lower()
-    if suffix in DATA_SUFFIXES and SAME_FORMAT.get(suffix, suffix) not in written:
-        hint = "; modes.h5 in the result has them in HDF5" * (
-            SAME_FORMAT.get(suffix, suffix) == ".h5"
-        )
+    if names_another_format(output, written):
+        hint = "; modes.h5 has them in HDF5" * (not names_another_format(output, [".h5"]))
         raise UsageError(
-            f"{output}: {command} does not write {suffix} files; end the name in "
+            f"{output}: {command} does not write {output.suffix} files; end the name in "
             f"{' or '.join(written)}{hint}"
         )
