@@ -4,16 +4,12 @@ from math import prod
 
 import numpy as np
 
-from sdmd_cli.core.arrays import Array
+from sdmd_cli.cells import structured_mesh
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.geometry import Geometry, Mesh
 from sdmd_cli.storage.grids import Axis, Grid
 from sdmd_cli.storage.vtu_export import MeshArray
 from sdmd_cli.storage.xdmf_export import cartesian_places
-
-_CELL_TYPES = (1, 3, 9, 12)  # VTK's vertex, line, quadrilateral and hexahedron
-# The corners of those, as steps along the last axis, the one before it and the first.
-_CORNERS = np.array([(x, y, z) for z in (0, 1) for x, y in [(0, 0), (1, 0), (1, 1), (0, 1)]])
 
 
 def on_grid(name: str, shape: tuple[int, ...], geometry: Geometry) -> tuple[Mesh, list[MeshArray]]:
@@ -34,15 +30,4 @@ def _mesh(space: tuple[Axis, ...]) -> Mesh:
     along = np.ix_(*(axis.positions() for axis in axes))
     for place, positions in zip(cartesian_places(axes), along, strict=True):
         points[..., place] = positions
-    firsts = np.arange(prod(shape)).reshape(shape)[tuple(slice(max(n - 1, 1)) for n in shape)]
-    steps = _CORNERS[: 2 ** len(space)] @ [1, shape[2], shape[2] * shape[1]]
-    cells = firsts.reshape(-1, 1) + steps
-    if len(space) == 3 and np.linalg.det(_edges(points.reshape(-1, 3)[cells[0]])) < 0:
-        cells = np.roll(cells, 4, axis=1)  # they would be inside out
-    offsets = np.arange(len(cells) + 1) * len(steps)
-    types = np.full(len(cells), _CELL_TYPES[len(space)], np.uint8)
-    return Mesh(points.reshape(-1, 3), cells.ravel(), offsets, types, "Node")
-
-
-def _edges(corners: Array) -> Array:
-    return np.asarray(corners[[1, 3, 4]] - corners[0])
+    return structured_mesh(points, "Node")

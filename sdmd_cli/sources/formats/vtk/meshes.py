@@ -1,9 +1,11 @@
 """The mesh that a geometry stands for, and the sizes of its cells."""
 
+import contextlib
 from itertools import accumulate
 from math import prod
 from operator import mul
 from pathlib import Path
+from typing import cast
 from weakref import WeakKeyDictionary
 from xml.etree import ElementTree
 
@@ -13,6 +15,7 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.geometry import Mesh, VtkMesh, XdmfMesh, vtk_mesh_in
 from sdmd_cli.sources.formats.vtk import worker
+from sdmd_cli.sources.formats.xdmf.cells import read_mesh
 from sdmd_cli.sources.protocol import Field
 
 # Weights are asked for a range of points at a time.
@@ -21,8 +24,15 @@ _sizes: WeakKeyDictionary[VtkMesh | XdmfMesh, Array] = WeakKeyDictionary()
 
 def mesh_of(source: VtkMesh | XdmfMesh) -> Mesh:
     """Read from the input again. It is the whole mesh, even if `source.is_cut`."""
-    mesh: Mesh = worker.call(_require_there(source), "mesh", source)
-    return mesh
+    name = _require_there(source)
+    if isinstance(source, VtkMesh):
+        return cast(Mesh, worker.call(name, "mesh", source))
+    try:
+        return read_mesh(source)
+    except SdmdError:
+        with contextlib.suppress(SdmdError):  # VTK also evaluates XDMF's functions
+            return cast(Mesh, worker.call(name, "mesh", source))
+        raise
 
 
 def cell_sizes(field: Field) -> Array:
@@ -46,8 +56,8 @@ def components_on(size: int, name: str, shape: tuple[int, ...]) -> int:
     """The values that a field has at each of a mesh's `size` nodes or cells."""
     if size not in accumulate(shape, mul, initial=1):
         raise SdmdError(
-            f"{name} has shape {shape}, which does not fit the {size:,} nodes or cells that VTK "
-            "finds in its mesh; give any weights in a file, and export to .xdmf"
+            f"{name} has shape {shape}, which does not fit the {size:,} nodes or cells "
+            "of its mesh; give any weights in a file, and export to .xdmf"
         )
     return prod(shape) // size
 
