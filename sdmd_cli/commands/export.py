@@ -5,17 +5,19 @@ from typing import Any
 import click
 
 from sdmd_cli.commands import options as shared
+from sdmd_cli.commands.plot import points
 
 
 @click.command("export", cls=shared.SectionedCommand)
 @shared.result
-@shared.output_file("FILE.xdmf|vtu")
+@shared.output_file("FILE.xdmf|vtu|nc")
 @shared.general("--top", **shared.count(1), help="Only the N leading modes. [default: all]")
 @shared.modes
+@points
 @shared.grid_shape
 @shared.messages
 def command(**options: Any) -> None:
-    """Write the modes as XDMF or VTU, for ParaView.
+    """Write the modes for ParaView (XDMF, VTU) or xarray (NetCDF).
 
     Gives each mode's real part, imaginary part and magnitude, on the input's mesh or grid. For
     the meshes of OpenFOAM, EnSight, Exodus, Nek5000 and VTK files, name a .vtu file. XDMF's values
@@ -25,6 +27,7 @@ def command(**options: Any) -> None:
     \b
       sdmd export data.sdmd -o modes.xdmf --top 5
       sdmd export case.sdmd -o modes.vtu
+      sdmd export U.sdmd -o modes.nc --points points.npy
     """
     from sdmd_cli.job.export import export
     from sdmd_cli.job.mode_sets import open_modes

@@ -1,39 +1,77 @@
 """sdmd plot"""
 
+from dataclasses import fields
 from typing import Any
 
 import click
 
 from sdmd_cli.commands import options as shared
 
+PARTS = ("real", "imag", "magnitude", "phase")
+
+points = shared.general(
+    "--points",
+    type=shared.LOCATION,
+    metavar="FILE[:DATASET]",
+    help="Where the values lie: a row of x, y or of x, y, z for each point.",
+)
+
+
+def _parts(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> Any:
+    words = [word.strip().lower() for text in texts for word in text.split(",")]
+    for word in words:
+        if word not in PARTS:
+            raise click.BadParameter(f"{word!r}: give one or more of {', '.join(PARTS)}")
+    return tuple(dict.fromkeys(words))
+
 
 @click.command("plot", cls=shared.SectionedCommand)
 @shared.result
-@shared.output_file("FILE.png")
 @shared.general(
-    "--top", **shared.count(1), default=4, help="Show the N leading modes. [default: 4]"
+    "-o",
+    "--output",
+    type=shared.PATH,
+    metavar="FILE.png|pdf|svg|gif",
+    help="File to write. [default: RESULT's stem plus .png]",
 )
+@shared.overwrite
+@shared.general("--top", **shared.count(1), help="Show the N leading modes. [default: 4]")
 @shared.modes
+@shared.general(
+    "--show",
+    multiple=True,
+    callback=_parts,
+    metavar="|".join(PARTS),
+    shell_complete=lambda context, option, start: [p for p in PARTS if p.startswith(start)],
+    help="What to draw of a mode. Repeat it, or join several with commas. [default: real]",
+)
+@shared.general("--no-summary", is_flag=True, help="Only the modes, without the top panels.")
+@points
 @shared.grid_shape
 @shared.general(
-    "--dpi", type=click.IntRange(20, 1200), metavar="N", default=200, help="Resolution."
+    "--dpi",
+    type=click.IntRange(20, 1200),
+    metavar="N",
+    help="Resolution. [default: 200, and 120 for a GIF]",
 )
 @shared.messages
 def command(**options: Any) -> None:
     """Draw eigenvalues, spectrum, singular values and modes.
 
-    Writes PNG, PDF or SVG, by the file's name, and needs no display. RESULT is by default the
-    newest *.sdmd here, and can be a file of sdmd spod. For another rank or method, first run sdmd
-    resume RESULT --rank R.
+    Writes PNG, PDF or SVG, by the file's name, and needs no display. A GIF shows one mode over a
+    period, by default the leading one that oscillates. RESULT is by default the newest *.sdmd
+    here, and can be a file of sdmd spod. For another rank or method, first run sdmd resume RESULT
+    --rank R.
 
     \b
-      sdmd plot -o modes.png
-      sdmd plot data.sdmd -o figure.pdf --modes 1,3
+      sdmd plot
+      sdmd plot data.sdmd -o figure.pdf --modes 1,3 --no-summary
+      sdmd plot U.sdmd --points points.npy --show magnitude,phase
+      sdmd plot --modes 1 -o shedding.gif
     """
     from sdmd_cli.job.mode_sets import open_modes
-    from sdmd_cli.job.plot import plot
+    from sdmd_cli.job.plot import Request, plot
 
     console = shared.console_from(options)
-    modes = open_modes(options, console)
-    plot(modes, options["output"], options["dpi"], options["overwrite"], console)
-    console.say(f"Wrote {options['output']}.")
+    request = Request(**{each.name: options[each.name] for each in fields(Request)})
+    console.say(f"Wrote {plot(open_modes(options, console), request, console)}.")

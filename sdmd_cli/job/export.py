@@ -1,20 +1,24 @@
-"""sdmd export: the modes as files for ParaView."""
+"""sdmd export: the modes as files for ParaView or xarray."""
 
 from dataclasses import replace
 from pathlib import Path
 
 from sdmd_cli.console import Console
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.geometry import Mesh, RectilinearGrid, VtkMesh, XdmfMesh, vtk_mesh_in
+from sdmd_cli.geometry import Geometry, Mesh, RectilinearGrid, VtkMesh, XdmfMesh, vtk_mesh_in
 from sdmd_cli.job.export_netcdf import export_netcdf
 from sdmd_cli.job.mode_sets import ModeSet
+from sdmd_cli.job.placing import is_bare_line
 from sdmd_cli.job.saved.outputs import is_netcdf, refuse_other_formats
 from sdmd_cli.sources.formats.vtk.joining import joined
 from sdmd_cli.sources.formats.vtk.meshes import components_on, mesh_of
 from sdmd_cli.sources.protocol import Field
 from sdmd_cli.storage.grid_mesh import on_grid
+from sdmd_cli.storage.maps.clouds import with_cells
 from sdmd_cli.storage.vtu_export import MeshArray, write_vtu
 from sdmd_cli.storage.xdmf_export import data_file_for, write_xdmf
+
+Placed = tuple[Mesh, list[MeshArray]]
 
 
 def export(modes: ModeSet, output: Path, overwrite: bool, console: Console) -> list[Path]:
@@ -25,28 +29,62 @@ def export(modes: ModeSet, output: Path, overwrite: bool, console: Console) -> l
         with modes.claiming([output], overwrite):
             export_netcdf(modes, output, console)
         return [output]
+    given = _given_meshes(modes)
     if output.suffix.lower() == ".vtu":
         with modes.claiming([output], overwrite):
-            write_vtu(output, *_on_one_mesh(modes.fields), modes.numbers, pieces)
+            write_vtu(output, *_on_one_mesh(modes, given, console), modes.numbers, pieces)
         return [output]
+    fields: list[tuple[str, tuple[int, ...], Geometry | Mesh]] = []
     for field in modes.fields:
-        if isinstance(mesh := field.geometry, VtkMesh) and not mesh.is_cut:
-            advice = f"export to {output.with_suffix('.vtu')}"
-            if mesh.kind != "vtkhdf":
-                raise UsageError(f"XDMF would lose the mesh of {mesh.path}; {advice}")
-            console.note(f"{field.name} is written without its mesh; to have that, {advice}")
-    fields = [(field.name, field.shape, field.geometry) for field in modes.fields]
+        if field.name in given:
+            mesh, arrays = given[field.name]
+            fields += [(each.name, (each.size, each.components), mesh) for each in arrays]
+        else:
+            _say_what_xdmf_loses(field, output, console)
+            fields.append((field.name, field.shape, field.geometry))
     with modes.claiming([output, data_file_for(output)], overwrite):
         write_xdmf(output, fields, modes.numbers, pieces)
     return [output, data_file_for(output)]
 
 
-def _on_one_mesh(fields: tuple[Field, ...]) -> tuple[Mesh, list[MeshArray]]:
+def _say_what_xdmf_loses(field: Field, output: Path, console: Console) -> None:
+    if isinstance(mesh := field.geometry, VtkMesh) and not mesh.is_cut:
+        advice = f"export to {output.with_suffix('.vtu')}"
+        if mesh.kind != "vtkhdf":
+            raise UsageError(f"XDMF would lose the mesh of {mesh.path}; {advice}")
+        console.note(f"{field.name} is written without its mesh; to have that, {advice}")
+    elif not isinstance(field.geometry, XdmfMesh):
+        _warn_of_a_line(field, console)
+
+
+def _warn_of_a_line(field: Field, console: Console) -> None:
+    if is_bare_line(field):
+        console.warn(
+            f"{field.name} has no coordinates, and is written as a line of points at their "
+            "indices; give their positions with --points FILE, or the grid with --shape"
+        )
+
+
+def _given_meshes(modes: ModeSet) -> dict[str, Placed]:
+    """Of the fields that lie on --points."""
+    given = modes.placer.given
+    meshes = {mesh: with_cells(mesh.points) for mesh in {each.mesh for each in given.values()}}
+    found = {}
+    for name, sites in given.items():
+        size, count = sites.mesh.size, sites.components
+        arrays = [MeshArray(name, "Node", size, count)]
+        if sites.components_lead:
+            arrays = [MeshArray(f"{name}{i}", "Node", size, 1) for i in range(count)]
+        found[name] = meshes[sites.mesh], arrays
+    return found
+
+
+def _on_one_mesh(modes: ModeSet, given: dict[str, Placed], console: Console) -> Placed:
     """A file has one mesh, so those of the fields are set side by side."""
     meshes: list[Mesh] = []
     arrays: list[MeshArray] = []
-    for field in fields:
-        mesh, own = _placed(field)
+    for field in modes.fields:
+        mesh, own = given.get(field.name) or _placed(field, console)
         at = next((at for at, other in enumerate(meshes) if _same(mesh, other)), len(meshes))
         meshes[at : at + 1] = [mesh]
         first = sum(replace(other, center=mesh.center).size for other in meshes[:at])
@@ -54,18 +92,19 @@ def _on_one_mesh(fields: tuple[Field, ...]) -> tuple[Mesh, list[MeshArray]]:
     return joined(meshes), arrays
 
 
-def _placed(field: Field) -> tuple[Mesh, list[MeshArray]]:
+def _placed(field: Field, console: Console) -> Placed:
     geometry = field.geometry
     source = geometry if isinstance(geometry, XdmfMesh) else vtk_mesh_in(geometry)
     if isinstance(geometry, RectilinearGrid) and geometry.mesh:
         if geometry.mesh.is_cut or not Path(geometry.mesh.path).exists():
             source = None  # the coordinates will do
     if source is None:
+        _warn_of_a_line(field, console)
         return on_grid(field.name, field.shape, geometry)
     if isinstance(source, VtkMesh) and source.is_cut:
         raise SdmdError(
             f"--select left {field.name} on only a part of its mesh; run with --mask in its "
-            "place, or export the bare values to .xdmf"
+            "place, give --points, or export the bare values to .xdmf"
         )
     mesh = mesh_of(source)
     count = components_on(mesh.size, field.name, field.shape)

@@ -11,6 +11,7 @@ from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.job import labelled
 from sdmd_cli.job.mode_sets import ModeSet
+from sdmd_cli.job.placing import is_bare_line, mesh_source
 from sdmd_cli.job.saved.result import StoredResult
 from sdmd_cli.storage.atomic import replacing
 from sdmd_cli.storage.hdf5_output import new_hdf5, split_by_field, write_columns
@@ -33,9 +34,13 @@ def export_netcdf(modes: ModeSet, output: Path, console: Console) -> None:
         about = labelled.provenance(None, "Spectral POD modes")
     own = " ".join(each.name for each in along[1:])
     small = [part for each in known for part in _in_parts(each, own)]
-    space, large = labelled.Space({each.name for each in along + small}), []
+    space, large = labelled.Space({each.name for each in along + small}, modes.placer), []
     for field in modes.fields:
         dimensions, coordinates = space.place(field, console)
+        if not (coordinates or mesh_source(field)) and is_bare_line(field):
+            console.note(
+                f"{field.name} has no coordinates; if it lies on a mesh, give --points FILE"
+            )
         for part, title in TITLES.items():
             attributes = {
                 "long_name": f"{title} of the mode in {field.name}, of norm 1 over all fields",

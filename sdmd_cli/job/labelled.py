@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli import __version__
+from sdmd_cli.cells import positions_of
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.solution import Solution
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.geometry import RectilinearGrid
+from sdmd_cli.job.placing import Placer, Sites, read_coordinate
 from sdmd_cli.job.saved.record import RunRecord
 from sdmd_cli.labels import CoordinateSource, Dimension
-from sdmd_cli.sources.array_files import read_part
 from sdmd_cli.sources.protocol import Field
 from sdmd_cli.storage.netcdf import Described, legal_name
 from sdmd_cli.units import TimeUnit
@@ -28,24 +29,28 @@ class Space:
     """The dimensions of some fields, and the coordinates along them. Equal ones are shared."""
 
     reserved: set[str]  # names that the caller needs
+    placer: Placer = field(default_factory=Placer)
     coordinates: dict[str, Described] = field(default_factory=dict)
     _dimensions: dict[Any, str] = field(default_factory=dict)
 
     def place(self, each: Field, console: Console) -> tuple[tuple[str, ...], list[str]]:
         """The field's dimensions, and the names of its coordinates other than theirs."""
+        each, sites = self._located(each, console)
         axes = each.geometry.axes if isinstance(each.geometry, RectilinearGrid) else ()
         names: list[str] = []
         for axis, length in enumerate(each.shape):
             along = axes[axis] if len(axes) == len(each.shape) else None
             about = each.labels.dimensions[axis] if each.labels.dimensions else Dimension()
             wanted = about.name or (along.name if along else f"axis{axis}")
-            key = wanted, length, along and along.values, names.count(wanted)
+            lies_on = sites.mesh if sites and axis in sites.axes else None
+            key = wanted, length, along and along.values, names.count(wanted), lies_on
             if key not in self._dimensions:
                 name = self._dimensions[key] = self.new_name(wanted)
                 if along:
                     self._add(name, (name,), np.array(along.values), about)
             names.append(self._dimensions[key])
-        others = (self._stored(source, names, console) for source in each.labels.coordinates)
+        others = [self._stored(source, names, console) for source in each.labels.coordinates]
+        others += self._positions(sites, each.shape, names) if sites else []
         return tuple(names), [name for name in others if name and name not in names]
 
     def new_name(self, wanted: str) -> str:
@@ -56,13 +61,35 @@ class Space:
         attributes = {"units": about.units, "standard_name": about.standard_name}
         self.coordinates[name] = Described(name, dimensions, values.shape, attributes, values)
 
+    def _located(self, each: Field, console: Console) -> tuple[Field, Sites | None]:
+        try:
+            if (regular := self.placer.on_regular_grid(each)) and regular.shape == each.shape:
+                return regular, None
+            return each, self.placer.sites(each)
+        except SdmdError as error:
+            console.warn(
+                f"{each.name} is written without x, y and z, which sdmd export takes from --points "
+                f"FILE too: {error}"
+            )
+            return each, None
+
+    def _positions(self, sites: Sites, shape: tuple[int, ...], names: list[str]) -> list[str]:
+        dimensions = tuple(names[axis] for axis in sites.axes)
+        keys = [(name, sites.mesh, dimensions) for name in "xyz"]
+        if keys[0] not in self._dimensions:
+            for key, values in zip(keys, positions_of(sites.mesh).T, strict=True):
+                name = self._dimensions[key] = self.new_name(key[0])
+                self._add(
+                    name, dimensions, values.reshape([shape[a] for a in sites.axes]), Dimension()
+                )
+        return [self._dimensions[key] for key in keys]
+
     def _stored(self, source: CoordinateSource, names: list[str], console: Console) -> str | None:
         dimensions = tuple(names[axis] for axis in source.axes)
         key = source.variable, source.taken, dimensions
         if key not in self._dimensions:
-            index = tuple(p if isinstance(p, int) else range(*p) for p in source.taken)
             try:
-                values = read_part(source.path, source.variable, index)
+                values = read_coordinate(source)
             except SdmdError as error:
                 console.warn(f"the coordinate {source.about.name} is left out: {error}")
                 return None

@@ -7,9 +7,12 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import UsageError
+from sdmd_cli.job.placing import Placer
 from sdmd_cli.job.saved.outputs import checked_modes, claimed_files
 from sdmd_cli.job.saved.result import StoredResult
 from sdmd_cli.job.saved.schema import fields_from_json
@@ -27,6 +30,15 @@ class ModeSet:
     holder: StoredResult | SpodFile
     fields: tuple[Field, ...]
     numbers: list[int]
+    placer: Placer
+
+    @property
+    def frequencies(self) -> Array:
+        """Of all the holder's modes, in cycles per stored unit of time."""
+        if isinstance(self.holder, SpodFile):
+            return np.asarray(self.holder.mode_frequencies)
+        angles = np.angle(self.holder.solution.eigenvalues)
+        return np.asarray(angles / (2 * np.pi * (self.holder.record.dt or 1.0)))
 
     def ranges(self) -> Iterator[range]:
         if isinstance(self.holder, StoredResult):
@@ -39,15 +51,28 @@ class ModeSet:
             return self.holder.expanded(self.holder.solution.mode_coordinates[self.numbers], points)
         return self.holder.values(self.numbers, points)
 
+    def values_at(self, points: Array) -> Array:
+        """Reads only the ranges in which these points lie."""
+        order = np.argsort(points)
+        wanted = points[order]
+        values = np.empty((len(self.numbers), len(points)), complex)
+        for span in self.ranges():
+            inside = slice(*np.searchsorted(wanted, [span.start, span.stop]))
+            if inside.start < inside.stop:
+                values[:, order[inside]] = self.values(span)[:, wanted[inside] - span.start]
+        return values
+
     def claiming(self, paths: list[Path], overwrite: bool) -> AbstractContextManager[None]:
+        inputs = self.placer.files
         if isinstance(self.holder, StoredResult):
-            return claimed_files(paths, self.holder, overwrite)
-        return claimed_files(paths, None, overwrite, [str(self.holder.path)])
+            return claimed_files(paths, self.holder, overwrite, inputs)
+        return claimed_files(paths, None, overwrite, [str(self.holder.path), *inputs])
 
 
 def open_modes(options: dict[str, Any], console: Console) -> ModeSet:
-    """As RESULT, --modes, --top and --shape say."""
+    """As RESULT, --modes, --top, --shape and --points say."""
     holder: StoredResult | SpodFile
+    select = None
     if is_spod_file(options["result"]):
         holder = SpodFile(options["result"])
         count, fields = len(holder.mode_frequencies), fields_from_json(holder.fields)
@@ -55,7 +80,7 @@ def open_modes(options: dict[str, Any], console: Console) -> ModeSet:
     else:
         holder = open_result(options["result"], console, options)
         count, fields = holder.solution.rank, holder.record.fields
-        leading = holder.spectrum.mode.tolist()
+        leading, select = holder.spectrum.mode.tolist(), holder.record.settings.reading.select
     numbers = checked_modes(count, options["modes"] or leading[: options["top"]])
     if shape := options["shape"]:
         if any(field.size != prod(shape) for field in fields):
@@ -65,4 +90,8 @@ def open_modes(options: dict[str, Any], console: Console) -> ModeSet:
             replace(field, shape=shape, geometry=None, labels=Labels(field.labels.units))
             for field in fields
         )
-    return ModeSet(holder, fields, numbers)
+        select = None
+    placer = (
+        Placer.with_points(options["points"], fields, select) if options["points"] else Placer()
+    )
+    return ModeSet(holder, fields, numbers, placer)

@@ -1,6 +1,10 @@
-"""sdmd plot: a result as a figure."""
+"""sdmd plot: a result as a figure, or a mode as an animation."""
 
 import contextlib
+import logging
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,43 +13,107 @@ from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.spod import line_amplitudes
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.geometry import XdmfMesh
 from sdmd_cli.job.mode_sets import ModeSet
+from sdmd_cli.job.panels import panels_of
 from sdmd_cli.job.saved.result import StoredResult
 from sdmd_cli.job.tones import tones_in
+from sdmd_cli.storage.figure_stamp import is_stamped
+from sdmd_cli.storage.figure_summaries import DmdSummary, SpodSummary
+from sdmd_cli.units import TimeUnit
 
-FIGURE_FORMATS = (".png", ".pdf", ".svg")
+FIGURE_FORMATS = (".png", ".pdf", ".svg", ".gif")
+DEFAULT_TOP, DEFAULT_DPI, ANIMATION_DPI = 4, 200, 120
+MAP_INCHES, MAX_PIXELS = 3.5, 1_500_000  # the side of a typical panel; and the most for any
 
 
-def plot(modes: ModeSet, output: Path, dpi: int, overwrite: bool, console: Console) -> None:
+@dataclass(frozen=True)
+class Request:
+    """The command's options."""
+
+    result: Path | None
+    output: Path | None
+    overwrite: bool
+    modes: tuple[int, ...] | None
+    top: int | None
+    show: tuple[str, ...]
+    no_summary: bool
+    dpi: int | None
+
+
+def plot(modes: ModeSet, request: Request, console: Console) -> Path:
+    """Returns the file that it wrote."""
+    output = request.output or _default_name(modes, request.result)
     if output.suffix.lower() not in FIGURE_FORMATS:
         raise UsageError(f"{output}: the figure's name must end in {', '.join(FIGURE_FORMATS)}")
-    try:
-        from sdmd_cli.storage.figure import MAX_PANELS, panels_of, write_figure
-        from sdmd_cli.storage.figure_summaries import DmdSummary, SpodSummary
-    except ImportError:
-        raise SdmdError(
-            "plot needs matplotlib; install the plot extra: pip install 'sdmd-cli[plot]'"
-        ) from None
-    panels, first, holder = [], 0, modes.holder
-    for field in modes.fields:
-        panels += panels_of(field.name, field.shape, field.geometry, first)
-        first += field.size
-    if len(panels) > MAX_PANELS:
-        console.note(
-            f"the figure shows the first {MAX_PANELS} of {len(panels)} fields and components"
-        )
-    if any(isinstance(field.geometry, XdmfMesh) for field in modes.fields):
-        console.note("the figure does not use the XDMF's mesh; sdmd export does")
-    with modes.claiming([output], overwrite):
-        summary: DmdSummary | SpodSummary
-        if isinstance(holder, StoredResult):
-            unit = _frequency_unit(holder.record.unit if holder.record.dt else None)
-            summary = DmdSummary(holder.solution, holder.spectrum, unit, *_record_behind(holder))
-        else:
-            summary = SpodSummary(holder, _frequency_unit(holder.time_unit))
-        drawn = [(panel, _values_at(modes, panel.points)) for panel in panels[:MAX_PANELS]]
-        write_figure(output, summary, modes.numbers, drawn, dpi)
+    is_animated = output.suffix.lower() == ".gif"
+    dpi = request.dpi or (ANIMATION_DPI if is_animated else DEFAULT_DPI)
+    if is_animated:
+        modes = replace(modes, numbers=[_mode_to_animate(modes, request)])
+    elif not (request.modes or request.top):
+        modes = replace(modes, numbers=modes.numbers[:DEFAULT_TOP])
+    with _libraries_silenced(console):
+        try:
+            from sdmd_cli.storage.figure import write_animation, write_figure
+        except ImportError:
+            raise SdmdError(
+                "plot needs matplotlib; install the plot extra: pip install 'sdmd-cli[plot]'"
+            ) from None
+        is_own = request.output is None and is_stamped(output)
+        with modes.claiming([output], request.overwrite or is_own):
+            n_pixels = min(int((MAP_INCHES * max(dpi, 50)) ** 2), MAX_PIXELS)
+            panels = panels_of(modes, n_pixels, console)
+            with_summary = not (request.no_summary or is_animated)
+            summary, numbers = _summary(modes, with_summary), modes.numbers
+            if is_animated:
+                sense = 1 if modes.frequencies[numbers[0]] > 0 else -1
+                write_animation(output, summary.title(numbers[0]), sense, panels, request.show, dpi)
+            else:
+                write_figure(output, summary, numbers, panels, request.show, with_summary, dpi)
+    return output
+
+
+def _default_name(modes: ModeSet, result: Path | None) -> Path:
+    if result is None:
+        holder = modes.holder
+        assert isinstance(holder, StoredResult)
+        result = holder.name if holder.name.is_dir() else Path(holder.record.output)
+    elif result.name in ("modes.h5", "checkpoint.h5") and isinstance(modes.holder, StoredResult):
+        result = result.parent
+    if result.name in ("", ".."):
+        result = result.resolve()
+    return Path(f"{result.stem if result.is_file() else result.name.removesuffix('.sdmd')}.png")
+
+
+def _mode_to_animate(modes: ModeSet, request: Request) -> int:
+    if request.modes and len(modes.numbers) > 1:
+        raise UsageError(f"a GIF shows one mode; give --modes {modes.numbers[0]}, or another")
+    frequencies = np.abs(modes.frequencies[modes.numbers])
+    if isinstance(holder := modes.holder, StoredResult):
+        cycles = frequencies * (holder.record.dt or 1.0) * holder.solution.n_pairs
+    else:
+        cycles = np.sign(frequencies)  # a segment holds a whole number
+    # A drift, or the mean of complex data, has a frequency that is not quite 0.
+    for least in 1, 1e-6:
+        if (cycles >= least).any():
+            return modes.numbers[int(np.argmax(cycles >= least))]
+    if len(modes.numbers) == 1:
+        what = f"mode {modes.numbers[0]} does not oscillate"
+    else:
+        what = f"none of the {len(modes.numbers)} leading modes oscillates"
+    raise SdmdError(
+        f"{what}, so there is no period to animate; choose one that does with --modes, or draw "
+        "a .png"
+    )
+
+
+def _summary(modes: ModeSet, is_drawn: bool) -> DmdSummary | SpodSummary:
+    holder = modes.holder
+    if not isinstance(holder, StoredResult):
+        return SpodSummary(holder, TimeUnit(holder.time_unit))
+    spectrum = holder.spectrum
+    unit = holder.record.units.for_periods(1 / each for each in spectrum.frequency if each)
+    behind = _record_behind(holder) if is_drawn else (None, np.zeros((0, 2)))
+    return DmdSummary(holder.solution, spectrum, unit, *behind)
 
 
 def _record_behind(result: StoredResult) -> tuple[tuple[Array, Array] | None, Array]:
@@ -61,22 +129,20 @@ def _record_behind(result: StoredResult) -> tuple[tuple[Array, Array] | None, Ar
     return power, tones
 
 
-def _frequency_unit(time_unit: str | None) -> str:
-    if time_unit is None:
-        return "cycles a snapshot"
-    if time_unit.lower() in ("s", "sec", "second", "seconds"):
-        return "Hz"
-    singular = time_unit.removesuffix("s") if len(time_unit) > 3 else time_unit
-    return f"cycles per {singular}" if time_unit else ""
-
-
-def _values_at(modes: ModeSet, points: Array) -> Array:
-    """Reads only the ranges in which these points lie."""
-    order = np.argsort(points, axis=None)
-    wanted = points.ravel()[order]
-    values = np.empty((len(modes.numbers), points.size), complex)
-    for span in modes.ranges():
-        inside = slice(*np.searchsorted(wanted, [span.start, span.stop]))
-        if inside.start < inside.stop:
-            values[:, order[inside]] = modes.values(span)[:, wanted[inside] - span.start]
-    return values.reshape(len(modes.numbers), *points.shape)
+@contextlib.contextmanager
+def _libraries_silenced(console: Console) -> Iterator[None]:
+    """Of matplotlib's warnings only a missing letter concerns the user; -v shows the others."""
+    log = logging.getLogger("matplotlib")
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("default", UserWarning)
+            yield
+    finally:
+        log.setLevel(level)
+    texts = dict.fromkeys(str(each.message) for each in caught)
+    if any(text.startswith("Glyph") for text in texts):
+        console.warn("the font lacks some letters of the names; set font.family in a matplotlibrc")
+    for text in texts:
+        console.detail(f"While drawing: {text}")

@@ -1,152 +1,161 @@
-"""The figure: a summary on top, and below it the leading modes."""
+"""The figure: a summary on top, and below it the leading modes; or one mode over a period."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import io
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image  # which matplotlib requires
 
-from sdmd_cli.core.arrays import Array
-from sdmd_cli.geometry import Geometry
 from sdmd_cli.storage.atomic import replacing
-from sdmd_cli.storage.figure_summaries import ACCENT, INK, Axes, DmdSummary, SpodSummary
-from sdmd_cli.storage.grids import CARTESIAN_NAMES, Axis, Grid
+from sdmd_cli.storage.figure_layout import EDGE, WIDTH, Block, arrange
+from sdmd_cli.storage.figure_panels import Turn, draw_line, draw_map
+from sdmd_cli.storage.figure_stamp import stamped
+from sdmd_cli.storage.figure_summaries import Axes, DmdSummary, SpodSummary
+from sdmd_cli.storage.maps.views import Line, Panel
 
-MAX_PANELS = 4
-MAX_IMAGE_SIDE, MAX_LINE_POINTS = 1000, 20_000
-WIDTH_INCHES = 7.2  # two journal columns
+Summary = DmdSummary | SpodSummary
+
+FRAMES, FRAME_MILLISECONDS = 32, 60
+SUMMARY_HEIGHT, FOOTER_HEIGHT = 1.55, 0.2  # inches
 STYLE: Any = {
     "font.size": 8,
     "axes.titlesize": 8,
     "axes.titlelocation": "left",
     "axes.linewidth": 0.6,
+    "axes.labelpad": 2,
     "pdf.fonttype": 42,
     "svg.hashsalt": "sdmd",
+    # Whatever a matplotlibrc says, users' names stay text and the layout stays as it is.
+    "text.usetex": False,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
 }
-
-
-@dataclass(frozen=True)
-class Panel:
-    """A line or a plane of one component of one field."""
-
-    title: str
-    points: Array  # indices into the stacked fields: (rows, columns), or a vector
-    axes: list[tuple[str, Array]]  # label and positions, for each axis of `points`
-
-
-def panels_of(name: str, shape: tuple[int, ...], geometry: Geometry, first: int) -> list[Panel]:
-    """What to show of a field whose points start at `first`: of three axes, the middle slice
-    across the shortest. Large fields are thinned to what a page can show."""
-    grid = Grid.of(shape, geometry)
-    shown, where = list(grid.space) or [Axis("", 1, 1)], ""
-    while len(shown) > 2:
-        cut = min(shown, key=lambda axis: axis.length)
-        shown.remove(cut)
-        first += cut.length // 2 * cut.stride
-        middle = cut.positions()[cut.length // 2]
-        where += (
-            f", {cut.name} = {middle:.3g}" if cut.name else f", axis {cut.number} at {middle:.0f}"
-        )
-    if CARTESIAN_NAMES.get(shown[0].name.lower()) == 0:
-        shown.reverse()
-    most = MAX_IMAGE_SIDE if len(shown) == 2 else MAX_LINE_POINTS
-    taken = [np.arange(0, axis.length, -(-axis.length // most)) for axis in shown]
-    points = first + sum(np.ix_(*(t * axis.stride for t, axis in zip(taken, shown, strict=True))))
-    axes = [
-        (axis.name or f"axis {axis.number}", t if axis.values is None else axis.positions()[t])
-        for t, axis in zip(taken, shown, strict=True)
-    ]
-    if grid.components is None:
-        return [Panel(name + where, np.asarray(points), axes)]
-    return [
-        Panel(f"{name}[{i}]{where}", np.asarray(points + i * grid.components.stride), axes)
-        for i in range(grid.components.length)
-    ]
 
 
 def write_figure(
     path: Path,
-    summary: DmdSummary | SpodSummary,
+    summary: Summary,
     modes: Sequence[int],
-    panels: Sequence[tuple[Panel, Array]],
+    panels: Sequence[Panel],
+    parts: Sequence[str],
+    with_summary: bool,
     dpi: int,
 ) -> None:
-    """Each panel comes with the values of `modes` at its points."""
-    columns = len(panels) if len(panels) > 1 else min(len(modes), 2)
-    rows = -(-len(modes) * len(panels) // columns)
-    row_height = 0.55 + (WIDTH_INCHES / columns - 0.9) * max(_aspect(panel) for panel, _ in panels)
+    """Without `parts`, a map shows the real part, and a line the imaginary part too."""
     with matplotlib.rc_context(STYLE):
-        figure = Figure(figsize=(WIDTH_INCHES, 2.3 + rows * row_height), layout="constrained")
-        top, bottom = np.ravel(
-            figure.subfigures(2, 1, height_ratios=[2.3, rows * row_height], squeeze=False)
-        )
-        summary.draw(top, modes)
-        cells = iter(bottom.subplots(rows, columns, squeeze=False).ravel())
-        for row, mode in enumerate(modes):
-            for panel, data in panels:
-                axes = next(cells)
-                gap = "\n" if len(panels) > 1 else ": "
-                title = f"{summary.title(mode)}{gap}{panel.title}"
-                if columns > 2:  # too narrow for one line
-                    title = "\n".join(title.rsplit(", ", 1)) if title.count(", ") == 2 else title
-                axes.set_title(title, parse_math=False)
-                (_draw_plane if panel.points.ndim == 2 else _draw_line)(axes, panel, data[row])
-        lines = max((each.get_lines() for each in bottom.axes), key=len)
-        if lines:
-            bottom.legend(handles=lines, loc="outside lower center", ncols=2, frameon=False)
-        for unused in cells:
-            unused.remove()
+        figure, blocks = _new_figure(), []
+        if with_summary:
+            row = [_new_axes(figure) for _ in summary.widths]
+            summary.draw(row, modes)
+            blocks.append(Block(row, summary.widths, SUMMARY_HEIGHT))
+        blocks.append(_draw_modes(figure, list(map(summary.title, modes)), panels, parts, False)[0])
+        _finish(figure, blocks, panels, False)
+        image, kind = io.BytesIO(), path.suffix[1:].lower()
+        figure.savefig(image, format=kind, dpi=dpi)
+    with replacing(path) as temporary:
+        data = image.getvalue()
+        temporary.write_bytes(stamped(data, path.name) if kind == "png" else data)
+
+
+def write_animation(
+    path: Path, title: str, sense: int, panels: Sequence[Panel], parts: Sequence[str], dpi: int
+) -> None:
+    """One mode times exp(2πi t/T), so without its growth. `sense` is its frequency's sign."""
+    with matplotlib.rc_context(STYLE):
+        figure = _new_figure()
+        block, turns = _draw_modes(figure, [title], panels, parts or ["real"], True)
+        _finish(figure, [block], panels, True)
+        clock = figure.text(EDGE, EDGE, "", va="bottom", transform=figure.dpi_scale_trans)
+        figure.set_dpi(dpi)
+
+        def frames() -> Iterator[Image.Image]:
+            for share in np.arange(FRAMES) / FRAMES:
+                for turn in turns:
+                    turn(np.exp(2j * np.pi * sense * share))
+                clock.set_text(f"t = {share:.2f} periods, without growth or decay")
+                figure.canvas.draw()
+                yield Image.fromarray(np.asarray(figure.canvas.buffer_rgba())).convert("RGB")
+
+        # One palette, so that a colour means the same throughout. The colour bars hold them all.
+        images = frames()
+        first = next(images)
+        palette = first.quantize(256, Image.Quantize.MAXCOVERAGE)
+        rest = (each.quantize(palette=palette, dither=Image.Dither.NONE) for each in images)
+        first = first.quantize(palette=palette, dither=Image.Dither.NONE)
         with replacing(path) as temporary:
-            figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=dpi)
+            timing = {"duration": FRAME_MILLISECONDS, "loop": 0, "optimize": False}
+            first.save(temporary, "GIF", save_all=True, append_images=rest, **timing)
 
 
-def _natural_aspect(panel: Panel) -> float:
-    height, width = (float(np.ptp(positions)) for _, positions in panel.axes)
-    return height / width
+def _new_figure() -> Any:
+    figure = Figure(figsize=(WIDTH, WIDTH), dpi=100)
+    FigureCanvasAgg(figure)
+    return figure
 
 
-def _aspect(panel: Panel) -> float:
-    return float(np.clip(_natural_aspect(panel), 0.25, 1.2)) if panel.points.ndim == 2 else 0.45
+def _new_axes(figure: Any) -> Axes:
+    return figure.add_axes((0.3, 0.3, 0.3, 0.2))
 
 
-def _colour_scale(values: Array) -> tuple[str, float, float]:
-    """About zero, unless the values have one sign, as a mean on an offset does."""
-    if not values.any():
-        return "RdBu_r", -1.0, 1.0
-    low, high = np.quantile(values, [0.002, 0.998])
-    if high - low > 1e-6 * abs(high) and (values.min() > 0 or values.max() < 0):
-        return "viridis", low, high
-    limit = float(np.quantile(np.abs(values), 0.995) or np.abs(values).max())
-    return "RdBu_r", -limit, limit
+def _draw_modes(
+    figure: Any, titles: list[str], panels: Sequence[Panel], parts: Sequence[str], is_turning: bool
+) -> tuple[Block, list[Turn]]:
+    cells = [(panel, own) for panel in panels for own in _parts_by_axes(panel, parts)]
+    n_columns = _columns(len(cells), len(titles), max(panel.view.aspect for panel in panels))
+    all_axes, views, turns = [], [], []
+    for row, title in enumerate(titles):
+        for panel, own in cells:
+            axes, view = _new_axes(figure), panel.view
+            axes.set_title(f"{title}: {panel.title}", parse_math=False)
+            if isinstance(view, Line):
+                turns.append(draw_line(axes, view, panel.values[row], own, is_turning))
+            else:
+                turns.append(draw_map(axes, view, panel.values[row], own[0], is_turning))
+            all_axes.append(axes)
+            views.append(view)
+    for at, (axes, view) in enumerate(zip(all_axes, views, strict=True)):
+        # A label that the neighbour below or to the left has too is said once.
+        below = views[at + n_columns : at + n_columns + 1]
+        if not below or below[0].labels[0] != view.labels[0]:
+            axes.set_xlabel(view.labels[0], parse_math=False)
+        if view.labels[1:] and (at % n_columns == 0 or views[at - 1].labels != view.labels):
+            axes.set_ylabel(view.labels[1], parse_math=False)
+    height = 3.6 if len(all_axes) <= n_columns else 2.2
+    return Block(all_axes, [1] * n_columns, height, [view.aspect for view in views]), turns
 
 
-def _draw_plane(axes: Axes, panel: Panel, values: Array) -> None:
-    """The real part, on a scale that a few extreme points do not flatten; masked points grey."""
-    (y_label, y), (x_label, x) = panel.axes
-    real = np.ma.masked_invalid(values.real)
-    name, low, high = _colour_scale(real.compressed())
-    colours = matplotlib.colormaps[name].with_extremes(bad="#8c8c8c")
-    mesh = axes.pcolormesh(x, y, real, cmap=colours, vmin=low, vmax=high, rasterized=True)
-    axes.set_box_aspect(_aspect(panel))
-    axes.set_xlabel(x_label, parse_math=False)
-    axes.set_ylabel(y_label, parse_math=False)
-    bar = axes.figure.colorbar(mesh, cax=axes.inset_axes([1.02, 0, 0.03, 1]))
-    ticks = [low, 0, high] if low == -high else [low, high]
-    digits = int(np.clip(2 + np.log10(max(abs(low), abs(high)) / (high - low)), 2, 12))
-    bar.set_ticks(ticks, labels=[f"{tick:.{digits}g}".replace("-", "−") for tick in ticks])
+def _parts_by_axes(panel: Panel, parts: Sequence[str]) -> list[list[str]]:
+    if not isinstance(panel.view, Line):
+        return [[part] for part in parts or ["real"]]
+    together = [part for part in ("real", "imag") if part in parts or not parts]
+    return [together] * bool(together) + [[part] for part in parts if part not in together]
 
 
-def _draw_line(axes: Axes, panel: Panel, values: Array) -> None:
-    ((label, positions),) = panel.axes
-    marker = "o" if len(positions) < 12 else None
-    for part, colour, name in (
-        (values.real, INK, "real part"),
-        (values.imag, ACCENT, "imaginary part"),
-    ):
-        if colour == INK or np.nan_to_num(part).any():
-            axes.plot(positions, part, color=colour, linewidth=0.8, marker=marker, ms=3, label=name)
-    axes.set_xlabel(label, parse_math=False)
-    axes.ticklabel_format(axis="y", scilimits=(-3, 3), useOffset=False)
+def _columns(per_mode: int, n_modes: int, aspect: float) -> int:
+    """Few for flat panels. A mode with several panels fills whole rows."""
+    most = 1 if aspect < 0.2 else 3 if aspect < 1.5 else 4
+    if per_mode > 1:
+        return max(n for n in range(1, most + 1) if per_mode % n == 0)
+    return min(n_modes, 2 if most == 3 and (aspect < 0.7 or n_modes == 4) else most)
+
+
+def _finish(figure: Any, blocks: list[Block], panels: Sequence[Panel], has_clock: bool) -> None:
+    """Lays out the axes, and says below them what holds for all."""
+    lines = max((axes.get_lines() for axes in blocks[-1].axes), key=len)
+    remarks = {
+        f"Vertical scale ×{stretch:.2g}." if 0.1 < stretch < 100 else "Not to scale."
+        for stretch in (panel.view.stretch for panel in panels)
+        if abs(stretch - 1) > 0.05
+    }
+    arrange(figure, blocks, FOOTER_HEIGHT * bool(has_clock or remarks or len(lines) > 1))
+    if len(lines) > 1:
+        place = "lower right" if has_clock else "lower center"
+        figure.legend(handles=lines, loc=place, ncols=2, frameon=False, borderaxespad=0)
+    if remarks:
+        corner = {"ha": "right", "va": "bottom", "transform": figure.dpi_scale_trans}
+        figure.text(WIDTH - EDGE, EDGE, " ".join(sorted(remarks)), fontsize=7, **corner)

@@ -14,7 +14,7 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.geometry import Geometry, XdmfMesh
+from sdmd_cli.geometry import Geometry, Mesh, XdmfMesh
 from sdmd_cli.storage.atomic import replacing
 from sdmd_cli.storage.grids import CARTESIAN_NAMES, Axis, Grid
 from sdmd_cli.storage.hdf5_output import File, new_hdf5, reserve, split_by_field, write_columns
@@ -49,7 +49,7 @@ class _Attribute:
     dimensions: tuple[int, ...]
     kind: str
     center: str
-    mesh: str | tuple[Axis, ...]  # the input's XML, or the axes of a regular grid
+    mesh: str | tuple[Axis, ...] | Mesh  # the input's XML, a regular grid's axes, or --points
 
 
 def data_file_for(path: Path) -> Path:
@@ -59,7 +59,7 @@ def data_file_for(path: Path) -> Path:
 
 def write_xdmf(
     path: Path,
-    fields: Sequence[tuple[str, tuple[int, ...], Geometry]],
+    fields: Sequence[tuple[str, tuple[int, ...], Geometry | Mesh]],
     modes: Sequence[int],
     pieces: Iterable[tuple[range, Array]],
 ) -> None:
@@ -84,8 +84,12 @@ def write_xdmf(
         ElementTree.ElementTree(root).write(xml_temporary, "utf-8", xml_declaration=True)
 
 
-def _attributes(name: str, shape: tuple[int, ...], geometry: Geometry) -> list[_Attribute]:
+def _attributes(name: str, shape: tuple[int, ...], geometry: Geometry | Mesh) -> list[_Attribute]:
     name = NOT_XML.sub("_", name)
+    if isinstance(geometry, Mesh):
+        count = prod(shape) // geometry.size
+        kind = "Scalar" if count == 1 else "Vector" if count <= 3 else "Matrix"
+        return [_Attribute(name, (geometry.size, count), kind, "Node", geometry)]
     if isinstance(geometry, XdmfMesh):
         declared = tuple(int(word) for word in geometry.dimensions.split() if word.isdecimal())
         dimensions = declared if prod(declared) == prod(shape) else shape
@@ -111,14 +115,17 @@ def _lay_out(
     domain: Element, file: File, file_name: str, attributes: list[_Attribute], modes: Sequence[int]
 ) -> dict[tuple[int, int, str], int]:
     """One grid for each distinct mesh. Users' names go into XML attributes only, never paths."""
-    grids: dict[str, Element] = {}
+    grids: dict[str | Mesh, Element] = {}
     places = {}
     for at, each in enumerate(attributes):
         mesh = each.mesh
-        key = mesh if isinstance(mesh, str) else repr([(a.length, a.values) for a in mesh])
+        key = repr([(a.length, a.values) for a in mesh]) if isinstance(mesh, tuple) else mesh
         if key not in grids:
             grids[key] = SubElement(domain, "Grid", Name=each.name, GridType="Uniform")
-            if isinstance(mesh, str):
+            SubElement(grids[key], "Time", Value="0")  # pyvista reads no grid without one
+            if isinstance(mesh, Mesh):
+                _add_points(grids[key], mesh, file, file_name, f"/grid{len(grids)}")
+            elif isinstance(mesh, str):
                 _copy_mesh(grids[key], mesh, file, file_name, f"/grid{len(grids)}")
             else:
                 _add_regular_grid(grids[key], mesh, file, file_name, f"/grid{len(grids)}")
@@ -140,6 +147,19 @@ def _add_item(parent: Element, dimensions: Sequence[int], form: str, text: str) 
 
 def _words(numbers: Iterable[float]) -> str:
     return " ".join(map(str, numbers))
+
+
+def _add_points(grid: Element, mesh: Mesh, file: File, file_name: str, group: str) -> None:
+    """Its cells are all triangles, or all single points."""
+    cells = mesh.connectivity.reshape(len(mesh.cell_types), -1).astype(np.int64)
+    file[f"{group}/cells"], file[f"{group}/points"] = cells, mesh.points
+    about = {"NumberOfElements": str(len(cells)), "NodesPerElement": str(cells.shape[1])}
+    kind = "Triangle" if cells.shape[1] == 3 else "Polyvertex"
+    topology = SubElement(grid, "Topology", about, TopologyType=kind)
+    _add_item(topology, cells.shape, "HDF", f"{file_name}:{group}/cells")
+    topology[0].set("NumberType", "Int")
+    geometry = SubElement(grid, "Geometry", GeometryType="XYZ")
+    _add_item(geometry, mesh.points.shape, "HDF", f"{file_name}:{group}/points")
 
 
 def _add_regular_grid(

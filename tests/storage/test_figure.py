@@ -5,7 +5,9 @@ import pytest
 from matplotlib.collections import PathCollection
 
 from sdmd_cli.geometry import Coordinate, RectilinearGrid
-from sdmd_cli.storage.figure import panels_of
+from sdmd_cli.labels import Labels
+from sdmd_cli.storage.grids import Grid
+from sdmd_cli.storage.maps.on_grids import view_of_grid
 from tests.cli import drawn, modes, refused, save_h5, sdmd, table, titled, without_module
 from tests.reference import distance, planted, waves
 
@@ -63,21 +65,26 @@ def test_a_line_shows_both_parts_of_the_mode():
 
 
 def test_panels_take_the_middle_slice_of_each_component():
-    indices = 100 + np.arange(9 * 5 * 12 * 3).reshape(9, 5, 12, 3)
-    panels = panels_of("u", indices.shape, None, 100)
-    for component, panel in enumerate(panels):
-        np.testing.assert_array_equal(panel.points, indices[:, 2, :, component])
-    assert len(panels) == 3
+    save_h5("a.h5", p=waves(7, 30), u=waves(9 * 8 * 12 * 3, 30).reshape(30, 9, 8, 12, 3))
+    sdmd("run", "a.h5", "-d", "p", "-d", "u")
+    _, *planes = drawn("--modes", 1, "--no-summary").axes
+    for i, axes in enumerate(planes):
+        assert " ".join(axes.get_title("left").split()).endswith(f"u[{i}], axis 1 at 4")
+        expected = modes("a.sdmd")["modes/u"][1, :, 4, :, i].real
+        np.testing.assert_allclose(axes.collections[0].get_array(), expected, atol=1e-14)
+    assert len(planes) == 3
 
 
 def test_an_axis_named_x_lies_along_the_page():
-    (panel,) = panels_of("u", (4, 5), RectilinearGrid((Coordinate("x", (0, 1, 2, 4)), None)), 0)
-    np.testing.assert_array_equal(panel.points, np.arange(20).reshape(4, 5).T)
+    grid = Grid.of((4, 5), RectilinearGrid((Coordinate("x", (0, 1, 2, 4)), None)))
+    np.testing.assert_array_equal(
+        view_of_grid(grid, Labels()).points, np.arange(20).reshape(4, 5).T
+    )
 
 
 def test_refusals():
     sdmd("run", save_h5("a.h5", u=waves()))
-    refused("plot", "-o", "a.gif", says=".png", status=2)
+    refused("plot", "-o", "a.jpg", says=".png", status=2)
     refused("plot", "-o", "a.png", says="sdmd-cli[plot]", env=without_module("matplotlib"))
     refused("plot", "-o", "a.png", "--shape", "7,9", says="the fields have 300", status=2)
     sdmd("export", "-o", "a.xdmf", "--shape", "15,20")
