@@ -172,3 +172,11 @@ def test_longitudes_wrap_without_streaks(first, count):
     known = np.isfinite(image)
     assert known.mean() > (0.99 if count == 36 else 0.8) and view.labels == ("a (°E)", "b (°N)")
     np.testing.assert_allclose(image[known], np.exp(1j * np.radians(x))[known], atol=0.01)
+
+
+def test_dense_points_are_not_taken_for_a_coarse_lattice():
+    """Each coordinate is within rounding of the next, but for a few gaps."""
+    along = np.linspace(0, 1, 400_000)
+    along = along[along * 10 % 1 > 0.01]
+    xy = np.c_[along, RANDOM.permutation(along)]
+    assert sum(map(len, cover(xy, most=2000))) > 2000

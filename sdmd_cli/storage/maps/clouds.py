@@ -44,7 +44,11 @@ def cover(xy: Array, most: int = MAX_TRIANGULATED) -> list[Array]:
 def _on_lattice(xy: Array) -> list[Array]:
     """On a lattice, evenly spaced or not, even one missing point is known to be a hole."""
     (column, x), (row, y) = _levels(xy[:, 0]), _levels(xy[:, 1])
-    if len(x) * len(y) > 8 * len(xy):
+    # Among very many points, each coordinate is close to the next without being on a lattice.
+    strays = [
+        (v - near).max() / np.ptp(v) for v, near in zip(xy.T, (x[column], y[row]), strict=True)
+    ]
+    if len(x) * len(y) > 8 * len(xy) or max(strays) > 10 * SAME:
         return []
     at = np.full((len(y), len(x)), -1, np.int32)
     at[row, column] = np.arange(len(xy))
