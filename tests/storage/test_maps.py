@@ -180,3 +180,10 @@ def test_dense_points_are_not_taken_for_a_coarse_lattice():
     along = along[along * 10 % 1 > 0.01]
     xy = np.c_[along, RANDOM.permutation(along)]
     assert sum(map(len, cover(xy, most=2000))) > 2000
+
+
+def test_no_pixel_falls_between_two_cells():
+    """The diagonal runs through the pixels' centres, and the triangles go along it both ways."""
+    points = flat([(0, 0), (1, 0), (1, 1), (0, 1)])
+    mesh = uniform_mesh(points, np.array([[0, 1, 2], [0, 2, 3]]), 5, "Node")
+    assert view_of_mesh(mesh, 200**2).pixels.inside.all()

@@ -31,6 +31,12 @@ class Edges:
         ends, at_ends = corners[:, ring].reshape(-1, 2, 3), sources[:, ring].reshape(-1, 2, 1)
         return cls(np.arange(n).repeat(c), ends, at_ends, np.ones(at_ends.shape))
 
+    def upwards(self) -> Self:
+        """Polygons that share an edge then round alike along it, and leave no pixel between."""
+        order = np.argsort(self.ends[..., 1], axis=1)[..., None]
+        at_ends = self.ends, self.sources, self.weights
+        return type(self)(self.polygon, *(np.take_along_axis(a, order, axis=1) for a in at_ends))
+
     def __getitem__(self, chosen: Array) -> Self:
         return type(self)(*(each[chosen] for each in vars(self).values()))
 
@@ -61,7 +67,7 @@ class Raster:
             self.paint(edges[~is_early])
             return
         edge, row = _spread(rows[:, 0], counts)
-        self._fill(edges[edge], row)
+        self._fill(edges.upwards()[edge], row)
 
     def finished(self) -> tuple[Array, "Pixels"]:
         """The values that the picture needs, and how it is made from those."""
