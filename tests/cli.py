@@ -119,7 +119,7 @@ def without_module(name):
     Path("blocked", f"{name}.py").write_text("raise ImportError('not installed')")
     # Importing netCDF4 points HDF5 to the filters that it brings.
     environment = {key: value for key, value in os.environ.items() if key != "HDF5_PLUGIN_PATH"}
-    return environment | {"PYTHONPATH": str(Path("blocked").absolute())}
+    return environment | {"PYTHONPATH": f"{Path('blocked').absolute()}{os.pathsep}{ROOT}"}
 
 
 def drawn(*arguments):

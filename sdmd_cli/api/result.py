@@ -69,7 +69,7 @@ class DMDResult:
         text = f"rank {self.rank}, {self.captured_energy:.2%} of the energy"
         if run := vars(self).get("_result"):
             text += f" of {run.solution.n_snapshots:,} snapshots"
-            leading[-1:] = [f"{each} {run.record.units.frequency}".strip() for each in leading[-1:]]
+            leading[-1:] = [each + run.record.units.per for each in leading[-1:]]
         return f"<DMDResult: {text}" + f"; frequencies {', '.join(leading)}" * bool(leading) + ">"
 
     @property

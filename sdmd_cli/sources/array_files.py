@@ -40,7 +40,13 @@ def read_point_values(
         raise UsageError(f"give --{option} once, or once for each of the {len(fields)} fields")
     refs = [_point_array(option, text) for text in texts]
     values = np.empty(len(points))
-    if len(refs) == 1 and refs[0] and refs[0].shape == (sum(field.size for field in fields),):
+    flat = (sum(field.size for field in fields),)
+    # What fits the snapshot before --select goes through it, which may turn the order.
+    fits_stored = len(fields) == 1 and flat in (
+        fields[0].stored_shape[:1],
+        fields[0].stored_shape[-1:],
+    )
+    if len(refs) == 1 and refs[0] and refs[0].shape == flat and not (select and fits_stored):
         return _read(refs[0], (points,), accept_zeros=True) if points else values
     refs *= len(fields) // len(refs)
     readers = [

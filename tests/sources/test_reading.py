@@ -13,6 +13,7 @@ from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.formats import boxes, contiguous
 from sdmd_cli.sources.formats.hdf5 import chunked
 from sdmd_cli.sources.protocol import ReadOptions
+from tests.cli import modes, sdmd
 
 NUMBERS = itertools.count()
 
@@ -84,3 +85,11 @@ def test_shares_of_blocks_are_numpy_slices(storage, small_limits, case, dtype, n
                 block
             )
     np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize(("shape", "select"), [((9,), "::-1"), ((9, 2), "::-1,0")])
+def test_a_flat_mask_is_turned_with_the_points(shape, select):
+    np.save("a.npy", np.random.default_rng(0).random((30, *shape)))
+    np.save("m.npy", np.arange(9) > 1)
+    sdmd("run", "a.npy", "--select", select, "--mask", "m.npy")
+    assert np.flatnonzero(np.isnan(modes("a.sdmd")["modes/field"][0])).tolist() == [7, 8]
