@@ -13,13 +13,17 @@ from sdmd_cli.core.stream.basis import LARGEST_NORM
 from sdmd_cli.errors import NotFiniteError, SdmdError, UsageError
 from sdmd_cli.sources.formats.boxes import StoredArray
 from sdmd_cli.sources.formats.open_files import OpenFiles
-from sdmd_cli.sources.formats.packing import Packing, with_declared_sign
+from sdmd_cli.sources.formats.packing import NETCDF_DEFAULT_FILLS, Packing, with_declared_sign
 from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.formats.zarr.attributes import DIMENSIONS, plain_attributes, with_fill_value
 
 # Chunks that span many steps are read together, up to this much.
 WINDOW_BYTES = 24 << 20
-PACKING_ATTRIBUTES = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
+MASK_ADVICE = ". For points that never have a value, pass a masked array, or use fit()"
+PACKING_ATTRIBUTES = (
+    *("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"),
+    *("scale_factor", "add_offset", "_Unsigned"),
+)
 
 
 class Snapshots:
@@ -29,8 +33,8 @@ class Snapshots:
         """`source` is the array that the block was cut from, which has the attributes."""
         if isinstance(block, list | tuple) and any(map(np.ma.isMaskedArray, block)):
             block = np.ma.stack(block)
-        elif hasattr(block, "ncattrs"):  # netCDF4 masks only what is sliced
-            block = block[...]
+        elif hasattr(block, "ncattrs"):
+            block = _sliced(block, ...)
         values = np.asarray(np.ma.getdata(block) if np.ma.isMaskedArray(block) else block)
         if values.dtype.kind not in "biufc" or values.ndim == 0 or 0 in values.shape[1:]:
             raise SdmdError(
@@ -39,10 +43,10 @@ class Snapshots:
             )
         self.values, self.stored_type = values, values.dtype
         self.marked: Array | None = block.mask if np.ma.is_masked(block) else None
-        if attributes := _packing_attributes(block if source is None else source):
-            described = _Described(values.dtype, attributes)
-            self.values = values.view(described.numeric_type()).astype(working_dtype(values.dtype))
-            Packing.of(described).unpack(self.values)
+        packing, meant = _packing_of(block if source is None else source, values)
+        if packing != Packing() or meant != values.dtype:
+            self.values = values.view(meant).astype(working_dtype(meant))
+            packing.unpack(self.values)
             self.marked = np.isnan(self.values)
 
     def __len__(self) -> int:
@@ -95,32 +99,56 @@ class Snapshots:
                 sizes[gaps | ignored] = 0
             if len(bad := np.flatnonzero(~(sizes.max(axis=1).astype(float) < limit))):
                 raise NotFiniteError(
-                    f"snapshot {first + start + bad[0]} of the block holds NaN, infinity or values "
-                    f"above {limit:.0e}; nothing of this call was added. For points that never "
-                    "have a value, pass a masked array, or use fit()"
+                    f"snapshot {first + start + bad[0]} holds NaN, infinity or values above "
+                    f"{limit:.0e}; nothing of this call was added"
+                    + MASK_ADVICE
+                    * bool(np.isnan(sizes[bad[0]]).any())
                 )
 
 
-def _packing_attributes(array: Any) -> dict[str, Any]:
-    """h5py and Zarr hand out values as they are stored. xarray keeps some attributes of packing
-    after it has undone that, but none of those that count here."""
+def _sliced(array: Any, index: Any) -> Any:
+    """netCDF4 masks and scales what is sliced, unless that was turned off."""
+    if not hasattr(array, "set_auto_maskandscale"):
+        return array[index]
+    masks, scales = array.mask, array.scale
+    array.set_auto_maskandscale(True)
+    try:
+        return array[index]
+    finally:
+        array.set_auto_mask(masks)
+        array.set_auto_scale(scales)
+
+
+def _packing_of(array: Any, values: Array) -> tuple[Packing, np.dtype[Any]]:
+    """h5py and Zarr hand out values as they are stored. Also gives the type that is meant."""
     attributes = getattr(array, "attrs", None)
     if not isinstance(attributes, Mapping):
-        return {}
-    found = {key: attributes[key] for key in attributes if not key.endswith("_LIST")}
-    if type(array).__module__.startswith("zarr") and hasattr(array, "metadata"):
+        return Packing(), values.dtype
+    found = {key: attributes[key] for key in PACKING_ATTRIBUTES if key in attributes}
+    if type(array).__module__.startswith("zarr"):
         found = plain_attributes(found)
-        if DIMENSIONS in found and array.metadata.fill_value is not None:
+        if DIMENSIONS in attributes and array.metadata.fill_value is not None:
             found = with_fill_value(found, array.metadata.fill_value)
-    return found if PACKING_ATTRIBUTES & found.keys() else {}
+    elif getattr(array, "encoding", {}).keys() & {"scale_factor", "add_offset", "_Unsigned"}:
+        found = {}  # xarray has unpacked it, and left a range that is of the packed values
+    fills = [fill] if (fill := getattr(array, "fillvalue", 0)) else []
+    if values.dtype.char in "fd" and (values == NETCDF_DEFAULT_FILLS["f8"]).any():
+        fills.append(np.array(NETCDF_DEFAULT_FILLS["f8"], values.dtype))
+    described = _Described(values.dtype, found, fills)
+    return Packing.of(described), described.numeric_type()
 
 
 class _Described(Variable):
     """Only a type and attributes, for `Packing` to go by."""
 
-    def __init__(self, dtype: np.dtype[Any], attributes: Mapping[str, Any]) -> None:
+    def __init__(
+        self, dtype: np.dtype[Any], attributes: Mapping[str, Any], fills: list[Any]
+    ) -> None:
         super().__init__("the array", "", (), dtype, attributes)
-        self.dtype = with_declared_sign(self, dtype)
+        self.dtype, self._fills = with_declared_sign(self, dtype), fills
+
+    def default_fills(self) -> list[Any]:
+        return self._fills
 
     def open(self, files: OpenFiles) -> StoredArray:
         raise TypeError("it has no values")
@@ -153,7 +181,7 @@ def blocks_of(array: Any, axis: int, size: int) -> Iterator[Snapshots]:
     affordable = WINDOW_BYTES // max(8 * size * prod(array.shape) // max(length, 1), 1)
     count = size * max(min(-(-span // size), affordable), 1)
     for start in range(0, length, count):
-        part = array[(slice(None),) * axis + (slice(start, min(start + count, length)),)]
+        part = _sliced(array, (slice(None),) * axis + (slice(start, min(start + count, length)),))
         part = part.compute() if hasattr(part, "compute") else part
         part = part if np.ma.isMaskedArray(part) else np.asarray(part)
         yield Snapshots(np.moveaxis(part, axis, 0), array)

@@ -44,6 +44,7 @@ def applied(
     changes: dict[str, Any] = {"rank": rank, **options}
     if (dt := changes.get("dt")) is not None and not 0 < dt < inf:
         raise UsageError(f"dt must be positive, not {dt}")
+    changes["dt"] = dt and float(dt)
     if not isinstance(delays := changes.get("delays") or 0, Integral) or int(delays) < 0:
         raise UsageError(f"delays must be 0 or more, not {delays}")
     if changes.get("amplitudes") not in (None, *AMPLITUDES):

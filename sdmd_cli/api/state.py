@@ -122,6 +122,18 @@ def save_state(state: RunState, path: Path) -> None:
         state.save(paths)
 
 
+def state_as_bytes(state: RunState) -> bytes:
+    with tempfile.TemporaryDirectory() as folder:
+        save_state(state, Path(folder))
+        return paths_in(Path(folder)).checkpoint.read_bytes()
+
+
+def state_from_bytes(data: bytes, threads: int) -> RunState:
+    with tempfile.TemporaryDirectory() as folder:
+        paths_in(Path(folder)).checkpoint.write_bytes(data)
+        return loaded_state(Path(folder), threads)
+
+
 def _beside(checkpoint: Path) -> ResultPaths:
     """Where `sdmd resume` would write the results."""
     if checkpoint.name == "modes.h5":

@@ -12,10 +12,20 @@ from numpy.typing import ArrayLike
 
 from sdmd_cli.api import slips
 from sdmd_cli.api.arrays import Snapshots, axis_number, blocks_of
+from sdmd_cli.api.naming import field_of
 from sdmd_cli.api.options import Solving, applied
 from sdmd_cli.api.result import DMDResult, dmd_result
-from sdmd_cli.api.state import absorb, frozen_run, loaded_state, make_complex, new_state, save_state
-from sdmd_cli.core.arrays import ARITHMETIC_PRECISION, Array, precision_of, working_dtype
+from sdmd_cli.api.state import (
+    absorb,
+    frozen_run,
+    loaded_state,
+    make_complex,
+    new_state,
+    save_state,
+    state_as_bytes,
+    state_from_bytes,
+)
+from sdmd_cli.core.arrays import Array, precision_of, working_dtype
 from sdmd_cli.core.solve.single import has_nothing_below, loss_text, reaches_rounding
 from sdmd_cli.core.solve.spectrum import Spectrum
 from sdmd_cli.core.stream.engine import DEFAULT_MAX_RANK, default_block_size
@@ -71,14 +81,21 @@ class StreamingDMD:
         self._settings = Settings(reading, max_rank and int(max_rank), int(delays), half_life)
         self._threads, self._history = threads or len(allowed_cores()), int(history or 0)
         self._state: RunState | None = None
-        # In single precision: a square root of the Gram matrix of some snapshots, in double.
-        self._finer_sample: Array | None = None
+        self._n_calls, self._may_hold_more = 0, False  # than single precision does
         self._first_block: Array | None = None  # a sample of it, until the second has come
 
     def __repr__(self) -> str:
         shape = f" of shape {self._state.record.snapshot_shape}" if self._state else ""
         max_rank = self._settings.max_rank
         return f"<StreamingDMD: {self.n_snapshots:,} snapshots{shape}, max_rank={max_rank}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """For copy and pickle, the state is its checkpoint."""
+        return vars(self) | {"_state": self._state and state_as_bytes(self._state)}
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        vars(self).update(saved)
+        self._state = saved["_state"] and state_from_bytes(saved["_state"], self._threads)
 
     @property
     def n_snapshots(self) -> int:
@@ -94,7 +111,12 @@ class StreamingDMD:
         It may be of NumPy, h5py, netCDF4, Zarr, dask or xarray. Time is its axis 0, unless
         `time_axis` gives another by number or name. Points that are always missing are masked.
         """
-        array = array if hasattr(array, "shape") else Snapshots(array).as_masked()
+        if hasattr(array, "data_vars"):
+            raise SdmdError(
+                f"fit takes one variable of a Dataset, such as X[{next(iter(array), 'u')!r}]"
+            )
+        if not hasattr(array, "shape") or hasattr(array, "iloc"):  # a list, or a table
+            array = Snapshots(array).as_masked()
         axis = axis_number(array, time_axis or 0)
         if time_axis is None:
             _warn(slips.layout_slip(array, tuple(array.shape), self._settings.delays, "fit"))
@@ -107,6 +129,7 @@ class StreamingDMD:
             self._state = earlier
             raise
         self._first_block = None
+        self._name_field(array, axis)
         return self
 
     def update(self, block: ArrayLike, *, new_trajectory: bool = False) -> None:
@@ -117,7 +140,11 @@ class StreamingDMD:
             _warn(slips.layout_slip(block, shape, delays, "update"))
         elif before is not None and not new_trajectory:
             _warn(slips.lone_snapshot_slip(before, slips.sample_of(snapshots.values)))
+        if self._state and not is_first:
+            _warn(slips.order_slip(block, self._state.record.fields[0].labels))
         self._add(snapshots, starts_anew=new_trajectory)
+        if is_first:
+            self._name_field(block, 0)
         self._first_block = slips.sample_of(snapshots.values) if is_first else None
 
     def update_pairs(self, x: ArrayLike, y: ArrayLike) -> None:
@@ -176,6 +203,11 @@ class StreamingDMD:
         loaded._settings = Settings(reading, own.max_rank, own.delays, own.half_life)
         return loaded
 
+    def _name_field(self, array: Any, time_axis: int) -> None:
+        if self._state:
+            record = self._state.record
+            record.fields = (field_of(array, time_axis, record.snapshot_shape),)
+
     def _block_size(self, count: int, shape: tuple[int, ...]) -> int:
         tall = 0 if self._settings.half_life else tall_block_size(max(prod(shape), 1), count)
         return tall or default_block_size(self._settings.max_rank)
@@ -186,10 +218,9 @@ class StreamingDMD:
         return self._state
 
     def _solve(self, rank: RankRequest | None, options: Solving) -> Result:
-        state, sample = self._started(), self._finer_sample
-        if sample is not None and reaches_rounding(state.factor, self._settings.max_rank):
-            if not has_nothing_below(sample, ARITHMETIC_PRECISION):
-                _warn(loss_text('use precision="double"'), 4)
+        state = self._started()
+        if self._may_hold_more and reaches_rounding(state.factor, self._settings.max_rank):
+            _warn(loss_text('use precision="double"'), 4)
         run = frozen_run(state, *applied(state.record, state.control, rank, options))
         return Result(**vars(run), solution=solve_run(run))
 
@@ -245,7 +276,12 @@ class StreamingDMD:
         if state is None:
             contents = Contents("", (Field("field", shape, shape),), dtype, precision)
             state = self._state = new_state(self._settings, contents, self._history, self._threads)
-            self._finer_sample = blocks[0].gram_root() if contents.loses_digits else None
+            self._n_calls, self._may_hold_more = 0, False
+        self._n_calls += 1
+        # Looking into the calls 1, 2, 4, 8, … costs little in all.
+        if Contents("", (), dtype, precision).loses_digits and self._n_calls.bit_count() == 1:
+            if len(blocks[0]) and not has_nothing_below(blocks[0].gram_root(), precision):
+                self._may_hold_more = True
         reading = with_inputs(state.record.settings.reading, (STANDARD_INPUT,))
         reading = replace(reading, pairs=are_pairs and (reading.pairs or not self.n_snapshots))
         state.record.settings = replace(state.record.settings, reading=reading)

@@ -1,7 +1,6 @@
 """How a run would read its inputs and what it would need; or how far a checkpoint has come."""
 
 from dataclasses import replace
-from itertools import chain
 from math import isclose
 from pathlib import Path
 from typing import Any
@@ -151,8 +150,7 @@ def _n_pairs(checkpoint: Checkpoint, record: RunRecord) -> int:
     delays, log = record.solving.delays, checkpoint.log()
     if delays == record.settings.delays or not log:
         return checkpoint.factor.n_pairs
-    entries = chain(map(log.closed.__getitem__, range(len(log.closed))), [log.open])
-    linked = np.concatenate([entry.linked for entry in entries])
+    linked = log.column("linked")
     lengths = np.diff([0, *np.flatnonzero(~linked), len(linked)])
     return int(np.maximum(lengths - delays - 1, 0).sum())
 

@@ -1,8 +1,7 @@
 """Joining runs over different stretches of time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from itertools import combinations, pairwise
+from dataclasses import replace
 from math import isclose
 from pathlib import Path
 from typing import Any
@@ -13,9 +12,18 @@ from sdmd_cli.console import Console, quoted
 from sdmd_cli.core.arrays import working_dtype
 from sdmd_cli.core.stream.basis import Basis
 from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL, Engine
-from sdmd_cli.core.stream.history import History
+from sdmd_cli.core.stream.history import History, with_delays
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.job.merge_checks import (
+    FinishedRun,
+    joins_between,
+    meet,
+    require_compatible,
+    require_same_points,
+    unequal,
+    with_equal_delays,
+)
 from sdmd_cli.job.resources.disk import announce, require_room, scratch_for
 from sdmd_cli.job.resources.machine import reuse_freed_memory
 from sdmd_cli.job.resources.plan import Resources
@@ -37,45 +45,6 @@ from sdmd_cli.storage.checkpoint import Checkpoint
 
 # Of two archives' dt; float32 times give no more digits than this.
 DT_TOLERANCE = 1e-5
-# Runs have to agree in every other setting, so a new one cannot merge unchecked.
-MAY_DIFFER = {
-    *("inputs", "--dataset", "--time-axis", "--times", "--raw", "--shape"),  # where the data lie
-    *("--start", "--stop", "--trajectories", "--trajectory-axis", "--skip-gaps"),  # which of them
-    *("--mask", "--weights", "--scale"),  # compared by their values
-    *("--max-rank", "--missing", "--accept-fill"),
-}
-
-
-@dataclass(frozen=True)
-class FinishedRun:
-    """A run to merge. Its checkpoint is opened again when needed, so any number can be merged."""
-
-    name: Path
-    path: Path
-    record: RunRecord
-    n_snapshots: int
-    n_pairs: int
-    size: int
-    dtype: np.dtype[Any]
-
-    @property
-    def covers(self) -> tuple[Coverage, ...]:
-        record, reading = self.record, self.record.settings.reading
-        archive = record.position.archive
-        inputs = tuple(" ".join([text, *reading.datasets]) for text in reading.inputs)
-        if not archive:  # no two streams are known to be one
-            archive = inputs = (f"the stream {digest_of(record.fingerprint)}",)
-        stop = record.number_in_archive(self.n_snapshots)
-        return record.merged or (Coverage(archive, record.position.start, stop, inputs),)
-
-    @property
-    def digests(self) -> list[int]:
-        """Of some of its snapshots, ending with the last."""
-        return [value for _, value in self.record.fingerprint["digests"]]
-
-    @property
-    def step(self) -> int:
-        return self.record.settings.reading.step
 
 
 def merge(
@@ -94,11 +63,12 @@ def merge(
         settings = {run.record.settings.reading.inputs: run.record.settings for run in runs}
         archives = [path for each in settings.values() for path in files_behind(each)]
         paths.require_replaceable([*(run.path for run in runs), *archives])
+    runs = with_equal_delays(runs, solving, console)
     for run in runs:
-        _require_compatible(runs[0], run)
-    joins = _joins(runs)
+        require_compatible(runs[0], run)
+    joins = joins_between(runs)
     for run in runs[1:]:
-        _require_same_points(runs[0], run)
+        require_same_points(runs[0], run)
     record = _merged_record(runs, joins, max_rank, solving, console)
     control = change_solving(record, solving, None)
     with claimed(paths, Team(), console):
@@ -116,8 +86,11 @@ def merge(
                 raise SdmdError(f"{run.name} changed during the merge; let its job end first")
             log = checkpoint.log() if state.engine.log else None
             history = History.of(log, checkpoint.factor, None) if log else None
+            factor, delays = checkpoint.factor, run.record.settings.delays
+            if factor.delays != delays and (own_log := checkpoint.log()):
+                factor = with_delays(factor, own_log, delays)
             with state.store.taking_basis(checkpoint) as basis:
-                state.engine.merge(basis, checkpoint.factor, adjacent, history)
+                state.engine.merge(basis, factor, adjacent, history)
             if state.engine.log:
                 with writing(paths.checkpoint):
                     state.engine.log.close_if_full()
@@ -125,7 +98,10 @@ def merge(
             del basis, history
         console.say(
             f"Merged {len(runs)} runs, joined at {sum(joins)} of {len(runs) - 1} seams: "
-            f"{state.factor.n_snapshots:,} snapshots, {state.factor.n_pairs:,} pairs."
+            f"{state.factor.n_snapshots:,} snapshots"
+            + f", {state.factor.n_pairs:,} pairs"
+            * (record.solving.delays == record.settings.delays)
+            + "."
         )
         state.keep_history_within_bound(console, more_to_come=False)
         merged = state.as_run(paths.handle, resources.memory)
@@ -146,84 +122,6 @@ def _finished_run(name: Path, console: Console) -> FinishedRun:
     return FinishedRun(name, checkpoint.path, record, *counts, record.basis_dtype(factor))
 
 
-def _require_compatible(first: FinishedRun, other: FinishedRun) -> None:
-    def traits(run: FinishedRun) -> dict[str, Any]:
-        settings = run.record.settings.by_flag()
-        settings["--select"] = settings["--select"] and settings["--select"].replace(" ", "")
-        binding = {flag: value for flag, value in settings.items() if flag not in MAY_DIFFER}
-        return {"fields": list(run.record.shapes.items()), **binding, "type": run.dtype.name}
-
-    for (what, ours), theirs in zip(traits(first).items(), traits(other).values(), strict=True):
-        if ours != theirs:
-            raise _unequal(first, other, f"{what}: {ours} and {theirs}")
-
-
-def _unequal(first: FinishedRun, other: FinishedRun, what: str) -> SdmdError:
-    return SdmdError(
-        f"{first.name} and {other.name} differ in {what}; only like runs can be merged"
-    )
-
-
-def _require_same_points(first: FinishedRun, other: FinishedRun) -> None:
-    checkpoints = Checkpoint(first.path), Checkpoint(other.path)
-    for points in checkpoints[1].point_ranges():
-        both = [PointState.load(each, points) for each in checkpoints]
-        masked = both[0].masked()
-        if not np.array_equal(masked, both[1].masked()):
-            raise _unequal(first, other, "their masks")
-        ours, theirs = (1.0 if p.multiplier is None else p.multiplier[~masked] for p in both)
-        if np.any(ours != theirs):
-            raise _unequal(first, other, "their weights (--weights, --scale)")
-
-
-def _joins(runs: Sequence[FinishedRun]) -> list[bool]:
-    """For each run, whether its first snapshot pairs with the last of the run before."""
-    for first, second in combinations(runs, 2):
-        # Two runs may start from one state, but only copies share more.
-        is_copy = len(set(first.digests) & set(second.digests)) > 1
-        for a, b in ((a, b) for a in first.covers for b in second.covers):
-            if _overlap(a, b, first.step) or (is_copy and a.archive != b.archive):
-                raise SdmdError(
-                    f"{first.name} and {second.name} overlap: snapshots {a.start} to {a.stop - 1} "
-                    f"of {a.archive[0]} and {b.start} to {b.stop - 1} of {b.archive[0]}. They "
-                    "would count twice; run disjoint stretches with --start and --stop"
-                )
-    joins = [False]
-    for before, run in pairwise(runs):
-        joins.append(_meet(before.covers[-1], run.covers[0]))
-        if joins[-1] and run.record.position.previous_digest not in (None, before.digests[-1]):
-            raise SdmdError(
-                f"{run.covers[0].archive[0]} changed between the runs {before.name} and "
-                f"{run.name}, so they do not join; run the older of them again"
-            )
-    meetings = sum(
-        _meet(a, b) or _meet(b, a)
-        for first, second in combinations(runs, 2)
-        for a in first.covers
-        for b in second.covers
-    )
-    if meetings > sum(joins):
-        holder = next(run for run in runs if len(run.covers) > 1)
-        raise SdmdError(
-            f"{holder.name} is a merge with a gap, and no longer has the snapshots at its edges; "
-            "merge the original runs in one command"
-        )
-    return [
-        meets and run.record.position.follows_previous
-        for meets, run in zip(joins, runs, strict=True)
-    ]
-
-
-def _overlap(a: Coverage, b: Coverage, step: int) -> bool:
-    if a.archive != b.archive:
-        return bool(set(a.inputs) & set(b.inputs))
-    return a.start <= b.stop - step and b.start <= a.stop - step
-
-
-def _meet(a: Coverage, b: Coverage) -> bool:
-    return a.archive == b.archive and a.stop == b.start
-
-
 def _merged_record(
     runs: Sequence[FinishedRun],
     joins: list[bool],
@@ -234,7 +132,7 @@ def _merged_record(
     first = runs[0].record
     covers: list[Coverage] = []
     for coverage in (each for run in runs for each in run.covers):
-        if covers and _meet(covers[-1], coverage):
+        if covers and meet(covers[-1], coverage):
             coverage = replace(covers.pop(), stop=coverage.stop)
         covers.append(coverage)
     if max_rank is None:
@@ -287,7 +185,7 @@ def _merged_dt(runs: Sequence[FinishedRun], joins: list[bool]) -> float | None:
         units_agree = ours.unit == theirs.unit or "" in (ours.unit, theirs.unit)
         if not (isclose(ours.dt or 0, theirs.dt or 0, rel_tol=tolerance) and units_agree):
             both = " and ".join(f"{r.dt or 'unknown'} {r.unit}".strip() for r in (ours, theirs))
-            raise _unequal(first, run, f"dt: {both} (if they are in fact equal, give --dt)")
+            raise unequal(first, run, f"dt: {both} (if they are in fact equal, give --dt)")
     if first.record.dt is None:
         return None
     steps = [(run.record.dt, run.n_pairs + run.record.settings.delays) for run in runs]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdmd_cli.core.arrays import triangular_factor
+from sdmd_cli.core.arrays import energy, triangular_factor
 from sdmd_cli.core.solve.single import (
     SAMPLED_SNAPSHOTS,
     has_nothing_below,
@@ -18,6 +18,8 @@ from sdmd_cli.sources.grain import Pieces
 from sdmd_cli.sources.protocol import Contents
 
 VALUES_AT_ONCE = 1 << 20
+SMALLEST_VALUE = 1e-33
+AGAIN = "run again with --precision double --overwrite"
 
 
 def precision_warning(
@@ -25,9 +27,13 @@ def precision_warning(
 ) -> str:
     """Clean data of low rank lose nothing. To tell, a few snapshots are read again in double."""
     reading = settings.reading
-    if reading.precision != "single" or not contents.loses_digits:
+    if reading.precision != "single":
         return ""
-    if not reaches_rounding(factor, settings.max_rank):
+    if energy(factor.pod) < SMALLEST_VALUE**2 * factor.n_snapshots * factor.n_points:
+        return (
+            f"single precision loses digits of values below {SMALLEST_VALUE:g} like these; {AGAIN}"
+        )
+    if not (contents.loses_digits and reaches_rounding(factor, settings.max_rank)):
         return ""
     if contents.n_snapshots is not None:
         source = open_source(replace(reading, precision="double", dt_is_given=True))
@@ -38,4 +44,4 @@ def precision_warning(
             root = triangular_factor(np.vstack([root, np.nan_to_num(values.T, posinf=0, neginf=0)]))
         if has_nothing_below(root, source.contents.precision):
             return ""
-    return loss_text("run again with --precision double --overwrite")
+    return loss_text(AGAIN)

@@ -80,10 +80,15 @@ def reconstruct(
             )
         return np.hstack([values, np.ones((len(values), len(vectors) - len(chosen)))])
 
+    stored = _stored_times(result) if is_netcdf(output) and not is_free else None
+
     def times(ticks: range) -> Array:
-        return np.asarray(
-            course.time_at_start + (record.dt or 1.0) * np.array(ticks) / request.substeps
-        )
+        steps, dt = np.array(ticks) / request.substeps, record.dt or 1.0
+        if stored is None:
+            return np.asarray(course.time_at_start + dt * np.array(ticks) / request.substeps)
+        inside = np.clip(solution.first + steps, 0, len(stored) - 1)
+        beyond = dt * (solution.first + steps - inside)
+        return np.asarray(np.interp(inside, np.arange(len(stored)), stored) + beyond)
 
     weights(course.ticks[:: max(len(course.ticks) - 1, 1)])
     inputs = [Input.parse(text).location for text in [*request.origin, request.forcing] if text]
@@ -162,6 +167,16 @@ def _forcing(result: StoredResult, text: str | None, steps: int, console: Consol
             f"for each of the {steps} steps"
         )
     return rows[:steps]
+
+
+def _stored_times(result: StoredResult) -> Array | None:
+    """Of one unbroken record. Calendar months then line up with the input's in xarray."""
+    record, factor = result.record, result.factor
+    is_unbroken = factor.n_pairs == factor.n_snapshots - factor.delays - 1
+    if not (result.log and is_unbroken) or record.has_uneven_times or record.dt != record.stored_dt:
+        return None
+    times = result.log.column("times")
+    return times if np.isfinite(times).all() else None
 
 
 def _time_of(result: StoredResult, position: int) -> float:

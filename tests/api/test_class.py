@@ -1,5 +1,6 @@
 """fit, save and load, the solving options, and the warnings of slips."""
 
+import copy
 import pickle
 import tracemalloc
 import warnings
@@ -182,9 +183,9 @@ def test_a_result_reads_its_modes_only_when_asked():
     assert (result.findings, len(repr(result)) < 100) == ([], True)
     np.testing.assert_allclose(result.mode(2, "p"), stored["modes/p"][2], atol=1e-12)
     assert "modes" not in vars(result)
-    copy = pickle.loads(pickle.dumps(result))
-    np.testing.assert_allclose(copy.modes[:, :300], stored["modes/u"].reshape(-1, 300), atol=1e-12)
-    np.testing.assert_allclose(copy.offset[300:], stored["offset/p"], atol=1e-12)
+    clone = pickle.loads(pickle.dumps(result))
+    np.testing.assert_allclose(clone.modes[:, :300], stored["modes/u"].reshape(-1, 300), atol=1e-12)
+    np.testing.assert_allclose(clone.offset[300:], stored["offset/p"], atol=1e-12)
     with pytest.raises(TypeError, match="there are rank, dt"):
         open_result(max_rank=3)
 
@@ -227,3 +228,36 @@ def test_right_calls_do_not_warn(size):
         for start in range(0, len(data), size):
             dmd.update(data[start : start + size])
     assert dmd.n_pairs == 129
+
+
+@pytest.mark.parametrize("kind", ["h5py", "xarray", "netCDF4, raw"])
+def test_fit_masks_what_is_out_of_range_or_was_never_written(kind):
+    with netCDF4.Dataset("a.nc", "w") as file:
+        file.createDimension("time", 40), file.createDimension("x", 300)
+        variable = file.createVariable("u", "f4", ("time", "x"))
+        variable[:, 1:] = np.where(np.arange(1, 300) == 5, -999, FLAT[:, 1:])
+        variable.valid_range = [-10, 10]
+    array = ARRAYS[kind.removesuffix(", raw")]()
+    if "raw" in kind:
+        array.set_auto_maskandscale(False)
+    found = StreamingDMD().fit(array).solve().modes[0]
+    assert np.flatnonzero(np.isnan(found)).tolist() == [0, 5]
+
+
+def test_a_copy_goes_its_own_way():
+    dmd = StreamingDMD(10).fit(DATA[:64])
+    copies = [copy.deepcopy(dmd), pickle.loads(pickle.dumps(dmd))]
+    for each in dmd, *copies:
+        each.update(DATA[64:])
+    assert len({each.solve(dt=np.float32(0.5)).modes.tobytes() for each in (dmd, *copies)}) == 1
+    dmd.save("a.sdmd", dt=np.float32(0.5))
+    assert open_result().dt == 0.5
+
+
+def test_xarrays_names_are_kept_and_their_order_is_watched():
+    coordinates = {"y": ("y", 2.0 * np.arange(12), {"units": "m"})}
+    array = xarray.DataArray(DATA[..., :12], coordinates, ("time", "y", "x"), "u")
+    dmd = StreamingDMD().fit(array.transpose("y", "time", "x"), "time")
+    xarray.testing.assert_identical(dmd.solve().to_xarray()["u"].y, array.y)
+    with pytest.warns(SdmdWarning, match="are now x, y"):
+        dmd.update(array.transpose("time", "x", "y"))

@@ -12,7 +12,7 @@ from tests.cli import eigenvalues_in, modes, refused, sdmd, table
 from tests.reference import batch_eigenvalues, distance
 
 
-@pytest.fixture(params=["v1", "v2"], autouse=True)
+@pytest.fixture(params=["v1", "v2", "v3"], autouse=True)
 def released(request, in_an_empty_directory):
     shutil.copytree(Path(__file__).parent / request.param, ".", dirs_exist_ok=True)
     return request.param
@@ -53,3 +53,14 @@ def test_history_answers_from_version_2_on(released, name):
     else:
         found = eigenvalues_in(sdmd("spectrum", name, "--delays", 2).stdout)
         assert distance(found, expected_eigenvalues(delays=2)) < 1e-10
+
+
+def test_single_precision_goes_on_from_version_3_on(released):
+    if released in ("v1", "v2"):
+        assert (
+            json.loads(sdmd("info", "--json").stdout)["settings"]["reading"]["precision"]
+            == "double"
+        )
+        return
+    sdmd("resume", "single.sdmd", "archive.h5")
+    assert distance(modes("single.sdmd")["eigenvalues"], expected_eigenvalues()) < 1e-5

@@ -124,3 +124,10 @@ def test_jet(real_data):
         options = ["-d", "u", "-d", "v", "--rank", 25, "--precision", precision, "-q"]
         sdmd("run", real_data / "jet_piv/jet.h5", *options, "-o", precision)
     assert distance(modes("single")["eigenvalues"], modes("double")["eigenvalues"]) < 1e-5
+
+
+def test_values_below_its_range_are_not_passed_over():
+    np.save("a.npy", 1e-40 * waves())
+    assert "--precision double" in sdmd("run", "a.npy", *SINGLE).stderr
+    np.save("b.npy", 1e-60 * waves())
+    refused("run", "b.npy", *SINGLE, says="--precision double")

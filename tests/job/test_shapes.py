@@ -92,3 +92,16 @@ def test_plain_files_are_read_on_several_threads(monkeypatch):
     Path("in/2.h5").write_bytes(b"")
     with pytest.raises(SdmdError, match=r"2\.h5"):
         source.read(range(25, 40), range(5, 85), out)
+
+
+def test_delays_go_into_the_factor_when_the_history_has_to_go():
+    np.save("a.npy", data := waves(20, 1500, noise=0.1))
+    options = ["a.npy", "--delays", 5, "--rank", 7, "-q"]
+    sdmd("run", *options, "--stop", 100, "--history", "150K", "-o", "early")
+    assert read_h5("early/checkpoint.h5")["factor/rows"].shape[1] == 41
+    sdmd("run", *options, "--start", 100, "--history", "none", "-o", "late")
+    sdmd("merge", "early", "late", "-o", "merged")
+    assert "is dropped" in sdmd("resume", "early", "--stop", 1500).stderr
+    for result in map(modes, ["early", "merged"]):
+        assert distance(result["eigenvalues"], batch_eigenvalues(data, 7, delays=5)) < 1e-10
+        assert result["n_pairs"] == 1494

@@ -108,3 +108,13 @@ def test_sea_temperature(real_data, engine):
         assert mode.dims == land.dims == ("latitude", "longitude")
         assert (mode.isnull() == land).sum() == land.size
         assert found.longitude.units == "degrees_east"
+
+
+def test_calendar_months_line_up_with_the_inputs():
+    months = np.arange("2001-01", "2003-01", dtype="M8[M]").astype("M8[ns]")
+    ocean().assign_coords(time=months).to_netcdf("a.nc")
+    sdmd("run", "a.nc", "-d", "flux", "-q")
+    sdmd("reconstruct", "-o", "r.nc", "--start", 2, "--stop", 25)
+    with xarray.open_dataset("r.nc") as found:
+        np.testing.assert_array_equal(found.time[:-1], months[2:])
+        assert str(found.time.values[-1]).startswith("2002-12-31")

@@ -1,7 +1,7 @@
 """The history: every snapshot's coordinates, logged while the basis turns under them."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, Self
+from typing import Any, Literal, Protocol, Self
 
 import numpy as np
 
@@ -84,6 +84,11 @@ class HistoryLog:
             turn=np.ascontiguousarray(earlier[:, :size]),
             loss=loss if entry.loss is None else entry.loss + loss,
         )
+
+    def column(self, name: Literal["times", "linked"]) -> Array:
+        """For all snapshots."""
+        closed = (getattr(self.closed[index], name) for index in range(len(self.closed)))
+        return np.concatenate([*closed, getattr(self.open, name)])
 
     def time_at(self, position: int) -> float:
         for index in range(len(self.closed)):
@@ -170,3 +175,21 @@ class History:
             positions=self.positions[rows],
             seams_before=self.seams_before[rows],
         )
+
+
+def with_delays(factor: Factor, log: HistoryLog, delays: int) -> Factor:
+    """The factor that streaming with these delays would have left."""
+    history = History.of(log, factor, None)
+    rebuilt = Factor.empty(
+        factor.rows.dtype,
+        delays=delays,
+        half_life=None,
+        precision=factor.precision,
+        n_points=factor.n_points,
+    )
+    rebuilt.widen(factor.size)
+    linked = history.linked
+    for rows in (slice(at, at + ENTRY_ROWS) for at in range(0, len(history), ENTRY_ROWS)):
+        rebuilt.add_turned(history.coordinates[rows], linked[rows], history.lost[rows])
+        rebuilt.shrink()
+    return replace(rebuilt, pod=factor.pod, n_updates=factor.n_updates)

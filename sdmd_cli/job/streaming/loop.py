@@ -215,6 +215,8 @@ class Loop:
             contents = self.source.contents
             is_lone_array = self.state.factor.n_snapshots == 1 and "one snapshot" in contents.label
             hint = "; if that array holds many, give --time-axis" if is_lone_array else ""
+            if contents.loses_digits and not self.state.factor.size:
+                hint = "; or if its values are below 1e-38, use --precision double"
             raise SdmdError(f"{contents.label}: {error}{hint}") from None
 
     def _save_if_due(self) -> None:

@@ -1,7 +1,7 @@
 """A run under way: starting one, loading one, saving it, and writing its results."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,7 +14,7 @@ from sdmd_cli.core.solve.spectrum import spectrum_of
 from sdmd_cli.core.stream.basis import Basis
 from sdmd_cli.core.stream.engine import Engine
 from sdmd_cli.core.stream.factor import Factor
-from sdmd_cli.core.stream.history import HistoryLog, LogEntry
+from sdmd_cli.core.stream.history import HistoryLog, LogEntry, with_delays
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import HistoryError
 from sdmd_cli.job.resources.plan import Plan
@@ -134,6 +134,9 @@ class RunState:
         if size <= record.history_bound:
             return
         whole = 1.3 * size * max((record.n_expected or 2 * done) / done, 1)
+        if record.solving.needing_history(record.settings.delays) == ["--delays"]:
+            record.settings = replace(record.settings, delays=record.solving.delays)
+            self.engine.factor = with_delays(self.factor, log, record.settings.delays)
         if flags := record.solving.needing_history(record.settings.delays):
             if more_to_come:
                 raise HistoryError(

@@ -39,7 +39,7 @@ FORMATS: list[Format | Refused] = [
     Format("VTK", "sdmd_cli.sources.formats.vtk.reader:VtkReader", has_directories=True),
     Format("HDF5", "sdmd_cli.sources.formats.vtkhdf:Hdf5OrVtkReader", gives_way=False),
     Format("NetCDF-3", "sdmd_cli.sources.formats.netcdf3:Netcdf3Reader"),
-    Format("MATLAB", "sdmd_cli.sources.formats.matlab:MatlabReader"),
+    Format("MATLAB 5 to 7", "sdmd_cli.sources.formats.matlab:MatlabReader"),
     Format("NPZ", "sdmd_cli.sources.formats.npz:NpzReader"),
     Format("XDMF", "sdmd_cli.sources.formats.xdmf.reader:XdmfReader", gives_way=False),
     *UNSUPPORTED,

@@ -1,0 +1,39 @@
+"""What an array of xarray or netCDF4 calls itself and its axes."""
+
+from typing import Any
+
+import numpy as np
+
+from sdmd_cli.api.arrays import dimension_names
+from sdmd_cli.geometry import Coordinate, RectilinearGrid
+from sdmd_cli.labels import Dimension, Labels
+from sdmd_cli.sources.discovery.coordinates import MAX_COORDINATES
+from sdmd_cli.sources.protocol import Field
+
+
+def field_of(array: Any, time_axis: int, shape: tuple[int, ...]) -> Field:
+    names = [name for axis, name in enumerate(dimension_names(array)) if axis != time_axis]
+    if not names:
+        return Field("field", shape, shape)
+    axes, dimensions = [], []
+    for name in names:
+        # xarray makes up indices for a dimension that has no coordinate.
+        along = array.coords[name] if name in getattr(array, "coords", ()) else None
+        axes.append(None if along is None else _coordinate(name, np.asarray(along)))
+        dimensions.append(Dimension(name, _units(along)))
+    labels = Labels(_units(array), tuple(dimensions))
+    name = array.name if isinstance(array.name, str) and "/" not in array.name else ""
+    return Field(name or "field", shape, shape, RectilinearGrid(tuple(axes)), labels)
+
+
+def _coordinate(name: str, values: Any) -> Coordinate | None:
+    if values.dtype.kind not in "iuf" or len(values) > MAX_COORDINATES:
+        return None
+    steps = np.diff(values.astype(float))
+    is_ordered = np.isfinite(values).all() and ((steps > 0).all() or (steps < 0).all())
+    return Coordinate(name, tuple(map(float, values))) if is_ordered else None
+
+
+def _units(array: Any) -> str:
+    units = getattr(array, "units", "")
+    return units if isinstance(units, str) else ""
