@@ -17,19 +17,19 @@ from sdmd_cli.core.tiles import single_threaded_blas
 from sdmd_cli.errors import HistoryError, SdmdError, UsageError
 from sdmd_cli.job.resources.footprint import UNCOUNTED_BYTES, USABLE_FRACTION
 from sdmd_cli.job.resources.machine import default_memory, resident_bytes
-from sdmd_cli.job.resources.plan import Resources
 from sdmd_cli.job.saved.directory import CHECKPOINT_NAME, find_checkpoint
 from sdmd_cli.job.saved.numbering import control_by_position, wanted_snapshots
 from sdmd_cli.job.saved.record import DEFAULT_HISTORY_BOUND, RunRecord, Settings
 from sdmd_cli.job.saved.result import Run, StoredResult, StoredRun
 from sdmd_cli.job.saved.schema import record_from_json
 from sdmd_cli.solving import Method, SolveOptions
-from sdmd_cli.sources.protocol import Contents
 from sdmd_cli.storage.checkpoint import Checkpoint
 
 if TYPE_CHECKING:  # loaded late, so that a plain `sdmd spectrum` starts fast
     from sdmd_cli.core.solve.tones.samples import Samples
     from sdmd_cli.core.solve.tones.survey import Survey
+    from sdmd_cli.job.resources.plan import Resources
+    from sdmd_cli.sources.protocol import Contents
 
 # The history, a screened copy, and the columns of a few fits.
 SURVEY_COPIES = 6
@@ -133,7 +133,7 @@ def _history_memory(count: int, size: int, itemsize: int, copies: float, pair_bl
 
 
 def fits_with_delays(
-    settings: Settings, contents: Contents, resources: Resources, team: Team
+    settings: Settings, contents: "Contents", resources: "Resources", team: Team
 ) -> bool:
     """Whether there are many, and the history and its solution take at most half their bounds."""
     count, itemsize = contents.n_snapshots or 0, working_dtype(contents.dtype).itemsize

@@ -1,5 +1,6 @@
 """Synthetic archives: a mean, five travelling harmonics and Gaussian noise."""
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -61,6 +62,7 @@ class Archive:
                 file.createDimension("time", None), file.createDimension("x", self.n_points)
                 self._fill(file.createVariable("u", self.dtype, ("time", "x")))
         elif self.form.startswith("zarr"):
+            warnings.filterwarnings("ignore", "Numcodecs codecs")
             codecs = [zarr.codecs.numcodecs.Shuffle(elementsize=8), zarr.codecs.GzipCodec(level=4)]
             layout = {"chunks": (1, self.n_points), "compressors": codecs * ("gzip" in self.form)}
             self._fill(zarr.create_array(path, shape=shape, dtype=self.dtype, **layout))

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
+import zarr.codecs.numcodecs
 from click.testing import CliRunner
 from zarr import codecs
 
@@ -436,3 +437,15 @@ def test_recognising_imports_no_library():
         "assert not {'zarr', 'numcodecs'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.filterwarnings("ignore:Numcodecs codecs")
+@pytest.mark.parametrize("size", [4, 8])
+@pytest.mark.parametrize("version", [2, 3])
+def test_shuffled_and_deflated(version, size):
+    codecs = {"filters": [numcodecs.Shuffle(size)], "compressors": numcodecs.GZip()}
+    if version == 3:
+        shuffle = zarr.codecs.numcodecs.Shuffle(elementsize=size)
+        codecs = {"compressors": [shuffle, zarr.codecs.GzipCodec()]}
+    zarr.create_array("a.zarr", data=WAVE, chunks=(5, 5, 3), zarr_format=version, **codecs)
+    np.testing.assert_array_equal(values_of(opened("a.zarr")), WAVE)

@@ -39,8 +39,13 @@ class PlainCodecs:
     def decode(self, data: Any) -> Array:
         for at, step in reversed(list(enumerate(self.steps))):
             require_whole(step.codec_id, data)
-            inflated = None if at else _inflated(step.codec_id, data, self.n_bytes)
-            data = step.decode(data) if inflated is None else inflated
+            decoded = _unshuffled(data, step.elementsize) if step.codec_id == "shuffle" else None
+            if (
+                all(earlier.codec_id == "shuffle" for earlier in self.steps[:at])
+                and decoded is None
+            ):
+                decoded = _inflated(step.codec_id, data, self.n_bytes)
+            data = step.decode(data) if decoded is None else decoded
         values = np.frombuffer(data, np.uint8)
         self.require_length(len(values))
         return values.view(self.dtype).reshape(self.stored_shape).transpose(np.argsort(self.order))
@@ -71,10 +76,15 @@ def plain_version_3(
         return None
     names = [codec["name"].removeprefix("numcodecs.") for codec in rest[1:]]
     # numcodecs' own checksum may stand at either end.
-    if not {*names} <= {*BYTE_CODECS} or any(c["name"] == "numcodecs.crc32c" for c in rest):
+    if not {*names} <= {*BYTE_CODECS, "shuffle"} or any(
+        c["name"] == "numcodecs.crc32c" for c in rest
+    ):
         return None
     is_big = rest[0].get("configuration", {}).get("endian") == "big"
-    steps = tuple(numcodecs.get_codec({"id": name}) for name in names)
+    steps = tuple(
+        numcodecs.get_codec({"id": name} | (codec["configuration"] if name == "shuffle" else {}))
+        for name, codec in zip(names, rest[1:], strict=True)
+    )
     return PlainCodecs(shape, dtype.newbyteorder(">" if is_big else "<"), order, steps)
 
 
@@ -84,6 +94,17 @@ def require_whole(codec: str, data: Any) -> None:
         length = memoryview(data).nbytes
         if length < BLOSC_HEADER.size or length < BLOSC_HEADER.unpack_from(data)[0]:
             raise ValueError(f"a Blosc chunk ends after {length} bytes")
+
+
+def _unshuffled(data: Any, size: int) -> Array | None:
+    """numcodecs does this a byte at a time, and lets no other thread run meanwhile."""
+    planes = np.frombuffer(data, np.uint8)
+    if size < 1 or len(planes) % size:
+        return None
+    interleaved = np.empty_like(planes)
+    for byte, plane in enumerate(planes.reshape(size, -1)):
+        interleaved[byte::size] = plane
+    return interleaved
 
 
 def _inflated(codec: str, data: Any, size: int) -> Any:
