@@ -1,5 +1,6 @@
 """VTK's own files as input."""
 
+import io
 import os
 import subprocess
 import sys
@@ -12,7 +13,7 @@ from vtkmodules import vtkCommonDataModel as model
 
 from sdmd_cli import SdmdError
 from sdmd_cli.sources.factory import open_source
-from sdmd_cli.sources.formats.vtk import worker
+from sdmd_cli.sources.formats.vtk import wire, worker
 from sdmd_cli.sources.protocol import ReadOptions
 from tests.cli import eigenvalues_in, refused, save_h5, sdmd, without_module
 from tests.sources.netcdf import opened, values_of
@@ -257,3 +258,11 @@ def test_other_formats_are_not_claimed_and_vtk_is_not_imported():
     paths = ["a.nc", "a.h5", "a.xdmf", "a.zarr", write("a.vtu", mesh())]
     done = subprocess.run([sys.executable, "-c", script, *paths], capture_output=True, text=True)
     assert done.stdout.split() == ["False"] * 4 + ["True", "False"]
+
+
+@pytest.mark.parametrize(
+    "sent", [b'["eval", "1"]\n', b'["array", "O", 1]\n12345678', b'["array", "f8", 2]\n1']
+)
+def test_only_listed_types_come_from_the_worker(sent):
+    with pytest.raises(EOFError):
+        wire.receive(io.BytesIO(sent))

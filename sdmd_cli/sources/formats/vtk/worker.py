@@ -7,13 +7,13 @@ process of its own all of that becomes an error, and nothing that it prints reac
 import atexit
 import contextlib
 import os
-import pickle
 import subprocess
 import sys
 import threading
 from typing import Any
 
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.formats.vtk import wire
 
 _ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "VTK_SMP_MAX_THREADS"], "1")
 # Slurm signals every process of a job, and the run has to finish its block before it stops.
@@ -43,10 +43,9 @@ class _Worker:
             process = self._process = self._process or self._start(path)
             assert process.stdin and process.stdout
             try:
-                pickle.dump((str(os.getcwd()), path, function, arguments), process.stdin)  # noqa: PTH109
-                process.stdin.flush()
-                result = pickle.load(process.stdout)
-            except (EOFError, BrokenPipeError, pickle.UnpicklingError):
+                wire.send(process.stdin, (str(os.getcwd()), path, function, arguments))  # noqa: PTH109
+                result = wire.receive(process.stdout)
+            except (EOFError, BrokenPipeError):
                 raise _crashed(path, self.stop(patience=5)) from None
             except BaseException:
                 self.stop()  # its answer would be taken for that of the next call

@@ -1,7 +1,6 @@
 """The worker's loop: a request in, an answer out, and whatever VTK prints as an error."""
 
 import os
-import pickle
 import re
 import resource
 import sys
@@ -9,6 +8,7 @@ import tempfile
 from typing import Any
 
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.formats.vtk import wire
 from sdmd_cli.sources.formats.vtk.library import requests
 from sdmd_cli.sources.formats.vtk.library.binding import MissingExtraError
 
@@ -21,12 +21,11 @@ def serve() -> None:
         os.dup2(log.fileno(), 2)
     while True:
         try:
-            folder, path, function, arguments = pickle.load(sys.stdin.buffer)
+            folder, path, function, arguments = wire.receive(sys.stdin.buffer)
         except EOFError:
             os._exit(0)
         os.chdir(folder)
-        pickle.dump(_answer(path, function, arguments), answers, protocol=5)
-        answers.flush()
+        wire.send(answers, _answer(path, function, arguments))
 
 
 def _answer(path: str, function: str, arguments: tuple[Any, ...]) -> Any:
