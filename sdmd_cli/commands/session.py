@@ -1,7 +1,9 @@
 """What `run` and `resume` share: the signals, the team, the job and its ending."""
 
 import atexit
-from collections.abc import Callable
+import contextlib
+import gc
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from sdmd_cli.commands.failures import workers
@@ -22,11 +24,12 @@ def carry_out(
     atexit.register(stop.ignore_from_now_on)
     reads_a_pipe = "-" in options["inputs"]
     with workers(options["mpi"], reads_a_pipe) as team:
-        from sdmd_cli.commands.printing import print_live_line, print_result
-        from sdmd_cli.job.resources.machine import reuse_freed_memory
-        from sdmd_cli.job.resources.plan import Resources
-        from sdmd_cli.job.run import Job
-        from sdmd_cli.job.streaming.loop import Pacing
+        with _without_collecting():
+            from sdmd_cli.commands.printing import print_live_line, print_result
+            from sdmd_cli.job.resources.machine import reuse_freed_memory
+            from sdmd_cli.job.resources.plan import Resources
+            from sdmd_cli.job.run import Job
+            from sdmd_cli.job.streaming.loop import Pacing
 
         def check_usage() -> None:
             if options["idle_timeout"] is not None and not (options["follow"] or reads_a_pipe):
@@ -50,3 +53,14 @@ def carry_out(
     if result:
         print_result(result, options, console)
         console.say(f"Results are in {paths.directory}.")
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """What imports make is never garbage. To search it, now and at exit, would take 0.1 s."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()

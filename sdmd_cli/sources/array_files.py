@@ -12,7 +12,6 @@ from sdmd_cli.sources.formats.boxes import UnwrittenError, read_index
 from sdmd_cli.sources.formats.lookup import find_array
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.refs import ArrayRef
-from sdmd_cli.sources.formats.vtk.meshes import cell_sizes
 from sdmd_cli.sources.protocol import Field, ReadOptions
 from sdmd_cli.sources.selection import (
     Box,
@@ -52,12 +51,18 @@ def read_point_values(
     readers = [
         partial(_read_box, ref, *_align(option, ref, field, select))
         if ref
-        else partial(_take_box, cell_sizes(field), resolve_selection(select, field.stored_shape))
+        else partial(_take_box, _cell_sizes(field), resolve_selection(select, field.stored_shape))
         for ref, field in zip(refs, fields, strict=True)
     ]
     for number, box, columns in field_boxes(fields, points):
         values[columns] = readers[number](box).ravel()
     return values
+
+
+def _cell_sizes(field: Field) -> Array:
+    from sdmd_cli.sources.formats.vtk.meshes import cell_sizes  # late, as few runs need a mesh
+
+    return cell_sizes(field)
 
 
 def _point_array(option: str, text: str) -> ArrayRef | None:

@@ -54,7 +54,7 @@ def test_drift_is_mended_without_moving_the_snapshots():
     engine = engine_for(waves(50, 40, noise=0.1), None, 8)
     engine.basis.storage.rows[-1] += 1e-6 * engine.basis.storage.rows[0]
     before = gram_in_points(engine)
-    engine.factor.change_basis(engine.basis.restore_orthonormality(1e-11))
+    engine.factor.change_basis(engine.basis.restore_orthonormality(engine.basis.overlaps(), 1e-11))
     assert orthogonality(engine) < 1e-14
     np.testing.assert_allclose(gram_in_points(engine), before, atol=1e-11)
 

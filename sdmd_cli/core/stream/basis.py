@@ -73,7 +73,8 @@ class Basis:
 
     def __init__(self, storage: Storage, team: Team) -> None:
         self.storage, self.team = storage, team
-        self.n_doubtful = 0  # the last rows, which the latest update made with a large gain
+        # Q Qᴴ for the last rows, if the latest update made them with a large gain.
+        self.doubtful = NOTHING
 
     @property
     def size(self) -> int:
@@ -139,19 +140,18 @@ class Basis:
             products = self._measure(block, rewrites, count)
         raise SdmdError("a block could not be orthogonalised; try another --block-size")
 
-    def restore_orthonormality(self, tolerance: float, first: int = 0) -> Array | None:
-        """If max |Q Qᴴ − I| exceeds `tolerance`, mend Q and return the map z → z M.
+    def overlaps(self) -> Array:
+        """Q Qᴴ, in a sweep of its own."""
+        size = self.size
+        return self.team.sum(
+            self.storage.sweep(lambda rows, _: rows[:size] @ adjoint(rows[:size]), 2 * size**2)
+        )
 
-        Only the c rows from `first` on are checked: 2ckn flops, and as many to mend them.
-        """
-        size, sweep = self.size, self.storage.sweep
-        flops, overlap = (
-            2 * (size - first) * size,
-            np.eye(size, dtype=working_dtype(self.storage.dtype)),
-        )
-        measured = self.team.sum(
-            sweep(lambda rows, _: rows[first:size] @ adjoint(rows[:size]), flops)
-        )
+    def restore_orthonormality(self, measured: Array, tolerance: float) -> Array | None:
+        """`measured` are the last c rows of Q Qᴴ. If they are further than `tolerance` from those
+        of I, mend these rows of Q, in 2ckn flops, and return the map z → z M."""
+        size, first = self.size, self.size - len(measured)
+        overlap = np.eye(size, dtype=working_dtype(self.storage.dtype))
         drifted = np.abs(measured - overlap[first:]).max(initial=0) > tolerance
         overlap[first:], overlap[:first, first:] = measured, adjoint(measured[:, :first])
         # Cholesky leaves the strong, leading directions alone and corrects the weak ones.
@@ -164,7 +164,7 @@ class Basis:
             rows[first:size] = inverse @ rows[:size]
             return NOTHING
 
-        sweep(mend, flops, size=size)
+        self.storage.sweep(mend, 2 * measured.size, size=size)
         return lower
 
     def _unit_of(self, block: Block, rewrites: list[Rewrite]) -> float:
@@ -196,18 +196,19 @@ class Basis:
         first = 0 if compressing else self.size
         size = first + len(plan.on_rest)
         combine = Combination(plan.on_basis, plan.on_rest, self.storage.dtype)
+        n_doubtful = int(np.logical_or.accumulate(plan.gains > self.limits.gain_unchecked).sum())
 
         def kernel(rows: Array, tile: Array) -> Array:
             if size > first:
                 for rewrite in rewrites:
                     rewrite(rows, tile)
                 combine(rows, tile, rows[first:size])
-            return NOTHING
+            # While the tile is in the cache, or on disk, while it is in memory.
+            return rows[size - n_doubtful : size] @ adjoint(rows[:size]) if n_doubtful else NOTHING
 
-        self.storage.sweep(kernel, 2 * (plan.on_basis.size + plan.on_rest.size), block, size)
-        self.n_doubtful = int(
-            np.logical_or.accumulate(plan.gains > self.limits.gain_unchecked).sum()
-        )
+        flops = 2 * (plan.on_basis.size + plan.on_rest.size + n_doubtful * size)
+        overlaps = self.storage.sweep(kernel, flops, block, size)
+        self.doubtful = self.team.sum(overlaps) if n_doubtful else NOTHING
         return Compression(plan.rotation, plan.strengths) if compressing else None
 
 

@@ -16,7 +16,7 @@ from sdmd_cli.core.arrays import (
     widen,
 )
 from sdmd_cli.core.stream import tall
-from sdmd_cli.core.stream.basis import SMALLEST_NORM, Basis, Compression
+from sdmd_cli.core.stream.basis import NOTHING, SMALLEST_NORM, Basis, Compression
 from sdmd_cli.core.stream.factor import (
     SNAPSHOT_ARRAYS,
     Factor,
@@ -85,7 +85,7 @@ class Engine:
             strengths = with_trial_shrunk(strengths, self.max_rank, size)
         compression = Compression(rows @ pod.directions, strengths)
         storage.resize(size)
-        storage.rows[...], self.basis.n_doubtful = adjoint(pod.directions[:, :size]), 0
+        storage.rows[...] = adjoint(pod.directions[:, :size])
         factor.compress(compression)
         kept, lost = block @ pod.directions[:, :size], np.zeros(len(block))
         if size < pod.rank and pod.is_rough:
@@ -159,17 +159,15 @@ class Engine:
         return agreed
 
     def _finish_update(self) -> None:
-        factor, limits = self.factor, self.basis.limits
+        factor, basis, limits = self.factor, self.basis, self.basis.limits
         factor.n_updates += 1
-        is_due = factor.n_updates % limits.updates_between_checks == 0
-        if is_due or self.basis.n_doubtful:
-            first = 0 if is_due else self.basis.size - self.basis.n_doubtful
-            tolerance = (
-                limits.orthogonality_at_checks if is_due else limits.orthogonality_between_checks
-            )
-            correction = self.basis.restore_orthonormality(tolerance, first)
-            if correction is not None:
-                factor.change_basis(correction)
-                if self.log:
-                    self.log.turn(correction, factor.size)
+        overlaps, tolerance = basis.doubtful, limits.orthogonality_between_checks
+        basis.doubtful = NOTHING
+        if factor.n_updates % limits.updates_between_checks == 0:
+            overlaps, tolerance = basis.overlaps(), limits.orthogonality_at_checks
+        correction = basis.restore_orthonormality(overlaps, tolerance) if len(overlaps) else None
+        if correction is not None:
+            factor.change_basis(correction)
+            if self.log:
+                self.log.turn(correction, factor.size)
         factor.shrink()
