@@ -31,8 +31,11 @@ class MpiTeam(Team):
             ) from None
         self._world = MPI.COMM_WORLD
         self.rank, self.size = self._world.Get_rank(), self._world.Get_size()
-        node = self._world.Split_type(MPI.COMM_TYPE_SHARED)
-        self.cores_on_this_node = tuple(node.allgather(allowed_cores()))
+        first_on_node = np.array([self.rank])
+        self._world.Split_type(MPI.COMM_TYPE_SHARED).Bcast(first_on_node, root=0)
+        node = first_on_node.item()
+        ranks = self.gather([node, sorted(allowed_cores())])
+        self.cores_on_this_node = tuple(set(cores) for theirs, cores in ranks if theirs == node)
 
     def sum(self, array: Array) -> Array:
         # The standard does not promise that Allreduce leaves the same bits on every rank.
