@@ -59,9 +59,10 @@ def test_drift_is_mended_without_moving_the_snapshots():
     np.testing.assert_allclose(gram_in_points(engine), before, atol=1e-11)
 
 
-@pytest.mark.parametrize("offset", [0, 101325])
-def test_noisy_blocks_take_two_sweeps(offset, monkeypatch):
-    data = waves(3000, 200, noise=0.1) + offset
+@pytest.mark.parametrize(("offset", "dtype"), [(0, float), (101325, float), (0, np.float32)])
+def test_noisy_blocks_take_two_sweeps(offset, dtype, monkeypatch):
+    # In single precision the weakest rows are doubtful, and their check takes no third sweep.
+    data = (waves(3000, 200, noise=0.1) + offset).astype(dtype)
     engine = engine_for(data[:150], 20, 50)
     sweeps, sweep = [], engine.basis.storage.tiles.sum
     monkeypatch.setattr(

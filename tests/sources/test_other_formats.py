@@ -1,5 +1,6 @@
 """NetCDF-3, MATLAB before 7.3 and NPZ, as their libraries write them; and what is not read."""
 
+import itertools
 import json
 import os
 import subprocess
@@ -15,12 +16,14 @@ from PIL import Image
 
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats import matlab
+from sdmd_cli.sources.formats.netcdf3_header import read_header
 from tests.cli import BIN, assert_identical, modes, refused, save_h5, sdmd
 from tests.reference import distance, planted
 from tests.sources.netcdf import WAVE, opened, values_of
 
 TIMES = 0.25 * np.arange(len(WAVE))
 DIMENSIONS = ("time", "y", "x")
+UNITS = {"hours": "h", "minutes": "m", "seconds": "s", "nanoseconds": "ns"}
 
 
 def netcdf(path, order=DIMENSIONS, steps=slice(None), **options):
@@ -30,6 +33,7 @@ def netcdf(path, order=DIMENSIONS, steps=slice(None), **options):
 
 WRITERS = {
     "classic": lambda path: netcdf(path, engine="netcdf4", format="NETCDF3_CLASSIC"),
+    "CDF-5": lambda path: netcdf(path, engine="netcdf4", format="NETCDF3_64BIT_DATA"),
     "records": lambda path: netcdf(path, unlimited_dims=["time"]),
     "time last": lambda path: netcdf(path, order=("y", "x", "time")),
     "mat 5": lambda path: scipy.io.savemat(path, {"u": WAVE.T, "t": TIMES, "name": "wave"}, False),
@@ -81,16 +85,22 @@ def test_resume_and_ranks(name):
 
 
 @pytest.mark.parametrize("others", [[], ["i1", "f8"]])
-@pytest.mark.parametrize("dtype", ["i1", "i2", "f4"])
-def test_records_are_read_as_netcdf_reads_them(dtype, others):
-    with netCDF4.Dataset("a.nc", "w", format="NETCDF3_64BIT_OFFSET") as file:
-        file.setncatts({"mode": "w", "variables": "u"})  # attributes of SciPy's class too
+@pytest.mark.parametrize(
+    ("dtype", "form"),
+    [
+        *itertools.product(["i1", "i2", "f4"], ["CLASSIC", "64BIT_OFFSET"]),
+        *itertools.product(["i1", "u2", "u4", "i8", "u8", "f8"], ["64BIT_DATA"]),
+    ],
+)
+def test_records_are_read_as_netcdf_reads_them(dtype, form, others):
+    with netCDF4.Dataset("a.nc", "w", format=f"NETCDF3_{form}") as file:
+        file.setncatts({"title": "waves", "levels": np.arange(3, dtype=dtype), "none": ""})
         for name, length in zip(("Time", "y", "x"), (None, 5, 7), strict=True):
             file.createDimension(name, length)
         for other in others:
             file.createVariable(f"a_{other}", other, ("Time", "x"))[:] = 5 * WAVE[:, 0]
         variable = file.createVariable("é", dtype, ("Time", "y", "x"))
-        variable.scale_factor, variable.add_offset = 0.01, 0.125
+        variable.scale_factor, variable.add_offset = 0.01, -1.125 if dtype[0] == "u" else 0.125
         # The first row is never written, which only bytes cannot show.
         variable[:, dtype != "i1" :] = WAVE[:, dtype != "i1" :]
     with netCDF4.Dataset("a.nc") as file:
@@ -98,8 +108,22 @@ def test_records_are_read_as_netcdf_reads_them(dtype, others):
     np.testing.assert_allclose(values_of(opened("a.nc:é")), expected, rtol=1e-7)
     with Path("a.nc").open("r+b") as file:
         file.seek(4)
-        file.write(b"\xff" * 4)  # the number of records was never filled in
+        # The number of records was never filled in.
+        file.write(b"\xff" * (8 if form == "64BIT_DATA" else 4))
     assert opened("a.nc:é").contents.n_snapshots == len(WAVE)
+
+
+@pytest.mark.parametrize("name", ["records", "CDF-5"])
+def test_any_damage_to_a_netcdf_header_is_a_message_or_harmless(name):
+    WRITERS[name]("a.nc")
+    content, n_refused = Path("a.nc").read_bytes(), 0
+    for at in range(4, min(each.begin for each in read_header("a.nc").variables)):
+        Path("a.nc").write_bytes(content[:at] + b"\x7f" + content[at + 1 :])
+        try:
+            values_of(opened("a.nc"))
+        except SdmdError:
+            n_refused += 1
+    assert n_refused > 100
 
 
 def test_years_in_both_kinds_of_netcdf_are_one_record():
@@ -137,6 +161,17 @@ def test_damage_in_compressed_values_is_seen(name):
         values_of(opened("a.npz"))
 
 
+@pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
+@pytest.mark.parametrize("dtype", ["<M8[ns]", ">M8[h]", "m8[s]", "M8[15m]"])
+def test_dates_in_npz_are_times(save, dtype):
+    hours = 6 * np.arange(len(WAVE)).astype("m8[h]")
+    times = hours if dtype[0] == "m" else np.datetime64("2020-02-27") + hours
+    save("a.npz", u=WAVE.transpose(1, 2, 0), time=times.astype(dtype))
+    source = opened("a.npz")
+    assert np.timedelta64(round(source.contents.dt), UNITS[source.contents.time_unit]) == hours[1]
+    np.testing.assert_array_equal(values_of(source), WAVE)
+
+
 def test_objects_in_npz_are_not_loaded():
     WRITERS["npz compressed"]("a.npz")
     with pytest.raises(SdmdError, match="pickle"):
@@ -149,6 +184,7 @@ def test_other_formats_in_a_directory_give_way_and_are_named():
         scipy.io.savemat(f"in/step{step}.mat", {"u": -WAVE[step].T})
     np.save("in/mean.npy", WAVE[0])
     np.testing.assert_array_equal(values_of(opened("in")), -WAVE[:3])
+    np.testing.assert_array_equal(values_of(opened("in", datasets=("u",))), -WAVE[:3])
     for step in range(3):
         save_h5(f"in/step{step}.h5", u=WAVE[step])
     np.savetxt("in/forces.csv", WAVE[0], delimiter=",")

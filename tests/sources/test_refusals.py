@@ -17,7 +17,7 @@ from tests.sources.layouts import DATA, TIMES, WRITERS, folder
         (b"", "is empty"),
         (b"1,2,3\n", "is CSV"),
         (bytes(range(200)), "--raw"),
-        (b"CDF\x05" + bytes(40), "CDF-5"),
+        (b"CDF\x05" + b"\1" * 40, "damaged in its header"),
         (b"GRIB\0\0\0\2" + bytes(40), "is GRIB"),
         (b"PK\x03\x04" + bytes(40), "unzip"),
         (pickle.dumps(DATA), "pickle"),

@@ -12,6 +12,7 @@ from vtkmodules.vtkIOParallel import vtkNek5000Reader
 
 from sdmd_cli import SdmdError
 from sdmd_cli.sources.formats.vtk.meshes import cell_sizes, mesh_of
+from tests.cli import save_h5
 from tests.sources import solver_cases as cases
 from tests.sources.netcdf import opened, values_of
 from tests.sources.solver_cases import POINTS, WIDTHS, P, T, U
@@ -103,6 +104,24 @@ def test_exodus_counts_shared_nodes_once_on_a_mesh_that_stays(form):
     assert np.array_equal(read(path, "p"), P)
     values, field = field_of(path, "q")
     assert np.array_equal(values, P[:, :2]) and np.allclose(cell_sizes(field), WIDTHS[2:])
+
+
+def test_what_was_read_as_hdf5_or_npy_still_is():
+    path = cases.exodus(form="NETCDF4")
+    assert np.array_equal(read(path, "vals_nod_var1", times="time_whole"), T)
+    assert np.array_equal(read(Path(path).rename("unnamed"), "T"), T)
+    save_h5("plain.e", u=P)
+    assert np.array_equal(read("plain.e", "u"), P)
+    case = cases.foam()
+    np.save("case/mean.npy", P)
+    for step, values in enumerate(T):
+        np.save(f"case/probe_{step}.npy", values)
+    assert np.array_equal(read(case, "probe"), T) and np.array_equal(values_of(opened(case)), T)
+    save_h5("case/modes.h5", p=-P)
+    assert np.array_equal(read(case, "p"), P.astype(np.float32))
+    for step, values in enumerate(T):
+        save_h5(f"case/step_{step}.h5", T=-values)
+    assert np.array_equal(read(case, "T"), -T)
 
 
 def test_exodus_keeps_its_precision_and_its_times():

@@ -53,7 +53,7 @@ class Catalog:
     def scan(self, growing: bool = False) -> list[StoredField]:
         """Each field's arrays. If `growing`, a file that may be half written is left out."""
         self._growing, self._notes = growing, []
-        inputs = [Input.parse(text) for text in self._options.inputs]
+        inputs = [self._with_its_own_archive(Input.parse(text)) for text in self._options.inputs]
         if any(each.is_collection for each in inputs) or len({i.dataset for i in inputs}) > 1:
             found = _joined(self._one_input(each, alone=len(inputs) == 1) for each in inputs)
         else:
@@ -61,6 +61,15 @@ class Catalog:
         found[0].notes += self._notes
         options = self._options
         return [attach_time_file(put_together(stored, options), options) for stored in found]
+
+    def _with_its_own_archive(self, given: Input) -> Input:
+        """A solver may write HDF5 or NPY files into the directory of its OpenFOAM case."""
+        found = self._recognise(given.location) if Path(given.location).is_dir() else None
+        if not (isinstance(found, table.Format) and found.shares_directories):
+            return given
+        readable = [p for p in given.files() if self._recognise(p) and p in self._formats]
+        own = self._chooser.ahead_of_the_rest([*readable, given.location], self._datasets(given))
+        return replace(given, is_folder=bool(own))
 
     def _datasets(self, given: Input) -> tuple[str, ...]:
         if given.dataset and self._options.datasets:

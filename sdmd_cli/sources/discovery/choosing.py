@@ -3,6 +3,7 @@
 import shlex
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from itertools import starmap
 from pathlib import Path
 
 from sdmd_cli.errors import SdmdError
@@ -40,22 +41,23 @@ class FileChooser:
             return paths
         families = families_of([path for path in first if not is_time_file(path)])
 
-        def is_an_archive(members: list[str]) -> bool:
+        others = set(paths) - set(first)
+        has_no_rival = len(others) < 2 and not any(Path(path).is_dir() for path in others)
+
+        def is_an_archive(key: str, members: list[str]) -> bool:
             path = members[0]
+            if "*" not in key and names.describes_the_grid(Path(key).name):
+                return False
+            if datasets and not self.has_names(path):
+                return field_name(key) in datasets
             if len(members) > 1 and not self.has_names(path):
                 return True
             with suppress(SdmdError):
                 if len(members) == 1 and not self._has_times(path, datasets):
-                    return len(self._probe(path, datasets)[0].refs) > 1 or len(others) < 2
+                    return len(self._probe(path, datasets)[0].refs) > 1 or has_no_rival
             return self._has_field(path, datasets)
 
-        others = set(paths) - set(first)
-        archives = [
-            m
-            for key, m in families.items()
-            if "*" in key or not names.describes_the_grid(Path(key).name)
-        ]
-        if not any(map(is_an_archive, archives)):
+        if not any(starmap(is_an_archive, families.items())):
             return []
         shapes = {names.template(path).lower() for path in first}
         return [path for path in paths if names.template(path).lower() in shapes]

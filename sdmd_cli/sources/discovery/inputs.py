@@ -18,6 +18,7 @@ class Input:
 
     location: str
     dataset: str | None = None
+    is_folder: bool = False  # though a format would take the directory as a whole
 
     @classmethod
     def parse(cls, text: str) -> "Input":
@@ -40,7 +41,7 @@ class Input:
 
     @property
     def is_collection(self) -> bool:
-        return self.is_glob or _is_folder(Path(self.location))
+        return self.is_folder or self.is_glob or _is_folder(Path(self.location))
 
     def files(self) -> list[str]:
         """Of a directory or a glob: all but hidden and temporary files, and subdirectories."""

@@ -36,7 +36,7 @@ class Header(NamedTuple):
         return prod(self.shape) * self.dtype.itemsize
 
 
-def read_header(read: Callable[[int], bytes]) -> Header | None:
+def read_header(read: Callable[[int], bytes], kinds: str = "biufc") -> Header | None:
     """The next header from `read`, which comes up short only at the end; None if there is none."""
 
     def exactly(count: int) -> bytes:
@@ -54,11 +54,11 @@ def read_header(read: Callable[[int], bytes]) -> Header | None:
     length = int.from_bytes(exactly(2 if major == 1 else 4), "little")
     if length > MAX_HEADER_BYTES:
         raise SdmdError(f"has an NPY header of {length} bytes; the limit is {MAX_HEADER_BYTES}")
-    return _parse(exactly(length))
+    return _parse(exactly(length), kinds)
 
 
 @functools.lru_cache(maxsize=16)
-def _parse(text: bytes) -> Header:
+def _parse(text: bytes, kinds: str) -> Header:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -70,7 +70,7 @@ def _parse(text: bytes) -> Header:
         raise SdmdError(
             "holds Python objects (a pickle), which are never loaded; save a numeric array"
         )
-    if header.dtype.kind not in "biufc":
+    if header.dtype.kind not in kinds:
         raise SdmdError(f"holds values of type {header.dtype}, not numbers; save a numeric array")
     if min(header.shape, default=0) < 0 or max((prod(header.shape), *header.shape)) > MAX_VALUES:
         raise SdmdError(f"has a damaged NPY header, with the shape {header.shape}")

@@ -6,6 +6,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,7 +14,9 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.formats.boxes import ConvertedArray, StoredArray
 from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES, ContiguousArray
+from sdmd_cli.sources.formats.datetimes import counted, time_attributes
 from sdmd_cli.sources.formats.npy import Header, read_header
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.reader import Reader
@@ -79,14 +82,17 @@ class _Member(Variable):
         header = None
         with archive.open(entry) as stream:
             try:
-                header = read_header(stream.read)
+                header = read_header(stream.read, "biufcmM")
             except SdmdError as error:
                 self._fault = str(error)
             start = stream.tell()
         if header and start + header.data_bytes > entry.file_size:
             raise SdmdError(f"{path}:{name} is truncated; write or copy it again")
         shape, fortran_order, dtype = header or Header((), False, np.dtype("u1"))
-        super().__init__(path, name, shape, dtype if header else None)
+        self._stored, attributes = dtype, {}
+        if dtype.kind in "mM":
+            attributes, dtype = time_attributes(dtype), np.dtype("i8").newbyteorder(dtype.byteorder)
+        super().__init__(path, name, shape, dtype if header else None, attributes)
         self.layout = ContiguousArray(path, start, shape, dtype, fortran_order)
 
     def numeric_type(self) -> np.dtype[Any]:
@@ -94,7 +100,13 @@ class _Member(Variable):
             raise SdmdError(f"{self.path}:{self.name} {self._fault}")
         return super().numeric_type()
 
-    def open(self, files: OpenFiles) -> "ContiguousArray | _InflatedArray":
+    def open(self, files: OpenFiles) -> StoredArray:
+        if self._stored.kind not in "mM":
+            return self._bits()
+        convert = partial(counted, stored=self._stored)
+        return ConvertedArray(self._bits(), self.shape, None, self.layout.dtype, convert)
+
+    def _bits(self) -> StoredArray:
         entry = self._entry
         if entry.compress_type != zipfile.ZIP_STORED:
             return _InflatedArray(self.layout, entry, f"{self.path}:{self.name}")

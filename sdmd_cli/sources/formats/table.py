@@ -20,6 +20,7 @@ class Format:
     name: str
     location: str  # of the reader, as module:Class
     has_directories: bool = False  # one "file" can be a directory
+    shares_directories: bool = False  # and another archive may lie in that
     gives_way: bool = True  # in a directory, to an archive in a format that does not
 
     @functools.cached_property
@@ -36,7 +37,12 @@ class Format:
 FORMATS: list[Format | Refused] = [
     Format("NPY", "sdmd_cli.sources.formats.npy:NpyReader", gives_way=False),
     Format("Zarr", "sdmd_cli.sources.formats.zarr:ZarrReader", has_directories=True),
-    Format("VTK", "sdmd_cli.sources.formats.vtk.reader:VtkReader", has_directories=True),
+    Format(
+        "VTK",
+        "sdmd_cli.sources.formats.vtk.reader:VtkReader",
+        has_directories=True,
+        shares_directories=True,
+    ),
     Format("HDF5", "sdmd_cli.sources.formats.vtkhdf:Hdf5OrVtkReader", gives_way=False),
     Format("NetCDF-3", "sdmd_cli.sources.formats.netcdf3:Netcdf3Reader"),
     Format("MATLAB 5 to 7", "sdmd_cli.sources.formats.matlab:MatlabReader"),

@@ -69,7 +69,6 @@ def _python(script: str) -> str:
 
 _IMAGE = re.compile(rb"\x89PNG\r\n|\xff\xd8\xff|GIF8[79]a|II[*+]\0|MM\0[*+]|BM.{4}\0{4}", re.DOTALL)
 UNSUPPORTED = [
-    _signed("NetCDF's CDF-5 format", b"CDF\5", "convert it: nccopy -k nc4 {} out.nc"),
     _signed("GRIB", rb"(.{0,80}\r\n)?GRIB.{3}[\1\2]", "convert it: cdo -f nc4 copy {} out.nc"),
     _signed("HDF4", b"\x0e\3\x13\1", "convert it: h4toh5 {} out.h5"),
     _signed("a zip archive", b"PK\3\4", "unpack it, and give what it holds: unzip {}", False),

@@ -1,5 +1,6 @@
 """VTKHDF: HDF5 in which the steps of each field lie end to end, with their offsets beside them."""
 
+import fnmatch
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -18,6 +19,8 @@ from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
 from sdmd_cli.sources.formats.open_files import OpenFiles, read_whole
 from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
 from sdmd_cli.sources.formats.tree import Group, Variable
+from sdmd_cli.sources.formats.vtk.kinds import EXODUS_WORD_SIZE
+from sdmd_cli.sources.formats.vtk.reader import VtkReader
 from sdmd_cli.sources.names import TIME_NAMES, leaf
 from sdmd_cli.sources.selection import Box
 from sdmd_cli.sources.times import Times, stored_times
@@ -28,9 +31,11 @@ _POLYDATA_CELLS = ("Vertices", "Lines", "Polygons", "Strips")
 
 
 class Hdf5OrVtkReader(Hdf5Reader):
-    """Any HDF5 file. Only a group tells VTKHDF apart, so that is asked once the file is open."""
+    """Any HDF5 file. Only an open one shows that it is VTKHDF, or Exodus in NetCDF-4."""
 
     def declared_fields(self, wanted: tuple[str, ...], alone: bool) -> list[StoredField] | None:
+        if EXODUS_WORD_SIZE in self.root.attributes and not self._has_datasets(wanted):
+            return VtkReader(self.path, "exodus").declared_fields(wanted, alone)
         group = self.root.get(ROOT) if ROOT in self.root else None
         # What lies outside the group is not VTK's.
         is_outside = [ROOT[1:] not in name and name in self.root for name in wanted]
@@ -42,6 +47,10 @@ class Hdf5OrVtkReader(Hdf5Reader):
             return _Layout(self, group).fields(wanted)
         except (OSError, KeyError, RuntimeError, UnwrittenError) as error:
             raise SdmdError(f"{self.path} is damaged ({error}); write or copy it again") from None
+
+    def _has_datasets(self, wanted: tuple[str, ...]) -> bool:
+        names = self.root.members()
+        return bool(wanted) and all(fnmatch.filter(names, each.lstrip("/")) for each in wanted)
 
 
 class _StepsReader(Hdf5Reader):

@@ -10,20 +10,17 @@ from sdmd_cli.sources.formats.reader import HEAD_BYTES
 
 ONE_STEP = ("xml", "legacy")  # the other kinds hold a series
 WITHOUT_PARTS = (".vtu", ".vti", ".vtk", ".vtp", ".vtr", ".vts")
+EXODUS_WORD_SIZE = "floating_point_word_size"  # an attribute that every such file has
 _INDEXES = ("pvd", "ensight", "nek5000", "foam")
 
 XML_TYPE = re.compile(rb"<VTKFile\s[^>]*?\btype\s*=\s*[\"'](\w+)[\"']")
 _ENSIGHT = re.compile(rb"^\s*FORMAT\s+(#.*\s+)*type:\s*ensight", re.MULTILINE | re.IGNORECASE)
 _NEK5000 = re.compile(rb"^\s*filetemplate:", re.MULTILINE | re.IGNORECASE)
-_EXODUS_NAME = re.compile(r"\.(e|exo|ex2|exii|exoii|exodus)([-.]s\d+)?(\.\d+\.\d+)?$", re.I)
 _CASE_SIGNS = ("system/controlDict", "constant/polyMesh", "processor0/constant/polyMesh")
 
 
 def kind_of(path: str, head: bytes) -> str | None:
-    if head.startswith(b"\x89HDF"):
-        # NetCDF-4 may keep its names anywhere, so the file's own name counts too.
-        is_exodus = b"floating_point_word_size" in head or _EXODUS_NAME.search(path[-40:])
-        return "exodus" if is_exodus else None
+    """None also for Exodus in NetCDF-4, which only an open file shows."""
     if head.startswith(b"CDF"):
         return "exodus" if b"\7num_dim\0" in head and b"\x09num_nodes\0" in head else None
     if head[:14].lower() == b"# vtk datafile":

@@ -36,6 +36,10 @@ class _Ref(ArrayRef):
 class VtkReader(Reader):
     """A file of one step, or the file or directory of a series. It holds nothing open."""
 
+    def __init__(self, path: str, kind: str | None = None) -> None:
+        super().__init__(path)
+        self._kind = kind
+
     @staticmethod
     def recognises(path: str, head: bytes) -> bool:
         return kinds.kind_of(path, head) is not None
@@ -60,7 +64,7 @@ class VtkReader(Reader):
         return _Field(ref)
 
     def _survey(self, wanted: tuple[str, ...], is_first: bool, is_timed: bool) -> Survey:
-        if (kind := kinds.kind_of(self.path, kinds.head_of(self.path))) is None:
+        if (kind := self._kind or kinds.kind_of(self.path, kinds.head_of(self.path))) is None:
             raise SdmdError(f"{self.path} changed while it was read; let its writer finish")
         if Path(self.path).is_dir():
             # Both name one case, and a directory's own time changes with every log in it.

@@ -9,16 +9,6 @@ from typing import Any
 import numpy as np
 
 DIMENSIONS = "_ARRAY_DIMENSIONS"
-NOT_A_TIME = np.int64(np.iinfo(np.int64).min)
-TIME_UNITS = {
-    "D": "days",
-    "h": "hours",
-    "m": "minutes",
-    "s": "seconds",
-    "ms": "milliseconds",
-    "us": "microseconds",
-    "ns": "nanoseconds",
-}
 
 
 def plain_attributes(stored: dict[str, Any]) -> dict[str, Any]:
@@ -34,22 +24,6 @@ def with_fill_value(attributes: dict[str, Any], fill: Any) -> dict[str, Any]:
     if isinstance(own, int | float) and own != fill and fill:
         own = [own, fill]
     return {**attributes, "_FillValue": own}
-
-
-def counted_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """A datetime64 or timedelta64 in a unit that CF has."""
-    unit = np.datetime_data(dtype)[0]
-    unit = unit if unit in TIME_UNITS else "D" if unit in "YMW" else "ns"
-    return np.dtype(f"{dtype.kind}8[{unit}]")
-
-
-def time_attributes(dtype: np.dtype[Any]) -> dict[str, Any]:
-    """What makes the integers of a datetime64 or timedelta64 CF's times."""
-    unit = TIME_UNITS[np.datetime_data(counted_type(dtype))[0]]
-    if dtype.kind == "m":
-        return {"units": unit, "_FillValue": NOT_A_TIME}
-    units = f"{unit} since 1970-01-01"
-    return {"units": units, "calendar": "proleptic_gregorian", "_FillValue": NOT_A_TIME}
 
 
 def _plain(value: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,12 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats.boxes import ConvertedArray, StoredArray, UnwrittenError
+from sdmd_cli.sources.formats.datetimes import counted, time_attributes
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.packing import Packing, with_declared_sign
 from sdmd_cli.sources.formats.tree import Node, Variable
 from sdmd_cli.sources.formats.zarr.attributes import (
     DIMENSIONS,
-    counted_type,
-    time_attributes,
     with_fill_value,
 )
 from sdmd_cli.sources.formats.zarr.chunked import ChunkedArray
@@ -136,7 +136,8 @@ class ZarrVariable(Variable):
         array = ChunkedArray(self._array, self._directory, bits, pool, gap)
         if self._stored.kind not in "mM":
             return array
-        return ConvertedArray(array, self.shape, self.chunks(), self.numeric_type(), self._counted)
+        convert = partial(counted, stored=self._stored)
+        return ConvertedArray(array, self.shape, self.chunks(), self.numeric_type(), convert)
 
     def _bits(self) -> np.dtype[Any]:
         """The type of number that the stored bytes are taken as."""
@@ -153,9 +154,6 @@ class ZarrVariable(Variable):
         values = packing.masked(stored.reshape(1))
         packing.scaling.unpack(values)
         return values[0]
-
-    def _counted(self, bits: Array) -> Array:
-        return bits.view(self._stored).astype(counted_type(self._stored)).view(np.int64)
 
 
 class _BareDimension(Variable):

@@ -2,21 +2,18 @@
 
 import re
 from contextlib import closing
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.formats.vtk.kinds import head_of
+from sdmd_cli.sources.formats.netcdf3_header import read_header
+from sdmd_cli.sources.formats.vtk.kinds import EXODUS_WORD_SIZE, head_of
 from sdmd_cli.sources.formats.vtk.layout import Key
 from sdmd_cli.sources.formats.vtk.library import binding
 from sdmd_cli.sources.formats.vtk.library.binding import listening, new
-from sdmd_cli.sources.formats.vtk.library.netcdf_header import Header
 from sdmd_cli.sources.formats.vtk.library.series import Series
 from sdmd_cli.sources.times import stored_times
-
-_WORD_SIZE = "floating_point_word_size"
 
 
 class Database(Series):
@@ -59,21 +56,16 @@ class Database(Series):
 
 
 def _word_size(path: str) -> int:
-    """Raises if the file is cut short: NetCDF-3 would read zeros beyond its end."""
+    """Raises if the file is cut short."""
+    if head_of(path).startswith(b"CDF"):
+        return int(read_header(path).attributes.get(EXODUS_WORD_SIZE, [8])[0])
     try:
-        if head_of(path).startswith(b"CDF"):
-            header = Header(path)
-            if (size := Path(path).stat().st_size) < header.file_bytes:
-                raise EOFError(f"it has {size:,} of {header.file_bytes:,} bytes")
-            return int.from_bytes(header.attributes.get(_WORD_SIZE, b""))
         from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
 
         with closing(Hdf5Reader(path)) as reader:
-            found = reader.root.numbers(_WORD_SIZE)
-    except (EOFError, OSError, LookupError) as error:
+            found = reader.root.numbers(EXODUS_WORD_SIZE)
+    except (OSError, LookupError) as error:
         raise SdmdError(
             f"{path} is damaged or cut short ({error}); write or copy it again"
         ) from None
-    if found is None:
-        raise SdmdError(f"{path} is named as Exodus, but is other HDF5; rename it to end in .h5")
-    return int(found[0])
+    return 8 if found is None else int(found[0])
