@@ -9,8 +9,8 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 help:  ## List these targets
 	@sed -n 's/^\([a-z]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "  make %-6s %s\n", $$1, $$2}'
 
-demo: $(VENV)/.has-sdmd  ## Run sdmd on the sample wake; results go to wake.sdmd
-	$(BIN)/sdmd run sample_data/wake.h5 --overwrite --format table --top 6
+demo: $(VENV)/.has-sdmd  ## Run sdmd on the sample wake; results go to demo.sdmd
+	$(BIN)/sdmd run sample_data/wake.h5 --overwrite --format table --top 6 -o demo.sdmd
 
 test: $(VENV)/.has-test  ## Run the tests
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
@@ -27,7 +27,7 @@ bench: $(VENV)/.has-bench  ## Time sdmd beside PyDMD and others; ONLY="standard 
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m tests.benchmarks $(ONLY)
 
 clean:  ## Remove the environment, the caches and the demo's results
-	rm -rf $(VENV) wake.sdmd .hypothesis .mypy_cache .pytest_cache .ruff_cache
+	rm -rf $(VENV) demo.sdmd .hypothesis .mypy_cache .pytest_cache .ruff_cache
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

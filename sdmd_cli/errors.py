@@ -29,6 +29,8 @@ class RankError(SdmdError):
 class HistoryError(SdmdError):
     """The run has no history, or it does not fit in memory."""
 
+    remedy = ""  # options with which a resume gets further
+
 
 class BasisFullError(SdmdError):
     """The basis would outgrow the rows reserved for it. The state is untouched."""

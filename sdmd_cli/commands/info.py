@@ -56,6 +56,7 @@ def _as_text(facts: dict[str, Any]) -> str:
         rows["state"] = (
             "finished" if facts["complete"] else f"next is snapshot {facts['next_snapshot']}"
         )
+        rows["precision"] = facts["settings"]["reading"]["precision"]
         rows["history"] = "none"
         if facts["history_bytes"] is not None:
             rows["history"] = bytes_text(facts["history_bytes"])

@@ -124,6 +124,9 @@ dt = _input(
 _INDEX = {"type": int, "metavar": "N"}
 start = _input("--start", **_INDEX, help="First snapshot, counted from 0.")
 stop = _input("--stop", **_INDEX, help="Snapshot before which to end.")
+skip_gaps = _input(
+    "--skip-gaps", is_flag=True, default=None, help="Form no pair across an uneven step."
+)
 accept_fill = _input(
     "--accept-fill",
     is_flag=True,
@@ -151,7 +154,7 @@ reading = combined(
     ),
     _input("--trajectories", is_flag=True, help="Each input or file is a run of its own."),
     _input("--trajectory-axis", **_INDEX, help="The axis that counts separate runs."),
-    _input("--skip-gaps", is_flag=True, help="Form no pair across an uneven step."),
+    skip_gaps,
     accept_fill,
     raw,
     _points(
@@ -285,7 +288,7 @@ basis = combined(
         "--scratch",
         type=click.Path(path_type=Path, file_okay=False),
         metavar="DIR",
-        help="Directory for a basis on disk. [default: that of the output]",
+        help="Directory for a basis on disk. [default: that of the checkpoint or output]",
     ),
 )
 resources = combined(

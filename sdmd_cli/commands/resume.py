@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 @shared.dt
 @shared.times
 @shared.stop
+@shared.skip_gaps
 @shared.accept_fill
 @shared.raw
 @shared.missing
@@ -74,6 +75,6 @@ def _apply(options: shared.Options, record: "RunRecord") -> None:
     from sdmd_cli.job.saved.input_paths import with_inputs
 
     reading = with_inputs(record.settings.reading, options["inputs"])
-    names = "datasets", "time_axis", "times", "stop", "accept_fill", "raw", "shape"
+    names = "datasets", "time_axis", "times", "stop", "skip_gaps", "accept_fill", "raw", "shape"
     reading = replace(reading, **shared.given(options, *names))
     record.settings = replace(record.settings, reading=reading, **shared.given(options, "missing"))

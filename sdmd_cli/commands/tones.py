@@ -31,6 +31,7 @@ def command(**options: Any) -> None:
     from sdmd_cli.errors import RankError
     from sdmd_cli.job.solve import open_run, require_history, solve_run
     from sdmd_cli.job.tones import tones_in
+    from sdmd_cli.job.verdict import precision_limit
 
     console = shared.console_from(options)
     run = open_run(options["result"], console, options)
@@ -42,5 +43,9 @@ def command(**options: Any) -> None:
         console.note(f"there is no spectrum to compare with: {error}")
     tones = tones_in(run, solution)
     print_tones(tones.rows, tones.findings, run.record.units, options, console)
+    for line in precision_limit(run):
+        console.say(line)
+    if run.record.solving.control:
+        console.note("these tones are of the driven record; sdmd spectrum has the system's own")
     if run.record.dt is None:
         console.note("dt is unknown and taken as 1, so frequencies are per snapshot; see --dt")

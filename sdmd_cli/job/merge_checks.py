@@ -12,6 +12,7 @@ from sdmd_cli.console import Console
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.saved.record import Coverage, RunRecord, digest_of
+from sdmd_cli.sources.formats.named_axes import between_fields
 from sdmd_cli.storage.checkpoint import Checkpoint
 
 # Runs have to agree in every other setting, so a new one cannot merge unchecked.
@@ -88,6 +89,8 @@ def require_compatible(first: FinishedRun, other: FinishedRun) -> None:
     for (what, ours), theirs in zip(traits(first).items(), traits(other).values(), strict=True):
         if ours != theirs:
             raise unequal(first, other, f"{what}: {ours} and {theirs}")
+    if (found := between_fields(first.record.fields, other.record.fields)) and found.is_reordering:
+        raise unequal(first, other, f"their points, as the second {found.text}")
 
 
 def unequal(first: FinishedRun, other: FinishedRun, what: str) -> SdmdError:

@@ -20,6 +20,7 @@ from sdmd_cli.job.solve import open_result
 from sdmd_cli.labels import Labels
 from sdmd_cli.sources.protocol import Field
 from sdmd_cli.storage.checkpoint import RANGE_WIDTH
+from sdmd_cli.storage.hdf5_output import root_text
 from sdmd_cli.storage.spod_file import SpodFile, is_spod_file
 
 
@@ -77,6 +78,11 @@ def open_modes(options: dict[str, Any], console: Console) -> ModeSet:
         holder = SpodFile(options["result"])
         count, fields = len(holder.mode_frequencies), fields_from_json(holder.fields)
         leading = list(range(count))
+    elif options["result"] and root_text(options["result"], "format") == "sdmd pod":
+        raise UsageError(
+            f"{options['result']} holds POD modes, which plot and export do not take; give a "
+            "result or a file of sdmd spod, or read /modes with h5py"
+        )
     else:
         holder = open_result(options["result"], console, options)
         count, fields = holder.solution.rank, holder.record.fields

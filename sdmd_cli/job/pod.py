@@ -9,7 +9,7 @@ from sdmd_cli.core.solve.pod import pod_of
 from sdmd_cli.core.tiles import single_threaded_blas
 from sdmd_cli.errors import RankError, SdmdError
 from sdmd_cli.job.saved.numbering import counted_times, snapshot_numbers
-from sdmd_cli.job.saved.outputs import claimed_files
+from sdmd_cli.job.saved.outputs import claimed_files, warn_of_other_formats
 from sdmd_cli.job.saved.result import StoredRun
 from sdmd_cli.job.solve import load_history
 from sdmd_cli.storage.modes import write_decomposition
@@ -17,6 +17,7 @@ from sdmd_cli.storage.modes import write_decomposition
 
 def write_pod(run: StoredRun, output: Path, overwrite: bool, console: Console) -> None:
     record, options = run.record, run.record.solving
+    warn_of_other_formats(output, console)
     history = load_history(run, "sdmd pod", options, copies=4, pair_blocks=1)
     if not history.coordinates.any():
         raise SdmdError(f"{run.name}: these snapshots are all zeros; choose another --window")

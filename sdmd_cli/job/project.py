@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from math import isclose
 from pathlib import Path
 
 import numpy as np
@@ -18,8 +19,9 @@ from sdmd_cli.job.resources.disk import announce, require_scratch_room
 from sdmd_cli.job.resources.machine import reuse_freed_memory
 from sdmd_cli.job.resources.plan import Resources
 from sdmd_cli.job.resources.planner import Planner
-from sdmd_cli.job.saved.outputs import claimed_files
+from sdmd_cli.job.saved.outputs import claimed_files, warn_of_other_formats
 from sdmd_cli.job.saved.point_state import PointState
+from sdmd_cli.job.saved.record import RunRecord
 from sdmd_cli.job.saved.result import StoredResult
 from sdmd_cli.job.saved.resume_checks import require_same_archive
 from sdmd_cli.job.streaming import missing
@@ -27,8 +29,10 @@ from sdmd_cli.job.streaming.blocks import BlockReader
 from sdmd_cli.job.streaming.on_disk import Site
 from sdmd_cli.job.streaming.state import new_store
 from sdmd_cli.job.streaming.store import Store
+from sdmd_cli.notes import Caution
 from sdmd_cli.sources.factory import open_source
-from sdmd_cli.sources.protocol import ReadOptions, Source
+from sdmd_cli.sources.formats.named_axes import REORDER, between_fields
+from sdmd_cli.sources.protocol import Contents, ReadOptions, Source
 from sdmd_cli.storage.atomic import replacing
 from sdmd_cli.storage.hdf5_output import new_hdf5
 from sdmd_cli.storage.scratch import Scratch
@@ -51,20 +55,34 @@ def project(
     if result.solution.is_degenerate:
         console.warn(
             "some modes have one shape, as those of a standing wave do, so a snapshot fixes only "
-            "the sum of their parts; --method ls with --delays tells them apart"
+            "the sum of their parts"
+            + "; --method ls with --delays tells them apart"
+            * (not result.record.has_uneven_times)
         )
+    warn_of_other_formats(output, console)
     reuse_freed_memory()
     stopping = False
     source = open_source(replace(reading, dt_is_given=True), cancelled=lambda: stopping)
     contents, factor = source.contents, result.factor
     _require_like_the_run(source, result)
+    if result.solution.delays and (step := _other_step(contents, result.record)):
+        console.warn(
+            f"{contents.label} has {step}. With --delays a mode spans several of the run's steps, "
+            "so the coefficients are wrong unless the two are equal"
+        )
     settings = replace(
         result.record.settings,
         reading=reading,
         max_rank=result.record.settings.max_rank or factor.size,
     )
     plan = Planner(contents, settings, resources, Team(), source, factor.size).plan()
-    console.say(f"Reading {reading_summary(contents, None)}.")
+    shown = contents
+    if is_own_record and not contents.dt:
+        shown = replace(contents, dt=result.record.dt, dt_origin="the run")
+    console.say(f"Reading {reading_summary(shown, None)}.")
+    for note in contents.notes:
+        if isinstance(note, Caution) and not is_own_record:
+            console.tell(note)
     site = Site(Scratch(resources.scratch or output.parent), Team(), console)
     require_scratch_room(contents, settings, plan, site.scratch)
     announce(plan, site.scratch, resources, console)
@@ -106,10 +124,20 @@ def _require_like_the_run(source: Source, result: StoredResult) -> None:
     names, expected = [field.name for field in contents.fields], list(result.record.shapes)
     if names != expected and sorted(names) == sorted(expected):
         raise SdmdError(f"the run has its fields in the order {', '.join(expected)}; give them so")
+    if (found := between_fields(result.record.fields, contents.fields)) and found.is_reordering:
+        raise SdmdError(f"{contents.label} {found.text}, unlike the run; write it so, {REORDER}")
     if contents.dtype.kind == "c" and result.factor.is_real:
         raise SdmdError(
             f"{contents.label} is complex, but the run was on real data; give real data"
         )
+
+
+def _other_step(contents: Contents, record: RunRecord) -> str:
+    ours, theirs = record.stored_dt or record.dt, contents.dt
+    if not (ours and theirs) or isclose(ours, theirs, rel_tol=0.01):
+        return ""
+    given, own = f"{theirs:g} {contents.time_unit}", f"{ours:g} {record.time_unit}"
+    return f"dt {given.strip()}, and the run {own.strip()}"
 
 
 def _write(

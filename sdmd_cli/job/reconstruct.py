@@ -299,7 +299,7 @@ def _say_error(
     variation = np.sqrt(
         len(compared) * compared.coordinates.var(axis=0).sum() + compared.lost.sum()
     )
-    if 1e-12 * norm < variation < norm / 2:
+    if len(compared) > 1 and 1e-12 * norm < variation < norm / 2:
         text += f", or {_percent(error * norm / variation)} of its variation"
         error, norm = error * norm / variation, variation
     if (

@@ -242,6 +242,7 @@ class Job:
                         f"give {record.dt:g}, and the frequencies change with it"
                     )
             factor.precision = max(factor.precision, contents.precision)
+            record.take_places_from(contents, record_from_json(checkpoint.record))
         state = RunState.load(checkpoint, record, plan, self._before.site(paths))
         state.is_new_here = checkpoint.path.resolve() != paths.checkpoint.resolve()
         state.control = control

@@ -42,6 +42,8 @@ def tones_in(run: Run, solution: Solution | None) -> Tones:
     )
     with single_threaded_blas(), np.errstate(all="ignore"):
         tones, findings = assessor.assess(survey, None if record.solving.control else solution)
+    if record.solving.control:  # the inputs would explain anything else
+        findings = [each for each in findings if each.kind == "outliers"]
     listed = [{"kind": f.kind, "text": f.text, "command": _command(run, f)} for f in findings]
     return Tones([_row(tone, dt) for tone in tones], listed, samples.history)
 

@@ -5,9 +5,11 @@ from typing import Any
 from numpy.linalg import LinAlgError
 
 from sdmd_cli.console import percent_text, quoted
+from sdmd_cli.core.arrays import SINGLE_PRECISION
 from sdmd_cli.core.solve.diagnosis import FEEDBACK, is_limited_by_compression, is_poorly_fitted
+from sdmd_cli.core.solve.single import reaches_rounding
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.job.saved.result import Result
+from sdmd_cli.job.saved.result import Result, Run
 from sdmd_cli.solving import drop_text, span_text
 from sdmd_cli.units import TimeUnit
 
@@ -24,6 +26,7 @@ def summary(result: Result) -> list[str]:
     lines.append(
         f"Rank {solution.rank} captures {energy} of the energy." + f" {reason}." * bool(reason)
     )
+    lines += precision_limit(result)
     if solution.input_overlap > FEEDBACK:
         lines.append(
             "Warning: an input of --control is nearly a linear function of the snapshots, as under "
@@ -34,6 +37,15 @@ def summary(result: Result) -> list[str]:
             "Note: dt is unknown and taken as 1, so frequencies are per snapshot; see --dt."
         )
     return lines
+
+
+def precision_limit(run: Run) -> list[str]:
+    settings = run.record.settings
+    if settings.reading.precision == "single" and reaches_rounding(run.factor, settings.max_rank):
+        return [
+            f"Single precision keeps nothing below {SINGLE_PRECISION:.0e} of a snapshot's norm."
+        ]
+    return []
 
 
 def verdict(result: Result) -> list[str]:

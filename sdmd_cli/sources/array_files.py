@@ -8,6 +8,7 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array, working_dtype
 from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.sources.alignment import Alignment, align
 from sdmd_cli.sources.formats.boxes import UnwrittenError, read_index
 from sdmd_cli.sources.formats.lookup import find_array
 from sdmd_cli.sources.formats.open_files import OpenFiles
@@ -45,11 +46,12 @@ def read_point_values(
         fields[0].stored_shape[:1],
         fields[0].stored_shape[-1:],
     )
-    if len(refs) == 1 and refs[0] and refs[0].shape == flat and not (select and fits_stored):
+    has_own_axes = (select and fits_stored) or (len(fields) == 1 and fields[0].shape == flat)
+    if len(refs) == 1 and refs[0] and refs[0].shape == flat and not has_own_axes:
         return _read(refs[0], (points,), accept_zeros=True) if points else values
     refs *= len(fields) // len(refs)
     readers = [
-        partial(_read_box, ref, *_align(option, ref, field, select))
+        partial(_read_box, ref, align(option, ref, field, select))
         if ref
         else partial(_take_box, _cell_sizes(field), resolve_selection(select, field.stored_shape))
         for ref, field in zip(refs, fields, strict=True)
@@ -69,7 +71,7 @@ def _point_array(option: str, text: str) -> ArrayRef | None:
     """None for the sizes of the mesh's cells."""
     if option == "weights" and means_cell_sizes(text):
         return None
-    ref = find_array(text, [option])
+    ref = find_array(text, [option], is_field=True)
     if ref.dtype.kind == "c":
         raise SdmdError(f"--{option} {ref.label} is complex; give real values")
     return ref
@@ -152,35 +154,9 @@ class StateReader:
         return values
 
 
-def _align(
-    option: str, ref: ArrayRef, field: Field, select: str | None
-) -> tuple[Index, list[int | None]]:
-    """The field's selection, and for each axis of the array the field's axis that it runs along.
-
-    The array fits the snapshot before or after --select. It is spread over the leading axes that
-    it lacks, as in NumPy, or else over the trailing ones, such as a vector's components.
-    """
-    for shape, text in [(field.stored_shape, select), (field.shape, None)]:
-        for first in dict.fromkeys([len(shape) - len(ref.shape), 0]):
-            axes = [None if n == 1 else first + i for i, n in enumerate(ref.shape)]
-            pairs = zip(axes, ref.shape, strict=True)
-            if all(a is None or (0 <= a < len(shape) and shape[a] == n) for a, n in pairs):
-                return resolve_selection(text, shape), axes
-    raise SdmdError(
-        f"--{option} {ref.label} has shape {ref.shape}, which does not fit a snapshot of "
-        f"{field.name}, of shape {field.stored_shape}; give one value for each point"
-        + (" in that shape" if prod(ref.shape) == field.size else "")
-    )
-
-
-def _read_box(ref: ArrayRef, selection: Index, axes: list[int | None], box: Box) -> Array:
-    wanted = narrow(selection, box)
-    index = tuple(0 if axis is None else wanted[axis] for axis in axes)
-    values = _read(ref, index, accept_zeros=True)
-    spread = [
-        len(p) if axis in axes else 1 for axis, p in enumerate(wanted) if isinstance(p, range)
-    ]
-    return np.broadcast_to(values.reshape(spread), shape_of(wanted))
+def _read_box(ref: ArrayRef, alignment: Alignment, box: Box) -> Array:
+    wanted = narrow(alignment.selection, box)
+    return alignment.spread(_read(ref, alignment.index(wanted), accept_zeros=True), wanted)
 
 
 def _take_box(values: Array, selection: Index, box: Box) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.archive import Archive
+from sdmd_cli.sources.formats.named_axes import REORDER, between_fields
 from sdmd_cli.sources.grain import Grain
 from sdmd_cli.sources.protocol import ArchivePosition, ReadCost
 from sdmd_cli.sources.selection import Brick
@@ -25,6 +26,10 @@ class PairedArchives:
             raise SdmdError(
                 f"--pairs needs X and Y of one shape, but {first.label} has {first.n_snapshots} "
                 f"snapshots of {shapes[0]} and {second.label} {second.n_snapshots} of {shapes[1]}"
+            )
+        if (found := between_fields(first.fields, second.fields)) and found.is_reordering:
+            raise SdmdError(
+                f"{second.label} {found.text}, unlike {first.label}; write them alike, {REORDER}"
             )
         self.contents = replace(
             first,

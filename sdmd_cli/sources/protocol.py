@@ -65,6 +65,7 @@ class Field:
     stored_shape: tuple[int, ...]
     geometry: Geometry = None
     labels: Labels = field(default_factory=Labels)
+    unselected: "Field | None" = field(default=None, compare=False)  # no checkpoint keeps it
 
     @property
     def size(self) -> int:
@@ -115,6 +116,11 @@ class Contents:
 
     @property
     def loses_digits(self) -> bool:
+        """Also of float32, as sums in single precision resolve less than its values do."""
+        return is_single(self.dtype) and self.stored_precision < SINGLE_PRECISION
+
+    @property
+    def loses_range(self) -> bool:
         return is_single(self.dtype) and self.stored_precision < float(np.finfo(np.float32).eps)
 
     @property

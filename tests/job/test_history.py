@@ -189,7 +189,7 @@ def test_bound_drops_the_history_and_nothing_else():
 def test_run_that_needs_its_history_stops_at_the_bound_and_goes_on():
     np.save("a.npy", DATA)
     arguments = ["--max-rank", "none", *QUESTION]
-    refused("run", "a.npy", *arguments, "--history", "20K", says=["go on with --history", "saved"])
+    refused("run", "a.npy", *arguments, "--history", "20K", says=["a.sdmd --history", "saved"])
     sdmd("resume", "a.sdmd", "--history", "1M")
     assert distance(modes("a.sdmd")["eigenvalues"], expected_answer()) < 1e-10
 

@@ -189,9 +189,13 @@ def test_work_can_be_given_up_at_any_strip(monkeypatch):
     arguments = ["run", "a.npy", "--max-rank", "6", "--block-size", "8", "-q", *DISK]
     monkeypatch.setattr(signal, "signal", lambda *_: None)
     monkeypatch.setattr(atexit, "register", lambda _: None)
+    messages, patient, unmended = [], StopRequest.require_time, []
+    monkeypatch.setattr(StopRequest, "require_time", lambda _: unmended.append(None))
+    monkeypatch.setattr(basis, "DOUBLE", basis.DOUBLE._replace(orthogonality_between_checks=1))
+    cli.main([*arguments, "-o", "unmended"], standalone_mode=False)
+    monkeypatch.setattr(StopRequest, "require_time", patient)
     monkeypatch.setattr(basis, "DOUBLE", basis.DOUBLE._replace(orthogonality_between_checks=0))
     cli.main([*arguments, "-o", "whole"], standalone_mode=False)
-    messages, patient = [], StopRequest.require_time
 
     def stop_at_the_last_chance(request):
         if next(chances) == 0:
@@ -209,7 +213,7 @@ def test_work_can_be_given_up_at_any_strip(monkeypatch):
             messages.append(str(stopped))
         cli.main([*arguments, "-o", f"{last}"], standalone_mode=False)
         assert_identical("whole", f"{last}")
-    assert len(messages) > 14  # more than two sweeps a block
+    assert len(messages) > len(unmended) >= 8  # which has two sweeps a block
     assert "To write the modes" in messages[-1]
 
 

@@ -79,6 +79,9 @@ def test_merge_project_and_ranks():
     [
         ({"amplitudes": [1, 1e-3, 1e-8]}, "f8", True),
         ({"mean": 1e7, "noise": 0.1}, "f8", True),
+        ({"mean": 1e5, "amplitudes": [0.1], "frequencies": [0.031]}, "f4", True),
+        ({}, "f4", False),
+        ({"noise": 0.01}, "f4", False),
         ({}, "f8", False),
         ({"noise": 0.01}, "f8", False),
         ({"amplitudes": [1, 1e-3, 1e-8]}, "f4", False),
@@ -91,6 +94,7 @@ def test_it_warns_only_if_structure_is_lost(options, dtype, loses):
         warnings.simplefilter("always", SdmdWarning)
         found = StreamingDMD(precision="single").fit(data).solve().eigenvalues
     assert len(caught) == loses
+    assert not loses or all("Single precision" in sdmd(c).stderr for c in ("spectrum", "tones"))
     assert loses or np.abs(found[nearest(found, TONES[:3])] - TONES[:3]).max() < 1e-3
 
 

@@ -124,7 +124,7 @@ def _automatic(pairs: Pairs, max_rank: int | None) -> RankChoice:
             if before_gap := _above_solver_rounding(pairs):
                 variance = pairs.energy_beyond()[before_gap] / (pairs.weight * before_gap)
                 return RankChoice(before_gap, "The data have low rank", variance, is_low_rank=True)
-            reason = f"The data have more than the {max_rank} directions kept, so half are used"
+            reason = f"The rank is limited to half of --max-rank {max_rank}, which the data fill"
             return RankChoice(
                 min(count, max(max_rank // 2, 1)), reason, variance, signal_discarded=True
             )

@@ -26,7 +26,7 @@ def has_nothing_below(root: Array, precision: float) -> bool:
     is_whole = root.shape[0] < root.shape[1]  # there are no more directions than these
     if not len(weak):
         return bool(is_whole)
-    return bool(weak[0] <= MARGIN * max(precision, 1e-13) * values[0])
+    return bool(weak[0] <= max(precision, MARGIN * 1e-13) * values[0])
 
 
 def loss_text(way: str) -> str:

@@ -90,7 +90,9 @@ def point_files(settings: Settings) -> list[str]:
             files.append(Input.parse(text).location)
             if Path(files[-1]).is_dir():  # a store, whose stamp leaves out its larger arrays
                 with contextlib.suppress(SdmdError):  # reported when it is read
-                    files += sorted(OpenFiles().variable(find_array(text, [option])).files())
+                    files += sorted(
+                        OpenFiles().variable(find_array(text, [option], is_field=True)).files()
+                    )
     return files
 
 

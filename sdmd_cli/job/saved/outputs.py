@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from sdmd_cli.console import Console
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.job.saved.directory import paths_in, refuse_to_replace_inputs
 from sdmd_cli.job.saved.input_paths import control_file, files_behind
@@ -60,6 +61,12 @@ def is_netcdf(output: Path) -> bool:
 def names_another_format(output: Path, written: Sequence[str]) -> bool:
     suffix = output.suffix.lower()
     return suffix in DATA_SUFFIXES and SAME_FORMAT.get(suffix, suffix) not in written
+
+
+def warn_of_other_formats(output: Path, console: Console) -> None:
+    """For commands that have always taken any name."""
+    if names_another_format(output, [".h5"]):
+        console.warn(f"{output} is written as plain HDF5, whatever its name")
 
 
 def refuse_other_formats(output: Path, command: str, written: Sequence[str]) -> None:

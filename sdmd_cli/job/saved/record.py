@@ -138,6 +138,17 @@ class RunRecord:
             self.start_time = contents.time_of(0)
         self.end_time = contents.time_of(count - 1)
 
+    def take_places_from(self, contents: Contents, saved: "RunRecord") -> None:
+        """Meshes and 2-D coordinates are read from the archive, so they follow it if it moves."""
+        reading = self.settings.reading
+        if reading.inputs != saved.settings.reading.inputs and not reading.is_stream:
+            self.fields = tuple(
+                replace(old, geometry=new.geometry or old.geometry, labels=new.labels)
+                if new.geometry or new.labels.dimensions
+                else old
+                for old, new in zip(self.fields, contents.fields, strict=True)
+            )
+
     def empty_factor(self, contents: Contents) -> Factor:
         return Factor.empty(
             working_dtype(contents.dtype),

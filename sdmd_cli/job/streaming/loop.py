@@ -14,6 +14,7 @@ from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import (
     BasisFullError,
+    HistoryError,
     NotFiniteError,
     SdmdError,
     Stopped,
@@ -215,7 +216,7 @@ class Loop:
             contents = self.source.contents
             is_lone_array = self.state.factor.n_snapshots == 1 and "one snapshot" in contents.label
             hint = "; if that array holds many, give --time-axis" if is_lone_array else ""
-            if contents.loses_digits and not self.state.factor.size:
+            if contents.loses_range and not self.state.factor.size:
                 hint = "; or if its values are below 1e-38, use --precision double"
             raise SdmdError(f"{contents.label}: {error}{hint}") from None
 
@@ -293,6 +294,7 @@ class Loop:
         is_stream = self.state.record.settings.reading.is_stream
         options = " -" * is_stream + " --follow" * self.pacing.follow
         options += self.resources.as_options() * (not isinstance(error, BasisFullError))
+        options += error.remedy if isinstance(error, HistoryError) else ""
         return resume_command(self.paths, self.state.team, options)
 
 

@@ -169,7 +169,7 @@ def not_finite(
         f"{label} has infinity {where}; end the record before it with --stop, or leave the "
         "points out with --mask"
         + "; or if they are only beyond 3e38, use --precision double"
-        * source.contents.loses_digits
+        * source.contents.loses_range
     )
 
 

@@ -139,10 +139,13 @@ class RunState:
             self.engine.factor = with_delays(self.factor, log, record.settings.delays)
         if flags := record.solving.needing_history(record.settings.delays):
             if more_to_come:
-                raise HistoryError(
+                error = HistoryError(
                     f"{flags[0]} needs the history, which has outgrown its bound of "
-                    f"{bytes_text(record.history_bound)}; go on with --history {bytes_text(whole)}"
+                    f"{bytes_text(record.history_bound)}"
                 )
+                error.remedy = f" --history {bytes_text(whole)}"
+                raise error
+            console.warn(f"the history is kept, beyond what --history allows: {flags[0]} needs it")
             return
         self.engine.log = None
         record.why_no_history = "bound" if record.history_bound else "none"

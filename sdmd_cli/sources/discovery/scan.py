@@ -13,6 +13,7 @@ from sdmd_cli.sources import names
 from sdmd_cli.sources.discovery import fields
 from sdmd_cli.sources.discovery.coordinates import grid_of, labels_of
 from sdmd_cli.sources.discovery.fields import Candidate
+from sdmd_cli.sources.discovery.likeness import Likeness
 from sdmd_cli.sources.discovery.parts import part_of
 from sdmd_cli.sources.discovery.time_axis import find_time_axis
 from sdmd_cli.sources.formats.choice import NoFieldError
@@ -34,6 +35,7 @@ class FieldScanner:
         self._datasets, self._options = datasets, options
         self._times, self._growing = times, growing
         self._fields: dict[str, Candidate] = {}
+        self._firsts: dict[str, Likeness] = {}
         self._declared: list[StoredField] = []  # by the first file that declares any
         self._has_parts: bool | None = None  # as the first array tells, to spare the others a look
 
@@ -80,6 +82,9 @@ class FieldScanner:
                 if is_first:
                     stored.geometry = grid_of(reader, stored.refs[0])
                     stored.labels = labels_of(reader, stored.refs[0], stored.geometry)
+                if is_first and not alone:
+                    ref = stored.refs[0]
+                    self._firsts[name] = Likeness(reader.variable(ref.name), ref, self._options)
                 found.append(stored)
         self._fields = self._fields or named
         return found
@@ -105,6 +110,8 @@ class FieldScanner:
         ):
             stored.refs = numbered(stored.refs, names.numbers_in(candidate.members))
         stored.refs = finder.annotate(stored.refs)
+        if name in self._firsts:
+            stored.notes += self._firsts[name].check(variable, stored.refs[-1])
         if not stored.refs[0].times and not self._options.trajectories:
             stored.notes += names.order_warnings(candidate.members)
         _refuse_a_bare_heap(candidate, stored.refs)

@@ -10,6 +10,7 @@ from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.refs import ArrayRef
 from sdmd_cli.sources.formats.table import require_readable
+from sdmd_cli.sources.formats.tree import Node, Variable
 from sdmd_cli.sources.names import leaf, listing
 
 
@@ -23,8 +24,9 @@ def split_location(text: str) -> tuple[str, str | None]:
     return splits[-1] if splits and splits[-1][0] else (text, None)
 
 
-def find_array(text: str, usual_names: Sequence[str]) -> ArrayRef:
-    """FILE:DATASET; or FILE, if it holds one array or one of a usual name."""
+def find_array(text: str, usual_names: Sequence[str], is_field: bool = False) -> ArrayRef:
+    """FILE:DATASET; or FILE, if it holds one array or one of a usual name. Coordinates do not count
+    if what is wanted `is_field`."""
     path, name = split_location(text)
     if not Path(path).exists():
         raise SdmdError(f"{path}: no such file; give a file, or a dataset as FILE.h5:DATASET")
@@ -34,12 +36,18 @@ def find_array(text: str, usual_names: Sequence[str]) -> ArrayRef:
     with closing(kind(path)) as reader:
         if declared := reader.declared_fields((name,) if name else (), alone=True):
             return declared[0].refs[0]
-        return reader.ref(_evident_name(reader, usual_names) if name is None else name)
+        return reader.ref(_evident_name(reader, usual_names, is_field) if name is None else name)
 
 
-def _evident_name(reader: Reader, usual_names: Sequence[str]) -> str:
+def _evident_name(reader: Reader, usual_names: Sequence[str], is_field: bool) -> str:
     path, held = reader.path, list(reader.root.variable_names())
     usual = [each for each in held if leaf(each) in usual_names]
+    if is_field and not usual and len(held) > 1:
+        usual = [each for each in held if not _is_scale(reader.root.get(each))]
     if len(usual or held) != 1:
         raise SdmdError(f"{path} holds {listing(held)}; name one, as {path}:DATASET")
     return (usual or held)[0]
+
+
+def _is_scale(node: Node | None) -> bool:
+    return isinstance(node, Variable) and (node.is_scale() or node.is_placeholder())

@@ -106,11 +106,15 @@ def _describe(stored: StoredField, options: ReadOptions, notes: list[Note]) -> t
             )
     if not prod(shape):
         raise SdmdError(f"{first.label} has shape {first.shape}, so its snapshots are empty")
+
+    def field_of(selection: Index, unselected: Field | None = None) -> Field:
+        geometry = _selected(stored.geometry, shape, selection, (time, trajectory))
+        labels = selected_labels(stored.labels, selection, (time, trajectory))
+        return Field(stored.name, shape_of(selection), shape, geometry, labels, unselected)
+
     selection = resolve_selection(options.select, shape)
-    geometry = _selected(stored.geometry, shape, selection, (time, trajectory))
-    labels = selected_labels(stored.labels, selection, (time, trajectory))
-    field = Field(stored.name, shape_of(selection), shape, geometry, labels)
-    return field, Axes(time, trajectory, selection)
+    whole = field_of(resolve_selection(None, shape)) if options.select else None
+    return field_of(selection, whole), Axes(time, trajectory, selection)
 
 
 def _selected(

@@ -103,6 +103,8 @@ def _follow_times(
         if options.may_be_uneven and not backward.any():
             _take_as_uneven(line, steps[own], slack)
             return
+        if rounding := _rounding(line.times, irregular, span.step):
+            raise SdmdError(f"{locate(span[0])}: {rounding}; if snapshots are missing, --skip-gaps")
         at = int(np.argmax(backward if options.may_be_uneven else irregular & own))
         times, may_fit = (
             line.times[at : at + 2] + float(line.clock.offset if line.clock else 0),
@@ -113,6 +115,8 @@ def _follow_times(
         line.seams = np.union1d(line.seams, np.flatnonzero(irregular) + 1)
         if count := int((irregular & own).sum()):
             line.notes.append(Note(f"no pair is formed across {count} uneven steps (--skip-gaps)"))
+            if not options.dt_is_given and (text := _rounding(line.times, irregular, span.step)):
+                line.notes.append(Caution(f"{text}, in place of --skip-gaps"))
     regular = steps[own & ~irregular]
     if not len(regular):
         return
@@ -124,6 +128,26 @@ def _follow_times(
     elif variation > NOTED_VARIATION and not options.dt_is_given:
         extremes = f"{regular.min():.6g} to {regular.max():.6g} {line.unit}".rstrip()
         line.notes.append(Note(f"the time step varies from {extremes}; dt is the mean"))
+
+
+def _rounding(times: Array, irregular: Array, stride: int) -> str:
+    """Text with six digits, as OpenFOAM's, makes even steps uneven once the times are large."""
+    if irregular.sum() < 2 or not np.isfinite(times).all() or not times[-1] > times[0]:
+        return ""
+    counts, largest = np.arange(len(times)), np.abs(times).max()
+    step, start = np.polyfit(counts, times - times[0], 1)
+    spread = np.ptp(times - times[0] - start - step * counts)
+    for digits in range(4, 9):
+        unit = 10.0 ** (np.floor(np.log10(largest)) + 1 - digits)
+        last = times[np.abs(times) > 10 ** np.floor(np.log10(largest))] / unit
+        if np.allclose(last, last.round(), rtol=0, atol=1e-4):
+            is_even = bool(spread <= 1.25 * unit)  # the fitted line is a little off too
+            return is_even * (
+                f"the time steps are uneven, but only by the last of the times' {digits} digits. "
+                f"If they are rounded, give the true step, which is about {step / stride:.4g}, "
+                "with --dt"
+            )
+    return ""
 
 
 def _take_as_uneven(line: Timeline, steps: Array, slack: float) -> None:

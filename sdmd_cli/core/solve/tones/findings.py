@@ -65,7 +65,7 @@ class Assessor:
             is_checked = fit.cost < fit.with_exponents(np.zeros(0)).cost / 4
         if not is_checked:
             text = (
-                f"{longest} snapshots in a row are too few to check the fit, so its eigenvalues "
+                f"{longest} snapshots of one run are too few to check the fit, so its eigenvalues "
                 "may be those of no real mode."
             )
             return Assessment([], [Finding("too_few", text)])
@@ -155,10 +155,11 @@ class Assessor:
         is_automatic = options.rank == "auto" and options.energy is None
         wanted = lines if is_automatic else lines[: max(solution.rank // (1 + samples.is_real), 1)]
         wrong = self._wrong(wanted, solution)
+        subject = "The spectrum"
         if wrong and options != self.options:
             samples = survey.fit.samples
-            solution = self._tried(samples, survey, options) or solution
-            wrong = self._wrong(wanted, solution)
+            if without := self._tried(samples, survey, options):
+                wrong, subject = self._wrong(wanted, without), "Even after that, the spectrum"
         if not wrong:
             return []
         missed = [frequency for frequency, fault in wrong if not fault]
@@ -166,8 +167,8 @@ class Assessor:
             [f"misses the tone{'s' * (len(missed) > 1)} at {_listing(missed)}"] if missed else []
         )
         faults += [fault for _, fault in wrong if fault]
-        text = f"The spectrum {', and '.join(faults[:2])}"
-        text += f"; it is off at {len(faults) - 2} more." if len(faults) > 2 else "."
+        text = f"{subject} {', and '.join(faults[:2])}"
+        text += f". It is wrong for {len(faults) - 2} more." if len(faults) > 2 else "."
         cure = options.changed({"method": Method.OPTIMIZED.value, "rank": "auto"})
         better = self._tried(samples, survey, cure) if cure != options else None
         is_cured = better is not None and not self._wrong(lines, better)
@@ -251,7 +252,8 @@ class Assessor:
                     moved.append(self._frequency(tone.exponent.imag))
         if is_full:
             text = (
-                f"The tones fill all {size} directions that were kept, and weaker ones were lost."
+                f"The tones fill all {size} directions that were kept, so weaker ones were lost, "
+                "and the weakest of those listed may be false."
             )
         elif moved:
             text = (
