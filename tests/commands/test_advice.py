@@ -15,8 +15,9 @@ def test_rounded_times_get_the_advice_of_dt(start, dt):
     times = [float(f"{start + dt * step:.6g}") for step in range(200)]
     save_h5("a.h5", u=waves(), t=times)
     said = refused("run", "a.h5", says="If they are rounded").stderr
-    assert float(re.search(r"about (\S+), with --dt", said)[1]) == pytest.approx(dt, rel=1e-3)
-    assert "in place of --skip-gaps" in sdmd("run", "a.h5", "--skip-gaps").stderr
+    step, error = map(float, re.search(r"it is (\S+) ± (\S+)\. ", said).groups())
+    assert abs(step - dt) <= error < dt / 100
+    assert "drop --skip-gaps" in sdmd("run", "a.h5", "--skip-gaps").stderr
 
 
 @pytest.mark.parametrize("missing", [[100], [20, 21], [30, 50, 170]])

@@ -104,7 +104,7 @@ def _follow_times(
             _take_as_uneven(line, steps[own], slack)
             return
         if rounding := _rounding(line.times, irregular, span.step):
-            raise SdmdError(f"{locate(span[0])}: {rounding}; if snapshots are missing, --skip-gaps")
+            raise SdmdError(f"{locate(span[0])}: {rounding}. If not, give --skip-gaps")
         at = int(np.argmax(backward if options.may_be_uneven else irregular & own))
         times, may_fit = (
             line.times[at : at + 2] + float(line.clock.offset if line.clock else 0),
@@ -116,7 +116,7 @@ def _follow_times(
         if count := int((irregular & own).sum()):
             line.notes.append(Note(f"no pair is formed across {count} uneven steps (--skip-gaps)"))
             if not options.dt_is_given and (text := _rounding(line.times, irregular, span.step)):
-                line.notes.append(Caution(f"{text}, in place of --skip-gaps"))
+                line.notes.append(Caution(f"{text}. Then drop --skip-gaps"))
     regular = steps[own & ~irregular]
     if not len(regular):
         return
@@ -144,8 +144,8 @@ def _rounding(times: Array, irregular: Array, stride: int) -> str:
             is_even = bool(spread <= 1.25 * unit)  # the fitted line is a little off too
             return is_even * (
                 f"the time steps are uneven, but only by the last of the times' {digits} digits. "
-                f"If they are rounded, give the true step, which is about {step / stride:.4g}, "
-                "with --dt"
+                f"If they are rounded, give the true step with --dt; it is {step / stride:.4g} ± "
+                f"{unit / counts[-1] / stride:.1g}"
             )
     return ""
 
