@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sdmd_cli.api.libraries import dimension_names
 from sdmd_cli.core.arrays import Array, triangular_factor, working_dtype
 from sdmd_cli.core.solve.single import SAMPLED_SNAPSHOTS
 from sdmd_cli.core.stream.basis import LARGEST_NORM
@@ -155,11 +156,6 @@ class _Described(Variable):
 
     def values(self) -> Array:
         raise TypeError("it has no values")
-
-
-def dimension_names(array: Any) -> tuple[str, ...]:
-    names = getattr(array, "dims", None) or getattr(array, "dimensions", None)
-    return names if isinstance(names, tuple) and all(isinstance(n, str) for n in names) else ()
 
 
 def axis_number(array: Any, axis: int | str) -> int:

@@ -1,10 +1,10 @@
-"""What an array of xarray or netCDF4 calls itself and its axes."""
+"""What an array calls itself and its axes."""
 
 from typing import Any
 
 import numpy as np
 
-from sdmd_cli.api.arrays import dimension_names
+from sdmd_cli.api.libraries import dimension_names
 from sdmd_cli.geometry import Coordinate, RectilinearGrid
 from sdmd_cli.labels import Dimension, Labels
 from sdmd_cli.sources.discovery.coordinates import MAX_COORDINATES

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from sdmd_cli.api.arrays import dimension_names
+from sdmd_cli.api.libraries import dimension_names
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdWarning
 from sdmd_cli.labels import Labels
 from sdmd_cli.notes import Note
-from sdmd_cli.sources.names import TIME_NAMES
+from sdmd_cli.sources.names import AXIS_NAMES, TIME_NAMES
 
 # With fewer columns, a tall matrix is more likely from probes than a short record from PyDMD.
 FEWEST_STEPS = 10
@@ -32,10 +32,13 @@ class Warner(Console):
 def layout_slip(array: Any, shape: tuple[int, ...], delays: int, call: str) -> str:
     """For the first array of a record, taken with time first."""
     taken = f"an array of shape {shape} is taken as {shape[0]} snapshots"
-    names = [name.lower() in TIME_NAMES for name in dimension_names(array)]
-    if any(names):
-        axis = names.index(True)
+    names = [name.lower() for name in dimension_names(array)]
+    if times := [axis for axis, name in enumerate(names) if name in TIME_NAMES]:
+        axis = times[0]
         return f"{taken}, but its axis {axis} is time; use fit(X, time_axis={axis})" * (axis > 0)
+    if names and AXIS_NAMES.fullmatch(names[0]):
+        way_out = "use fit(X, time_axis=…), or pass a lone snapshot as x[None]"
+        return f"{taken}, but its axis 0 is {names[0]}; {way_out}"
     if len(shape) == 1 and shape[0] > 1 and not delays:
         return f"{taken} of one value; pass a lone snapshot as x[None], and a series with delays"
     if len(shape) == 2 and shape[0] > 2 * shape[1] >= 2 * FEWEST_STEPS:
