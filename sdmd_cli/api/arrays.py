@@ -7,7 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from sdmd_cli.api.libraries import dimension_names
+from sdmd_cli.api.libraries import (
+    default_fills,
+    dimension_names,
+    is_netcdf,
+    packing_attributes,
+    sliced,
+)
 from sdmd_cli.core.arrays import Array, triangular_factor, working_dtype
 from sdmd_cli.core.solve.single import SAMPLED_SNAPSHOTS
 from sdmd_cli.core.stream.basis import LARGEST_NORM
@@ -16,15 +22,10 @@ from sdmd_cli.sources.formats.boxes import StoredArray
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.packing import NETCDF_DEFAULT_FILLS, Packing, with_declared_sign
 from sdmd_cli.sources.formats.tree import Variable
-from sdmd_cli.sources.formats.zarr.attributes import DIMENSIONS, plain_attributes, with_fill_value
 
 # Chunks that span many steps are read together, up to this much.
 WINDOW_BYTES = 24 << 20
 MASK_ADVICE = ". For points that never have a value, pass a masked array, or use fit()"
-PACKING_ATTRIBUTES = (
-    *("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"),
-    *("scale_factor", "add_offset", "_Unsigned"),
-)
 
 
 class Snapshots:
@@ -34,8 +35,8 @@ class Snapshots:
         """`source` is the array that the block was cut from, which has the attributes."""
         if isinstance(block, list | tuple) and any(map(np.ma.isMaskedArray, block)):
             block = np.ma.stack(block)
-        elif hasattr(block, "ncattrs"):
-            block = _sliced(block, ...)
+        elif is_netcdf(block):
+            block, source = sliced(block, slice(None) if block.shape else ...), block
         values = np.asarray(np.ma.getdata(block) if np.ma.isMaskedArray(block) else block)
         if values.dtype.kind not in "biufc" or values.ndim == 0 or 0 in values.shape[1:]:
             raise SdmdError(
@@ -107,32 +108,11 @@ class Snapshots:
                 )
 
 
-def _sliced(array: Any, index: Any) -> Any:
-    """netCDF4 masks and scales what is sliced, unless that was turned off."""
-    if not hasattr(array, "set_auto_maskandscale"):
-        return array[index]
-    masks, scales = array.mask, array.scale
-    array.set_auto_maskandscale(True)
-    try:
-        return array[index]
-    finally:
-        array.set_auto_mask(masks)
-        array.set_auto_scale(scales)
-
-
 def _packing_of(array: Any, values: Array) -> tuple[Packing, np.dtype[Any]]:
-    """h5py and Zarr hand out values as they are stored. Also gives the type that is meant."""
-    attributes = getattr(array, "attrs", None)
-    if not isinstance(attributes, Mapping):
+    """Also gives the type that is meant."""
+    if (found := packing_attributes(array)) is None:
         return Packing(), values.dtype
-    found = {key: attributes[key] for key in PACKING_ATTRIBUTES if key in attributes}
-    if type(array).__module__.startswith("zarr"):
-        found = plain_attributes(found)
-        if DIMENSIONS in attributes and array.metadata.fill_value is not None:
-            found = with_fill_value(found, array.metadata.fill_value)
-    elif getattr(array, "encoding", {}).keys() & {"scale_factor", "add_offset", "_Unsigned"}:
-        found = {}  # xarray has unpacked it, and left a range that is of the packed values
-    fills = [fill] if (fill := getattr(array, "fillvalue", 0)) else []
+    fills = default_fills(array, values.dtype)
     if values.dtype.char in "fd" and (values == NETCDF_DEFAULT_FILLS["f8"]).any():
         fills.append(np.array(NETCDF_DEFAULT_FILLS["f8"], values.dtype))
     described = _Described(values.dtype, found, fills)
@@ -177,7 +157,7 @@ def blocks_of(array: Any, axis: int, size: int) -> Iterator[Snapshots]:
     affordable = WINDOW_BYTES // max(8 * size * prod(array.shape) // max(length, 1), 1)
     count = size * max(min(-(-span // size), affordable), 1)
     for start in range(0, length, count):
-        part = _sliced(array, (slice(None),) * axis + (slice(start, min(start + count, length)),))
+        part = sliced(array, (slice(None),) * axis + (slice(start, min(start + count, length)),))
         part = part.compute() if hasattr(part, "compute") else part
         part = part if np.ma.isMaskedArray(part) else np.asarray(part)
         yield Snapshots(np.moveaxis(part, axis, 0), array)

@@ -1,10 +1,18 @@
 """What differs between the libraries that arrays come from. None of them is imported."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from sdmd_cli.sources.formats.zarr.attributes import DIMENSIONS
+import numpy as np
+
+from sdmd_cli.sources.formats.packing import NETCDF_DEFAULT_FILLS
+from sdmd_cli.sources.formats.zarr.attributes import DIMENSIONS, plain_attributes, with_fill_value
 from sdmd_cli.sources.names import TIME_NAMES, leaf
+
+RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
+SCALING_ATTRIBUTES = ("scale_factor", "add_offset", "_Unsigned")
+PACKING_ATTRIBUTES = ("_FillValue", "missing_value", *RANGE_ATTRIBUTES, *SCALING_ATTRIBUTES)
 
 
 def is_from(array: Any, library: str) -> bool:
@@ -36,3 +44,47 @@ def _hdf5_name(axis: Any) -> str:
         names += axis.keys()
     times = (name for name in names if name.lower() in TIME_NAMES)
     return str(next(times, None) or next(filter(None, names), ""))
+
+
+def is_netcdf(array: Any) -> bool:
+    """Whether it is a variable of netCDF4, h5netcdf or scipy.io."""
+    is_of_one = any(is_from(array, name) for name in ("netCDF4", "h5netcdf", "scipy"))
+    return is_of_one and hasattr(array, "dimensions") and hasattr(array, "shape")
+
+
+def sliced(array: Any, index: Any) -> Any:
+    """Unpacked by netCDF4, and as stored by the others, whatever they were set to do."""
+    if is_from(array, "scipy") and is_netcdf(array):
+        return array.data[index]
+    if not is_from(array, "netCDF4"):
+        return array[index]
+    # That of an MFDataset has a variable in each file, and only those know how they are set.
+    before = [(each, each.mask, each.scale) for each in getattr(array, "_recVar", [array])]
+    array.set_auto_maskandscale(True)
+    try:
+        return array[index]
+    finally:
+        for each, masks, scales in before:
+            each.set_auto_mask(masks)
+            each.set_auto_scale(scales)
+
+
+def packing_attributes(array: Any) -> dict[str, Any] | None:
+    """Those that are still to be applied to its slices; None if it has no attributes."""
+    attributes = getattr(array, "_attributes" if is_from(array, "scipy") else "attrs", None)
+    if not isinstance(attributes, Mapping):
+        return None
+    found = {key: attributes[key] for key in PACKING_ATTRIBUTES if key in attributes}
+    if is_from(array, "zarr"):
+        found = plain_attributes(found)
+        if DIMENSIONS in attributes and array.metadata.fill_value is not None:
+            found = with_fill_value(found, array.metadata.fill_value)
+    elif getattr(array, "encoding", {}).keys() & SCALING_ATTRIBUTES:
+        found = {}  # xarray has unpacked it, and left a range that is of the packed values
+    return found
+
+
+def default_fills(array: Any, dtype: np.dtype[Any]) -> list[Any]:
+    if is_netcdf(array) and (fill := NETCDF_DEFAULT_FILLS.get(dtype.str[1:])):
+        return [np.array(fill, dtype)]
+    return [fill] if (fill := getattr(array, "fillvalue", 0)) else []

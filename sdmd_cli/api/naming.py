@@ -22,8 +22,11 @@ def field_of(array: Any, time_axis: int, shape: tuple[int, ...]) -> Field:
         axes.append(None if along is None else _coordinate(name, np.asarray(along)))
         dimensions.append(Dimension(name, _units(along)))
     labels = Labels(_units(array), tuple(dimensions))
-    name = array.name if isinstance(array.name, str) and "/" not in array.name else ""
-    return Field(name or "field", shape, shape, RectilinearGrid(tuple(axes)), labels)
+    own = getattr(array, "name", None)
+    is_usable = isinstance(own, str) and own and "/" not in own
+    return Field(
+        str(own) if is_usable else "field", shape, shape, RectilinearGrid(tuple(axes)), labels
+    )
 
 
 def _coordinate(name: str, values: Any) -> Coordinate | None:
@@ -36,4 +39,5 @@ def _coordinate(name: str, values: Any) -> Coordinate | None:
 
 def _units(array: Any) -> str:
     units = getattr(array, "units", "")
+    units = units.decode(errors="replace") if isinstance(units, bytes) else units
     return units if isinstance(units, str) else ""

@@ -108,7 +108,7 @@ class StreamingDMD:
     def fit(self, array: Any, time_axis: int | str | None = None) -> Self:
         """Start afresh with all snapshots of an array, which is read block by block.
 
-        It may be of NumPy, h5py, netCDF4, Zarr, dask or xarray. Time is its axis 0, unless
+        It may be of NumPy, h5py, NetCDF, Zarr, dask or xarray. Time is its axis 0, unless
         `time_axis` gives another by number or name. Points that are always missing are masked.
         """
         if hasattr(array, "data_vars"):
