@@ -13,6 +13,7 @@ from sdmd_cli.api.libraries import (
     is_netcdf,
     packing_attributes,
     sliced,
+    unapplied_range,
 )
 from sdmd_cli.core.arrays import Array, triangular_factor, working_dtype
 from sdmd_cli.core.solve.single import SAMPLED_SNAPSHOTS
@@ -117,6 +118,22 @@ def _packing_of(array: Any, values: Array) -> tuple[Packing, np.dtype[Any]]:
         fills.append(np.array(NETCDF_DEFAULT_FILLS["f8"], values.dtype))
     described = _Described(values.dtype, found, fills)
     return Packing.of(described), described.numeric_type()
+
+
+def leaves_its_range(array: Any, snapshots: Snapshots) -> bool:
+    """Whether snapshots of an xarray array have values outside the range in its attributes."""
+    if not (attributes := unapplied_range(array)) or not snapshots.values.size:
+        return False
+    stored_type = np.dtype(array.encoding.get("dtype", array.dtype))
+    try:
+        packing = Packing.of(_Described(stored_type, attributes, []))
+    except SdmdError:
+        return False
+    ends = np.array([packing.low, packing.high]) * packing.scale + packing.offset
+    # Unpacking rounds, perhaps in single precision.
+    low, high = np.sort(ends) + np.array([-1e-6, 1e-6]) * np.abs(np.sort(ends))
+    values = snapshots.values.real
+    return bool((values < low).any() or (values > high).any())
 
 
 class _Described(Variable):

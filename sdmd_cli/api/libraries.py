@@ -79,8 +79,10 @@ def packing_attributes(array: Any) -> dict[str, Any] | None:
         found = plain_attributes(found)
         if DIMENSIONS in attributes and array.metadata.fill_value is not None:
             found = with_fill_value(found, array.metadata.fill_value)
-    elif getattr(array, "encoding", {}).keys() & SCALING_ATTRIBUTES:
-        found = {}  # xarray has unpacked it, and left a range that is of the packed values
+    elif is_from(array, "xarray"):
+        # It keeps a range through unpacking and arithmetic, so that may not be of these values.
+        is_unpacked = array.encoding.keys() & SCALING_ATTRIBUTES
+        found = {} if is_unpacked else {k: found[k] for k in found.keys() - RANGE_ATTRIBUTES}
     return found
 
 
@@ -88,3 +90,11 @@ def default_fills(array: Any, dtype: np.dtype[Any]) -> list[Any]:
     if is_netcdf(array) and (fill := NETCDF_DEFAULT_FILLS.get(dtype.str[1:])):
         return [np.array(fill, dtype)]
     return [fill] if (fill := getattr(array, "fillvalue", 0)) else []
+
+
+def unapplied_range(array: Any) -> dict[str, Any]:
+    """xarray's attributes of a valid range, with the scaling that its values have had or need."""
+    if not is_from(array, "xarray") or not array.attrs.keys() & RANGE_ATTRIBUTES:
+        return {}
+    known = {**array.encoding, **array.attrs}
+    return {key: known[key] for key in (*RANGE_ATTRIBUTES, *SCALING_ATTRIBUTES) if key in known}

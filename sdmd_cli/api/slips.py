@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sdmd_cli.api.arrays import Snapshots, leaves_its_range
 from sdmd_cli.api.libraries import dimension_names
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
@@ -55,6 +56,14 @@ def order_slip(array: Any, labels: Labels) -> str:
     if before == now or sorted(before) != sorted(now):
         return ""
     return f"the axes were {', '.join(before)} and are now {', '.join(now)}; transpose the block"
+
+
+def range_slip(array: Any, snapshots: Snapshots) -> str:
+    return leaves_its_range(array, snapshots) * (
+        "values outside the array's valid_range, valid_min or valid_max are used as they are, "
+        "since xarray keeps those attributes through unpacking and arithmetic. If the values are "
+        "bad, mask them with X.where(…); if they are sound, delete the attribute from X.attrs"
+    )
 
 
 def sample_of(values: Array) -> Array:

@@ -123,7 +123,10 @@ class StreamingDMD:
         size = self._block_size(array.shape[axis], array.shape[:axis] + array.shape[axis + 1 :])
         earlier, self._state = self._state, None
         try:
+            out_of_range = ""
             for block in blocks_of(array, axis, size):
+                if not out_of_range:
+                    _warn(out_of_range := slips.range_slip(array, block))
                 self._add(block, nan_is_mask=True, first=self.n_snapshots, size=size)
         except BaseException:
             self._state = earlier
@@ -142,6 +145,7 @@ class StreamingDMD:
             _warn(slips.lone_snapshot_slip(before, slips.sample_of(snapshots.values)))
         if self._state and not is_first:
             _warn(slips.order_slip(block, self._state.record.fields[0].labels))
+        _warn(slips.range_slip(block, snapshots))
         self._add(snapshots, starts_anew=new_trajectory)
         if is_first:
             self._name_field(block, 0)
@@ -156,6 +160,7 @@ class StreamingDMD:
             raise SdmdError(f"x has shape {first.values.shape} but y has {second.values.shape}")
         if not self.n_snapshots:
             _warn(slips.layout_slip(x, first.values.shape, 0, "update_pairs"))
+        _warn(slips.range_slip(x, first) or slips.range_slip(y, second))
         state = self._admit([first, second], are_pairs=True)
         for part in cut(range(len(first)), default_block_size(self._settings.max_rank) // 2):
             both = [

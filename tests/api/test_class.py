@@ -230,7 +230,7 @@ def test_right_calls_do_not_warn(size):
     assert dmd.n_pairs == 129
 
 
-@pytest.mark.parametrize("kind", ["h5py", "xarray", "netCDF4, raw"])
+@pytest.mark.parametrize("kind", ["h5py", "netCDF4, raw"])
 def test_fit_masks_what_is_out_of_range_or_was_never_written(kind):
     with netCDF4.Dataset("a.nc", "w") as file:
         file.createDimension("time", 40), file.createDimension("x", 300)
