@@ -11,7 +11,6 @@ from sdmd_cli.api.libraries import dimension_names
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdWarning
-from sdmd_cli.labels import Labels
 from sdmd_cli.notes import Note
 from sdmd_cli.sources.names import AXIS_NAMES, TIME_NAMES
 
@@ -49,13 +48,6 @@ def layout_slip(array: Any, shape: tuple[int, ...], delays: int, call: str) -> s
         pydmd = "With time last, as for PyDMD, use fit(X, time_axis=-1)"
         return f"{taken} of {shape[1]} points. {pydmd}{agree}"
     return ""
-
-
-def order_slip(array: Any, labels: Labels) -> str:
-    before, now = [each.name for each in labels.dimensions], list(dimension_names(array)[1:])
-    if before == now or sorted(before) != sorted(now):
-        return ""
-    return f"the axes were {', '.join(before)} and are now {', '.join(now)}; transpose the block"
 
 
 def range_slip(array: Any, snapshots: Snapshots) -> str:

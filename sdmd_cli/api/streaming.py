@@ -14,6 +14,7 @@ from sdmd_cli.api import slips
 from sdmd_cli.api.arrays import Snapshots, axis_number, blocks_of
 from sdmd_cli.api.naming import field_of
 from sdmd_cli.api.options import Solving, applied
+from sdmd_cli.api.places import Places
 from sdmd_cli.api.result import DMDResult, dmd_result
 from sdmd_cli.api.state import (
     absorb,
@@ -83,6 +84,7 @@ class StreamingDMD:
         self._state: RunState | None = None
         self._n_calls, self._may_hold_more = 0, False  # than single precision does
         self._first_block: Array | None = None  # a sample of it, until the second has come
+        self._places = Places()
 
     def __repr__(self) -> str:
         shape = f" of shape {self._state.record.snapshot_shape}" if self._state else ""
@@ -131,7 +133,7 @@ class StreamingDMD:
         except BaseException:
             self._state = earlier
             raise
-        self._first_block = None
+        self._first_block, self._places = None, Places.of(array, axis)
         self._name_field(array, axis)
         return self
 
@@ -143,10 +145,10 @@ class StreamingDMD:
             _warn(slips.layout_slip(block, shape, delays, "update"))
         elif before is not None and not new_trajectory:
             _warn(slips.lone_snapshot_slip(before, slips.sample_of(snapshots.values)))
-        if self._state and not is_first:
-            _warn(slips.order_slip(block, self._state.record.fields[0].labels))
+        _warn(self._places.slip(places := Places.of(block)))
         _warn(slips.range_slip(block, snapshots))
         self._add(snapshots, starts_anew=new_trajectory)
+        self._places = self._places.completed_by(places)
         if is_first:
             self._name_field(block, 0)
         self._first_block = slips.sample_of(snapshots.values) if is_first else None
@@ -161,7 +163,10 @@ class StreamingDMD:
         if not self.n_snapshots:
             _warn(slips.layout_slip(x, first.values.shape, 0, "update_pairs"))
         _warn(slips.range_slip(x, first) or slips.range_slip(y, second))
+        places = self._places.completed_by(of_x := Places.of(x))
+        _warn(places.slip(of_x) or places.slip(Places.of(y)))
         state = self._admit([first, second], are_pairs=True)
+        self._places = places
         for part in cut(range(len(first)), default_block_size(self._settings.max_rank) // 2):
             both = [
                 each.rows(slice(part.start, part.stop), state.store.dtype)
@@ -206,6 +211,8 @@ class StreamingDMD:
         own = state.record.settings
         reading = replace(loaded._settings.reading, precision=own.reading.precision)
         loaded._settings = Settings(reading, own.max_rank, own.delays, own.half_life)
+        if len(fields := state.record.fields) == 1:
+            loaded._places = Places.saved_in(fields[0])
         return loaded
 
     def _name_field(self, array: Any, time_axis: int) -> None:

@@ -64,3 +64,39 @@ def test_what_was_never_written_is_masked():
     array = ARRAY.copy().assign_attrs(valid_range=[-10, 10])
     array[:, 0, 0] = 9.969209968386869e36
     assert np.flatnonzero(np.isnan(StreamingDMD().fit(array).solve().modes[0])).tolist() == [0]
+
+
+CURVED = ARRAY.drop_vars(PLACES).assign_coords(depth=(("lat", "lon"), DATA[0]))
+STATIONS = ARRAY.assign_coords(lat=list("fbcdea"))
+
+
+@pytest.mark.parametrize(
+    ("first", "later", "name"),
+    [
+        (ARRAY, ARRAY[:, ::-1], "lat"),
+        (ARRAY, ARRAY[:, ::-1].rename(lat="latitude"), "latitude"),
+        (ARRAY, ARRAY.roll(lon=4, roll_coords=True), "lon"),
+        (ARRAY, ARRAY.assign_coords(lon=ARRAY.lon + 0.05), "lon"),
+        (CURVED, CURVED[:, ::-1], "depth"),
+        (STATIONS, STATIONS.sortby("lat"), "lat"),
+        (ARRAY.stack(p=["lat", "lon"]), ARRAY.stack(p=["lon", "lat"]), "p"),
+    ],
+)
+def test_later_blocks_on_other_points_are_warned_of(first, later, name):
+    says, dmd = f"coordinate {name} differs", StreamingDMD()
+    dmd.update(first[:10])
+    dmd.update(first[10:20])
+    assert says in warning_of(dmd.update, later[20:30])
+    dmd.update(first[30:])
+    assert dmd.n_snapshots == 40
+    assert says in warning_of(StreamingDMD().fit(first[:20]).update, later[20:])
+    assert says in warning_of(StreamingDMD().update_pairs, first[:-1], later[1:])
+    dmd.fit(later[:20]).update(later[20:])
+
+
+def test_the_points_are_known_after_loading_and_in_either_precision():
+    StreamingDMD().fit(ARRAY[:20]).save("a.sdmd")
+    dmd = StreamingDMD.load("a.sdmd")
+    assert "coordinate lat differs" in warning_of(dmd.update, ARRAY[20:25, ::-1])
+    dmd.update(ARRAY[25:30].assign_coords(lon=ARRAY.lon.astype("f4"), member=3))
+    dmd.update(DATA[30:])
