@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from sdmd_cli.api import slips
 from sdmd_cli.api.arrays import Snapshots, axis_number, blocks_of
+from sdmd_cli.api.clock import Clock
 from sdmd_cli.api.naming import field_of
 from sdmd_cli.api.options import Solving, applied
 from sdmd_cli.api.places import Places
@@ -84,7 +85,7 @@ class StreamingDMD:
         self._state: RunState | None = None
         self._n_calls, self._may_hold_more = 0, False  # than single precision does
         self._first_block: Array | None = None  # a sample of it, until the second has come
-        self._places = Places()
+        self._places, self._clock = Places(), Clock()
 
     def __repr__(self) -> str:
         shape = f" of shape {self._state.record.snapshot_shape}" if self._state else ""
@@ -120,8 +121,10 @@ class StreamingDMD:
         if not hasattr(array, "shape") or hasattr(array, "iloc"):  # a list, or a table
             array = Snapshots(array).as_masked()
         axis = axis_number(array, time_axis or 0)
-        if time_axis is None:
-            _warn(slips.layout_slip(array, tuple(array.shape), self._settings.delays, "fit"))
+        layout = slips.layout_slip(array, tuple(array.shape), self._settings.delays, "fit")
+        clock = Clock.of(array, axis)
+        _warn(layout if time_axis is None else "")
+        _warn(clock.slip())
         size = self._block_size(array.shape[axis], array.shape[:axis] + array.shape[axis + 1 :])
         earlier, self._state = self._state, None
         try:
@@ -133,7 +136,7 @@ class StreamingDMD:
         except BaseException:
             self._state = earlier
             raise
-        self._first_block, self._places = None, Places.of(array, axis)
+        self._first_block, self._places, self._clock = None, Places.of(array, axis), clock
         self._name_field(array, axis)
         return self
 
@@ -146,9 +149,11 @@ class StreamingDMD:
         elif before is not None and not new_trajectory:
             _warn(slips.lone_snapshot_slip(before, slips.sample_of(snapshots.values)))
         _warn(self._places.slip(places := Places.of(block)))
+        clock = (Clock() if new_trajectory else self._clock).followed_by(Clock.of(block))
+        _warn(clock.slip(self.n_snapshots))
         _warn(slips.range_slip(block, snapshots))
         self._add(snapshots, starts_anew=new_trajectory)
-        self._places = self._places.completed_by(places)
+        self._places, self._clock = self._places.completed_by(places), clock
         if is_first:
             self._name_field(block, 0)
         self._first_block = slips.sample_of(snapshots.values) if is_first else None
@@ -166,7 +171,7 @@ class StreamingDMD:
         places = self._places.completed_by(of_x := Places.of(x))
         _warn(places.slip(of_x) or places.slip(Places.of(y)))
         state = self._admit([first, second], are_pairs=True)
-        self._places = places
+        self._places, self._clock = places, Clock()
         for part in cut(range(len(first)), default_block_size(self._settings.max_rank) // 2):
             both = [
                 each.rows(slice(part.start, part.stop), state.store.dtype)

@@ -1,5 +1,7 @@
 """What a DataArray's attributes and coordinates say about its values."""
 
+import re
+
 import numpy as np
 import pytest
 import xarray
@@ -100,3 +102,62 @@ def test_the_points_are_known_after_loading_and_in_either_precision():
     assert "coordinate lat differs" in warning_of(dmd.update, ARRAY[20:25, ::-1])
     dmd.update(ARRAY[25:30].assign_coords(lon=ARRAY.lon.astype("f4"), member=3))
     dmd.update(DATA[30:])
+
+
+MONTHS = {"start": "2001-02-01", "periods": 50, "freq": "MS"}
+CLOCKS = {
+    "float32": np.float32(1000 + 0.1 * np.arange(50)),
+    "unsigned": np.arange(50, dtype="u2"),
+    "months": xarray.date_range(**MONTHS).values,
+    "timedelta64": np.arange(50) * np.timedelta64(6, "h"),
+    "cftime": xarray.date_range(**MONTHS, calendar="noleap", use_cftime=True).values,
+}
+
+
+@pytest.mark.parametrize("clock", CLOCKS)
+@pytest.mark.parametrize(
+    ("steps", "says"),
+    [
+        (np.r_[:20, 21:41], "a gap between snapshots 19 and 20.*new_trajectory"),
+        (np.r_[:20, 19:39], "a repeat between snapshots 19 and 20.*drop_duplicates"),
+        (np.r_[:10, 30:40, 10:30], "a step back between snapshots 19 and 20.*sortby"),
+    ],
+)
+def test_uneven_times_are_warned_of(clock, steps, says):
+    array = ARRAY.assign_coords(time=CLOCKS[clock][steps])
+    assert re.search(says, warning_of(StreamingDMD().fit, array))
+    assert re.search(says, warning_of(StreamingDMD().fit, array.transpose(..., "time"), -1))
+    assert re.search(says, warning_of(StreamingDMD().update, array))
+    dmd = StreamingDMD().fit(array[10:20])
+    assert re.search(says.replace("19 and 20", "9 and 10"), warning_of(dmd.update, array[20:21]))
+    dmd.update(array[21:])
+    StreamingDMD().fit(array[10:20]).update(array[20:], new_trajectory=True)
+
+
+@pytest.mark.parametrize("size", [1, 2, 7, 40])
+@pytest.mark.parametrize("clock", CLOCKS)
+def test_even_times_get_no_warning(clock, size):
+    array, dmd = ARRAY.assign_coords(time=CLOCKS[clock][:40]), StreamingDMD()
+    for start in range(0, 40, size):
+        dmd.update(array[start : start + size])
+    assert dmd.n_pairs == StreamingDMD().fit(array).n_pairs == 39
+
+
+@pytest.mark.parametrize(
+    ("coordinates", "says"),
+    [
+        ({"time": -np.arange(40)}, "a step back between snapshots 0 and 1"),
+        ({"time": np.r_[:39, np.nan]}, "a missing time between snapshots 38 and 39"),
+        ({"time": np.r_[:39, 38.5]}, "an uneven step between snapshots 38 and 39"),
+        ({"time": np.float32(1e8 + np.arange(40))}, "too coarsely"),
+        ({"time": np.arange(40), "valid_time": ("time", np.r_[:39, 50])}, "valid_time has a gap"),
+    ],
+)
+def test_other_faults_of_the_times(coordinates, says):
+    assert says in warning_of(StreamingDMD().fit, ARRAY.assign_coords(coordinates))
+
+
+def test_labels_that_are_no_times_are_left_alone():
+    array = ARRAY.assign_coords(time=[f"frame {n}" for n in range(40)])
+    for each in array, array.assign_coords(time=array.time.astype(object)):
+        assert StreamingDMD().fit(each).n_snapshots == 40
