@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Mapping
 from math import prod
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from sdmd_cli.api.arguments import is_integer
 from sdmd_cli.api.libraries import (
     default_fills,
     dimension_names,
@@ -34,8 +34,11 @@ class Snapshots:
 
     def __init__(self, block: Any, source: Any = None) -> None:
         """`source` is the array that the block was cut from, which has the attributes."""
-        if isinstance(block, list | tuple) and any(map(np.ma.isMaskedArray, block)):
-            block = np.ma.stack(block)
+        if isinstance(block, list | tuple):
+            try:
+                block = (np.ma.stack if any(map(np.ma.isMaskedArray, block)) else np.asarray)(block)
+            except ValueError:
+                raise SdmdError("the snapshots in a list must all have one shape") from None
         elif is_netcdf(block):
             block, source = sliced(block, slice(None) if block.shape else ...), block
         values = np.asarray(np.ma.getdata(block) if np.ma.isMaskedArray(block) else block)
@@ -157,9 +160,9 @@ class _Described(Variable):
 
 def axis_number(array: Any, axis: int | str) -> int:
     names, count = dimension_names(array), len(array.shape)
-    if axis in names:
-        return names.index(str(axis))
-    if not isinstance(axis, Integral) or not -count <= int(axis) < count:
+    if isinstance(axis, str) and axis and axis in names:
+        return names.index(axis)
+    if not is_integer(axis) or not -count <= int(axis) < count:
         held = f"the dimensions {', '.join(names)}" if names else f"shape {tuple(array.shape)}"
         raise UsageError(f"time_axis={axis!r} is no axis of an array with {held}")
     return int(axis) % count

@@ -2,19 +2,18 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from math import inf
-from numbers import Integral
 from os import PathLike
 from typing import Any, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sdmd_cli.api.arguments import choice, flag, is_integer, positive
 from sdmd_cli.core.arrays import Array, working_dtype
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.job.saved.record import RunRecord
 from sdmd_cli.job.solve import change_solving
-from sdmd_cli.solving import AMPLITUDES, Span, parse_drop, parse_window
+from sdmd_cli.solving import AMPLITUDES, METHODS, Span, parse_drop, parse_window
 
 Stretch = tuple[int | None, int | None] | slice | range | str
 
@@ -41,24 +40,47 @@ def applied(
     if unknown := options.keys() - Solving.__annotations__.keys():
         known = ", ".join(["rank", *Solving.__annotations__])
         raise TypeError(f"there is no solving option {min(unknown)!r}; there are {known}")
-    changes: dict[str, Any] = {"rank": rank, **options}
-    if (dt := changes.get("dt")) is not None and not 0 < dt < inf:
-        raise UsageError(f"dt must be positive, not {dt}")
-    changes["dt"] = dt and float(dt)
-    if not isinstance(delays := changes.get("delays") or 0, Integral) or int(delays) < 0:
-        raise UsageError(f"delays must be 0 or more, not {delays}")
-    if changes.get("amplitudes") not in (None, *AMPLITUDES):
-        raise UsageError(f"amplitudes must be one of {', '.join(AMPLITUDES)}")
-    if (window := changes.get("window")) is not None:
-        changes["window"] = _span("window", window)
-    if (drop := changes.get("drop")) is not None:
-        changes["drop"] = _spans(drop)
+    asked = {"rank": rank, **options}
+    changes = {name: _plain(name, value) for name, value in asked.items() if value is not None}
     record, given = replace(record), changes.pop("control", None)
     if given is None or isinstance(given, str | PathLike):
         return record, change_solving(record, changes | {"control": given and str(given)}, control)
     change_solving(record, changes, None)
     record.solving = replace(record.solving, control="the array")
     return record, _inputs(given)
+
+
+def _plain(name: str, value: Any) -> Any:
+    match name:
+        case "rank":
+            return _rank(value)
+        case "dt":
+            return positive(
+                name, value, 'a positive number, such as dt / np.timedelta64(1, "D") for days'
+            )
+        case "energy":
+            return positive(name, value, "a fraction above 0 and up to 1")
+        case "method" | "amplitudes":
+            return choice(name, value, METHODS if name == "method" else AMPLITUDES)
+        case "center" | "exact":
+            return flag(name, value)
+        case "delays":
+            if not is_integer(value) or value < 0:
+                raise UsageError(f"delays must be an integer, 0 or more, not {value!r}")
+            return int(value)
+        case "window":
+            return _span(name, value)
+        case "drop":
+            return _spans(value)
+    return value
+
+
+def _rank(rank: Any) -> int | str:
+    if is_integer(rank) and rank > 0:
+        return int(rank)
+    if isinstance(rank, str) and rank in ("auto", "all"):
+        return rank
+    raise UsageError(f"rank must be a positive integer, 'auto' or 'all', not {rank!r}")
 
 
 def _span(name: str, stretch: Any) -> Span:
@@ -81,15 +103,17 @@ def _spans(drop: Any) -> tuple[Span, ...]:
             return parse_drop(drop)
         except ValueError as error:
             raise UsageError(f"drop={drop!r}: {error}") from None
-    items = [drop] if isinstance(drop, Integral | slice) else drop
+    items = drop if np.iterable(drop) else [drop]
     return tuple(
-        _span("drop", (each, int(each) + 1) if isinstance(each, Integral) else each)
-        for each in items
+        _span("drop", (each, int(each) + 1) if is_integer(each) else each) for each in items
     )
 
 
 def _inputs(given: ArrayLike) -> Array:
-    rows = np.asarray(given)
+    try:
+        rows = np.asarray(given)
+    except ValueError:  # its rows differ in length
+        rows = np.empty(0)
     if rows.dtype.kind not in "biufc" or rows.ndim not in (1, 2) or not rows.size:
         raise SdmdError("control must be numbers, with a row for each step and a column an input")
     if np.ma.is_masked(given) or not np.isfinite(rows).all():

@@ -4,11 +4,11 @@ import functools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, replace
 from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
+from sdmd_cli.api.arguments import as_path, is_integer
 from sdmd_cli.api.options import Solving, applied
 from sdmd_cli.api.slips import Warner
 from sdmd_cli.columns import TONE_COLUMNS
@@ -105,8 +105,10 @@ class DMDResult:
 
     def mode(self, number: int, field: str | None = None) -> Array:
         """One mode, without reading the others into memory; with `field`, in that field's shape."""
-        if not -self.rank <= number < self.rank:
-            raise UsageError(f"there is no mode {number}; this result has 0 to {self.rank - 1}")
+        if not is_integer(number) or not -self.rank <= number < self.rank:
+            raise UsageError(
+                f"there is no mode number {number!r}; this result has 0 to {self.rank - 1}"
+            )
         if "modes" in vars(self):
             values: Array = self.modes[number]
         else:
@@ -114,7 +116,7 @@ class DMDResult:
         if field is None:
             return values
         by_field = self._by_field(values.reshape(1, -1))
-        if field not in by_field:
+        if not isinstance(field, str) or field not in by_field:
             raise UsageError(f"there is no field {field!r}; this result has {', '.join(by_field)}")
         return np.asarray(by_field[field][0])
 
@@ -204,7 +206,7 @@ def open_result(
 
     The modes are read when they are asked for.
     """
-    run = open_run(None if path is None else Path(path), Warner(), {})
+    run = open_run(None if path is None else as_path(path), Warner(), {})
     record, control = applied(run.record, run.control, rank, options)
     run = replace(run, record=record, control=control)
     result = StoredResult(**vars(run), solution=solve_run(run))

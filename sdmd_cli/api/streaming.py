@@ -2,15 +2,15 @@
 
 import warnings
 from dataclasses import replace
-from math import inf, prod
+from math import ceil, prod
 from os import PathLike
-from pathlib import Path
 from typing import Any, Self, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sdmd_cli.api import slips
+from sdmd_cli.api.arguments import as_path, choice, count, is_flag, positive, truth
 from sdmd_cli.api.arrays import Snapshots, axis_number, blocks_of
 from sdmd_cli.api.clock import Clock
 from sdmd_cli.api.naming import field_of
@@ -69,19 +69,20 @@ class StreamingDMD:
         history: int | None = DEFAULT_HISTORY_BOUND,
         precision: str = "double",
     ) -> None:
-        for name, value in [("max_rank", max_rank), ("half_life", half_life), ("threads", threads)]:
-            if value is not None and not 0 < value < inf:
-                raise UsageError(f"{name} must be positive or None, not {value}")
-        for name, count in ("delays", delays), ("history", history or 0):
-            if count < 0:
-                raise UsageError(f"{name} must be 0 or more, not {count}")
-        if precision not in ("double", "single"):
-            raise UsageError(f"precision must be 'double' or 'single', not {precision!r}")
+        if max_rank is not None:
+            max_rank = count("max_rank", max_rank, 1, "a positive integer, or None to keep all")
+        delays = count("delays", delays, 0, "0 or more")
+        if half_life is not None:
+            half_life = positive("half_life", half_life, "a positive number of snapshots, or None")
+        if threads is not None:
+            threads = ceil(positive("threads", threads, "a positive integer or None"))
+        if history is not None:
+            history = count("history", history, 0, "a number of bytes, such as 2**30, or None")
+        precision = choice("precision", precision, ("double", "single"))
         # To the commands, its checkpoint is that of a run on a pipe.
         reading = ReadOptions((STANDARD_INPUT,), precision=precision)
-        half_life = half_life and float(half_life)
-        self._settings = Settings(reading, max_rank and int(max_rank), int(delays), half_life)
-        self._threads, self._history = threads or len(allowed_cores()), int(history or 0)
+        self._settings = Settings(reading, max_rank, delays, half_life)
+        self._threads, self._history = threads or len(allowed_cores()), history or 0
         self._state: RunState | None = None
         self._n_calls, self._may_hold_more = 0, False  # than single precision does
         self._first_block: Array | None = None  # a sample of it, until the second has come
@@ -120,7 +121,7 @@ class StreamingDMD:
             )
         if not hasattr(array, "shape") or hasattr(array, "iloc"):  # a list, or a table
             array = Snapshots(array).as_masked()
-        axis = axis_number(array, time_axis or 0)
+        axis = axis_number(array, 0 if time_axis is None else time_axis)
         layout = slips.layout_slip(array, tuple(array.shape), self._settings.delays, "fit")
         clock = Clock.of(array, axis)
         _warn(layout if time_axis is None else "")
@@ -143,6 +144,9 @@ class StreamingDMD:
     def update(self, block: ArrayLike, *, new_trajectory: bool = False) -> None:
         """Add snapshots (count, *shape) that follow the last one, unless `new_trajectory`."""
         snapshots, before = Snapshots(block), self._first_block
+        if not is_flag(given := new_trajectory):
+            new_trajectory = truth("new_trajectory", given)
+            _warn(f"new_trajectory={given!r} is taken as {new_trajectory}; give True or False")
         if is_first := not self.n_snapshots:
             shape, delays = snapshots.values.shape, self._settings.delays
             _warn(slips.layout_slip(block, shape, delays, "update"))
@@ -152,7 +156,7 @@ class StreamingDMD:
         clock = (Clock() if new_trajectory else self._clock).followed_by(Clock.of(block))
         _warn(clock.slip(self.n_snapshots))
         _warn(slips.range_slip(block, snapshots))
-        self._add(snapshots, starts_anew=new_trajectory)
+        self._add(snapshots, starts_anew=bool(new_trajectory))
         self._places, self._clock = self._places.completed_by(places), clock
         if is_first:
             self._name_field(block, 0)
@@ -206,13 +210,13 @@ class StreamingDMD:
         """
         state = self._started()
         state.record = applied(state.record, state.control, None, {"dt": dt})[0]
-        save_state(state, Path(path))
+        save_state(state, as_path(path))
 
     @classmethod
     def load(cls, path: str | PathLike[str], *, threads: int | None = None) -> Self:
         """Go on from what `save` or a command wrote, with its mask, weights and options."""
         loaded = cls(threads=threads)
-        loaded._state = state = loaded_state(Path(path), loaded._threads)
+        loaded._state = state = loaded_state(as_path(path), loaded._threads)
         own = state.record.settings
         reading = replace(loaded._settings.reading, precision=own.reading.precision)
         loaded._settings = Settings(reading, own.max_rank, own.delays, own.half_life)
