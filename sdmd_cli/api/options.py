@@ -80,7 +80,14 @@ def _rank(rank: Any) -> int | str:
         return int(rank)
     if isinstance(rank, str) and rank in ("auto", "all"):
         return rank
-    raise UsageError(f"rank must be a positive integer, 'auto' or 'all', not {rank!r}")
+    way_out = ""  # for what PyDMD's svd_rank takes
+    if is_integer(rank) and rank == -1:
+        way_out = '; to keep every direction, use rank="all"'
+    elif is_integer(rank) and rank == 0:
+        way_out = '; to have it chosen, use rank="auto"'
+    elif isinstance(rank, float | np.floating) and 0 < rank < 1:
+        way_out = f"; to keep that fraction of the energy, use energy={rank!s}"
+    raise UsageError(f"rank must be a positive integer, 'auto' or 'all', not {rank!r}{way_out}")
 
 
 def _span(name: str, stretch: Any) -> Span:

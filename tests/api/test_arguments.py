@@ -71,3 +71,11 @@ def test_slips_in_released_calls_go_on():
     with pytest.warns(SdmdWarning, match="new_trajectory='no' is taken as True"):
         dmd.update(DATA, new_trajectory="no")
     assert dmd.n_pairs == 78
+
+
+@pytest.mark.parametrize(
+    ("rank", "says"), [(0.99, "use energy=0.99"), (-1, 'use rank="all"'), (0, 'use rank="auto"')]
+)
+def test_pydmds_ranks_are_refused_with_their_spelling_here(rank, says):
+    with pytest.raises(SdmdError, match=says):
+        fitted().solve(rank=rank)
