@@ -261,3 +261,17 @@ def test_xarrays_names_are_kept_and_their_order_is_watched():
     xarray.testing.assert_identical(dmd.solve().to_xarray()["u"].y, array.y)
     with pytest.warns(SdmdWarning, match="are now x, y"):
         dmd.update(array.transpose("time", "x", "y"))
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_pydmds_amplitudes_and_full_rank_are_as_the_manual_says(exact):
+    from pydmd import DMD
+
+    data = DATA.reshape(150, -1).astype(float)
+    dmd = StreamingDMD(None).fit(data)
+    ours, theirs = dmd.solve(7, exact=exact), DMD(svd_rank=7, exact=exact).fit(data.T)
+    order = [np.argmin(abs(theirs.eigs - each)) for each in ours.eigenvalues]
+    products = (theirs.modes * theirs.amplitudes).T[order]
+    np.testing.assert_allclose(ours.modes * ours.initial[:, None], products, atol=1e-9)
+    assert np.allclose(ours.initial, abs(theirs.amplitudes[order]), rtol=1e-9) != exact
+    assert (dmd.solve("all").rank, StreamingDMD().fit(data).solve("all").rank) == (149, 64)
