@@ -2,11 +2,19 @@
 
 from collections.abc import Iterator, Mapping
 from math import prod
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from sdmd_cli.api.arguments import is_integer
+from sdmd_cli.api.libraries import (
+    default_fills,
+    dimension_names,
+    is_netcdf,
+    packing_attributes,
+    sliced,
+    unapplied_range,
+)
 from sdmd_cli.core.arrays import Array, triangular_factor, working_dtype
 from sdmd_cli.core.solve.single import SAMPLED_SNAPSHOTS
 from sdmd_cli.core.stream.basis import LARGEST_NORM
@@ -15,15 +23,10 @@ from sdmd_cli.sources.formats.boxes import StoredArray
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.packing import NETCDF_DEFAULT_FILLS, Packing, with_declared_sign
 from sdmd_cli.sources.formats.tree import Variable
-from sdmd_cli.sources.formats.zarr.attributes import DIMENSIONS, plain_attributes, with_fill_value
 
 # Chunks that span many steps are read together, up to this much.
 WINDOW_BYTES = 24 << 20
 MASK_ADVICE = ". For points that never have a value, pass a masked array, or use fit()"
-PACKING_ATTRIBUTES = (
-    *("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"),
-    *("scale_factor", "add_offset", "_Unsigned"),
-)
 
 
 class Snapshots:
@@ -31,10 +34,13 @@ class Snapshots:
 
     def __init__(self, block: Any, source: Any = None) -> None:
         """`source` is the array that the block was cut from, which has the attributes."""
-        if isinstance(block, list | tuple) and any(map(np.ma.isMaskedArray, block)):
-            block = np.ma.stack(block)
-        elif hasattr(block, "ncattrs"):
-            block = _sliced(block, ...)
+        if isinstance(block, list | tuple):
+            try:
+                block = (np.ma.stack if any(map(np.ma.isMaskedArray, block)) else np.asarray)(block)
+            except ValueError:
+                raise SdmdError("the snapshots in a list must all have one shape") from None
+        elif is_netcdf(block):
+            block, source = sliced(block, slice(None) if block.shape else ...), block
         values = np.asarray(np.ma.getdata(block) if np.ma.isMaskedArray(block) else block)
         if values.dtype.kind not in "biufc" or values.ndim == 0 or 0 in values.shape[1:]:
             raise SdmdError(
@@ -106,36 +112,31 @@ class Snapshots:
                 )
 
 
-def _sliced(array: Any, index: Any) -> Any:
-    """netCDF4 masks and scales what is sliced, unless that was turned off."""
-    if not hasattr(array, "set_auto_maskandscale"):
-        return array[index]
-    masks, scales = array.mask, array.scale
-    array.set_auto_maskandscale(True)
-    try:
-        return array[index]
-    finally:
-        array.set_auto_mask(masks)
-        array.set_auto_scale(scales)
-
-
 def _packing_of(array: Any, values: Array) -> tuple[Packing, np.dtype[Any]]:
-    """h5py and Zarr hand out values as they are stored. Also gives the type that is meant."""
-    attributes = getattr(array, "attrs", None)
-    if not isinstance(attributes, Mapping):
+    """Also gives the type that is meant."""
+    if (found := packing_attributes(array)) is None:
         return Packing(), values.dtype
-    found = {key: attributes[key] for key in PACKING_ATTRIBUTES if key in attributes}
-    if type(array).__module__.startswith("zarr"):
-        found = plain_attributes(found)
-        if DIMENSIONS in attributes and array.metadata.fill_value is not None:
-            found = with_fill_value(found, array.metadata.fill_value)
-    elif getattr(array, "encoding", {}).keys() & {"scale_factor", "add_offset", "_Unsigned"}:
-        found = {}  # xarray has unpacked it, and left a range that is of the packed values
-    fills = [fill] if (fill := getattr(array, "fillvalue", 0)) else []
+    fills = default_fills(array, values.dtype)
     if values.dtype.char in "fd" and (values == NETCDF_DEFAULT_FILLS["f8"]).any():
         fills.append(np.array(NETCDF_DEFAULT_FILLS["f8"], values.dtype))
     described = _Described(values.dtype, found, fills)
     return Packing.of(described), described.numeric_type()
+
+
+def leaves_its_range(array: Any, snapshots: Snapshots) -> bool:
+    """Whether snapshots of an xarray array have values outside the range in its attributes."""
+    if not (attributes := unapplied_range(array)) or not snapshots.values.size:
+        return False
+    stored_type = np.dtype(array.encoding.get("dtype", array.dtype))
+    try:
+        packing = Packing.of(_Described(stored_type, attributes, []))
+    except SdmdError:
+        return False
+    ends = np.array([packing.low, packing.high]) * packing.scale + packing.offset
+    # Unpacking rounds, perhaps in single precision.
+    low, high = np.sort(ends) + np.array([-1e-6, 1e-6]) * np.abs(np.sort(ends))
+    values = snapshots.values.real
+    return bool((values < low).any() or (values > high).any())
 
 
 class _Described(Variable):
@@ -157,16 +158,11 @@ class _Described(Variable):
         raise TypeError("it has no values")
 
 
-def dimension_names(array: Any) -> tuple[str, ...]:
-    names = getattr(array, "dims", None) or getattr(array, "dimensions", None)
-    return names if isinstance(names, tuple) and all(isinstance(n, str) for n in names) else ()
-
-
 def axis_number(array: Any, axis: int | str) -> int:
     names, count = dimension_names(array), len(array.shape)
-    if axis in names:
-        return names.index(str(axis))
-    if not isinstance(axis, Integral) or not -count <= int(axis) < count:
+    if isinstance(axis, str) and axis and axis in names:
+        return names.index(axis)
+    if not is_integer(axis) or not -count <= int(axis) < count:
         held = f"the dimensions {', '.join(names)}" if names else f"shape {tuple(array.shape)}"
         raise UsageError(f"time_axis={axis!r} is no axis of an array with {held}")
     return int(axis) % count
@@ -181,7 +177,7 @@ def blocks_of(array: Any, axis: int, size: int) -> Iterator[Snapshots]:
     affordable = WINDOW_BYTES // max(8 * size * prod(array.shape) // max(length, 1), 1)
     count = size * max(min(-(-span // size), affordable), 1)
     for start in range(0, length, count):
-        part = _sliced(array, (slice(None),) * axis + (slice(start, min(start + count, length)),))
+        part = sliced(array, (slice(None),) * axis + (slice(start, min(start + count, length)),))
         part = part.compute() if hasattr(part, "compute") else part
         part = part if np.ma.isMaskedArray(part) else np.asarray(part)
         yield Snapshots(np.moveaxis(part, axis, 0), array)

@@ -2,18 +2,20 @@
 
 import warnings
 from dataclasses import replace
-from math import inf, prod
+from math import ceil, prod
 from os import PathLike
-from pathlib import Path
 from typing import Any, Self, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sdmd_cli.api import slips
+from sdmd_cli.api.arguments import as_path, choice, count, is_flag, positive, truth
 from sdmd_cli.api.arrays import Snapshots, axis_number, blocks_of
+from sdmd_cli.api.clock import Clock
 from sdmd_cli.api.naming import field_of
 from sdmd_cli.api.options import Solving, applied
+from sdmd_cli.api.places import Places
 from sdmd_cli.api.result import DMDResult, dmd_result
 from sdmd_cli.api.state import (
     absorb,
@@ -67,22 +69,24 @@ class StreamingDMD:
         history: int | None = DEFAULT_HISTORY_BOUND,
         precision: str = "double",
     ) -> None:
-        for name, value in [("max_rank", max_rank), ("half_life", half_life), ("threads", threads)]:
-            if value is not None and not 0 < value < inf:
-                raise UsageError(f"{name} must be positive or None, not {value}")
-        for name, count in ("delays", delays), ("history", history or 0):
-            if count < 0:
-                raise UsageError(f"{name} must be 0 or more, not {count}")
-        if precision not in ("double", "single"):
-            raise UsageError(f"precision must be 'double' or 'single', not {precision!r}")
+        if max_rank is not None:
+            max_rank = count("max_rank", max_rank, 1, "a positive integer, or None to keep all")
+        delays = count("delays", delays, 0, "0 or more")
+        if half_life is not None:
+            half_life = positive("half_life", half_life, "a positive number of snapshots, or None")
+        if threads is not None:
+            threads = ceil(positive("threads", threads, "a positive integer or None"))
+        if history is not None:
+            history = count("history", history, 0, "a number of bytes, such as 2**30, or None")
+        precision = choice("precision", precision, ("double", "single"))
         # To the commands, its checkpoint is that of a run on a pipe.
         reading = ReadOptions((STANDARD_INPUT,), precision=precision)
-        half_life = half_life and float(half_life)
-        self._settings = Settings(reading, max_rank and int(max_rank), int(delays), half_life)
-        self._threads, self._history = threads or len(allowed_cores()), int(history or 0)
+        self._settings = Settings(reading, max_rank, delays, half_life)
+        self._threads, self._history = threads or len(allowed_cores()), history or 0
         self._state: RunState | None = None
         self._n_calls, self._may_hold_more = 0, False  # than single precision does
         self._first_block: Array | None = None  # a sample of it, until the second has come
+        self._places, self._clock = Places(), Clock()
 
     def __repr__(self) -> str:
         shape = f" of shape {self._state.record.snapshot_shape}" if self._state else ""
@@ -108,7 +112,7 @@ class StreamingDMD:
     def fit(self, array: Any, time_axis: int | str | None = None) -> Self:
         """Start afresh with all snapshots of an array, which is read block by block.
 
-        It may be of NumPy, h5py, netCDF4, Zarr, dask or xarray. Time is its axis 0, unless
+        It may be of NumPy, h5py, NetCDF, Zarr, dask or xarray. Time is its axis 0, unless
         `time_axis` gives another by number or name. Points that are always missing are masked.
         """
         if hasattr(array, "data_vars"):
@@ -117,32 +121,43 @@ class StreamingDMD:
             )
         if not hasattr(array, "shape") or hasattr(array, "iloc"):  # a list, or a table
             array = Snapshots(array).as_masked()
-        axis = axis_number(array, time_axis or 0)
-        if time_axis is None:
-            _warn(slips.layout_slip(array, tuple(array.shape), self._settings.delays, "fit"))
+        axis = axis_number(array, 0 if time_axis is None else time_axis)
+        layout = slips.layout_slip(array, tuple(array.shape), self._settings.delays, "fit")
+        clock = Clock.of(array, axis)
+        _warn(layout if time_axis is None else "")
+        _warn(clock.slip())
         size = self._block_size(array.shape[axis], array.shape[:axis] + array.shape[axis + 1 :])
         earlier, self._state = self._state, None
         try:
+            out_of_range = ""
             for block in blocks_of(array, axis, size):
+                if not out_of_range:
+                    _warn(out_of_range := slips.range_slip(array, block))
                 self._add(block, nan_is_mask=True, first=self.n_snapshots, size=size)
         except BaseException:
             self._state = earlier
             raise
-        self._first_block = None
+        self._first_block, self._places, self._clock = None, Places.of(array, axis), clock
         self._name_field(array, axis)
         return self
 
     def update(self, block: ArrayLike, *, new_trajectory: bool = False) -> None:
         """Add snapshots (count, *shape) that follow the last one, unless `new_trajectory`."""
         snapshots, before = Snapshots(block), self._first_block
+        if not is_flag(given := new_trajectory):
+            new_trajectory = truth("new_trajectory", given)
+            _warn(f"new_trajectory={given!r} is taken as {new_trajectory}; give True or False")
         if is_first := not self.n_snapshots:
             shape, delays = snapshots.values.shape, self._settings.delays
             _warn(slips.layout_slip(block, shape, delays, "update"))
         elif before is not None and not new_trajectory:
             _warn(slips.lone_snapshot_slip(before, slips.sample_of(snapshots.values)))
-        if self._state and not is_first:
-            _warn(slips.order_slip(block, self._state.record.fields[0].labels))
-        self._add(snapshots, starts_anew=new_trajectory)
+        _warn(self._places.slip(places := Places.of(block)))
+        clock = (Clock() if new_trajectory else self._clock).followed_by(Clock.of(block))
+        _warn(clock.slip(self.n_snapshots))
+        _warn(slips.range_slip(block, snapshots))
+        self._add(snapshots, starts_anew=bool(new_trajectory))
+        self._places, self._clock = self._places.completed_by(places), clock
         if is_first:
             self._name_field(block, 0)
         self._first_block = slips.sample_of(snapshots.values) if is_first else None
@@ -156,7 +171,11 @@ class StreamingDMD:
             raise SdmdError(f"x has shape {first.values.shape} but y has {second.values.shape}")
         if not self.n_snapshots:
             _warn(slips.layout_slip(x, first.values.shape, 0, "update_pairs"))
+        _warn(slips.range_slip(x, first) or slips.range_slip(y, second))
+        places = self._places.completed_by(of_x := Places.of(x))
+        _warn(places.slip(of_x) or places.slip(Places.of(y)))
         state = self._admit([first, second], are_pairs=True)
+        self._places, self._clock = places, Clock()
         for part in cut(range(len(first)), default_block_size(self._settings.max_rank) // 2):
             both = [
                 each.rows(slice(part.start, part.stop), state.store.dtype)
@@ -191,16 +210,18 @@ class StreamingDMD:
         """
         state = self._started()
         state.record = applied(state.record, state.control, None, {"dt": dt})[0]
-        save_state(state, Path(path))
+        save_state(state, as_path(path))
 
     @classmethod
     def load(cls, path: str | PathLike[str], *, threads: int | None = None) -> Self:
         """Go on from what `save` or a command wrote, with its mask, weights and options."""
         loaded = cls(threads=threads)
-        loaded._state = state = loaded_state(Path(path), loaded._threads)
+        loaded._state = state = loaded_state(as_path(path), loaded._threads)
         own = state.record.settings
         reading = replace(loaded._settings.reading, precision=own.reading.precision)
         loaded._settings = Settings(reading, own.max_rank, own.delays, own.half_life)
+        if len(fields := state.record.fields) == 1:
+            loaded._places = Places.saved_in(fields[0])
         return loaded
 
     def _name_field(self, array: Any, time_axis: int) -> None:
