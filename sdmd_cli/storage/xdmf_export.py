@@ -88,14 +88,15 @@ def _attributes(name: str, shape: tuple[int, ...], geometry: Geometry | Mesh) ->
     name = NOT_XML.sub("_", name)
     if isinstance(geometry, Mesh):
         count = prod(shape) // geometry.size
-        kind = "Scalar" if count == 1 else "Vector" if count <= 3 else "Matrix"
-        return [_Attribute(name, (geometry.size, count), kind, "Node", geometry)]
+        return [_Attribute(name, (geometry.size, count), _kind(count), "Node", geometry)]
     if isinstance(geometry, XdmfMesh):
         declared = tuple(int(word) for word in geometry.dimensions.split() if word.isdecimal())
         dimensions = declared if prod(declared) == prod(shape) else shape
-        return [
-            _Attribute(name, dimensions, geometry.attribute_type, geometry.center, geometry.xml)
-        ]
+        if (kind := geometry.attribute_type).lower() == "matrix":
+            sites = _sites(geometry, dimensions)
+            dimensions = (*sites, prod(shape) // prod(sites))
+            kind = _kind(dimensions[-1])
+        return [_Attribute(name, dimensions, kind, geometry.center, geometry.xml)]
     grid = Grid.of(shape, geometry)
     if len(grid.space) > 3:
         raise SdmdError(f"{name} has shape {shape}, more axes than a grid; run with --select")
@@ -106,9 +107,23 @@ def _attributes(name: str, shape: tuple[int, ...], geometry: Geometry | Mesh) ->
         return [_Attribute(name, dimensions, "Scalar", "Node", space)]
     count = grid.components.length
     if grid.components.stride == 1:
-        kind = "Vector" if count <= 3 else "Matrix"
-        return [_Attribute(name, (*dimensions, count), kind, "Node", space)]
+        return [_Attribute(name, (*dimensions, count), _kind(count), "Node", space)]
     return [_Attribute(f"{name}{i}", dimensions, "Scalar", "Node", space) for i in range(count)]
+
+
+def _kind(n_components: int) -> str:
+    return "Scalar" if n_components == 1 else "Vector" if n_components <= 3 else "Matrix"
+
+
+def _sites(mesh: XdmfMesh, dimensions: tuple[int, ...]) -> tuple[int, ...]:
+    """The axes of an attribute that run over the nodes or cells."""
+    topology = next(ElementTree.fromstring(mesh.xml).iter("Topology"))
+    if topology.get("TopologyType", topology.get("Type", "")).lower().endswith("mesh"):
+        lengths = topology.get("Dimensions", topology.get("NumberOfElements", "")).split()
+        sites = tuple(max(int(n) - (mesh.center.title() == "Cell"), 1) for n in lengths)
+        if prod(dimensions) % prod(sites) == 0:
+            return sites
+    return (next((length for length in dimensions if length > 1), 1),)
 
 
 def _lay_out(
@@ -133,11 +148,25 @@ def _lay_out(
             for part in PARTS:
                 dataset = f"/field{at}/mode{mode}/{part}"
                 places[at, mode, part] = reserve(file, dataset, each.dimensions, np.float64)
-                about = {"AttributeType": each.kind, "Center": each.center}
-                element = SubElement(grids[key], "Attribute", about)
-                element.set("Name", f"{each.name}_mode{mode}_{part}")
-                _add_item(element, each.dimensions, "HDF", f"{file_name}:{dataset}")
+                _add_attribute(grids[key], each, f"_mode{mode}_{part}", f"{file_name}:{dataset}")
     return places
+
+
+def _add_attribute(grid: Element, each: _Attribute, ending: str, location: str) -> None:
+    """VTK takes a Matrix's components for further points, so each is a slab and a scalar."""
+    if each.kind != "Matrix":
+        about = {"AttributeType": each.kind, "Center": each.center, "Name": each.name + ending}
+        _add_item(SubElement(grid, "Attribute", about), each.dimensions, "HDF", location)
+        return
+    *sites, count = each.dimensions
+    for i in range(count):
+        about = {"AttributeType": "Scalar", "Center": each.center}
+        element = SubElement(grid, "Attribute", about, Name=f"{each.name}{i}{ending}")
+        about = {"Dimensions": _words(sites), "NumberType": "Float", "Precision": "8"}
+        slab = SubElement(element, "DataItem", about, ItemType="HyperSlab")
+        selection = SubElement(slab, "DataItem", Dimensions=f"3 {len(sites) + 1}", Format="XML")
+        selection.text = _words([*[0] * len(sites), i, *[1] * len(each.dimensions), *sites, 1])
+        _add_item(slab, each.dimensions, "HDF", location)
 
 
 def _add_item(parent: Element, dimensions: Sequence[int], form: str, text: str) -> None:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from vtkmodules.util.numpy_support import vtk_to_numpy
@@ -11,9 +12,9 @@ from tests.cli import modes, save_h5, sdmd
 from tests.reference import waves
 
 
-def exported(*arguments):
+def exported(*arguments, options=()):
     sdmd("run", *arguments, "-o", "out")
-    sdmd("export", "out", "-o", "view/modes.xdmf")
+    sdmd("export", "out", "-o", "view/modes.xdmf", *options)
     Path("view").rename("moved")
     reader = vtkXdmfReader()
     reader.SetFileName("moved/modes.xdmf")
@@ -158,3 +159,44 @@ def test_mixed_cells_and_vectors_as_opengeosys_declares_them():
     assert grid.GetNumberOfCells() == 3
     found = vtk_to_numpy(grid.GetPointData().GetArray("u_mode1_real"))
     np.testing.assert_allclose(found[:, :2], modes("out")["modes/u"][1].real, atol=1e-15)
+
+
+def assert_a_scalar_for_each(data, count):
+    expected = modes("out")["modes/s"][1].reshape(-1, count)
+    found = np.stack([complex_mode(data, f"s{i}") for i in range(count)], axis=1)
+    np.testing.assert_allclose(found, expected, atol=1e-15)
+    with h5py.File("moved/modes.xdmf.h5") as file:
+        assert file["field0/mode1/real"].shape[-1] == count
+
+
+@pytest.mark.parametrize(("count", "on_points"), [(4, False), (6, True), (9, False)])
+def test_many_components_stay_on_their_points(count, on_points):
+    np.save("p.npy", np.random.default_rng(0).random((330, 2)))
+    path = save_h5("a.h5", s=snapshots(*[330] if on_points else [11, 3, 10], count))
+    grid = exported(path, options=["--points", "p.npy"] * on_points)
+    assert_a_scalar_for_each(grid.GetPointData(), count)
+
+
+@pytest.mark.parametrize(
+    ("topology", "center", "shape"),
+    [
+        ('Type="Polyvertex" NumberOfElements="24" NodesPerElement="1"', "Node", (24, 4)),
+        ('Type="3DSMesh" Dimensions="2 3 4"', "Node", (2, 3, 4, 2, 2)),
+        ('Type="3DSMesh" Dimensions="2 3 4"', "Cell", (6, 4)),
+    ],
+)
+def test_a_matrix_of_the_input_stays_on_its_mesh(topology, center, shape):
+    steps = {f"s{t}": values for t, values in enumerate(snapshots(*shape))}
+    save_h5("a.h5", points=np.random.default_rng(0).random((24, 3)), **steps)
+    grids = "".join(
+        f'<Grid><Time Value="{t}"/><Topology {topology}/><Geometry>'
+        '<DataItem Dimensions="24 3" Format="HDF">a.h5:/points</DataItem></Geometry>'
+        f'<Attribute Name="s" AttributeType="Matrix" Center="{center}"><DataItem Format="HDF" '
+        f'Dimensions="{" ".join(map(str, shape))}">a.h5:/s{t}</DataItem></Attribute></Grid>'
+        for t in range(30)
+    )
+    Path("a.xdmf").write_text(
+        f'<Xdmf><Domain><Grid CollectionType="Temporal">{grids}</Grid></Domain></Xdmf>'
+    )
+    grid = exported("a.xdmf")
+    assert_a_scalar_for_each(grid.GetPointData() if center == "Node" else grid.GetCellData(), 4)
