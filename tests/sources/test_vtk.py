@@ -150,6 +150,25 @@ def test_pieces_are_joined_in_space_without_ghosts_or_boundaries(holder):
     assert source.contents.dt == pytest.approx(DT)
 
 
+@pytest.mark.parametrize(
+    ("ending", "name", "dtype"),
+    [
+        ("vtu", "vtkGhostLevels", "u1"),
+        ("vtu", "vtkGhostLevels", "i4"),
+        ("vtk", "vtkGhostLevels", "u1"),
+        ("vtk", "avtGhostZones", "u1"),
+        ("vti", "vtkGhostLevels", "u1"),
+    ],
+)
+def test_ghost_levels_are_neither_data_nor_a_field(ending, name, dtype):
+    for number in range(STEPS):
+        data = mesh(ending)
+        add(data.GetCellData(), p=wave(6)[number], **{name: np.array([0, 0, 0, 0, 1, 2], dtype)})
+        write(f"out/s{number}.{ending}", data)
+    values = values_of(opened("out")).reshape(STEPS, -1)
+    assert np.array_equal(values[:, :4], wave(6)[:, :4]) and np.isnan(values[:, 4:]).all()
+
+
 def test_a_name_on_both_points_and_cells_is_told_apart():
     for number in range(STEPS):
         data = step(number)

@@ -15,6 +15,8 @@ from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats.vtk.layout import Key
 
 GHOSTS = "vtkGhostType"
+GHOST_LEVELS = ("vtkGhostLevels", "avtGhostZones")  # of VTK before 6.3, and VisIt; 0 is no ghost
+GHOST_NAMES = (GHOSTS, *GHOST_LEVELS)
 _COLOUR = re.compile(r"\x1b\[[0-9;]*m")
 _PREAMBLE = re.compile(r"(?s).*?(ERR|WARN)\| *(vtk\w+ \(\w+\): *)?")
 
@@ -74,7 +76,7 @@ def offered(nodes: Any, cells: Any) -> list[Key]:
 def select(nodes: Any, cells: Any, keys: list[Key]) -> None:
     for key in offered(nodes, cells):
         selection = nodes if key.center == "Node" else cells
-        selection.SetArraySetting(key.name, key in keys or key.name == GHOSTS)
+        selection.SetArraySetting(key.name, key in keys or key.name in GHOST_NAMES)
 
 
 def leaves(data: Any) -> list[Any]:

@@ -19,9 +19,19 @@ _NOT_DATA = {"Node": 2, "Cell": 1 | 8 | 32}
 def without_ghosts(blocks: list[Any]) -> list[Any]:
     """Cells that belong to another piece would count twice. A grid keeps them, as missing."""
     for block in blocks:
+        _flag_ghost_levels(block.GetCellData())
         if hasattr(block, "RemoveGhostCells") and block.GetCellData().HasArray(GHOSTS):
             block.RemoveGhostCells()
     return blocks
+
+
+def _flag_ghost_levels(data: Any) -> None:
+    """VTK's readers do so only for some types, and some versions of a file."""
+    for levels in map(data.GetArray, binding.GHOST_LEVELS):
+        if levels is not None and not data.HasArray(GHOSTS):
+            flags = binding.to_vtk((to_numpy(levels) > 0).astype(np.uint8))
+            flags.SetName(GHOSTS)
+            data.AddArray(flags)
 
 
 def count_of(block: Any, center: str) -> int:

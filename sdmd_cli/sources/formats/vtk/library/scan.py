@@ -10,7 +10,7 @@ from sdmd_cli.notes import Note
 from sdmd_cli.sources.formats.choice import NoFieldError, choose_fields
 from sdmd_cli.sources.formats.vtk.layout import CENTERS, Key, Layout, Step
 from sdmd_cli.sources.formats.vtk.library import fields
-from sdmd_cli.sources.formats.vtk.library.binding import GHOSTS, damaged
+from sdmd_cli.sources.formats.vtk.library.binding import GHOST_NAMES, damaged
 from sdmd_cli.sources.formats.vtk.library.series import Series
 
 # The worker with NumPy and VTK loaded, before it reads anything.
@@ -50,7 +50,7 @@ def carriers(series: Series, own: list[Any], key: Key) -> list[Any]:
 
 def _chosen(path: str, keys: list[Key], wanted: tuple[str, ...]) -> dict[str, Key]:
     """A name that both points and cells have is given as in PointData/p."""
-    keys = [key for key in dict.fromkeys(keys) if key.name != GHOSTS]
+    keys = [key for key in dict.fromkeys(keys) if key.name not in GHOST_NAMES]
     if not keys:
         raise NoFieldError(f"{path} has no point or cell data; write it with its fields")
     names = [key.name for key in keys]
