@@ -7,6 +7,7 @@ import pytest
 from vtkmodules import vtkCommonDataModel as model
 from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 from vtkmodules.vtkCommonCore import vtkIdList, vtkPoints
+from vtkmodules.vtkFiltersCore import vtkAppendFilter
 from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 from vtkmodules.vtkIOHDF import vtkHDFWriter
 
@@ -91,6 +92,23 @@ def test_weights_are_the_cells_sizes_and_the_points_shares(ending):
     shares = np.outer(np.convolve(dy, [0.5, 0.5]), np.convolve(dx, [0.5, 0.5])) * depth / layers
     expected = [*(depth * np.outer(dy, dx)).ravel(), *np.tile(shares.ravel(), layers).repeat(3)]
     assert np.allclose(weights(path, "p", "u"), expected)
+
+
+@pytest.mark.parametrize(
+    ("ending", "layers", "mirror"), [("vti", 2, 1), ("vti", 2, -1), ("vti", 1, 1), ("vtu", 2, 1)]
+)
+def test_a_rotated_image_keeps_the_sizes_of_its_cells(ending, layers, mirror):
+    cos, sin = np.cos(0.5), np.sin(0.5)
+    for number in range(STEPS):
+        data = model.vtkImageData(dimensions=(4, 3, layers), spacing=(2, 3, 0.5))
+        data.SetDirectionMatrix(cos, -sin, 0, sin, cos, 0, 0, 0, mirror)
+        add(data.GetCellData(), p=wave(6)[number])
+        data = through(vtkAppendFilter(), data) if ending == "vtu" else data
+        write(f"out/s{number}.{ending}", data)
+    measure, size = ("Volume", 3) if layers == 2 else ("Area", 6)
+    assert np.allclose(weights("out", "p"), size)
+    sizes = through(vtkCellSizeFilter(), exported("out")[0]).GetCellData().GetArray(measure)
+    assert np.allclose(vtk_to_numpy(sizes), size)
 
 
 def test_weights_follow_a_selection_and_give_way_to_a_file():

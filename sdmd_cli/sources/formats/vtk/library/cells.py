@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from sdmd_cli.cells import HEXAHEDRON, POLYHEDRON, QUADRILATERAL
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.geometry import Mesh
 from sdmd_cli.sources.formats.vtk.library import fields
-from sdmd_cli.sources.formats.vtk.library.binding import new, to_numpy
+from sdmd_cli.sources.formats.vtk.library.binding import new, to_numpy, to_vtk
 
-_POLYHEDRON = 42
+_PIXEL, _VOXEL = 8, 11
 _CELLS_AT_ONCE = 1 << 12
 _MEASURES = {1: "Length", 2: "Area", 3: "Volume"}
 
@@ -21,8 +22,8 @@ def mesh_of(block: Any, center: str) -> Mesh:
     if not grid.GetNumberOfCells():
         return Mesh(points, np.zeros(0, int), np.zeros(1, int), np.zeros(0, np.uint8), center)
     offsets, connectivity = _lists(grid.GetCells())
-    types = to_numpy(grid.GetCellTypesArray() if _is_old(grid) else grid.GetCellTypes())
-    faces = _faces(grid) if (types == _POLYHEDRON).any() else (None, None)
+    types = _types(grid)
+    faces = _faces(grid) if (types == POLYHEDRON).any() else (None, None)
     return Mesh(points, connectivity, offsets, types.astype(np.uint8), center, *faces)
 
 
@@ -89,9 +90,10 @@ def _means(rows: Array, offsets: Array) -> Array:
     return np.asarray(np.add.reduceat(rows, offsets[:-1]) / np.diff(offsets)[:, None])
 
 
-def _is_old(grid: Any) -> bool:
+def _types(grid: Any) -> Array:
     """Before VTK 9.6, GetCellTypes only filled a list of the distinct types."""
-    return "-> vtkDataArray" not in grid.GetCellTypes.__doc__
+    is_old = "-> vtkDataArray" not in grid.GetCellTypes.__doc__
+    return to_numpy(grid.GetCellTypesArray() if is_old else grid.GetCellTypes())
 
 
 def _unstructured(block: Any) -> Any:
@@ -99,14 +101,36 @@ def _unstructured(block: Any) -> Any:
     bare = block.NewInstance()
     bare.CopyStructure(block)
     if bare.IsA("vtkUnstructuredGrid"):
-        return bare
+        return _without_voxels(bare)
     for data in bare.GetPointData(), bare.GetCellData():
         data.Initialize()  # blanked cells would lose their points
     convert = new("FiltersCore", "vtkAppendFilter")
     convert.SetOutputPointsPrecision(convert.DOUBLE_PRECISION)
     convert.SetInputData(bare)
     convert.Update()
-    return convert.GetOutput()
+    return _without_voxels(convert.GetOutput())
+
+
+def _without_voxels(grid: Any) -> Any:
+    """VTK takes pixels and voxels to lie along the axes, which those of a rotated image do not."""
+    if not grid.GetNumberOfCells() or not np.isin(types := _types(grid), [_PIXEL, _VOXEL]).any():
+        return grid
+    offsets, connectivity = _lists(grid.GetCells())
+    pixels, voxels = offsets[:-1][types == _PIXEL], offsets[:-1][types == _VOXEL]
+    for at in pixels + 2, voxels + 2, voxels + 6:  # from row by row to around each face
+        connectivity[at], connectivity[at + 1] = connectivity[at + 1], connectivity[at]
+    points = to_numpy(grid.GetPoints().GetData())
+    for start in range(0, len(voxels), _CELLS_AT_ONCE):
+        places = voxels[start : start + _CELLS_AT_ONCE, None] + np.arange(8)
+        corners = points[connectivity[places[:, [0, 1, 3, 4]]]].astype(float)
+        mirrored = places[np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0]
+        connectivity[mirrored] = connectivity[np.roll(mirrored, 4, axis=1)]
+    types = np.where(types == _PIXEL, QUADRILATERAL, np.where(types == _VOXEL, HEXAHEDRON, types))
+    cells = new("CommonDataModel", "vtkCellArray")
+    cells.SetData(to_vtk(offsets), to_vtk(connectivity))
+    faces = grid.GetPolyhedronFaceLocations(), grid.GetPolyhedronFaces()
+    grid.SetPolyhedralCells(to_vtk(types.astype(np.uint8)), cells, *faces)
+    return grid
 
 
 def _lists(cells: Any) -> tuple[Array, Array]:
