@@ -55,6 +55,16 @@ def test_openfoam_can_start_after_a_step_that_lacks_the_field():
     assert np.allclose(read(case, "p", start=1), P[1:], atol=1e-6)
 
 
+def test_a_field_of_the_middle_steps_only_is_found():
+    case, gold = cases.foam(), Path(cases.ensight())
+    for time in "0", "0.1", "0.2", "0.5":
+        Path(f"case/{time}/p").unlink()
+    other = "time set: 2\nnumber of steps: 2\nfilename numbers: 3 4\ntime values: 0.3 0.4\n"
+    gold.write_text(gold.read_text().replace("1 T", "2 T") + other)
+    assert np.allclose(read(case, "p", start=3, stop=5), P[3:5], atol=1e-6)
+    assert np.allclose(read(gold, "T", start=3, stop=5), T[3:5], atol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("change", "says"),
     [

@@ -179,6 +179,13 @@ def test_a_name_on_both_points_and_cells_is_told_apart():
     assert np.array_equal(read("out", "CellData/p"), wave(6))
 
 
+def test_a_field_of_the_middle_steps_only_is_found():
+    files = series()
+    for number in 0, 1, 5:
+        write(files[number], mesh())
+    assert np.array_equal(read(pvd(files), "p", start=2, stop=5), wave(6)[2:5])
+
+
 def test_several_pvds_follow_each_other_or_are_trajectories():
     files = series()
     paths = pvd(files[:3], "out/a.pvd"), pvd(files[3:], "out/b.pvd")

@@ -25,6 +25,10 @@ class MissingExtraError(Exception):
     pass
 
 
+class DamagedError(SdmdError):
+    pass
+
+
 @functools.cache
 def module(name: str) -> Any:
     try:
@@ -97,7 +101,7 @@ def times_of(reader: Any) -> list[float]:
 
 
 def damaged(label: str, cause: str) -> SdmdError:
-    return SdmdError(
+    return DamagedError(
         f"{label} is damaged or cut short ({cause}); write or copy it again, or remove that step"
     )
 

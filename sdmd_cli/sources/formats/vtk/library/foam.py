@@ -61,13 +61,18 @@ class Case(Series):
             if hasattr(reader, "SetSequentialProcessing"):
                 reader.SetSequentialProcessing(True)
             reader.UpdateInformation()
+        self._keys: dict[frozenset[Path], list[Key]] = {}
         self._known = set(binding.times_of(reader))
         self._regions = [""] + [p.parent.name for p in self._folders[0].glob("constant/*/polyMesh")]
 
     def keys(self, step: int) -> list[Key]:
-        self._load(step, [])
-        listed = binding.offered(*self._selections())
-        return [key for key in listed if self._stored(self._folders[0], step, key.name)]
+        """A search through all steps loads only those that have other files."""
+        folder = self._folders[0] / self._name(step)
+        if (names := frozenset(p.relative_to(folder) for p in folder.rglob("*"))) not in self._keys:
+            self._load(step, [])
+            listed = binding.offered(*self._selections())
+            self._keys[names] = [k for k in listed if self._stored(self._folders[0], step, k.name)]
+        return self._keys[names]
 
     def blocks(self, step: int, keys: list[Key]) -> list[Any]:
         # VTK would give a rank that lacks the step the values of its nearest one.

@@ -10,11 +10,12 @@ from sdmd_cli.notes import Note
 from sdmd_cli.sources.formats.choice import NoFieldError, choose_fields
 from sdmd_cli.sources.formats.vtk.layout import CENTERS, Key, Layout, Step
 from sdmd_cli.sources.formats.vtk.library import fields
-from sdmd_cli.sources.formats.vtk.library.binding import GHOST_NAMES, damaged
+from sdmd_cli.sources.formats.vtk.library.binding import GHOST_NAMES, DamagedError, damaged
 from sdmd_cli.sources.formats.vtk.library.series import Series
 
 # The worker with NumPy and VTK loaded, before it reads anything.
 WORKER_BYTES = 110 << 20
+MAX_DAMAGED = 3  # steps that are loaded in vain; the mesh itself may be at fault
 
 
 def no_steps(path: str) -> SdmdError:
@@ -22,16 +23,18 @@ def no_steps(path: str) -> SdmdError:
 
 
 def layouts_of(series: Series, wanted: tuple[str, ...]) -> list[Layout]:
-    """Initial conditions often lack a field, and --start can only pass them by after the scan."""
-    count, errors = len(series.times or [0]), []
-    for step in dict.fromkeys([0, min(1, count - 1), count - 1]):
+    """Any steps may lack a field, and --start and --stop can only pass them by after the scan."""
+    count, first, n_damaged = len(series.times or [0]), None, 0
+    for step in dict.fromkeys([0, min(1, count - 1), count - 1, *range(count)]):
         try:
             return _layouts_at(series, step, wanted)
         except SdmdError as error:
-            errors.append(error)
+            first, n_damaged = first or error, n_damaged + isinstance(error, DamagedError)
             if isinstance(error, UsageError) or not (wanted or isinstance(error, NoFieldError)):
                 break
-    raise errors[0]
+            if n_damaged == MAX_DAMAGED:
+                break
+    raise first or no_steps(series.path)
 
 
 def own_blocks(series: Series, blocks: list[Any], holders: list[int]) -> list[int]:
