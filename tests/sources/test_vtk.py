@@ -1,6 +1,7 @@
 """VTK's own files as input."""
 
 import io
+import json
 import os
 import subprocess
 import sys
@@ -253,6 +254,40 @@ def test_a_faulty_pvd_is_refused(change, says):
     path.write_text(change(path.read_text()))
     with pytest.raises(SdmdError, match=says):
         read(str(path), "p")
+
+
+def file_series(files):
+    listed = [{"name": Path(file).name, "time": DT * n} for n, file in enumerate(files)]
+    path = Path(f"out/run{Path(files[0]).suffix}.series")
+    path.write_text(json.dumps({"file-series-version": "1.0", "files": listed[::-1]}))
+    return path
+
+
+@pytest.mark.parametrize("ending", ["vtu", "vtk"])
+def test_a_file_series_gives_the_order_and_the_times(ending):
+    files = series(ending)
+    for path in str(file_series(files[::-1])), "out":
+        source = opened(path, datasets=("p",))
+        assert np.array_equal(values_of(source), wave(6)[::-1])
+        assert source.contents.dt == pytest.approx(DT) and set(files) < set(source.contents.files)
+    pvd(files)
+    assert np.array_equal(read("out", "p"), wave(6))
+
+
+@pytest.mark.parametrize(
+    ("change", "says"),
+    [
+        (lambda text: text[:-5], "is not JSON"),
+        (lambda text: text.replace('"time"', '"t"'), 'each with a "name" and a "time"'),
+        (lambda text: text.replace("0.1}", "0}"), "lists the time 0 a second time"),
+        (lambda text: text.replace("0.1}", "NaN}"), "lists the time nan"),
+    ],
+)
+def test_a_faulty_file_series_is_refused(change, says):
+    path = file_series(series())
+    path.write_text(change(path.read_text()))
+    with pytest.raises(SdmdError, match=f"run.vtu.series .*{says}"):
+        read("out", "p")
 
 
 def test_follow_takes_numbered_files_and_refuses_a_pvd():

@@ -1,5 +1,6 @@
-"""VTK's XML files that only list others: steps in a PVD, blocks in a VTM, pieces in a PVTU."""
+"""Files that only list others: steps in a PVD or .series, blocks in a VTM, pieces in a PVTU."""
 
+import json
 import math
 import re
 from collections import defaultdict
@@ -48,6 +49,27 @@ def steps_in(path: str) -> dict[float, list[str]]:
     return {time: [file for _, file in sorted(steps[time].items())] for time in sorted(steps)}
 
 
+def file_series_in(path: str) -> dict[float, list[str]]:
+    """The file of each time of ParaView's list in JSON, in the order of time."""
+    try:
+        entries = json.loads(_content(path))["files"]
+        listed = [(float(each["time"]), str(Path(path).parent / each["name"])) for each in entries]
+    except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
+        raise SdmdError(
+            f'{path} is not JSON that gives "files", each with a "name" and a "time" ({error}); '
+            "correct it, or give the files themselves in a quoted glob"
+        ) from None
+    steps: dict[float, list[str]] = {}
+    for time, file in listed:
+        if time in steps or not math.isfinite(time):
+            raise SdmdError(
+                f"{path} lists the time {time:g}{' a second time' * (time in steps)}, with {file}; "
+                "correct or remove that entry"
+            )
+        steps[time] = [file]
+    return dict(sorted(steps.items()))
+
+
 def parts_of(path: str) -> list[str]:
     """The files that one step's file lists, if it is of a type that does."""
     if xml_type(path) not in (*BLOCK_TYPES, *PIECE_TYPES, *GRID_PIECE_TYPES):
@@ -65,13 +87,17 @@ def files_below(path: str, depth: int = 0) -> list[str]:
     return [file for part in parts_of(path) for file in (part, *files_below(part, depth + 1))]
 
 
-def _parse(path: str) -> Element:
+def _content(path: str) -> bytes:
     if Path(path).stat().st_size > MAX_INDEX_BYTES:
         raise SdmdError(
             f"{path} is larger than the limit for a list of files, {MAX_INDEX_BYTES >> 20} MiB; "
             "split it, or give the files themselves"
         )
-    text = Path(path).read_bytes()
+    return Path(path).read_bytes()
+
+
+def _parse(path: str) -> Element:
+    text = _content(path)
     if b"<!ENTITY" in text:
         raise SdmdError(f"{path} declares XML entities, which sdmd does not expand; write them out")
     try:

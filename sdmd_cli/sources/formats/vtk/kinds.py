@@ -14,6 +14,8 @@ EXODUS_WORD_SIZE = "floating_point_word_size"  # an attribute that every such fi
 _INDEXES = ("pvd", "ensight", "nek5000", "foam")
 
 XML_TYPE = re.compile(rb"<VTKFile\s[^>]*?\btype\s*=\s*[\"'](\w+)[\"']")
+# ParaView's list of steps in JSON. It has them for other formats too.
+_FILE_SERIES = re.compile(rb'(?s)\W*?\{.*"name"\s*:\s*"[^"]*\.p?vt[a-z]{1,2}"')
 _ENSIGHT = re.compile(rb"^\s*FORMAT\s+(#.*\s+)*type:\s*ensight", re.MULTILINE | re.IGNORECASE)
 _NEK5000 = re.compile(rb"^\s*filetemplate:", re.MULTILINE | re.IGNORECASE)
 _CASE_SIGNS = ("system/controlDict", "constant/polyMesh", "processor0/constant/polyMesh")
@@ -35,6 +37,8 @@ def kind_of(path: str, head: bytes) -> str | None:
         return "foam" if any(signs) else None
     if path.endswith((".foam", ".OpenFOAM")):
         return "foam"
+    if (path.endswith(".series") or b'"file-series-version"' in head) and _FILE_SERIES.match(head):
+        return "pvd"
     if _ENSIGHT.search(head):
         return "ensight"
     return "nek5000" if _NEK5000.search(head) else None
@@ -54,7 +58,8 @@ def without_parts(paths: list[str]) -> list[str]:
     others = [path for path in paths if not path.endswith(WITHOUT_PARTS)]
     kinds = {path: kind_of(path, head_of(path)) for path in others}
     if indexes := [path for path in others if kinds[path] in _INDEXES and Path(path).is_file()]:
-        return indexes
+        # A writer may list the same steps in a PVD too.
+        return [path for path in indexes if not path.endswith(".series")] or indexes
     parts: set[str] = set()
     wholes = [path for path in others if kinds[path] == "xml"]
     for path in wholes:

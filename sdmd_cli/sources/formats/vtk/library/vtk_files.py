@@ -1,4 +1,4 @@
-"""VTK's own files: XML and legacy ones of a step each, and the PVD that lists such steps."""
+"""VTK's own files: XML and legacy ones of a step each, and the PVD or .series that lists them."""
 
 import re
 from collections.abc import Iterator
@@ -51,9 +51,11 @@ class Collection(OneStep):
 
     def __init__(self, path: str) -> None:
         super().__init__(path)
-        steps = indexes.steps_in(path)
+        is_pvd = bool(indexes.xml_type(path))
+        steps = indexes.steps_in(path) if is_pvd else indexes.file_series_in(path)
         self._steps = list(steps.values())
-        self.times = stored_times(np.array(list(steps), float), "the PVD's times")
+        origin = "the PVD's times" if is_pvd else "the file series' times"
+        self.times = stored_times(np.array(list(steps), float), origin)
 
     def files(self, keys: list[Key]) -> list[str]:
         listed = [file for step in self._steps for file in step]
