@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import subprocess
 from pathlib import Path
 
 import netCDF4
@@ -12,7 +13,7 @@ from vtkmodules.vtkIOParallel import vtkNek5000Reader
 
 from sdmd_cli import SdmdError
 from sdmd_cli.sources.formats.vtk.meshes import cell_sizes, mesh_of
-from tests.cli import save_h5
+from tests.cli import save_h5, sdmd
 from tests.sources import solver_cases as cases
 from tests.sources.netcdf import opened, values_of
 from tests.sources.solver_cases import POINTS, WIDTHS, P, T, U
@@ -78,6 +79,44 @@ def test_an_incomplete_decomposed_case_is_refused(change, says):
     change()
     with pytest.raises(SdmdError, match=says):
         read(case, "U")
+
+
+def into_regions(folder):
+    """The solid has twice the fluid's p."""
+    for place in Path(folder).glob("[0c]*"):
+        shutil.copytree(place, "copy")
+        shutil.rmtree(place)
+        for region in "fluid", "solid":
+            shutil.copytree("copy", place / region)
+        shutil.rmtree("copy")
+        if (file := place / "solid/p").exists():
+            file.write_text(
+                re.sub(r"(?m)^-?\d\.\d+$", lambda n: f"{2 * float(n[0])}", file.read_text())
+            )
+
+
+@pytest.mark.parametrize("decomposed", [False, True])
+def test_openfoam_says_which_regions_it_stacks(decomposed):
+    case = cases.foam(decomposed)
+    for folder in ["case/processor0", "case/processor1"] if decomposed else [case]:
+        into_regions(folder)
+    done = sdmd("run", case, "-d", "p")
+    assert "p is stacked from the regions fluid (0:4), solid (4:8); --select" in done.stderr
+    assert np.allclose(read(case, "p", select="4:8"), 2 * P, atol=1e-6)
+
+
+@pytest.mark.parametrize(("decomposed", "region"), [(False, ""), (True, ""), (False, "solid")])
+def test_an_openfoam_mesh_in_a_time_directory_has_a_way_out(decomposed, region):
+    case = cases.foam(decomposed)
+    if region:
+        into_regions(case)
+    for constant in list(Path(case).rglob("constant")):
+        (constant / region / "polyMesh").rename(constant.parent / "0" / region / "polyMesh")
+        (constant / region).rmdir()
+    with pytest.raises(SdmdError, match=r"has its mesh in 0/.*polyMesh") as caught:
+        read(case, "p")
+    subprocess.run(str(caught.value).partition("copy it there: ")[2], shell=True, check=True)
+    assert np.allclose(read(case, "p"), np.hstack([P, 2 * P]) if region else P, atol=1e-6)
 
 
 def test_a_moving_openfoam_mesh_is_refused():

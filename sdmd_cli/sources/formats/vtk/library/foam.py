@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from sdmd_cli.console import quoted
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.notes import Note
 from sdmd_cli.sources.formats.choice import NoFieldError
@@ -45,6 +46,7 @@ class Case(Series):
         if is_decomposed:
             _require_all_ranks(case, ranks)
             self.notes.append(Note(f"the case is read from its {len(ranks)} processor directories"))
+        _require_mesh(self._folders, list(self._names.values()))
         if unread := sorted(set(whole if is_decomposed else parts) - set(self._names)):
             where = "the case's own" if is_decomposed else "the processors'"
             self.notes.append(
@@ -123,7 +125,15 @@ class Case(Series):
             binding.select(*self._selections(), keys)
             reader.Modified()  # it does not watch its selections
             reader.UpdateTimeStep(time)
-        return [b for b in binding.leaves(reader.GetOutput()) if b.IsA("vtkUnstructuredGrid")]
+        output = reader.GetOutput()
+        named = [
+            (output.GetMetaData(at).Get(output.NAME()), block)
+            for at in range(output.GetNumberOfBlocks())
+            for block in binding.leaves(output.GetBlock(at))
+            if block.IsA("vtkUnstructuredGrid")
+        ]
+        self.regions = tuple(name for name, _ in named)
+        return [block for _, block in named]
 
 
 def _steps(folder: Path) -> dict[float, str]:
@@ -135,6 +145,28 @@ def _steps(folder: Path) -> dict[float, str]:
             f"{folder / name} and {folder / steps[float(name)]} are of the same time; remove one"
         )
     return steps
+
+
+def _require_mesh(folders: list[Path], times: list[str]) -> None:
+    """Meshers such as snappyHexMesh write theirs into a time directory, where VTK passes it by."""
+
+    def meshes(place: Path) -> list[Path]:
+        found = [*place.glob("polyMesh/faces*"), *place.glob("*/polyMesh/faces*")]
+        return sorted(file.parent.relative_to(place) for file in found)
+
+    first = folders[0]
+    constant = meshes(first / "constant")
+    strays = ((t, mesh) for t in times for mesh in meshes(first / t) if mesh not in constant)
+    if stray := next(strays, None):
+        source, target = quoted(Path(*stray)), quoted("constant" / stray[1].parent)
+        where = quoted(first) if len(folders) == 1 else f"{quoted(first.parent)}/processor[0-9]*"
+        raise SdmdError(
+            f"{first} has its mesh in {source}, but VTK needs one in {target}; copy it there: "
+            f'for d in {where}; do mkdir -p "$d"/{target} && cp -r "$d"/{source} "$d"/{target}; '
+            "done"
+        )
+    if not constant:
+        raise SdmdError(f"{first} has no mesh in constant/polyMesh; restore it, or mesh the case")
 
 
 def _require_all_ranks(case: Path, ranks: dict[int, Path]) -> None:

@@ -1,5 +1,6 @@
 """The fields that --dataset names, as they lie in the first step that has them."""
 
+from itertools import accumulate, pairwise
 from math import prod
 from typing import Any
 
@@ -104,7 +105,16 @@ def _layouts_at(series: Series, step: int, wanted: tuple[str, ...]) -> list[Layo
             )
         )
         _describe(series, name, key, len(holding), len(taken), blocks)
+        if series.regions and len(taken) > 1:
+            counts = {series.regions[at]: fields.count_of(blocks[at], key.center) for at in taken}
+            series.notes.append(_stacked_regions(name, counts))
     return layouts
+
+
+def _stacked_regions(name: str, counts: dict[str, int]) -> Note:
+    spans = zip(counts, pairwise(accumulate(counts.values(), initial=0)), strict=True)
+    listed = ", ".join(f"{region} ({start}:{stop})" for region, (start, stop) in spans)
+    return Note(f"{name} is stacked from the regions {listed}; --select takes one by its range")
 
 
 def _node_kib(block: Any) -> int:

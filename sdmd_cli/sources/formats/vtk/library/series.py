@@ -15,6 +15,7 @@ class Series(ABC):
     times: Times | None = None
     shares_points = False  # every block has all points, and its own cells
     is_single_precision = False  # as stored, though VTK hands out doubles
+    regions: tuple[str, ...] = ()  # the names of the blocks that were loaded last, if they have any
     overhead = 3  # the memory that its reader takes, over that of what it hands out
 
     def __init__(self, path: str) -> None:
