@@ -155,6 +155,12 @@ def test_exodus_counts_shared_nodes_once_on_a_mesh_that_stays(form):
     assert np.array_equal(values, P[:, :2]) and np.allclose(cell_sizes(field), WIDTHS[2:])
 
 
+@pytest.mark.parametrize("name", ["disp", "disp_"])
+def test_an_exodus_vector_goes_by_the_stem_of_its_components(name):
+    values, field = field_of(cases.exodus(), name)
+    assert field.name == name and np.array_equal(values, np.stack([T] * 3, axis=-1))
+
+
 def test_what_was_read_as_hdf5_or_npy_still_is():
     path = cases.exodus(form="NETCDF4")
     assert np.array_equal(read(path, "vals_nod_var1", times="time_whole"), T)

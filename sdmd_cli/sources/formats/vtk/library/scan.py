@@ -60,6 +60,10 @@ def _chosen(path: str, keys: list[Key], wanted: tuple[str, ...]) -> dict[str, Ke
     names = [key.name for key in keys]
     long = {f"{CENTERS[key.center]}/{key.name}": key for key in keys}
     short = {full if names.count(key.name) > 1 else key.name: key for full, key in long.items()}
+    # VTK joins Exodus's vel_x, vel_y and vel_z as vel_.
+    for text in wanted:
+        if text not in short and f"{text}_" in short:
+            short[text] = short.pop(f"{text}_")
     chosen = []
     for text in wanted or choose_fields(path, list(short), ()):
         table = long if text.partition("/")[0] in CENTERS.values() else short
