@@ -1,22 +1,25 @@
 """sdmd export: the modes as files for ParaView or xarray."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from sdmd_cli.console import Console
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.geometry import Geometry, Mesh, RectilinearGrid, VtkMesh, XdmfMesh, vtk_mesh_in
+from sdmd_cli.geometry import Mesh, RectilinearGrid, VtkMesh, XdmfMesh, vtk_mesh_in
 from sdmd_cli.job.export_netcdf import export_netcdf
 from sdmd_cli.job.mode_sets import ModeSet
-from sdmd_cli.job.placing import is_bare_line
+from sdmd_cli.job.placing import read_coordinate
 from sdmd_cli.job.saved.outputs import is_netcdf, refuse_other_formats
+from sdmd_cli.labels import Labels
 from sdmd_cli.sources.formats.vtk.joining import joined
 from sdmd_cli.sources.formats.vtk.meshes import components_on, mesh_of
 from sdmd_cli.sources.protocol import Field
 from sdmd_cli.storage.grid_mesh import on_grid
+from sdmd_cli.storage.grid_positions import PlacedGrid, place_grid
 from sdmd_cli.storage.maps.clouds import with_cells
 from sdmd_cli.storage.vtu_export import MeshArray, write_vtu
-from sdmd_cli.storage.xdmf_export import data_file_for, write_xdmf
+from sdmd_cli.storage.xdmf_export import Space, data_file_for, write_xdmf
 
 Placed = tuple[Mesh, list[MeshArray]]
 
@@ -34,35 +37,54 @@ def export(modes: ModeSet, output: Path, overwrite: bool, console: Console) -> l
         with modes.claiming([output], overwrite):
             write_vtu(output, *_on_one_mesh(modes, given, console), modes.numbers, pieces)
         return [output]
-    fields: list[tuple[str, tuple[int, ...], Geometry | Mesh]] = []
+    fields: list[tuple[str, tuple[int, ...], Space]] = []
     for field in modes.fields:
-        if field.name in given:
-            mesh, arrays = given[field.name]
+        place = given.get(field.name) or _in_xdmf(field, output, console)
+        if isinstance(place, tuple):
+            mesh, arrays = place
             fields += [(each.name, (each.size, each.components), mesh) for each in arrays]
         else:
-            _say_what_xdmf_loses(field, output, console)
-            fields.append((field.name, field.shape, field.geometry))
+            fields.append((field.name, field.shape, place))
     with modes.claiming([output, data_file_for(output)], overwrite):
         write_xdmf(output, fields, modes.numbers, pieces)
     return [output, data_file_for(output)]
 
 
-def _say_what_xdmf_loses(field: Field, output: Path, console: Console) -> None:
-    if isinstance(mesh := field.geometry, VtkMesh) and not mesh.is_cut:
+def _in_xdmf(field: Field, output: Path, console: Console) -> XdmfMesh | PlacedGrid | Placed:
+    if isinstance(mesh := field.geometry, XdmfMesh):
+        return mesh
+    if isinstance(mesh, VtkMesh) and not mesh.is_cut:
         advice = f"export to {output.with_suffix('.vtu')}"
         if mesh.kind != "vtkhdf":
             raise UsageError(f"XDMF would lose the mesh of {mesh.path}; {advice}")
         console.note(f"{field.name} is written without its mesh; to have that, {advice}")
-    elif not isinstance(field.geometry, XdmfMesh):
-        _warn_of_a_line(field, console)
+        return place_grid(field.name, field.shape, mesh, Labels(), read_coordinate)
+    grid = _grid_of(field, console)
+    return on_grid(field.name, grid) if grid.is_scattered else grid
 
 
-def _warn_of_a_line(field: Field, console: Console) -> None:
-    if is_bare_line(field):
+def _grid_of(field: Field, console: Console) -> PlacedGrid:
+    """Says where it has to make do with indices."""
+    placing = partial(place_grid, field.name, field.shape, field.geometry, read=read_coordinate)
+    try:
+        grid = placing(field.labels)
+    except SdmdError as error:
+        grid = placing(replace(field.labels, coordinates=()))
+        console.warn(f"the coordinates of {field.name} are left out: {error}")
+    n_axes = sum(length > 1 for length in grid.shape)
+    if len(grid.unplaced) == n_axes == 1:
         console.warn(
             f"{field.name} has no coordinates, and is written as a line of points at their "
             "indices; give their positions with --points FILE, or the grid with --shape"
         )
+    elif grid.unplaced:
+        names = dict(enumerate(each.name for each in field.labels.dimensions))
+        axes = " and ".join(names.get(a.number) or f"axis {a.number}" for a in grid.unplaced)
+        along = f" along {axes}" * (len(grid.unplaced) < n_axes)
+        console.note(
+            f"the grid of {field.name} lies at its indices{along}; --points FILE gives positions"
+        )
+    return grid
 
 
 def _given_meshes(modes: ModeSet) -> dict[str, Placed]:
@@ -99,8 +121,7 @@ def _placed(field: Field, console: Console) -> Placed:
         if geometry.mesh.is_cut or not Path(geometry.mesh.path).exists():
             source = None  # the coordinates will do
     if source is None:
-        _warn_of_a_line(field, console)
-        return on_grid(field.name, field.shape, geometry)
+        return on_grid(field.name, _grid_of(field, console))
     if isinstance(source, VtkMesh) and source.is_cut:
         raise SdmdError(
             f"--select left {field.name} on only a part of its mesh; run with --mask in its "

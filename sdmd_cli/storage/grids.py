@@ -7,8 +7,10 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.geometry import Geometry, RectilinearGrid, vtk_mesh_in
+from sdmd_cli.labels import Dimension
 
 CARTESIAN_NAMES = {"x": 0, "lon": 0, "longitude": 0, "y": 1, "lat": 1, "latitude": 1, "z": 2}
+_STANDARD_NAMES = {"projection_x_coordinate": 0, "projection_y_coordinate": 1, **CARTESIAN_NAMES}
 MAX_COMPONENTS = 3
 # A short axis counts components only beside axes at least this long: 3 × 4 × 5 is a grid.
 MIN_GRID_AXIS = 8
@@ -57,3 +59,10 @@ class Grid:
             end = 0 if axes[0].length < axes[-1].length else 3
             return cls(tuple(axes[:end] + axes[end + 1 :]), axes[end])
         return cls(tuple(axes), None)
+
+
+def direction_of(about: Dimension) -> int | None:
+    """0 for what runs along x, as a longitude does, 1 for y and 2 for z."""
+    if about.units.startswith("degree") and about.units.endswith(("east", "north")):
+        return int(about.units.endswith("north"))
+    return _STANDARD_NAMES.get(about.standard_name, CARTESIAN_NAMES.get(about.name.lower()))

@@ -14,9 +14,9 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.geometry import Geometry, Mesh, XdmfMesh
+from sdmd_cli.geometry import Mesh, XdmfMesh
 from sdmd_cli.storage.atomic import replacing
-from sdmd_cli.storage.grids import CARTESIAN_NAMES, Axis, Grid
+from sdmd_cli.storage.grid_positions import PlacedGrid
 from sdmd_cli.storage.hdf5_output import File, new_hdf5, reserve, split_by_field, write_columns
 
 # XDMF has no complex type.
@@ -40,6 +40,8 @@ _NODES_OF_CELL |= {
 _SLAB = re.compile(r"(.*)\|([\d\s]*:[\d\s:]*)")
 NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
+Space = XdmfMesh | PlacedGrid | Mesh
+
 
 @dataclass(frozen=True)
 class _Attribute:
@@ -49,7 +51,7 @@ class _Attribute:
     dimensions: tuple[int, ...]
     kind: str
     center: str
-    mesh: str | tuple[Axis, ...] | Mesh  # the input's XML, a regular grid's axes, or --points
+    mesh: str | PlacedGrid | Mesh  # the input's XML, a grid, or --points
 
 
 def data_file_for(path: Path) -> Path:
@@ -59,7 +61,7 @@ def data_file_for(path: Path) -> Path:
 
 def write_xdmf(
     path: Path,
-    fields: Sequence[tuple[str, tuple[int, ...], Geometry | Mesh]],
+    fields: Sequence[tuple[str, tuple[int, ...], Space]],
     modes: Sequence[int],
     pieces: Iterable[tuple[range, Array]],
 ) -> None:
@@ -84,7 +86,7 @@ def write_xdmf(
         ElementTree.ElementTree(root).write(xml_temporary, "utf-8", xml_declaration=True)
 
 
-def _attributes(name: str, shape: tuple[int, ...], geometry: Geometry | Mesh) -> list[_Attribute]:
+def _attributes(name: str, shape: tuple[int, ...], geometry: Space) -> list[_Attribute]:
     name = NOT_XML.sub("_", name)
     if isinstance(geometry, Mesh):
         count = prod(shape) // geometry.size
@@ -97,18 +99,14 @@ def _attributes(name: str, shape: tuple[int, ...], geometry: Geometry | Mesh) ->
             dimensions = (*sites, prod(shape) // prod(sites))
             kind = _kind(dimensions[-1])
         return [_Attribute(name, dimensions, kind, geometry.center, geometry.xml)]
-    grid = Grid.of(shape, geometry)
-    if len(grid.space) > 3:
-        raise SdmdError(f"{name} has shape {shape}, more axes than a grid; run with --select")
     # VTK's reader puts its 2-D grids in the y-z plane, so every grid is given as 3-D.
-    space = (Axis("", 1, 0),) * (3 - len(grid.space)) + grid.space
-    dimensions = tuple(axis.length for axis in space)
-    if grid.components is None:
-        return [_Attribute(name, dimensions, "Scalar", "Node", space)]
-    count = grid.components.length
-    if grid.components.stride == 1:
-        return [_Attribute(name, (*dimensions, count), _kind(count), "Node", space)]
-    return [_Attribute(f"{name}{i}", dimensions, "Scalar", "Node", space) for i in range(count)]
+    dimensions = geometry.shape
+    if geometry.components is None:
+        return [_Attribute(name, dimensions, "Scalar", "Node", geometry)]
+    count = geometry.components.length
+    if geometry.components.stride == 1:
+        return [_Attribute(name, (*dimensions, count), _kind(count), "Node", geometry)]
+    return [_Attribute(f"{name}{i}", dimensions, "Scalar", "Node", geometry) for i in range(count)]
 
 
 def _kind(n_components: int) -> str:
@@ -130,11 +128,13 @@ def _lay_out(
     domain: Element, file: File, file_name: str, attributes: list[_Attribute], modes: Sequence[int]
 ) -> dict[tuple[int, int, str], int]:
     """One grid for each distinct mesh. Users' names go into XML attributes only, never paths."""
-    grids: dict[str | Mesh, Element] = {}
+    grids: dict[object, Element] = {}
     places = {}
     for at, each in enumerate(attributes):
         mesh = each.mesh
-        key = repr([(a.length, a.values) for a in mesh]) if isinstance(mesh, tuple) else mesh
+        key: object = mesh
+        if isinstance(mesh, PlacedGrid):
+            key = tuple((along.shape, along.tobytes()) for along in mesh.xyz)
         if key not in grids:
             grids[key] = SubElement(domain, "Grid", Name=each.name, GridType="Uniform")
             SubElement(grids[key], "Time", Value="0")  # pyvista reads no grid without one
@@ -143,7 +143,7 @@ def _lay_out(
             elif isinstance(mesh, str):
                 _copy_mesh(grids[key], mesh, file, file_name, f"/grid{len(grids)}")
             else:
-                _add_regular_grid(grids[key], mesh, file, file_name, f"/grid{len(grids)}")
+                _add_grid(grids[key], mesh, file, file_name, f"/grid{len(grids)}")
         for mode in modes:
             for part in PARTS:
                 dataset = f"/field{at}/mode{mode}/{part}"
@@ -191,50 +191,28 @@ def _add_points(grid: Element, mesh: Mesh, file: File, file_name: str, group: st
     _add_item(geometry, mesh.points.shape, "HDF", f"{file_name}:{group}/points")
 
 
-def _add_regular_grid(
-    grid: Element, axes: tuple[Axis, ...], file: File, file_name: str, group: str
-) -> None:
-    """Dimensions go in z, y, x order."""
-    dimensions = _words(axis.length for axis in axes)
-    if all(axis.values is None for axis in axes):
+def _add_grid(grid: Element, placed: PlacedGrid, file: File, file_name: str, group: str) -> None:
+    """Dimensions go in z, y, x order. A rectilinear grid's x has to be the array's last axis."""
+    dimensions, lengths = _words(placed.shape), placed.shape[::-1]
+    if any(not a.size == a.shape[2 - at] == lengths[at] for at, a in enumerate(placed.xyz)):
+        SubElement(grid, "Topology", TopologyType="3DSMesh", Dimensions=dimensions)
+        points = file.create_dataset(f"{group}/points", (prod(lengths), 3), np.float64)
+        for start in range(0, len(points), POINTS_AT_ONCE):
+            stop = start + POINTS_AT_ONCE
+            points[start:stop] = placed.points(range(start, stop))
+        geometry = SubElement(grid, "Geometry", GeometryType="XYZ")
+        _add_item(geometry, points.shape, "HDF", f"{file_name}:{points.name}")
+    elif len(placed.unplaced) == sum(n > 1 for n in lengths) and not placed.points(range(1)).any():
         SubElement(grid, "Topology", TopologyType="3DCoRectMesh", Dimensions=dimensions)
         geometry = SubElement(grid, "Geometry", GeometryType="ORIGIN_DXDYDZ")
         _add_item(geometry, [3], "XML", "0 0 0")
         _add_item(geometry, [3], "XML", "1 1 1")
-        return
-    places = cartesian_places(axes)
-    if places != [2, 1, 0]:
-        SubElement(grid, "Topology", TopologyType="3DSMesh", Dimensions=dimensions)
-        points = _write_points(file, f"{group}/points", axes, places)
-        geometry = SubElement(grid, "Geometry", GeometryType="XYZ")
-        _add_item(geometry, points.shape, "HDF", f"{file_name}:{points.name}")
-        return
-    SubElement(grid, "Topology", TopologyType="3DRectMesh", Dimensions=dimensions)
-    geometry = SubElement(grid, "Geometry", GeometryType="VXVYVZ")
-    for name, axis in zip("xyz", reversed(axes), strict=True):
-        file[f"{group}/{name}"] = axis.positions()
-        _add_item(geometry, [axis.length], "HDF", f"{file_name}:{group}/{name}")
-
-
-def cartesian_places(axes: tuple[Axis, ...]) -> list[int]:
-    """Which of x, y and z each axis is: by its name, else from the last axis on."""
-    places = [CARTESIAN_NAMES.get(axis.name.lower()) for axis in axes]
-    places = [place if places.count(place) == 1 else None for place in places]
-    free = iter(sorted({0, 1, 2} - set(places)))
-    return [next(free) if place is None else place for place in places[::-1]][::-1]
-
-
-def _write_points(file: File, name: str, axes: tuple[Axis, ...], places: list[int]) -> Any:
-    """Every point's position. A rectilinear grid's x has to be the array's last axis."""
-    shape = [axis.length for axis in axes]
-    dataset = file.create_dataset(name, (prod(shape), 3), np.float64)
-    for start in range(0, len(dataset), POINTS_AT_ONCE):
-        indices = np.unravel_index(
-            np.arange(start, min(start + POINTS_AT_ONCE, len(dataset))), shape
-        )
-        columns = [axis.positions()[index] for axis, index in zip(axes, indices, strict=True)]
-        dataset[start : start + POINTS_AT_ONCE] = np.stack(columns, axis=1)[:, np.argsort(places)]
-    return dataset
+    else:
+        SubElement(grid, "Topology", TopologyType="3DRectMesh", Dimensions=dimensions)
+        geometry = SubElement(grid, "Geometry", GeometryType="VXVYVZ")
+        for name, along in zip("xyz", placed.xyz, strict=True):
+            file[f"{group}/{name}"] = along.ravel()
+            _add_item(geometry, [along.size], "HDF", f"{file_name}:{group}/{name}")
 
 
 def _copy_mesh(grid: Element, xml: str, file: File, file_name: str, group: str) -> None:

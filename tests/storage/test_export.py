@@ -5,11 +5,14 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import xarray
 from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkCommonDataModel import vtkImageData
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 from tests.cli import modes, save_h5, sdmd
 from tests.reference import waves
+from tests.sources.vtk_files import STEPS, add, read_vtu, wave, write
 
 
 def exported(*arguments, options=()):
@@ -200,3 +203,78 @@ def test_a_matrix_of_the_input_stays_on_its_mesh(topology, center, shape):
     )
     grid = exported("a.xdmf")
     assert_a_scalar_for_each(grid.GetPointData() if center == "Node" else grid.GetCellData(), 4)
+
+
+def in_both_formats(*arguments):
+    """The points of u in XDMF, which are those in VTU too, and what the export said."""
+    grid, said = exported(*arguments), sdmd("export", "out", "-o", "m.vtu").stderr
+    for each in grid, read_vtu("m.vtu")[0]:
+        found = complex_mode(each.GetPointData(), "u")
+        np.testing.assert_allclose(found, modes("out")["modes/u"][1].ravel(), atol=1e-15)
+        np.testing.assert_allclose(points_of(each), points_of(grid))
+    assert sdmd("export", "out", "-o", "m.xdmf").stderr.splitlines()[:-1] == said.splitlines()[:-1]
+    return points_of(grid), said
+
+
+def save_nc(sizes, **coordinates):
+    field = ("time", *sizes), snapshots(*sizes.values())
+    xarray.Dataset({"u": field}, {"time": np.arange(30.0), **coordinates}).to_netcdf("a.nc")
+    return "a.nc"
+
+
+def table(*columns):
+    return np.stack(np.broadcast_arrays(*columns), axis=-1).reshape(-1, 3)
+
+
+J, I = np.indices((5, 7))  # noqa: E741
+LON, LAT, DEPTH = 170 + 3 * I + 4.0 * J, 40 + J + 0.1 * I, np.array([1.0, 5, 20, 50, 90, 200])
+ON_MAP = {"lon": (("j", "i"), (LON + 180) % 360 - 180), "lat": (("i", "j"), LAT.T)}
+
+
+@pytest.mark.parametrize(
+    ("sizes", "coordinates", "expected"),
+    [
+        ({"j": 5, "i": 7}, ON_MAP, table(LON, LAT, 0)),
+        ({"j": 5, "i": 7}, ON_MAP | {"j": range(5), "i": range(7)}, table(LON, LAT, 0)),
+        ({"d": 6, "j": 5, "i": 7}, ON_MAP | {"d": DEPTH}, table(LON, LAT, DEPTH[:, None, None])),
+        ({"n": 35}, {"lon": ("n", LON.ravel()), "lat": ("n", LAT.ravel())}, table(LON, LAT, 0)),
+        (
+            {"lat": 5, "lon": 7},
+            {"lat": range(5), "lon": [330, 340, 350, 0, 10, 20, 30]},
+            table(330 + 10 * I, J, 0),
+        ),
+        ({"x": 20_001}, {"x": np.arange(20_001) / 8}, table(np.arange(20_001) / 8, 0, 0)),
+    ],
+    ids=["curved", "counted", "deep", "scattered", "wrapped", "long"],
+)
+def test_coordinates_that_the_run_did_not_keep_are_read(sizes, coordinates, expected):
+    points, said = in_both_formats(save_nc(sizes, **coordinates))
+    np.testing.assert_allclose(points, expected)
+    assert said == "Wrote m.vtu.\n"
+
+
+def test_a_selection_keeps_its_positions_until_their_file_is_gone():
+    points, _ = in_both_formats(save_nc({"j": 5, "i": 7}, **ON_MAP), "--select", "::2,1:")
+    np.testing.assert_allclose(points, table(LON[::2, 1:], LAT[::2, 1:], 0))
+    Path("a.nc").unlink()
+    said = sdmd("export", "out", "-o", "gone.vtu").stderr
+    assert "coordinates of u are left out" in said and "lies at its indices" in said
+
+
+@pytest.mark.parametrize(
+    ("coordinates", "says"),
+    [({}, "indices; --points"), ({"j": range(5), "i": [3, 1, 4, 15, 9, 2, 6]}, "indices along i;")],
+)
+def test_a_grid_at_its_indices_gets_a_note(coordinates, says):
+    points, said = in_both_formats(save_nc({"j": 5, "i": 7}, **coordinates))
+    np.testing.assert_array_equal(points, table(I, J, 0))
+    assert f"Note: the grid of u lies at its {says}" in said
+
+
+@pytest.mark.parametrize("dimensions", [(7, 1, 5), (7, 5, 1), (1, 1, 35)], ids=str)
+def test_a_plane_keeps_its_place(dimensions):
+    for number in range(STEPS):
+        image = vtkImageData(dimensions=dimensions, origin=(0.1, 0.2, 0.3))
+        add(image.GetPointData(), u=wave(35)[number])
+        write(f"steps/s{number}.vti", image)
+    np.testing.assert_allclose(points_of(exported("steps")), points_of(image))
