@@ -1,14 +1,25 @@
 """The layouts of what `sdmd reconstruct` writes. Each gives the places of the times and fields."""
 
+import warnings
 from typing import Any
 
+import cftime
 import numpy as np
 
 from sdmd_cli.console import Console
 from sdmd_cli.job import labelled
 from sdmd_cli.job.saved.record import RunRecord
+from sdmd_cli.sources.timing.calendars import is_duration
 from sdmd_cli.storage.hdf5_output import File, reserve
 from sdmd_cli.storage.netcdf import Described, lay_out
+
+# What ROMS calls CF's calendars.
+_CALENDARS = {
+    "360.0 days in every year": "360_day",
+    "365.0 days in every year": "noleap",
+    "365.25 days per year": "julian",
+    "gregorian_proleptic": "proleptic_gregorian",
+}
 
 
 def snapshots_in_hdf5(record: RunRecord, count: int, dtype: np.dtype[Any], file: File) -> list[int]:
@@ -28,11 +39,11 @@ def snapshots_in_netcdf(
 ) -> list[int]:
     """A complex field has two places, for its real and its imaginary part."""
     clock = {"units": labelled.cf_units(record.units)[0], "long_name": "time"}
-    # xarray refuses to open months or years since a date, which have no fixed length.
-    is_fixed = record.units.singular.lower() not in ("month", "year")
-    if has_dates and is_fixed and record.units.calendar is not None:
-        clock = {"units": f"{record.unit} {record.time_origin}", "calendar": record.calendar}
-        clock |= {"standard_name": "time", "axis": "T"}
+    if has_dates and record.units.calendar is not None:
+        clock = _dates(record) or clock | {
+            "long_name": f"time {record.time_origin}",
+            "comment": record.calendar and f"calendar: {record.calendar}",
+        }
     space, fields = labelled.Space({"time"}), []
     suffixes = ["_real", "_imag"] if dtype.kind == "c" else [""]
     names = [
@@ -54,3 +65,17 @@ def snapshots_in_netcdf(
     return lay_out(
         file, labelled.provenance(record, "Snapshots rebuilt from dynamic modes"), variables
     )
+
+
+def _dates(record: RunRecord) -> dict[str, str] | None:
+    """None if xarray would refuse the file: for months, an unknown calendar or a vague origin."""
+    calendar = _CALENDARS.get(record.calendar.lower(), record.calendar.lower())
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of years before 1
+            cftime.num2date(0, f"days {record.time_origin}", calendar or "standard")
+    except (ValueError, TypeError):
+        return None
+    if not is_duration(record.unit):
+        return None
+    units = f"{record.unit} {record.time_origin}"
+    return {"units": units, "calendar": calendar, "standard_name": "time", "axis": "T"}

@@ -118,3 +118,22 @@ def test_calendar_months_line_up_with_the_inputs():
     with xarray.open_dataset("r.nc") as found:
         np.testing.assert_array_equal(found.time[:-1], months[2:])
         assert str(found.time.values[-1]).startswith("2002-12-31")
+
+
+@pytest.mark.parametrize(
+    ("units", "calendar", "last"),
+    [
+        ("days since 0001-01-01", "360.0 days in every year", "0001-02-30 00:00:00"),
+        ("days since 0001-01-01", "NoLeap", "0001-03-01 00:00:00"),
+        ("days since 0001-01-01", "martian", "59.0"),
+        ("seconds since initialization", "standard", "59.0"),
+        ("weeks since 2001-01-01", "standard", "59.0"),
+    ],
+)
+def test_snapshots_open_whatever_the_inputs_calendar(units, calendar, last):
+    time = "time", 36.0 + np.arange(24), {"units": units, "calendar": calendar}
+    ocean().assign_coords(time=time).to_netcdf("a.nc")
+    sdmd("run", "a.nc", "-d", "flux", "-q")
+    sdmd("reconstruct", "-o", "r.nc")
+    with xarray.open_dataset("r.nc") as found:
+        assert str(found.time.values[-1]) == last
