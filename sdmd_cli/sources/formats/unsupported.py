@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import struct
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -63,6 +64,36 @@ def _convert_image(path: str, head: bytes) -> str:
     )
 
 
+def _is_matlab4(head: bytes) -> bool:
+    """It has no signature: a variable's type, rows, columns, complex flag, and then its name."""
+    for machine, order in enumerate("<>"):
+        kind, _, _, is_complex, length = struct.unpack_from(f"{order}5I", head.ljust(20))
+        if re.fullmatch(f"{machine}0[0-5][0-2]", f"{kind:04}") and is_complex < 2:
+            if re.fullmatch(rb"[A-Za-z]\w*\0", head[20 : 20 + length]):
+                return True
+    return False
+
+
+def _convert_matlab4(path: str, head: bytes) -> str:
+    script = 'import sys, scipy.io as s\nfor p in sys.argv[1:]: s.savemat(p + ".mat", s.loadmat(p))'
+    return f"convert it, or all such files at once, to version 5:\n{_python(script)} {path}"
+
+
+def _convert_hdf4(path: str, head: bytes) -> str:
+    script = (
+        "import sys, h5py; from pyhdf.SD import SD\n"
+        "for p in sys.argv[1:]:\n"
+        '  with h5py.File(p + ".h5", "w") as f:\n'
+        "    s = SD(p)\n"
+        "    for n in s.datasets(): v = s.select(n); f[n] = v[:]; f[n].attrs.update(v.attributes())"
+    )
+    return (
+        "convert it, or all such files at once, to HDF5, after pip install pyhdf. An add_offset "
+        "is then added after scaling, as in CF; check that it is meant so:\n"
+        f"{_python(script)} {path}"
+    )
+
+
 def _python(script: str) -> str:
     return f"python -c {shlex.quote(script)}"
 
@@ -70,7 +101,8 @@ def _python(script: str) -> str:
 _IMAGE = re.compile(rb"\x89PNG\r\n|\xff\xd8\xff|GIF8[79]a|II[*+]\0|MM\0[*+]|BM.{4}\0{4}", re.DOTALL)
 UNSUPPORTED = [
     _signed("GRIB", rb"(.{0,80}\r\n)?GRIB.{3}[\1\2]", "convert it: cdo -f nc4 copy {} out.nc"),
-    _signed("HDF4", b"\x0e\3\x13\1", "convert it: h4toh5 {} out.h5"),
+    Refused("HDF4", re.compile(b"\x0e\3\x13\1").match, _convert_hdf4),
+    Refused("a MATLAB 4 file", _is_matlab4, _convert_matlab4),
     _signed("a zip archive", b"PK\3\4", "unpack it, and give what it holds: unzip {}", False),
     _signed("compressed with gzip", b"\x1f\x8b\x08", "unpack it: gzip -dk {}"),
     _signed(
