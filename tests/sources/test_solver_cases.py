@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import subprocess
 from pathlib import Path
 
 import netCDF4
@@ -12,7 +13,7 @@ from vtkmodules.vtkIOParallel import vtkNek5000Reader
 
 from sdmd_cli import SdmdError
 from sdmd_cli.sources.formats.vtk.meshes import cell_sizes, mesh_of
-from tests.cli import save_h5
+from tests.cli import save_h5, sdmd
 from tests.sources import solver_cases as cases
 from tests.sources.netcdf import opened, values_of
 from tests.sources.solver_cases import POINTS, WIDTHS, P, T, U
@@ -55,6 +56,16 @@ def test_openfoam_can_start_after_a_step_that_lacks_the_field():
     assert np.allclose(read(case, "p", start=1), P[1:], atol=1e-6)
 
 
+def test_a_field_of_the_middle_steps_only_is_found():
+    case, gold = cases.foam(), Path(cases.ensight())
+    for time in "0", "0.1", "0.2", "0.5":
+        Path(f"case/{time}/p").unlink()
+    other = "time set: 2\nnumber of steps: 2\nfilename numbers: 3 4\ntime values: 0.3 0.4\n"
+    gold.write_text(gold.read_text().replace("1 T", "2 T") + other)
+    assert np.allclose(read(case, "p", start=3, stop=5), P[3:5], atol=1e-6)
+    assert np.allclose(read(gold, "T", start=3, stop=5), T[3:5], atol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("change", "says"),
     [
@@ -68,6 +79,44 @@ def test_an_incomplete_decomposed_case_is_refused(change, says):
     change()
     with pytest.raises(SdmdError, match=says):
         read(case, "U")
+
+
+def into_regions(folder):
+    """The solid has twice the fluid's p."""
+    for place in Path(folder).glob("[0c]*"):
+        shutil.copytree(place, "copy")
+        shutil.rmtree(place)
+        for region in "fluid", "solid":
+            shutil.copytree("copy", place / region)
+        shutil.rmtree("copy")
+        if (file := place / "solid/p").exists():
+            file.write_text(
+                re.sub(r"(?m)^-?\d\.\d+$", lambda n: f"{2 * float(n[0])}", file.read_text())
+            )
+
+
+@pytest.mark.parametrize("decomposed", [False, True])
+def test_openfoam_says_which_regions_it_stacks(decomposed):
+    case = cases.foam(decomposed)
+    for folder in ["case/processor0", "case/processor1"] if decomposed else [case]:
+        into_regions(folder)
+    done = sdmd("run", case, "-d", "p")
+    assert "p is stacked from the regions fluid (0:4), solid (4:8); --select" in done.stderr
+    assert np.allclose(read(case, "p", select="4:8"), 2 * P, atol=1e-6)
+
+
+@pytest.mark.parametrize(("decomposed", "region"), [(False, ""), (True, ""), (False, "solid")])
+def test_an_openfoam_mesh_in_a_time_directory_has_a_way_out(decomposed, region):
+    case = cases.foam(decomposed)
+    if region:
+        into_regions(case)
+    for constant in list(Path(case).rglob("constant")):
+        (constant / region / "polyMesh").rename(constant.parent / "0" / region / "polyMesh")
+        (constant / region).rmdir()
+    with pytest.raises(SdmdError, match=r"has its mesh in 0/.*polyMesh") as caught:
+        read(case, "p")
+    subprocess.run(str(caught.value).partition("copy it there: ")[2], shell=True, check=True)
+    assert np.allclose(read(case, "p"), np.hstack([P, 2 * P]) if region else P, atol=1e-6)
 
 
 def test_a_moving_openfoam_mesh_is_refused():
@@ -104,6 +153,12 @@ def test_exodus_counts_shared_nodes_once_on_a_mesh_that_stays(form):
     assert np.array_equal(read(path, "p"), P)
     values, field = field_of(path, "q")
     assert np.array_equal(values, P[:, :2]) and np.allclose(cell_sizes(field), WIDTHS[2:])
+
+
+@pytest.mark.parametrize("name", ["disp", "disp_"])
+def test_an_exodus_vector_goes_by_the_stem_of_its_components(name):
+    values, field = field_of(cases.exodus(), name)
+    assert field.name == name and np.array_equal(values, np.stack([T] * 3, axis=-1))
 
 
 def test_what_was_read_as_hdf5_or_npy_still_is():

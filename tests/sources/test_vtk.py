@@ -1,6 +1,7 @@
 """VTK's own files as input."""
 
 import io
+import json
 import os
 import subprocess
 import sys
@@ -150,6 +151,25 @@ def test_pieces_are_joined_in_space_without_ghosts_or_boundaries(holder):
     assert source.contents.dt == pytest.approx(DT)
 
 
+@pytest.mark.parametrize(
+    ("ending", "name", "dtype"),
+    [
+        ("vtu", "vtkGhostLevels", "u1"),
+        ("vtu", "vtkGhostLevels", "i4"),
+        ("vtk", "vtkGhostLevels", "u1"),
+        ("vtk", "avtGhostZones", "u1"),
+        ("vti", "vtkGhostLevels", "u1"),
+    ],
+)
+def test_ghost_levels_are_neither_data_nor_a_field(ending, name, dtype):
+    for number in range(STEPS):
+        data = mesh(ending)
+        add(data.GetCellData(), p=wave(6)[number], **{name: np.array([0, 0, 0, 0, 1, 2], dtype)})
+        write(f"out/s{number}.{ending}", data)
+    values = values_of(opened("out")).reshape(STEPS, -1)
+    assert np.array_equal(values[:, :4], wave(6)[:, :4]) and np.isnan(values[:, 4:]).all()
+
+
 def test_a_name_on_both_points_and_cells_is_told_apart():
     for number in range(STEPS):
         data = step(number)
@@ -158,6 +178,13 @@ def test_a_name_on_both_points_and_cells_is_told_apart():
     with pytest.raises(SdmdError, match="several fields: u, PointData/p, CellData/p"):
         opened("out")
     assert np.array_equal(read("out", "CellData/p"), wave(6))
+
+
+def test_a_field_of_the_middle_steps_only_is_found():
+    files = series()
+    for number in 0, 1, 5:
+        write(files[number], mesh())
+    assert np.array_equal(read(pvd(files), "p", start=2, stop=5), wave(6)[2:5])
 
 
 def test_several_pvds_follow_each_other_or_are_trajectories():
@@ -227,6 +254,40 @@ def test_a_faulty_pvd_is_refused(change, says):
     path.write_text(change(path.read_text()))
     with pytest.raises(SdmdError, match=says):
         read(str(path), "p")
+
+
+def file_series(files):
+    listed = [{"name": Path(file).name, "time": DT * n} for n, file in enumerate(files)]
+    path = Path(f"out/run{Path(files[0]).suffix}.series")
+    path.write_text(json.dumps({"file-series-version": "1.0", "files": listed[::-1]}))
+    return path
+
+
+@pytest.mark.parametrize("ending", ["vtu", "vtk"])
+def test_a_file_series_gives_the_order_and_the_times(ending):
+    files = series(ending)
+    for path in str(file_series(files[::-1])), "out":
+        source = opened(path, datasets=("p",))
+        assert np.array_equal(values_of(source), wave(6)[::-1])
+        assert source.contents.dt == pytest.approx(DT) and set(files) < set(source.contents.files)
+    pvd(files)
+    assert np.array_equal(read("out", "p"), wave(6))
+
+
+@pytest.mark.parametrize(
+    ("change", "says"),
+    [
+        (lambda text: text[:-5], "is not JSON"),
+        (lambda text: text.replace('"time"', '"t"'), 'each with a "name" and a "time"'),
+        (lambda text: text.replace("0.1}", "0}"), "lists the time 0 a second time"),
+        (lambda text: text.replace("0.1}", "NaN}"), "lists the time nan"),
+    ],
+)
+def test_a_faulty_file_series_is_refused(change, says):
+    path = file_series(series())
+    path.write_text(change(path.read_text()))
+    with pytest.raises(SdmdError, match=f"run.vtu.series .*{says}"):
+        read("out", "p")
 
 
 def test_follow_takes_numbered_files_and_refuses_a_pvd():

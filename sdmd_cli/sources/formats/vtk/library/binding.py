@@ -15,11 +15,17 @@ from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats.vtk.layout import Key
 
 GHOSTS = "vtkGhostType"
+GHOST_LEVELS = ("vtkGhostLevels", "avtGhostZones")  # of VTK before 6.3, and VisIt; 0 is no ghost
+GHOST_NAMES = (GHOSTS, *GHOST_LEVELS)
 _COLOUR = re.compile(r"\x1b\[[0-9;]*m")
 _PREAMBLE = re.compile(r"(?s).*?(ERR|WARN)\| *(vtk\w+ \(\w+\): *)?")
 
 
 class MissingExtraError(Exception):
+    pass
+
+
+class DamagedError(SdmdError):
     pass
 
 
@@ -74,7 +80,7 @@ def offered(nodes: Any, cells: Any) -> list[Key]:
 def select(nodes: Any, cells: Any, keys: list[Key]) -> None:
     for key in offered(nodes, cells):
         selection = nodes if key.center == "Node" else cells
-        selection.SetArraySetting(key.name, key in keys or key.name == GHOSTS)
+        selection.SetArraySetting(key.name, key in keys or key.name in GHOST_NAMES)
 
 
 def leaves(data: Any) -> list[Any]:
@@ -95,7 +101,7 @@ def times_of(reader: Any) -> list[float]:
 
 
 def damaged(label: str, cause: str) -> SdmdError:
-    return SdmdError(
+    return DamagedError(
         f"{label} is damaged or cut short ({cause}); write or copy it again, or remove that step"
     )
 

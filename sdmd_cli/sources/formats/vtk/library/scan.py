@@ -1,5 +1,6 @@
 """The fields that --dataset names, as they lie in the first step that has them."""
 
+from itertools import accumulate, pairwise
 from math import prod
 from typing import Any
 
@@ -10,11 +11,12 @@ from sdmd_cli.notes import Note
 from sdmd_cli.sources.formats.choice import NoFieldError, choose_fields
 from sdmd_cli.sources.formats.vtk.layout import CENTERS, Key, Layout, Step
 from sdmd_cli.sources.formats.vtk.library import fields
-from sdmd_cli.sources.formats.vtk.library.binding import GHOSTS, damaged
+from sdmd_cli.sources.formats.vtk.library.binding import GHOST_NAMES, DamagedError, damaged
 from sdmd_cli.sources.formats.vtk.library.series import Series
 
 # The worker with NumPy and VTK loaded, before it reads anything.
 WORKER_BYTES = 110 << 20
+MAX_DAMAGED = 3  # steps that are loaded in vain; the mesh itself may be at fault
 
 
 def no_steps(path: str) -> SdmdError:
@@ -22,16 +24,18 @@ def no_steps(path: str) -> SdmdError:
 
 
 def layouts_of(series: Series, wanted: tuple[str, ...]) -> list[Layout]:
-    """Initial conditions often lack a field, and --start can only pass them by after the scan."""
-    count, errors = len(series.times or [0]), []
-    for step in dict.fromkeys([0, min(1, count - 1), count - 1]):
+    """Any steps may lack a field, and --start and --stop can only pass them by after the scan."""
+    count, first, n_damaged = len(series.times or [0]), None, 0
+    for step in dict.fromkeys([0, min(1, count - 1), count - 1, *range(count)]):
         try:
             return _layouts_at(series, step, wanted)
         except SdmdError as error:
-            errors.append(error)
+            first, n_damaged = first or error, n_damaged + isinstance(error, DamagedError)
             if isinstance(error, UsageError) or not (wanted or isinstance(error, NoFieldError)):
                 break
-    raise errors[0]
+            if n_damaged == MAX_DAMAGED:
+                break
+    raise first or no_steps(series.path)
 
 
 def own_blocks(series: Series, blocks: list[Any], holders: list[int]) -> list[int]:
@@ -50,12 +54,16 @@ def carriers(series: Series, own: list[Any], key: Key) -> list[Any]:
 
 def _chosen(path: str, keys: list[Key], wanted: tuple[str, ...]) -> dict[str, Key]:
     """A name that both points and cells have is given as in PointData/p."""
-    keys = [key for key in dict.fromkeys(keys) if key.name != GHOSTS]
+    keys = [key for key in dict.fromkeys(keys) if key.name not in GHOST_NAMES]
     if not keys:
         raise NoFieldError(f"{path} has no point or cell data; write it with its fields")
     names = [key.name for key in keys]
     long = {f"{CENTERS[key.center]}/{key.name}": key for key in keys}
     short = {full if names.count(key.name) > 1 else key.name: key for full, key in long.items()}
+    # VTK joins Exodus's vel_x, vel_y and vel_z as vel_.
+    for text in wanted:
+        if text not in short and f"{text}_" in short:
+            short[text] = short.pop(f"{text}_")
     chosen = []
     for text in wanted or choose_fields(path, list(short), ()):
         table = long if text.partition("/")[0] in CENTERS.values() else short
@@ -101,7 +109,16 @@ def _layouts_at(series: Series, step: int, wanted: tuple[str, ...]) -> list[Layo
             )
         )
         _describe(series, name, key, len(holding), len(taken), blocks)
+        if series.regions and len(taken) > 1:
+            counts = {series.regions[at]: fields.count_of(blocks[at], key.center) for at in taken}
+            series.notes.append(_stacked_regions(name, counts))
     return layouts
+
+
+def _stacked_regions(name: str, counts: dict[str, int]) -> Note:
+    spans = zip(counts, pairwise(accumulate(counts.values(), initial=0)), strict=True)
+    listed = ", ".join(f"{region} ({start}:{stop})" for region, (start, stop) in spans)
+    return Note(f"{name} is stacked from the regions {listed}; --select takes one by its range")
 
 
 def _node_kib(block: Any) -> int:
