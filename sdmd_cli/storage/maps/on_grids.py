@@ -8,7 +8,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.labels import CoordinateSource, Dimension, Labels
-from sdmd_cli.storage.grids import CARTESIAN_NAMES, Axis, Grid
+from sdmd_cli.storage.grids import Axis, Grid, direction_of
 from sdmd_cli.storage.maps.on_meshes import view_of_points
 from sdmd_cli.storage.maps.raster import Edges
 from sdmd_cli.storage.maps.sections import CELLS_AT_ONCE
@@ -24,13 +24,12 @@ from sdmd_cli.storage.maps.views import (
 )
 
 MAX_IMAGE_SIDE = 1000
-_STANDARD_NAMES = {"projection_x_coordinate": 0, "projection_y_coordinate": 1, **CARTESIAN_NAMES}
 
 
 def view_of_grid(grid: Grid, labels: Labels) -> Line | Plane:
     """Of three axes, the middle slice across the shortest. A large field is thinned."""
     shown, first, where = _shown(grid, labels)
-    if _direction(replace(_about(shown[0], labels), name=shown[0].name)) != 0:
+    if direction_of(replace(_about(shown[0], labels), name=shown[0].name)) != 0:
         shown.reverse()
     taken = [thinning(a.length, MAX_IMAGE_SIDE if shown[1:] else MAX_LINE_POINTS) for a in shown]
     x, *y = (t if a.values is None else a.positions()[t] for t, a in zip(taken, shown, strict=True))
@@ -51,7 +50,7 @@ def map_coordinates(grid: Grid, labels: Labels) -> list[CoordinateSource]:
         return []
     numbers = [axis.number for axis in shown]
     fitting = [each for each in labels.coordinates if sorted(each.axes) == numbers]
-    found = [[each for each in fitting if _direction(each.about) == way] for way in (0, 1)]
+    found = [[each for each in fitting if direction_of(each.about) == way] for way in (0, 1)]
     return [each[0] for each in found] if all(found) else []
 
 
@@ -141,10 +140,3 @@ def _label(axis: Axis, labels: Labels) -> str:
     if axis.values is None:
         return f"{about.name} (index)" if about.name else f"axis {axis.number}"
     return label_of(axis.name or f"axis {axis.number}", about)
-
-
-def _direction(about: Dimension) -> int | None:
-    """0 for what runs across a map, and 1 for what runs up."""
-    if about.units.startswith("degree") and about.units.endswith(("east", "north")):
-        return int(about.units.endswith("north"))
-    return _STANDARD_NAMES.get(about.standard_name, CARTESIAN_NAMES.get(about.name.lower()))
