@@ -107,7 +107,8 @@ class Snapshots:
                 raise NotFiniteError(
                     f"snapshot {first + start + bad[0]} holds NaN, infinity or values above "
                     f"{limit:.0e}; nothing of this call was added"
-                    + MASK_ADVICE * bool(first + start == 0 and np.isnan(sizes[0]).any())
+                    + MASK_ADVICE
+                    * bool(first + start == 0 and np.isnan(sizes[0]).any())
                 )
 
 

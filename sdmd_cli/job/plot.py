@@ -14,11 +14,11 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.spod import line_amplitudes
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.job.mode_sets import ModeSet
-from sdmd_cli.job.panels import panels_of
+from sdmd_cli.job.plot_fields import panels_of
 from sdmd_cli.job.saved.result import StoredResult
 from sdmd_cli.job.tones import tones_in
-from sdmd_cli.storage.figure_stamp import is_stamped
-from sdmd_cli.storage.figure_summaries import DmdSummary, SpodSummary
+from sdmd_cli.storage.figures.stamp import is_stamped
+from sdmd_cli.storage.figures.summaries import DmdSummary, SpodSummary
 from sdmd_cli.units import TimeUnit
 
 FIGURE_FORMATS = (".png", ".pdf", ".svg", ".gif")
@@ -53,7 +53,7 @@ def plot(modes: ModeSet, request: Request, console: Console) -> Path:
         modes = replace(modes, numbers=modes.numbers[:DEFAULT_TOP])
     with _libraries_silenced(console):
         try:
-            from sdmd_cli.storage.figure import write_animation, write_figure
+            from sdmd_cli.storage.figures.drawing import write_animation, write_figure
         except ImportError:
             raise SdmdError(
                 "plot needs matplotlib; install the plot extra: pip install 'sdmd-cli[plot]'"

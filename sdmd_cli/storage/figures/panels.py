@@ -9,7 +9,7 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.storage.figure_summaries import ACCENT, INK, Axes
+from sdmd_cli.storage.figures.summaries import ACCENT, INK, Axes
 from sdmd_cli.storage.maps.views import Dots, Line, Picture, Plane, View
 
 MASKED, OUTLINE = "#8c8c8c", "#333333"

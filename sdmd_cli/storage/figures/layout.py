@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.storage.figure_summaries import Axes
+from sdmd_cli.storage.figures.summaries import Axes
 
 # All in inches.
 WIDTH = 7.2  # two journal columns

@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 from PIL import Image  # which matplotlib requires
 
 from sdmd_cli.storage.atomic import replacing
-from sdmd_cli.storage.figure_layout import EDGE, WIDTH, Block, arrange
-from sdmd_cli.storage.figure_panels import Turn, draw_line, draw_map
-from sdmd_cli.storage.figure_stamp import stamped
-from sdmd_cli.storage.figure_summaries import Axes, DmdSummary, SpodSummary
+from sdmd_cli.storage.figures.layout import EDGE, WIDTH, Block, arrange
+from sdmd_cli.storage.figures.panels import Turn, draw_line, draw_map
+from sdmd_cli.storage.figures.stamp import stamped
+from sdmd_cli.storage.figures.summaries import Axes, DmdSummary, SpodSummary
 from sdmd_cli.storage.maps.views import Line, Panel
 
 Summary = DmdSummary | SpodSummary
