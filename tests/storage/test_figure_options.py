@@ -14,7 +14,7 @@ from PIL import Image
 from sdmd_cli import SdmdError
 from sdmd_cli.commands import cli
 from sdmd_cli.sources.formats.vtk import worker
-from sdmd_cli.storage import figure as figure_module
+from sdmd_cli.storage.figures import drawing as figure_module
 from tests.cli import drawn, modes, save_h5, titled
 
 XY = np.stack(np.meshgrid(np.arange(-3.0, 9), np.arange(-3.0, 4)), -1).reshape(-1, 2)
