@@ -28,7 +28,7 @@ class Case(Series):
     def __init__(self, path: str, kind: str = "") -> None:
         """Without a `kind`, the ranks' directories are read if they have more steps."""
         super().__init__(path)
-        self._case = case = Path(path) if Path(path).is_dir() else Path(path).parent
+        case = Path(path) if Path(path).is_dir() else Path(path).parent
         ranks = {int(p.name[9:]): p for p in case.glob("processor*") if p.name[9:].isdecimal()}
         whole, parts = _steps(case), _steps(ranks[min(ranks)]) if ranks else {}
         self.kind = kind or ("foam-decomposed" if len(parts) > len(whole) else "foam")
