@@ -66,6 +66,7 @@ def as_path(value: Any) -> Path:
 def _number(value: Any) -> float:
     """NaN for all else, even if `float` takes it, as it does text and some durations."""
     try:
-        return float(value) if np.asarray(value).dtype.kind in "biufO" else nan
+        array = np.asarray(value)
+        return float(array.item()) if array.dtype.kind in "biufO" else nan
     except (TypeError, ValueError, OverflowError):
         return nan

@@ -1,5 +1,6 @@
 """Users' arrays, from whichever library, as plain blocks with NaN for what is missing."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from math import prod
 from typing import Any
@@ -18,7 +19,7 @@ from sdmd_cli.api.libraries import (
 from sdmd_cli.core.arrays import Array, triangular_factor, working_dtype
 from sdmd_cli.core.solve.single import SAMPLED_SNAPSHOTS
 from sdmd_cli.core.stream.basis import LARGEST_NORM
-from sdmd_cli.errors import NotFiniteError, SdmdError, UsageError
+from sdmd_cli.errors import NotFiniteError, SdmdError, SdmdWarning, UsageError
 from sdmd_cli.sources.formats.boxes import StoredArray
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.packing import NETCDF_DEFAULT_FILLS, Packing, with_declared_sign
@@ -119,8 +120,12 @@ def _packing_of(array: Any, values: Array) -> tuple[Packing, np.dtype[Any]]:
     fills = default_fills(array, values.dtype)
     if values.dtype.char in "fd" and (values == NETCDF_DEFAULT_FILLS["f8"]).any():
         fills.append(np.array(NETCDF_DEFAULT_FILLS["f8"], values.dtype))
-    described = _Described(values.dtype, found, fills)
-    return Packing.of(described), described.numeric_type()
+    try:
+        described = _Described(values.dtype, found, fills)
+        return Packing.of(described), described.numeric_type()
+    except SdmdError as error:
+        warnings.warn(f"{error}. Its values are taken as stored", SdmdWarning, stacklevel=2)
+        return Packing(), values.dtype
 
 
 def leaves_its_range(array: Any, snapshots: Snapshots) -> bool:

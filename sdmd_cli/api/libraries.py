@@ -74,7 +74,7 @@ def packing_attributes(array: Any) -> dict[str, Any] | None:
     attributes = getattr(array, "_attributes" if is_from(array, "scipy") else "attrs", None)
     if not isinstance(attributes, Mapping):
         return None
-    found = {key: attributes[key] for key in PACKING_ATTRIBUTES if key in attributes}
+    found = {key: attributes[key] for key in PACKING_ATTRIBUTES if attributes.get(key) is not None}
     if is_from(array, "zarr"):
         found = plain_attributes(found)
         if DIMENSIONS in attributes and array.metadata.fill_value is not None:

@@ -22,7 +22,7 @@ class Places:
         names = tuple(n for axis, n in enumerate(dimension_names(array)) if axis != time_axis)
         found: dict[int | str, Array] = {}
         for name, each in getattr(array, "coords", {}).items() if is_from(array, "xarray") else ():
-            if each.dims and set(each.dims) <= set(names):
+            if each.dims and set(each.dims) <= set(names) and len(set(names)) == len(names):
                 key = names.index(name) if name in names else str(name)
                 found[key] = np.array(each.transpose(*names, missing_dims="ignore"))
         return cls(names, found)

@@ -64,8 +64,9 @@ def merge(
         archives = [path for each in settings.values() for path in files_behind(each)]
         paths.require_replaceable([*(run.path for run in runs), *archives])
     runs = with_equal_delays(runs, solving, console)
-    for run in runs:
-        require_compatible(runs[0], run)
+    unlike = [require_compatible(runs[0], run) for run in runs]
+    for note in next(filter(None, unlike), []):
+        console.tell(note)
     joins = joins_between(runs)
     for run in runs[1:]:
         require_same_points(runs[0], run)

@@ -12,7 +12,8 @@ from sdmd_cli.console import Console
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.saved.record import Coverage, RunRecord, digest_of
-from sdmd_cli.sources.formats.named_axes import between_fields
+from sdmd_cli.notes import Note
+from sdmd_cli.sources.formats.named_axes import require_like_fields
 from sdmd_cli.storage.checkpoint import Checkpoint
 
 # Runs have to agree in every other setting, so a new one cannot merge unchecked.
@@ -79,7 +80,9 @@ def with_equal_delays(
     return list(map(as_solved, runs))
 
 
-def require_compatible(first: FinishedRun, other: FinishedRun) -> None:
+def require_compatible(first: FinishedRun, other: FinishedRun) -> list[Note]:
+    """Returns what is only to be warned of."""
+
     def traits(run: FinishedRun) -> dict[str, Any]:
         settings = run.record.settings.by_flag()
         settings["--select"] = settings["--select"] and settings["--select"].replace(" ", "")
@@ -89,8 +92,8 @@ def require_compatible(first: FinishedRun, other: FinishedRun) -> None:
     for (what, ours), theirs in zip(traits(first).items(), traits(other).values(), strict=True):
         if ours != theirs:
             raise unequal(first, other, f"{what}: {ours} and {theirs}")
-    if (found := between_fields(first.record.fields, other.record.fields)) and found.is_reordering:
-        raise unequal(first, other, f"their points, as the second {found.text}")
+    one, two = ((str(run.name), run.record.fields) for run in (first, other))
+    return require_like_fields(*one, *two)
 
 
 def unequal(first: FinishedRun, other: FinishedRun, what: str) -> SdmdError:

@@ -31,7 +31,7 @@ from sdmd_cli.job.streaming.state import new_store
 from sdmd_cli.job.streaming.store import Store
 from sdmd_cli.notes import Caution
 from sdmd_cli.sources.factory import open_source
-from sdmd_cli.sources.formats.named_axes import REORDER, between_fields
+from sdmd_cli.sources.formats.named_axes import require_like_fields
 from sdmd_cli.sources.protocol import Contents, ReadOptions, Source
 from sdmd_cli.storage.atomic import replacing
 from sdmd_cli.storage.hdf5_output import new_hdf5
@@ -80,8 +80,11 @@ def project(
     if is_own_record and not contents.dt:
         shown = replace(contents, dt=result.record.dt, dt_origin="the run")
     console.say(f"Reading {reading_summary(shown, None)}.")
-    for note in contents.notes:
-        if isinstance(note, Caution) and not is_own_record:
+    if not is_own_record:
+        unlike = require_like_fields(
+            "the run", result.record.fields, contents.label, contents.fields
+        )
+        for note in [each for each in contents.notes if isinstance(each, Caution)] + unlike:
             console.tell(note)
     site = Site(Scratch(resources.scratch or output.parent), Team(), console)
     require_scratch_room(contents, settings, plan, site.scratch)
@@ -124,8 +127,6 @@ def _require_like_the_run(source: Source, result: StoredResult) -> None:
     names, expected = [field.name for field in contents.fields], list(result.record.shapes)
     if names != expected and sorted(names) == sorted(expected):
         raise SdmdError(f"the run has its fields in the order {', '.join(expected)}; give them so")
-    if (found := between_fields(result.record.fields, contents.fields)) and found.is_reordering:
-        raise SdmdError(f"{contents.label} {found.text}, unlike the run; write it so, {REORDER}")
     if contents.dtype.kind == "c" and result.factor.is_real:
         raise SdmdError(
             f"{contents.label} is complex, but the run was on real data; give real data"

@@ -46,7 +46,7 @@ def align(option: str, ref: ArrayRef, field: Field, select: str | None) -> Align
     stored = field.unselected or Field(field.name, field.stored_shape, field.stored_shape)
     for like, text in [(stored if select else field, select), (field, None)]:
         shape, theirs = like.shape, axes_of_field(like)
-        for axes in _candidates(ref.shape, own, theirs):
+        for axes in _candidates(ref.shape, own, shape, theirs):
             pairs = zip(axes, ref.shape, strict=True)
             if all(a is None or (0 <= a < len(shape) and shape[a] == n) for a, n in pairs):
                 alignment = Alignment(resolve_selection(text, shape), axes)
@@ -63,38 +63,56 @@ def align(option: str, ref: ArrayRef, field: Field, select: str | None) -> Align
         if number is None or axis.positions is None:
             continue
         found = difference([theirs[number]], [axis])
-        if found and are_same(theirs[number], axis.positions[::-1]):
+        if found and _runs_backwards(theirs[number], axis.positions):
             selection[number] = _mirrored(selection[number], len(axis.positions) - 1)
-        elif found and found.is_reordering:
+        elif found and found.kind != "other":
             raise SdmdError(
-                f"--{option} {ref.label} {found.text} than {field.name}; write it alike, {REORDER}"
+                f"--{option} {ref.label} {found.text}, unlike {field.name}; write it alike, "
+                + REORDER
             )
     return Alignment(tuple(selection), alignment.axes)
 
 
 def _candidates(
-    lengths: tuple[int, ...], own: list[NamedAxis], theirs: list[NamedAxis]
+    lengths: tuple[int, ...], own: list[NamedAxis], shape: tuple[int, ...], theirs: list[NamedAxis]
 ) -> list[Axes]:
     found: list[Axes] = [
         [None if n == 1 else first + i for i, n in enumerate(lengths)]
         for first in dict.fromkeys([len(theirs) - len(lengths), 0])
     ]
-    numbers = {axis.name: number for number, axis in enumerate(theirs) if axis.name}
-    names = [axis.name for axis, n in zip(own, lengths, strict=False) if n > 1]
-    if names and len(own) == len(lengths) and len(set(names) & numbers.keys()) == len(names):
-        pairs = zip(own, lengths, strict=True)
-        found.insert(0, [numbers[axis.name] if n > 1 else None for axis, n in pairs])
+    if len(lengths) == 1 and lengths[0] == prod(shape):
+        found += [[number] for number in range(len(shape))]
+    matches = [
+        _match(axis, theirs) if n > 1 else None for axis, n in zip(own, lengths, strict=False)
+    ]
+    if len(set(matches) - {None}) == sum(n > 1 for n in lengths) > 0:
+        found.insert(0, matches)
     return found
+
+
+def _match(axis: NamedAxis, theirs: list[NamedAxis]) -> int | None:
+    """The field's axis of that name, or else the only one with these coordinates."""
+    fitting = [at for at, each in enumerate(theirs) if axis.name and each.name == axis.name]
+    fitting = fitting or [at for at, each in enumerate(theirs) if _share_positions(axis, each)]
+    return fitting[0] if len(fitting) == 1 else None
+
+
+def _share_positions(a: NamedAxis, b: NamedAxis) -> bool:
+    return a.positions is not None and any(are_same(b, a.positions[::way]) for way in (1, -1))
 
 
 def _clashes(axes: Axes, own: list[NamedAxis], theirs: list[NamedAxis]) -> int:
     """The axes that would lie along one of another name and other coordinates."""
     pairs = ((axis, theirs[at]) for at, axis in zip(axes, own, strict=False) if at is not None)
     return sum(
-        bool(a.name and b.name and a.name != b.name)
-        and not (a.positions is not None and are_same(b, a.positions))
+        bool(a.name and b.name and a.name != b.name) and not _share_positions(a, b)
         for a, b in pairs
     )
+
+
+def _runs_backwards(wanted: NamedAxis, positions: Array) -> bool:
+    """Also on a grid that is staggered against the field's."""
+    return are_same(wanted, positions[::-1], steps=0.6)
 
 
 def _mirrored(taken: int | range, last: int) -> int | range:

@@ -17,6 +17,7 @@ from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.packing import Packing
 from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
 from sdmd_cli.sources.grain import Chunking, Grain, fortran_chunk
+from sdmd_cli.sources.likeness import check_likeness
 from sdmd_cli.sources.protocol import Contents, ReadCost, ReadOptions
 from sdmd_cli.sources.selection import Brick, field_boxes
 from sdmd_cli.sources.timing.segments import Arrangement
@@ -45,6 +46,8 @@ class Archive:
         line = timeline_of(
             arrangement.segments, self._taken, options, lambda at: self._label(at, 0)
         )
+        first, last = (self._segment_at(self._taken[end]) for end in (0, -1))
+        unlike = check_likeness(arrangement.segments[first : last + 1], arrangement.axes)
         refs = [ref for stored in found for ref in stored.refs]
         dtypes = {ref.dtype for ref in refs}
         files = [ref.path for ref in refs] + [f for each in found for f in each.other_files]
@@ -68,7 +71,7 @@ class Archive:
                 archive=tuple(map(_identity, arrangement.segments[0].refs)),
             ),
             files=list(dict.fromkeys(files)),
-            notes=arrangement.notes + line.notes,
+            notes=arrangement.notes + unlike + line.notes,
         )
 
     def cost(self, block_size: int) -> ReadCost:

@@ -46,7 +46,7 @@ def read_point_values(
         fields[0].stored_shape[:1],
         fields[0].stored_shape[-1:],
     )
-    has_own_axes = (select and fits_stored) or (len(fields) == 1 and fields[0].shape == flat)
+    has_own_axes = (select and fits_stored) or (len(fields) == 1 and flat[0] in fields[0].shape)
     if len(refs) == 1 and refs[0] and refs[0].shape == flat and not has_own_axes:
         return _read(refs[0], (points,), accept_zeros=True) if points else values
     refs *= len(fields) // len(refs)

@@ -7,7 +7,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.archive import Archive
-from sdmd_cli.sources.formats.named_axes import REORDER, between_fields
+from sdmd_cli.sources.formats.named_axes import require_like_fields
 from sdmd_cli.sources.grain import Grain
 from sdmd_cli.sources.protocol import ArchivePosition, ReadCost
 from sdmd_cli.sources.selection import Brick
@@ -27,10 +27,7 @@ class PairedArchives:
                 f"--pairs needs X and Y of one shape, but {first.label} has {first.n_snapshots} "
                 f"snapshots of {shapes[0]} and {second.label} {second.n_snapshots} of {shapes[1]}"
             )
-        if (found := between_fields(first.fields, second.fields)) and found.is_reordering:
-            raise SdmdError(
-                f"{second.label} {found.text}, unlike {first.label}; write them alike, {REORDER}"
-            )
+        unlike = require_like_fields(first.label, first.fields, second.label, second.fields)
         self.contents = replace(
             first,
             label=f"pairs from {first.label} and {second.label}",
@@ -45,7 +42,7 @@ class PairedArchives:
             ),
             dt=None if dt_is_given else _lag(x, y) or first.dt,
             files=list(dict.fromkeys(first.files + second.files)),
-            notes=list(dict.fromkeys(first.notes + second.notes)),
+            notes=list(dict.fromkeys(first.notes + second.notes + unlike)),
         )
 
     def cost(self, block_size: int) -> ReadCost:

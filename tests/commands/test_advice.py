@@ -20,7 +20,7 @@ def test_rounded_times_get_the_advice_of_dt(start, dt):
     assert "drop --skip-gaps" in sdmd("run", "a.h5", "--skip-gaps").stderr
 
 
-@pytest.mark.parametrize("missing", [[100], [20, 21], [30, 50, 170]])
+@pytest.mark.parametrize("missing", [[100], [20, 21], [55, 145], [50, 100, 150]])
 def test_true_gaps_are_not_taken_for_rounding(missing):
     save_h5("a.h5", u=np.delete(waves(), missing, 0), t=np.delete(1e5 + np.arange(200), missing))
     assert "rounded" not in refused("run", "a.h5", says="a gap").stderr

@@ -27,9 +27,13 @@ WRITERS = {
 }
 REORDERINGS = {
     "lat in another order": lambda u: u[:, ::-1],
-    "lon in another order": lambda u: u.assign_coords(lon=(u.lon + 180) % 360 - 180).sortby("lon"),
+    "lon in another order": lambda u: u[:, :, [1, 0, 2, 3, 4, 5]],
     "the dimensions (time, lon, lat)": lambda u: u.transpose("time", "lon", "lat"),
 }
+
+
+def rolled(data):
+    return data.assign_coords(lon=(data.lon + 180) % 360 - 180).sortby("lon")
 
 
 def in_two_files(change, write=WRITERS["NetCDF-4"], data=U):
@@ -56,7 +60,9 @@ def test_stations_in_another_order_are_refused(names):
 @pytest.mark.parametrize(
     ("change", "says"),
     [
-        (lambda u: u.assign_coords(lat=LAT + 1), "u_2:/u has other values of lat than u_1:/u"),
+        (lambda u: u.assign_coords(lat=LAT + 1), "u_2:/u has other values of lat, unlike u_1:/u"),
+        (lambda u: u.assign_coords(lon=np.roll(LON, 2)), "u_2:/u has lon rolled by 2 places"),
+        (lambda u: u.assign_attrs(units="kelvin"), None),
         (lambda u: u.assign_attrs(units="degC"), "u_2:/u is in degC, and u_1:/u in K"),
         (lambda u: u.assign_coords(lat=LAT.astype("f4")), None),
         (lambda u: u.assign_coords(lon=(LON + 180) % 360 - 180), None),
@@ -69,7 +75,33 @@ def test_other_differences_are_warned_of_if_they_matter(change, says):
     assert [note.text[: len(says or "")] for note in source.contents.notes] == [says] * bool(says)
 
 
-@pytest.mark.parametrize("says", REORDERINGS)
+@pytest.mark.parametrize("inputs", [("u_1:u", "v:v"), ("u_1", "u_2:/u"), ("both:run*/u",)])
+def test_it_is_seen_however_the_arrays_are_named(inputs):
+    in_two_files(lambda u: u[:, ::-1])
+    U[20:, ::-1].rename("v").to_netcdf("v")
+    U[:20].to_netcdf("both", group="run1"), U[20:, ::-1].to_netcdf("both", "a", group="run2")
+    with pytest.raises(SdmdError, match="lat in another order"):
+        opened(*inputs)
+
+
+@pytest.mark.parametrize("options", [{"stop": 20}, {"start": 20}, {"select": ":,2:"}])
+def test_what_is_not_taken_does_not_count(options):
+    assert not opened(*in_two_files(REORDERINGS["lon in another order"]), **options).contents.notes
+
+
+def test_merge_project_and_pairs_warn_too():
+    in_two_files(lambda u: rolled(u).assign_attrs(units="degC"))
+    sdmd("run", "u_1", "-q"), sdmd("run", "u_2", "-q")
+    for line in (
+        "merge u_1.sdmd u_2.sdmd -o both",
+        "project u_1.sdmd u_2 -o c.h5",
+        "run u_1 u_2 --pairs -o pairs",
+    ):
+        said = sdmd(*line.split()).stderr
+        assert "lon rolled by 3 places" in said and "is in degC" in said
+
+
+@pytest.mark.parametrize("says", ["lat in another order", "the dimensions (time, lon, lat)"])
 def test_merge_project_and_pairs_refuse_another_order(says):
     in_two_files(REORDERINGS[says])
     says = says.replace("time, ", "")
@@ -106,8 +138,24 @@ def test_weights_along_a_middle_axis_and_a_rolled_mask():
     fields = opened("u.nc").contents.fields
     found = read_point_values("weights", ["w.nc"], fields, None, range(72))
     assert np.array_equal(found.reshape(2, 6, 6), np.tile(WEIGHTS.values[:, :1], (2, 1, 6)))
-    REORDERINGS["lon in another order"](WEIGHTS).to_netcdf("m.nc")
-    refused("run", "u.nc", "--mask", "m.nc", says="lon in another order")
+    rolled(WEIGHTS).to_netcdf("m.nc")
+    refused("run", "u.nc", "--mask", "m.nc", says="lon rolled")
+
+
+@pytest.mark.parametrize(
+    ("columns", "weights"),
+    [
+        (1, WEIGHTS[::-1, 0].reset_coords(drop=True)),
+        (6, WEIGHTS.T.rename(lat="latitude", lon="longitude")),
+        (6, WEIGHTS[::-1].assign_coords(lat=LAT[::-1] + 0.5)),
+    ],
+    ids=["one column", "other names", "staggered"],
+)
+def test_weights_go_by_their_coordinates(columns, weights):
+    U[:, :, :columns].to_netcdf("u.nc"), weights.to_netcdf("w.nc")
+    fields = opened("u.nc").contents.fields
+    found = read_point_values("weights", ["w.nc"], fields, None, range(6 * columns))
+    assert np.array_equal(found, WEIGHTS.values[:, :columns].ravel())
 
 
 def test_coordinates_follow_an_archive_that_has_moved():

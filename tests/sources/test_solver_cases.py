@@ -179,6 +179,15 @@ def test_what_was_read_as_hdf5_or_npy_still_is():
     assert np.array_equal(read(case, "T"), -T)
 
 
+def test_a_reconstruction_or_a_stray_file_does_not_replace_the_archive():
+    case = cases.foam()
+    sdmd("run", case, "-d", "U", "-q")
+    for name in "rebuilt1.h5", "rebuilt2.h5":
+        sdmd("reconstruct", "--rank", 1, "-o", f"case/{name}")
+    np.save("case/U.npy", -U)
+    assert np.array_equal(read(case, "U"), U.astype(np.float32))
+
+
 def test_exodus_keeps_its_precision_and_its_times():
     assert opened(cases.exodus(real="f4"), datasets=("T",)).contents.precision > 1e-8
     with pytest.raises(SdmdError, match="times"):

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.notes import Caution, Note
+from sdmd_cli.notes import Note
 from sdmd_cli.sources import names
 from sdmd_cli.sources.discovery.choosing import FileChooser
 from sdmd_cli.sources.discovery.families import (
@@ -278,9 +278,5 @@ def _joined(parts: Iterable[list[StoredField]]) -> list[StoredField]:
         for whole, each in zip(joined, part, strict=True):
             whole.refs += each.refs
             whole.other_files += each.other_files
-            # Files are many, and so their notes could be.
-            new = [note for note in each.notes if note not in whole.notes]
-            new.sort(key=lambda note: not isinstance(note, Caution))
-            room = 3 + 3 * any(isinstance(note, Caution) for note in new) - len(whole.notes)
-            whole.notes += new[: max(room, 0)]
+            whole.notes += each.notes[: max(3 - len(whole.notes), 0)]
     return joined

@@ -2,7 +2,7 @@
 
 import shlex
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import closing, suppress
 from itertools import starmap
 from pathlib import Path
 
@@ -42,11 +42,17 @@ class FileChooser:
         families = families_of([path for path in first if not is_time_file(path)])
 
         others = set(paths) - set(first)
-        has_no_rival = len(others) < 2 and not any(Path(path).is_dir() for path in others)
+        cases = [
+            path
+            for path in others
+            if self._formats[path].shares_directories and Path(path).is_dir()
+        ]
 
         def is_an_archive(key: str, members: list[str]) -> bool:
             path = members[0]
             if "*" not in key and names.describes_the_grid(Path(key).name):
+                return False
+            if self._is_by_sdmd(path) or (len(members) == 1 and self._a_case_has(cases, datasets)):
                 return False
             if datasets and not self.has_names(path):
                 return field_name(key) in datasets
@@ -54,7 +60,7 @@ class FileChooser:
                 return True
             with suppress(SdmdError):
                 if len(members) == 1 and not self._has_times(path, datasets):
-                    return len(self._probe(path, datasets)[0].refs) > 1 or has_no_rival
+                    return len(self._probe(path, datasets)[0].refs) > 1 or len(others) < 2
             return self._has_field(path, datasets)
 
         if not any(starmap(is_an_archive, families.items())):
@@ -108,6 +114,17 @@ class FileChooser:
 
     def has_names(self, path: str) -> bool:
         return path in self._formats and self._formats[path].reader.has_names
+
+    def _is_by_sdmd(self, path: str) -> bool:
+        """A reconstruction has the names, the shape and the times of its archive."""
+        with suppress(SdmdError, OSError), closing(self._formats[path].reader(path)) as reader:
+            return reader.root.text("format").startswith("sdmd ")
+        return False
+
+    def _a_case_has(self, cases: list[str], datasets: tuple[str, ...]) -> bool:
+        with suppress(SdmdError):
+            return any(self._probe(each, datasets) for each in cases)
+        return False
 
     def _has_times(self, path: str, datasets: tuple[str, ...]) -> bool:
         return self._probe(path, datasets)[0].refs[0].times is not None

@@ -13,8 +13,8 @@ from sdmd_cli.sources import names
 from sdmd_cli.sources.discovery import fields
 from sdmd_cli.sources.discovery.coordinates import grid_of, labels_of
 from sdmd_cli.sources.discovery.fields import Candidate
-from sdmd_cli.sources.discovery.likeness import Likeness
 from sdmd_cli.sources.discovery.parts import part_of
+from sdmd_cli.sources.discovery.signatures import Signatures
 from sdmd_cli.sources.discovery.time_axis import find_time_axis
 from sdmd_cli.sources.formats.choice import NoFieldError
 from sdmd_cli.sources.formats.reader import Reader
@@ -35,7 +35,7 @@ class FieldScanner:
         self._datasets, self._options = datasets, options
         self._times, self._growing = times, growing
         self._fields: dict[str, Candidate] = {}
-        self._firsts: dict[str, Likeness] = {}
+        self._signatures: dict[str, Signatures] = {}
         self._declared: list[StoredField] = []  # by the first file that declares any
         self._has_parts: bool | None = None  # as the first array tells, to spare the others a look
 
@@ -79,15 +79,23 @@ class FieldScanner:
                 stored = self._stored_field(reader, finder, name, candidate)
                 if alone and len(stored.refs) == 1 and not self._axes_are_given():
                     find_time_axis(reader, stored)
+                if len(stored.refs) > 1 or not alone:
+                    stored.refs = self._signed(reader, name, stored.refs)
                 if is_first:
                     stored.geometry = grid_of(reader, stored.refs[0])
                     stored.labels = labels_of(reader, stored.refs[0], stored.geometry)
-                if is_first and not alone:
-                    ref = stored.refs[0]
-                    self._firsts[name] = Likeness(reader.variable(ref.name), ref, self._options)
                 found.append(stored)
         self._fields = self._fields or named
         return found
+
+    def _signed(self, reader: Reader, name: str, refs: list[ArrayRef]) -> list[ArrayRef]:
+        known = self._signatures.setdefault(name, Signatures(self._options))
+        return [
+            replace(ref, signature=known.of(reader.variable(ref.name), ref))
+            if known.is_wanted
+            else ref
+            for ref in refs
+        ]
 
     def _axes_are_given(self) -> bool:
         options = self._options
@@ -110,8 +118,6 @@ class FieldScanner:
         ):
             stored.refs = numbered(stored.refs, names.numbers_in(candidate.members))
         stored.refs = finder.annotate(stored.refs)
-        if name in self._firsts:
-            stored.notes += self._firsts[name].check(variable, stored.refs[-1])
         if not stored.refs[0].times and not self._options.trajectories:
             stored.notes += names.order_warnings(candidate.members)
         _refuse_a_bare_heap(candidate, stored.refs)

@@ -4,8 +4,9 @@ coordinates."""
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import zip_longest
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.geometry import RectilinearGrid
 from sdmd_cli.labels import Dimension
+from sdmd_cli.notes import Caution, Note
 from sdmd_cli.sources.formats.open_files import read_whole
 from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.names import leaf
@@ -21,6 +23,11 @@ from sdmd_cli.sources.protocol import Field
 MAX_POSITIONS = 1 << 20
 REORDER = "with xarray's transpose and reindex_like, for example"
 _MADE_UP = re.compile(r"(phony_)?dim_?\d+")  # by a library, for each array anew
+_UNIT_SPELLINGS = {
+    r"kelvin|deg(rees?)?_?k": "k",
+    r"(deg(rees?)?_?|°)?celsius|(deg(rees?)?_?|°)c": "°c",
+}
+_UNIT_SPELLINGS |= {r"met(er|re)s?": "m", r"sec(ond)?s?": "s"}
 
 
 class NamedAxis(NamedTuple):
@@ -29,9 +36,17 @@ class NamedAxis(NamedTuple):
     units: str = ""
 
 
+@dataclass(frozen=True, eq=False)
+class Signature:
+    """What an array says of its units and its axes."""
+
+    units: str
+    axes: Sequence[NamedAxis]
+
+
 class Difference(NamedTuple):
     text: str  # of the second array, as in "has lat in another order"
-    is_reordering: bool  # so they are surely the same points, wrongly joined
+    kind: Literal["reordered", "rolled", "other"]
 
 
 def axes_of(variable: Variable, not_space: Sequence[int | None] = ()) -> list[NamedAxis]:
@@ -62,41 +77,85 @@ def axes_of_field(field: Field) -> list[NamedAxis]:
 
 
 def difference(first: Sequence[NamedAxis], second: Sequence[NamedAxis]) -> Difference | None:
-    """Of several, a reordering."""
-    ours, theirs = ([axis.name for axis in axes] for axes in (first, second))
-    if ours != theirs and sorted(ours) == sorted(theirs) and all(ours):
-        return Difference(
-            f"has the dimensions ({', '.join(theirs)}), not ({', '.join(ours)})", True
+    """Of several, the gravest."""
+    ours, theirs = (", ".join(axis.name for axis in axes) for axes in (first, second))
+    if ours != theirs and all(axis.name for axis in first):
+        if sorted(axis.name for axis in first) == sorted(axis.name for axis in second):
+            return Difference(f"has the dimensions ({theirs}) in place of ({ours})", "reordered")
+    found = [each for pair in zip(first, second, strict=False) if (each := _along_one(*pair))]
+    return min(found, key=lambda d: ("reordered", "rolled", "other").index(d.kind), default=None)
+
+
+def require_alike(label: str, first: Signature, other: str, second: Signature) -> dict[str, Note]:
+    """Raises for the same points in another order. The rest are warnings, by their kind: a window
+    may move with a wave, also around a periodic domain."""
+    notes: dict[str, Note] = {}
+    if found := difference(first.axes, second.axes):
+        text = f"{other} {found.text}, unlike {label}"
+        if found.kind == "reordered":
+            raise SdmdError(
+                f"{text}, so values would meet at the wrong points; write them alike, {REORDER}"
+            )
+        notes[found.kind] = Caution(
+            f"{text}. Points are matched by their indices, which is right only if the window is "
+            "meant to move"
         )
-    found = None
-    for a, b in zip(first, second, strict=False):
-        if a.positions is None or b.positions is None or are_same(a, b.positions):
-            continue
-        name = b.name or a.name or "an axis"
-        if are_same(a._replace(positions=_sorted(a)), _sorted(b._replace(units=a.units))):
-            return Difference(f"has {name} in another order", True)
-        found = found or Difference(f"has other values of {name}", False)
-    return found
+    if first.units and second.units and _spelled(first.units) != _spelled(second.units):
+        text = f"{other} is in {second.units}, and {label} in {first.units}"
+        notes["units"] = Caution(f"{text}; sdmd does not convert them")
+    return notes
 
 
-def between_fields(first: Sequence[Field], second: Sequence[Field]) -> Difference | None:
-    pairs = (map(axes_of_field, pair) for pair in zip(first, second, strict=True))
-    found = [each for pair in pairs if (each := difference(*pair))]
-    return max(found, key=lambda each: each.is_reordering, default=None)
+def require_like_fields(
+    label: str, first: Sequence[Field], other: str, second: Sequence[Field]
+) -> list[Note]:
+    notes: dict[str, Note] = {}
+    for pair in zip(first, second, strict=True):
+        ours, theirs = (Signature(each.labels.units, axes_of_field(each)) for each in pair)
+        notes |= require_alike(label, ours, other, theirs)
+    return list(notes.values())
 
 
-def are_same(axis: NamedAxis, positions: Array) -> bool:
-    """To single precision and a hundredth of a step, and for longitudes around the globe."""
+def are_same(axis: NamedAxis, positions: Array, steps: float = 0.01) -> bool:
+    """To single precision or to so many `steps`, and for longitudes around the globe."""
     own = axis.positions
     if own is None or own.shape != positions.shape or own.dtype.kind != positions.dtype.kind:
         return False
     if np.array_equal(own, positions, equal_nan=own.dtype.kind == "f"):
         return True
-    if own.dtype.kind != "f" or not np.isfinite([own, positions]).all():
+    if own.dtype.kind != "f" or not np.array_equal(
+        known := np.isfinite(own), np.isfinite(positions)
+    ):
         return False
+    own, positions = own[known], positions[known]
     gaps = (own - positions + 180) % 360 - 180 if _is_longitude(axis) else own - positions
-    step = np.diff(np.sort(own)).min(initial=np.ptp(own))
-    return bool(np.abs(gaps).max() <= max(step / 100, min(2e-7 * np.abs(own).max(), step / 2)))
+    slack = 2e-7 * np.abs(own).max(initial=0)
+    if len(spacings := np.diff(np.unique(own))):
+        slack = max(steps * spacings.min(), min(slack, spacings.min() / 2))
+    return bool(np.abs(gaps).max(initial=0) <= slack)
+
+
+def _along_one(a: NamedAxis, b: NamedAxis) -> Difference | None:
+    if a.positions is None or b.positions is None or are_same(a, b.positions):
+        return None
+    name, b = b.name or a.name or "an axis", b._replace(name=a.name, units=a.units)
+    assert b.positions is not None
+    ours, theirs = _wrapped(a), _wrapped(b)
+    if not are_same(a._replace(positions=np.sort(ours)), np.sort(theirs)):
+        return Difference(f"has other values of {name}", "other")
+    shift = int(np.argsort(ours)[0] - np.argsort(theirs)[0])
+    if len(b.positions) > 2 and are_same(a, np.roll(b.positions, shift)):
+        return Difference(f"has {name} rolled by {-shift % len(b.positions)} places", "rolled")
+    return Difference(f"has {name} in another order", "reordered")
+
+
+def _spelled(units: str) -> str:
+    """Alike for m/s, m s-1 and meter second**-1."""
+    text = re.sub(r"/\s*([a-zA-Z]+)[*^]*(\d*)", lambda m: f" {m[1]}-{m[2] or 1}", units)
+    text = re.sub(r"[\s.*^]", "", text).lower()
+    for spellings, one in _UNIT_SPELLINGS.items():
+        text = re.sub(spellings, one, text)
+    return text
 
 
 def _positions(scale: Variable, length: int) -> Array | None:
@@ -108,9 +167,9 @@ def _positions(scale: Variable, length: int) -> Array | None:
     return None
 
 
-def _sorted(axis: NamedAxis) -> Array:
+def _wrapped(axis: NamedAxis) -> Array:
     assert axis.positions is not None
-    return np.sort(axis.positions % 360 if _is_longitude(axis) else axis.positions)
+    return axis.positions % 360 if _is_longitude(axis) else axis.positions
 
 
 def _is_longitude(axis: NamedAxis) -> bool:

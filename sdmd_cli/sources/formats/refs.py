@@ -13,6 +13,7 @@ from sdmd_cli.sources.selection import Index, shape_of
 from sdmd_cli.sources.times import Times
 
 if TYPE_CHECKING:
+    from sdmd_cli.sources.formats.named_axes import Signature
     from sdmd_cli.sources.formats.reader import Reader
 
 
@@ -46,6 +47,7 @@ class ArrayRef:
     dt: float | None = None  # an attribute, which stored times outrank
     number: Decimal | None = None  # the step number in its name
     part: Part | None = None
+    signature: "Signature | None" = field(default=None, compare=False)
     pieces: "tuple[ArrayRef, ...]" = ()  # that it is put together from; the rest is the first's
 
     @property

@@ -132,19 +132,21 @@ def _follow_times(
 
 def _rounding(times: Array, irregular: Array, stride: int) -> str:
     """Text with six digits, as OpenFOAM's, makes even steps uneven once the times are large."""
-    if irregular.sum() < 2 or not np.isfinite(times).all() or not times[-1] > times[0]:
+    # A few odd steps are gaps; and if not, to skip them changes little.
+    is_common = irregular.sum() >= max(3, len(irregular) / 20)
+    if not (is_common and np.isfinite(times).all() and times[-1] > times[0]):
         return ""
     counts, largest = np.arange(len(times)), np.abs(times).max()
     step, start = np.polyfit(counts, times - times[0], 1)
     spread = np.ptp(times - times[0] - start - step * counts)
-    for digits in range(4, 9):
+    for digits in range(5, 9):
         unit = 10.0 ** (np.floor(np.log10(largest)) + 1 - digits)
         last = times[np.abs(times) > 10 ** np.floor(np.log10(largest))] / unit
         if np.allclose(last, last.round(), rtol=0, atol=1e-4):
             is_even = bool(spread <= 1.25 * unit)  # the fitted line is a little off too
             return is_even * (
                 f"the time steps are uneven, but only by the last of the times' {digits} digits. "
-                f"If they are rounded, give the true step with --dt; it is {step / stride:.4g} ± "
+                f"If they are rounded, give the true step with --dt; it is {step / stride:.6g} ± "
                 f"{unit / counts[-1] / stride:.1g}"
             )
     return ""
