@@ -1,6 +1,5 @@
 """Building a `Mesh`, and finding where its values lie."""
 
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -23,16 +22,18 @@ def bare_points(points: NDArray[Any]) -> Mesh:
     return uniform_mesh(points, np.zeros((0, 1), int), VERTEX, "Node")
 
 
+def grid_cells(shape: tuple[int, ...]) -> NDArray[Any]:
+    """A row of points for each cell of a grid, of which at most three axes are longer than 1."""
+    lengths = [n for n in shape if n > 1]
+    nz, ny, nx = full = [1] * (3 - len(lengths)) + lengths
+    firsts = np.arange(nz * ny * nx).reshape(full)[tuple(slice(max(n - 1, 1)) for n in full)]
+    return np.asarray(firsts.reshape(-1, 1) + _CORNERS[: 2 ** len(lengths)] @ [1, nx, nx * ny])
+
+
 def structured_mesh(points: NDArray[Any], center: str) -> Mesh:
     """Of points in the shape (..., 3), with at most three axes longer than 1 before the last."""
     lengths = [n for n in points.shape[:-1] if n > 1]
-    shape, points = [1] * (3 - len(lengths)) + lengths, points.reshape(-1, 3)
-    firsts = np.arange(prod(shape)).reshape(shape)[tuple(slice(max(n - 1, 1)) for n in shape)]
-    cells = firsts.reshape(-1, 1) + _CORNERS[: 2 ** len(lengths)] @ [
-        1,
-        shape[2],
-        shape[2] * shape[1],
-    ]
+    cells, points = grid_cells(points.shape[:-1]), points.reshape(-1, 3)
     if len(lengths) == 3 and np.linalg.det(points[cells[0, [1, 3, 4]]] - points[cells[0, 0]]) < 0:
         cells = np.roll(cells, 4, axis=1)  # they would be inside out
     cell_type = (VERTEX, LINE, QUADRILATERAL, HEXAHEDRON)[len(lengths)]

@@ -7,7 +7,7 @@ import numpy as np
 from sdmd_cli.api.libraries import dimension_names
 from sdmd_cli.geometry import Coordinate, RectilinearGrid
 from sdmd_cli.labels import Dimension, Labels
-from sdmd_cli.sources.discovery.coordinates import MAX_COORDINATES
+from sdmd_cli.sources.discovery.coordinates import MAX_COORDINATES, ordered_coordinate
 from sdmd_cli.sources.protocol import Field
 
 
@@ -32,9 +32,7 @@ def field_of(array: Any, time_axis: int, shape: tuple[int, ...]) -> Field:
 def _coordinate(name: str, values: Any) -> Coordinate | None:
     if values.dtype.kind not in "iuf" or len(values) > MAX_COORDINATES:
         return None
-    steps = np.diff(values.astype(float))
-    is_ordered = np.isfinite(values).all() and ((steps > 0).all() or (steps < 0).all())
-    return Coordinate(name, tuple(map(float, values))) if is_ordered else None
+    return ordered_coordinate(name, values)
 
 
 def _units(array: Any) -> str:

@@ -56,6 +56,12 @@ def working_dtype(stored: DTypeLike, precision: str = "double") -> np.dtype[Any]
     return np.dtype(f"c{2 * size}" if np.dtype(stored).kind == "c" else f"f{size}")
 
 
+def is_monotonic(values: Array) -> bool:
+    """Strictly rising, or strictly falling."""
+    steps = np.diff(values)
+    return bool((steps > 0).all() or (steps < 0).all())
+
+
 def is_single(dtype: DTypeLike) -> bool:
     return np.dtype(dtype).char in "fF"
 

@@ -208,7 +208,7 @@ class Job:
         source: Source | None,
         paths: ResultPaths,
     ) -> Result | None:
-        team, factor = self.team, checkpoint.factor
+        team, factor, saved = self.team, checkpoint.factor, record_from_json(checkpoint.record)
         contents = source.contents if source else record.contents_held(factor, str(paths.handle))
         plan = self._before.plan(contents, record.settings, source, factor.size, record.block_size)
         self._before.bound_history(record)
@@ -242,7 +242,7 @@ class Job:
                         f"give {record.dt:g}, and the frequencies change with it"
                     )
             factor.precision = max(factor.precision, contents.precision)
-            record.take_places_from(contents, record_from_json(checkpoint.record))
+            record.take_places_from(contents, saved)
         state = RunState.load(checkpoint, record, plan, self._before.site(paths))
         state.is_new_here = checkpoint.path.resolve() != paths.checkpoint.resolve()
         state.control = control
@@ -259,7 +259,7 @@ class Job:
         record.complete = True
         result = self._solve(state, paths)
         state.keep_history_within_bound(self.console, more_to_come=False)
-        is_changed = record != record_from_json(checkpoint.record)
+        is_changed = record != saved
         is_changed |= control is not checkpoint.control
         if state.is_new_here or team.gather(is_changed)[0]:
             state.save(paths)

@@ -6,7 +6,7 @@ from math import prod
 
 import numpy as np
 
-from sdmd_cli.core.arrays import Array
+from sdmd_cli.core.arrays import Array, is_monotonic
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.geometry import Geometry, RectilinearGrid
 from sdmd_cli.labels import CoordinateSource, Dimension, Labels
@@ -66,7 +66,7 @@ def _along(axis: Axis, about: Dimension, labels: Labels, read: Read) -> Axis:
     # Several directions along one axis are a list of points.
     if axis.values is None and (found := ways if len(ways) == 1 else scales):
         about, values = found[0].about, _unwrapped(read(found[0]), found[0].about)
-        if (np.diff(values) > 0).all() or (np.diff(values) < 0).all():
+        if is_monotonic(values):
             axis = replace(axis, name=about.name, values=tuple(values.tolist()))
     way = direction_of(about) if axis.values else None
     return axis if way is None else replace(axis, name="xyz"[way])

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from sdmd_cli.core.arrays import Array, is_monotonic
 from sdmd_cli.geometry import Coordinate, RectilinearGrid
 from sdmd_cli.labels import CoordinateSource, Dimension, Labels
 from sdmd_cli.sources.formats.reader import Reader
@@ -33,7 +34,8 @@ def grid_of(reader: Reader, ref: ArrayRef) -> RectilinearGrid:
             and each.size == length == max(each.shape, default=0) <= MAX_COORDINATES
             and not each.is_placeholder()
         ]
-        axes.append(_monotonic(fitting[0]) if len(fitting) == 1 and axis != ref.time_axis else None)
+        found = fitting[0] if len(fitting) == 1 and axis != ref.time_axis else None
+        axes.append(ordered_coordinate(found.title(), found.values()) if found else None)
     return RectilinearGrid(tuple(axes))
 
 
@@ -69,9 +71,8 @@ def _about(variable: Variable) -> Dimension:
     return Dimension(name, variable.text("units"), variable.text("standard_name"))
 
 
-def _monotonic(variable: Variable) -> Coordinate | None:
-    values = np.ravel(variable.values()).astype(float)
-    steps = np.diff(values)
-    if np.isfinite(values).all() and ((steps > 0).all() or (steps < 0).all()):
-        return Coordinate(variable.title(), tuple(values.tolist()))
-    return None
+def ordered_coordinate(name: str, values: Array) -> Coordinate | None:
+    """None unless they are finite, and rise or fall."""
+    values = np.ravel(values).astype(float)
+    is_ordered = np.isfinite(values).all() and is_monotonic(values)
+    return Coordinate(name, tuple(values.tolist())) if is_ordered else None

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from sdmd_cli.cells import HEXAHEDRON, QUADRILATERAL, grid_cells
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats.vtk.layout import Key
@@ -27,8 +28,6 @@ _HEADER = re.compile(
 )
 _NAMES = ("mesh", "Velocity", "Pressure", "Temperature")  # as ParaView shows them
 _COUNT = re.compile(r"%0?\d?d")
-_CORNERS = np.array([(x, y, z) for z in (0, 1) for x, y in [(0, 0), (1, 0), (1, 1), (0, 1)]])
-_QUADRILATERAL, _HEXAHEDRON = 9, 12
 
 
 @dataclass(frozen=True)
@@ -123,16 +122,18 @@ class Case(Series):
     def _grid(self, step: int) -> Any:
         """Each element as the linear cells between its points."""
         positions, element = self._values(step, "mesh"), self._firsts[step].element
-        indices = np.arange(len(positions)).reshape(-1, *element)
-        corners = _CORNERS[: 2 ** positions.shape[1]] @ [1, element[2], element[2] * element[1]]
-        connectivity = indices[:, : max(element[0] - 1, 1), :-1, :-1].reshape(-1, 1) + corners
+        own, firsts = (
+            grid_cells(element),
+            np.arange(0, len(positions), prod(element))[:, None, None],
+        )
+        connectivity = (firsts + own).reshape(-1, own.shape[1])
         points, cells = new("CommonCore", "vtkPoints"), new("CommonDataModel", "vtkCellArray")
         points.SetData(binding.to_vtk(np.pad(positions, [(0, 0), (0, 3 - positions.shape[1])])))
-        offsets = np.arange(len(connectivity) + 1) * len(corners)
+        offsets = np.arange(len(connectivity) + 1) * connectivity.shape[1]
         cells.SetData(binding.to_vtk(offsets), binding.to_vtk(connectivity.ravel()))
         grid = new("CommonDataModel", "vtkUnstructuredGrid")
         grid.SetPoints(points)
-        grid.SetCells(_HEXAHEDRON if element[0] > 1 else _QUADRILATERAL, cells)
+        grid.SetCells(HEXAHEDRON if element[0] > 1 else QUADRILATERAL, cells)
         return grid
 
 
