@@ -1,11 +1,9 @@
 """Messages and progress, on standard error."""
 
 import contextlib
-import shlex
 import sys
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from sdmd_cli.notes import Caution, Note
@@ -78,11 +76,6 @@ class Progress:
                 left = tqdm.format_interval((self._total - done) / rate)
                 text = f"{done} of {self._total} snapshots, {rate:.3g} a second, {left} left"
             self._console.say(text)
-
-
-def quoted(path: Path | str) -> str:
-    """A path as one word of a suggested command."""
-    return shlex.quote(f"./{path}" if str(path).startswith("-") else str(path))
 
 
 def bytes_text(count: float) -> str:

@@ -1,7 +1,6 @@
 """The `sdmd` command. Modules here load the numerics late, so that `--help` starts fast."""
 
 import os
-import shlex
 import sys
 
 import click
@@ -22,6 +21,7 @@ from sdmd_cli.commands import (
     tones,
 )
 from sdmd_cli.commands.failures import report_failure
+from sdmd_cli.quoting import quoted
 
 BLAS_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
@@ -37,7 +37,7 @@ class _InOrderOfUse(click.Group):
         is_a_path = word == "-" or os.path.lexists(word) or any(mark in word for mark in "./*")
         if word not in self.commands and is_a_path and not ctx.resilient_parsing:
             verb = "spectrum" if word.rstrip("/").endswith(".sdmd") else "run"
-            ctx.fail(f"{word} is no command. Did you mean: sdmd {verb} {shlex.join(args)}")
+            ctx.fail(f"{word} is no command. Did you mean: sdmd {verb} {quoted(*args)}")
         return super().resolve_command(ctx, args)
 
 

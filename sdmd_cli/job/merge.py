@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sdmd_cli.console import Console, quoted
+from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import working_dtype
 from sdmd_cli.core.stream.basis import Basis
 from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL, Engine
@@ -38,6 +38,7 @@ from sdmd_cli.job.saved.schema import record_from_json
 from sdmd_cli.job.solve import change_solving, check_solving, solve_run
 from sdmd_cli.job.streaming.on_disk import Site
 from sdmd_cli.job.streaming.state import RunState, new_store
+from sdmd_cli.quoting import quoted
 from sdmd_cli.sources.protocol import Contents
 from sdmd_cli.sources.timing.timeline import TOLERATED_VARIATION, shortest_decimal
 from sdmd_cli.storage.atomic import writing

@@ -7,7 +7,7 @@ from math import isclose
 from pathlib import Path
 from typing import Any
 
-from sdmd_cli.console import Console, quoted
+from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
@@ -32,6 +32,7 @@ from sdmd_cli.job.solve import change_solving, solve_run
 from sdmd_cli.job.streaming.loop import Loop, Pacing, resume_command
 from sdmd_cli.job.streaming.signals import StopRequest, stopped_by
 from sdmd_cli.job.streaming.state import RunState
+from sdmd_cli.quoting import quoted
 from sdmd_cli.solving import Method, SolveOptions
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import ReadOptions, Source

@@ -1,13 +1,11 @@
 """sdmd tones: the oscillations that are really in a record, and the findings, with commands."""
 
-import shlex
 from dataclasses import dataclass, replace
 from math import tau
 from typing import Any
 
 import numpy as np
 
-from sdmd_cli.console import quoted
 from sdmd_cli.core.solve.solution import Solution
 from sdmd_cli.core.solve.tones.estimates import Tone
 from sdmd_cli.core.solve.tones.findings import Assessor, Finding
@@ -18,6 +16,7 @@ from sdmd_cli.job.saved.record import RunRecord, Settings
 from sdmd_cli.job.saved.result import Run, StoredRun
 from sdmd_cli.job.saved.schema import record_from_json
 from sdmd_cli.job.solve import require_sequence, surveyed
+from sdmd_cli.quoting import quoted
 from sdmd_cli.solving import SolveOptions
 from sdmd_cli.sources.protocol import ReadOptions
 
@@ -78,7 +77,7 @@ def _command(run: Run, finding: Finding) -> str | None:
         return _run_again(record, f"{str(run.name.resolve()).removesuffix('.sdmd')}")
     else:
         return None
-    return f"sdmd {verb} {quoted(run.name)} {shlex.join(flags + dt)}".rstrip()
+    return f"sdmd {verb} {quoted(run.name)} {quoted(*flags, *dt)}".rstrip()
 
 
 def _run_again(record: RunRecord, stem: str) -> str | None:
@@ -98,4 +97,4 @@ def _run_again(record: RunRecord, stem: str) -> str | None:
         words += [flag] if value is True else [word for v in values for word in (flag, str(v))]
     words += SolveOptions().flags_for(record.solving)
     words += ["--dt", repr(record.given_dt)] * bool(record.given_dt)
-    return shlex.join([*words, "-o", f"{stem}-{max_rank}.sdmd"])
+    return quoted(*words, "-o", f"{stem}-{max_rank}.sdmd")

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from sdmd_cli.console import bytes_text, quoted
+from sdmd_cli.console import bytes_text
 from sdmd_cli.notes import Note
+from sdmd_cli.quoting import quoted
 from sdmd_cli.sources.grain import Pieces
 
 

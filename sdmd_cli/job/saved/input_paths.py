@@ -5,10 +5,10 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from sdmd_cli.console import quoted
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.saved.directory import paths_in
 from sdmd_cli.job.saved.record import Settings
+from sdmd_cli.quoting import quoted
 from sdmd_cli.solving import SolveOptions
 from sdmd_cli.sources.array_files import means_cell_sizes
 from sdmd_cli.sources.discovery.inputs import Input

@@ -6,7 +6,6 @@ from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
-from sdmd_cli.console import quoted
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
@@ -14,6 +13,7 @@ from sdmd_cli.job.saved.directory import ResultPaths
 from sdmd_cli.job.saved.fingerprint import digest, summed
 from sdmd_cli.job.saved.record import RunRecord, Settings
 from sdmd_cli.job.saved.schema import record_from_json
+from sdmd_cli.quoting import quoted
 from sdmd_cli.sources.grain import Pieces
 from sdmd_cli.sources.protocol import ArchivePosition, Source
 from sdmd_cli.storage.checkpoint import Checkpoint

@@ -8,7 +8,7 @@ from math import inf
 
 import numpy as np
 
-from sdmd_cli.console import Console, bytes_text, quoted
+from sdmd_cli.console import Console, bytes_text
 from sdmd_cli.core.solve.dmd import require_data
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
@@ -27,6 +27,7 @@ from sdmd_cli.job.streaming.blocks import Block
 from sdmd_cli.job.streaming.missing import Screening, Tally
 from sdmd_cli.job.streaming.signals import StopRequest, stopped_by
 from sdmd_cli.job.streaming.state import RunState
+from sdmd_cli.quoting import quoted
 from sdmd_cli.sources.protocol import Source
 from sdmd_cli.storage.atomic import writing
 

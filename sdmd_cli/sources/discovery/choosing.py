@@ -1,12 +1,12 @@
 """Which of the files in a directory are the archive, by their names and a look into a few."""
 
-import shlex
 from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
 from itertools import starmap
 from pathlib import Path
 
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.quoting import quoted
 from sdmd_cli.sources import names
 from sdmd_cli.sources.discovery.families import (
     Families,
@@ -103,9 +103,9 @@ class FileChooser:
         ):
             return {given.location: everything}
         fields = [field_name(key) for key in families]
-        remedy = f"a quoted glob such as {shlex.quote(next(iter(families)) + '.*')}"
+        remedy = f"a quoted glob such as {quoted(next(iter(families)) + '.*')}"
         if not with_names:
-            remedy = f"--dataset {shlex.quote(fields[0])} (repeat it to stack fields), or {remedy}"
+            remedy = f"--dataset {quoted(fields[0])} (repeat it to stack fields), or {remedy}"
         raise SdmdError(
             f"{given.location} holds several series, and no times that would order them: "
             f"{names.listing([Path(key).name for key in families])}. Choose one with {remedy}; "

@@ -1,11 +1,11 @@
 """`--dataset` among the fields that a file declares, and the errors of any choice of fields."""
 
 import re
-import shlex
 from collections.abc import Sequence
 
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.notes import Caution, Note
+from sdmd_cli.quoting import quoted
 from sdmd_cli.sources.names import listing, shared_pattern
 
 
@@ -16,7 +16,7 @@ class NoFieldError(SdmdError):
 def choice_needed(label: str, fields: Sequence[str]) -> SdmdError:
     return SdmdError(
         f"{label} holds several fields: {listing(fields, 30)}. Choose one with "
-        f"--dataset {shlex.quote(fields[0])}, or repeat --dataset to stack several"
+        f"--dataset {quoted(fields[0])}, or repeat --dataset to stack several"
     )
 
 
@@ -26,7 +26,7 @@ def numbered_fields(path: str, fields: Sequence[str], may_be_steps: bool) -> Sdm
         return choice_needed(path, fields)
     return SdmdError(
         f"{path} holds {listing(fields, 5)}, as do all the other files. If they are steps, give "
-        f"--dataset {shlex.quote(shared_pattern(fields))}; if they are several fields, name each "
+        f"--dataset {quoted(shared_pattern(fields))}; if they are several fields, name each "
         "that you want with --dataset"
     )
 

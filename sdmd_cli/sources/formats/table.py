@@ -7,8 +7,8 @@ import stat
 from dataclasses import dataclass
 from pathlib import Path
 
-from sdmd_cli.console import quoted as quote
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.quoting import quoted as quote
 from sdmd_cli.sources.formats.reader import HEAD_BYTES, Reader
 from sdmd_cli.sources.formats.unsupported import UNSUPPORTED, Refused
 

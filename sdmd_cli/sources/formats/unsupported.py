@@ -1,10 +1,11 @@
 """Formats that are recognised only to say what they are, and how to convert them."""
 
 import re
-import shlex
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass
+
+from sdmd_cli.quoting import quoted
 
 _NUMBER = rb"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[nN]a[nN]|[iI]nf)"
 # After this, each file has an NPY file beside it, and a directory of them is read in order.
@@ -95,7 +96,7 @@ def _convert_hdf4(path: str, head: bytes) -> str:
 
 
 def _python(script: str) -> str:
-    return f"python -c {shlex.quote(script)}"
+    return f"python -c {quoted(script)}"
 
 
 _IMAGE = re.compile(rb"\x89PNG\r\n|\xff\xd8\xff|GIF8[79]a|II[*+]\0|MM\0[*+]|BM.{4}\0{4}", re.DOTALL)

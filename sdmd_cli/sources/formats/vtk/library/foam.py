@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from sdmd_cli.console import quoted
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.notes import Note
+from sdmd_cli.quoting import quoted
 from sdmd_cli.sources.formats.choice import NoFieldError
 from sdmd_cli.sources.formats.vtk.layout import Key
 from sdmd_cli.sources.formats.vtk.library import binding

@@ -1,0 +1,26 @@
+"""Quoting for the commands and options that messages suggest."""
+
+import os
+import shlex
+from pathlib import PurePath
+
+
+def quoted(*words: str | PurePath) -> str:
+    """Return the words as text that a shell reads back unchanged, and expands nothing in."""
+    return " ".join(map(_quote, words))
+
+
+def _quote(word: str | PurePath) -> str:
+    text = str(word)
+    if isinstance(word, PurePath) and text.startswith("-"):
+        text = f"./{text}"  # or it would be taken for an option
+    if text.isprintable():
+        return shlex.quote(text)
+    # Control characters, and bytes that are not UTF-8, survive a terminal only as escapes.
+    return "$'" + "".join(map(_escape, text)) + "'"
+
+
+def _escape(character: str) -> str:
+    if character.isprintable() and character not in "'\\":
+        return character
+    return "".join(f"\\{byte:03o}" for byte in os.fsencode(character))
