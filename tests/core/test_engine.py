@@ -50,6 +50,17 @@ def test_long_record_keeps_its_size_and_its_orthogonality(noise, block_size):
     assert engine.basis.size == 14
 
 
+def test_a_basis_full_of_rounding_noise_stays_orthonormal():
+    # The rounding of the growing phase fills the basis, and each remainder lies mostly in it.
+    data = np.cos(2 * np.pi * (3 * np.arange(3000) / 3000 - 0.1 * np.arange(3000)[:, None]))
+    engine, worst = engine_for(data[:0], 64, 1), 0
+    for block in np.split(data, 300):
+        engine.absorb(block, np.ones(10, bool))
+        worst = max(worst, orthogonality(engine))
+    assert worst < 1e-9
+    assert np.linalg.svd(engine.factor.pod, compute_uv=False)[2] < 1e-9
+
+
 def test_drift_is_mended_without_moving_the_snapshots():
     engine = engine_for(waves(50, 40, noise=0.1), None, 8)
     engine.basis.storage.rows[-1] += 1e-6 * engine.basis.storage.rows[0]

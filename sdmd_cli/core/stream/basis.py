@@ -39,6 +39,8 @@ DOUBLE = Limits(1e-13, 1e3, 30.0, 1e2, 32, 1e-11, 1e-10)
 SINGLE = Limits(1e-5, 40.0, 4.0, 10.0, 8, 3e-6, 3e-5)
 # In single precision, a block whose norms leave this range is scaled into it.
 SINGLE_NORMS = 1e-8, 1e15
+# Rotating Q alone has the gain 1; this is that, with room for rounding.
+MAGNIFYING_GAIN = 1.01
 # Each sweep resolves nearly half of the digits, so four do for any input.
 MAX_SWEEPS = 10
 # Squares of anything smaller or larger leave the range of doubles.
@@ -130,7 +132,7 @@ class Basis:
             plan = _plan(np.hstack([known, lower]), cross, gram, whiten, compress, limits)
             plan = _Plan(*self.team.agree(plan))
             if plan.safe:
-                return plan.coordinates, self._apply(plan, block, rewrites)
+                return plan.coordinates, self._apply(plan, block, rewrites, sweep > 0)
             if sweep == 0 and self.size:
                 rewrites.append(less_projection(narrowed(cross, dtype)))
             else:
@@ -191,12 +193,20 @@ class Basis:
 
         return self.team.sum(self.storage.sweep(kernel, 2 * count * (size + count), block))
 
-    def _apply(self, plan: _Plan, block: Block, rewrites: list[Rewrite]) -> Compression | None:
+    def _apply(
+        self, plan: _Plan, block: Block, rewrites: list[Rewrite], is_careful: bool
+    ) -> Compression | None:
+        """Make the new rows of Q, and measure the overlaps of those that may have drifted."""
         compressing = plan.rotation.size > 0
         first = 0 if compressing else self.size
         size = first + len(plan.on_rest)
         combine = Combination(plan.on_basis, plan.on_rest, self.storage.dtype)
-        n_doubtful = int(np.logical_or.accumulate(plan.gains > self.limits.gain_unchecked).sum())
+        is_doubtful = plan.gains > self.limits.gain_unchecked
+        if is_careful:
+            # What a remainder still has in Q comes from Q's own error. Rows that magnify this part
+            # magnify the error, which then feeds on itself from block to block.
+            is_doubtful |= row_norms(plan.on_basis) > MAGNIFYING_GAIN
+        n_doubtful = int(np.logical_or.accumulate(is_doubtful).sum())
 
         def kernel(rows: Array, tile: Array) -> Array:
             if size > first:
