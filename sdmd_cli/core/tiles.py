@@ -33,17 +33,31 @@ def allowed_cores() -> set[int]:
 
 
 @functools.cache
-def _blas_controller() -> Any:
+def _thread_controllers() -> list[Any]:
+    """Return a controller for each BLAS and OpenMP library that is loaded."""
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    everything = ThreadpoolController()
+    return [everything.select(filepath=each.filepath) for each in everything.lib_controllers]
 
 
-def single_threaded_blas() -> Any:
-    """A context in which BLAS leaves the cores to the tile threads, and rounds repeatably."""
-    if all(library.num_threads == 1 for library in _blas_controller().lib_controllers):
-        return contextlib.nullcontext()
-    return _blas_controller().limit(limits=1)
+@contextlib.contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Make BLAS leave the cores to the tile threads, and round repeatably.
+
+    With OpenMP builds and MKL this holds only for the calling thread; see `_on_one_core`.
+    """
+    with contextlib.ExitStack() as limits:
+        for controller in _thread_controllers():
+            if controller.lib_controllers[0].num_threads != 1:
+                limits.enter_context(controller.limit(limits=1))
+        yield
+
+
+def _on_one_core(work: Callable[[Item], Outcome], item: Item) -> Outcome:
+    """Do a pool's task. Its caller limits BLAS too, so that no task undoes another's limit."""
+    with single_threaded_blas():
+        return work(item)
 
 
 class Tiles:
@@ -67,8 +81,10 @@ class Tiles:
             with np.errstate(all="ignore"):
                 return _add(kernel(slice(start, start + TILE_WIDTH)) for start in span)
 
-        with np.errstate(all="ignore"):
-            return _add((pool.map if pool else map)(over_span, self._spans))
+        with np.errstate(all="ignore"), single_threaded_blas():
+            if pool:
+                return _add(pool.map(functools.partial(_on_one_core, over_span), self._spans))
+            return _add(map(over_span, self._spans))
 
     def total(self, terms: Iterator[Array]) -> Array:
         """The same sum, to the bit, from every tile's term in turn."""
@@ -88,9 +104,9 @@ def in_order(
 ) -> Iterator[Outcome]:
     """`map` on threads, with few items under way at a time."""
     pending: deque[Future[Outcome]] = deque()
-    with ThreadPoolExecutor(threads) as pool:
+    with single_threaded_blas(), ThreadPoolExecutor(threads) as pool:
         for item in items:
-            pending.append(pool.submit(work, item))
+            pending.append(pool.submit(_on_one_core, work, item))
             if len(pending) > 2 * threads:
                 yield pending.popleft().result()
         while pending:
