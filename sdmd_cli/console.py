@@ -23,7 +23,7 @@ class Console:
             return
         # A closed or full log must not end a run.
         with contextlib.suppress(OSError):
-            if self._bar:
+            if self._bar is not None:
                 self._bar.write(text, file=sys.stderr)
             else:
                 print(text, file=sys.stderr, flush=True)

@@ -126,7 +126,7 @@ def drawn(*arguments):
     """Runs `sdmd plot` in this process, and returns the figure that it saves."""
     from matplotlib.figure import Figure
 
-    from sdmd_cli.commands import cli
+    from sdmd_cli.commands.group import cli
 
     with mock.patch.object(Figure, "savefig", autospec=True, side_effect=Figure.savefig) as save:
         arguments = ["plot", *map(str, arguments), "-o", "drawn.png", "--overwrite", "--dpi", "40"]

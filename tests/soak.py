@@ -4,6 +4,7 @@ Each attempt keeps the basis in memory, on disk or in --scratch, whatever the on
 """
 
 import argparse
+import contextlib
 import random
 import shutil
 import signal
@@ -28,25 +29,23 @@ def kill_once(arguments, output, rng, duration):
     process = subprocess.Popen(command(*arguments), stdout=subprocess.DEVNULL)
     aim = rng.choice([None, None, *FILES[:2]])
     if aim:
-        temporary = output / f".{aim}.sdmd-tmp"
-        temporary.unlink(missing_ok=True)
         time.sleep(rng.uniform(0, duration / 2))
-        while process.poll() is None and size_of(temporary) < 2:
+        while process.poll() is None and not is_writing(process, output / aim):
             time.sleep(0.0005)
     time.sleep(rng.uniform(0, 0.01 if aim else duration))
     process.kill()
     if process.wait() == 0:
         return None
     assert process.returncode == -signal.SIGKILL
-    unfinished = [name for name in FILES if size_of(output / f".{name}.sdmd-tmp") > 1]
+    unfinished = [name for name in FILES if is_writing(process, output / name)]
     return f"writing {unfinished[-1]}" if unfinished else "elsewhere"
 
 
-def size_of(path):
-    try:
-        return path.stat().st_size
-    except FileNotFoundError:
-        return 0
+def is_writing(process, path):
+    with contextlib.suppress(FileNotFoundError):
+        pattern = f".{path.name}.sdmd-tmp-*-{process.pid}-*"
+        return any(each.stat().st_size > 1 for each in path.parent.glob(pattern))
+    return False
 
 
 def soak(folder, kills, seed):

@@ -4,7 +4,7 @@ import shlex
 import subprocess
 import sys
 
-from sdmd_cli.commands import cli
+from sdmd_cli.commands.group import cli
 from tests.cli import ROOT, sdmd
 
 # A module may import from its own row's entry and from the rows below. The longest name counts.
@@ -74,7 +74,7 @@ def test_libraries_stay_in_their_layers():
 
 
 def test_help_loads_no_numerics():
-    script = "import sys, sdmd_cli.commands; sys.exit('numpy' in sys.modules)"
+    script = "import sys, sdmd_cli.commands.group; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
     assert all(name in sdmd("--help").stdout for name in cli.commands)
 

@@ -15,8 +15,9 @@ from sdmd_cli.core.stream.engine import Engine, default_block_size
 from sdmd_cli.core.stream.history import HistoryLog
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.job.saved.directory import ResultPaths, claimed, find_checkpoint, paths_in
+from sdmd_cli.job.saved.directory import ResultPaths, claimed, paths_in
 from sdmd_cli.job.saved.fingerprint import Fingerprint
+from sdmd_cli.job.saved.locating import find_checkpoint
 from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.saved.record import RunRecord, Settings
 from sdmd_cli.job.saved.result import Run
@@ -116,7 +117,7 @@ def save_state(state: RunState, path: Path) -> None:
     """A directory's modes and spectrum are of an earlier state, and go."""
     is_directory = path.is_dir() or (path.suffix == ".sdmd" and not path.exists())
     paths = paths_in(path) if is_directory else _beside(path)
-    with claimed(paths, Team(), Warner()):
+    with claimed(paths, Team()):
         paths.require_replaceable([])
         state.is_new_here = is_directory or paths.beside_results
         state.save(paths)

@@ -1,83 +1,30 @@
 """The `sdmd` command. Modules here load the numerics late, so that `--help` starts fast."""
 
+import io
 import os
 import sys
 
-import click
+from sdmd_cli.stopping import hold_signals
 
-from sdmd_cli import __version__
-from sdmd_cli.commands import (
-    export,
-    info,
-    merge,
-    plot,
-    pod,
-    project,
-    reconstruct,
-    resume,
-    run,
-    spectrum,
-    spod,
-    tones,
+BLAS_THREAD_VARIABLES = (
+    "OPENBLAS_NUM_THREADS",
+    "OMP_NUM_THREADS",  # the only one that OpenMP builds of OpenBLAS read
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
 )
-from sdmd_cli.commands.failures import report_failure
-from sdmd_cli.quoting import quoted
-
-BLAS_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-
-
-class _InOrderOfUse(click.Group):
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(self.commands)
-
-    def resolve_command(
-        self, ctx: click.Context, args: list[str]
-    ) -> tuple[str | None, click.Command | None, list[str]]:
-        word = args[0]
-        is_a_path = word == "-" or os.path.lexists(word) or any(mark in word for mark in "./*")
-        if word not in self.commands and is_a_path and not ctx.resilient_parsing:
-            verb = "spectrum" if word.rstrip("/").endswith(".sdmd") else "run"
-            ctx.fail(f"{word} is no command. Did you mean: sdmd {verb} {quoted(*args)}")
-        return super().resolve_command(ctx, args)
-
-
-@click.group(
-    cls=_InOrderOfUse,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-)
-@click.version_option(__version__, prog_name="sdmd")
-def cli() -> None:
-    """Dynamic mode decomposition of snapshot archives too large for memory.
-
-    \b
-      sdmd info data.h5           how it would be read
-      sdmd run data.h5            one pass; results in data.sdmd/
-      sdmd tones                  what is really in the record
-      sdmd spectrum --rank 10     solve again, without reading
-      sdmd plot                   a figure of the leading modes
-    """
-
-
-for _module in (
-    run,
-    resume,
-    spectrum,
-    tones,
-    info,
-    merge,
-    pod,
-    spod,
-    project,
-    reconstruct,
-    plot,
-    export,
-):
-    cli.add_command(_module.command)
 
 
 def main() -> None:
+    """Run the command line, and exit with its status."""
+    hold_signals()
     # sdmd brings its own threads. Left alone, BLAS would start a pool that only spins.
     os.environ.update(dict.fromkeys(BLAS_THREAD_VARIABLES, "1"))
+    if isinstance(sys.stdout, io.TextIOWrapper):  # for names that are not UTF-8
+        sys.stdout.reconfigure(errors="backslashreplace")
+    from sdmd_cli.commands.failures import report_failure
+    from sdmd_cli.commands.group import cli
+
     try:
         status = cli.main(prog_name="sdmd", standalone_mode=False)
     except Exception as error:

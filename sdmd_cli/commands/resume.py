@@ -53,11 +53,14 @@ def command(**options: Any) -> None:
         options.update(origin=None, inputs=("-", *options["inputs"]))
 
     def work(job: "Job") -> tuple["Result | None", "ResultPaths"]:
-        from sdmd_cli.job.saved.directory import find_checkpoint, paths_to_resume
+        from sdmd_cli.job.saved.locating import find_checkpoint, newest_result, paths_to_resume
 
         together = job.team.together
-        origin = together(lambda: find_checkpoint(options["origin"], job.console))
-        paths = together(lambda: paths_to_resume(origin, options["output"], options["checkpoint"]))
+        named = options["origin"] or together(lambda: newest_result(job.console))
+        origin = together(lambda: find_checkpoint(named, job.console))
+        paths = together(
+            lambda: paths_to_resume(named, origin, options["output"], options["checkpoint"])
+        )
         result = job.resume(
             origin,
             paths,

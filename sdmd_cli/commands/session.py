@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from sdmd_cli.commands.failures import workers
 from sdmd_cli.commands.options import Options, build, console_from
 from sdmd_cli.errors import UsageError
-from sdmd_cli.job.streaming.signals import StopRequest
+from sdmd_cli.stopping import STOP, ignore_signals, release_signals
 
 if TYPE_CHECKING:
     from sdmd_cli.job.run import Job
@@ -20,16 +20,17 @@ if TYPE_CHECKING:
 def carry_out(
     options: Options, work: Callable[["Job"], tuple["Result | None", "ResultPaths"]]
 ) -> None:
-    stop = StopRequest(options["max_time"])
-    atexit.register(stop.ignore_from_now_on)
+    STOP.listen(options["max_time"])
+    atexit.register(ignore_signals)
     reads_a_pipe = "-" in options["inputs"]
     with workers(options["mpi"], reads_a_pipe) as team:
         with _without_collecting():
             from sdmd_cli.commands.printing import print_live_line, print_result
-            from sdmd_cli.job.resources.machine import reuse_freed_memory
+            from sdmd_cli.job.resources.machine import tune_allocator
             from sdmd_cli.job.resources.plan import Resources
             from sdmd_cli.job.run import Job
             from sdmd_cli.job.streaming.loop import Pacing
+        release_signals()
 
         def check_usage() -> None:
             if options["idle_timeout"] is not None and not (options["follow"] or reads_a_pipe):
@@ -38,13 +39,12 @@ def carry_out(
                 raise UsageError("--every prints JSON lines; drop --format")
 
         team.together(check_usage)
-        reuse_freed_memory()
+        tune_allocator()
         console = console_from(options)
         console.quiet |= not team.is_root
         job = Job(
             build(Resources, options),
             build(Pacing, options),
-            stop,
             console,
             team,
             on_every=lambda record, factor: print_live_line(record, factor, options),

@@ -23,9 +23,10 @@ class Team:
     def on_this_node(self) -> int:
         return len(self.cores_on_this_node) or 1
 
-    def share(self, n_points: int) -> range:
-        """The points that this worker reads and holds."""
-        return range(n_points * self.rank // self.size, n_points * (self.rank + 1) // self.size)
+    def share(self, n_points: int, rank: int | None = None) -> range:
+        """Return the points that a rank, by default this one, reads and holds."""
+        rank = self.rank if rank is None else rank
+        return range(n_points * rank // self.size, n_points * (rank + 1) // self.size)
 
     def sum(self, array: Array) -> Array:
         """The sum of a small array over the workers, with the same bits on each."""

@@ -14,7 +14,8 @@ from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.resources.disk import DiskNeed
 from sdmd_cli.job.resources.plan import Plan, Resources
 from sdmd_cli.job.resources.planner import Planner
-from sdmd_cli.job.saved.directory import CHECKPOINT_NAME, find_checkpoint
+from sdmd_cli.job.saved.directory import CHECKPOINT_NAME
+from sdmd_cli.job.saved.locating import find_checkpoint
 from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.saved.record import RunRecord, Settings
 from sdmd_cli.job.saved.schema import record_from_json, settings_to_json

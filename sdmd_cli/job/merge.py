@@ -25,12 +25,13 @@ from sdmd_cli.job.merge_checks import (
     with_equal_delays,
 )
 from sdmd_cli.job.resources.disk import announce, require_room, scratch_for
-from sdmd_cli.job.resources.machine import reuse_freed_memory
+from sdmd_cli.job.resources.machine import tune_allocator
 from sdmd_cli.job.resources.plan import Resources
 from sdmd_cli.job.resources.planner import Planner
-from sdmd_cli.job.saved.directory import ResultPaths, claimed, find_checkpoint
+from sdmd_cli.job.saved.directory import ResultPaths, claimed
 from sdmd_cli.job.saved.fingerprint import Fingerprint
 from sdmd_cli.job.saved.input_paths import files_behind
+from sdmd_cli.job.saved.locating import find_checkpoint
 from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.saved.record import Coverage, RunRecord, digest_of
 from sdmd_cli.job.saved.result import Result
@@ -58,7 +59,7 @@ def merge(
     console: Console,
 ) -> Result:
     """`max_rank` is a number, "none", or None for the largest among the runs."""
-    reuse_freed_memory()
+    tune_allocator()
     runs = sorted((_finished_run(path, console) for path in results), key=lambda run: run.covers[0])
     if paths.is_occupied():
         settings = {run.record.settings.reading.inputs: run.record.settings for run in runs}
@@ -73,7 +74,7 @@ def merge(
         require_same_points(runs[0], run)
     record = _merged_record(runs, joins, max_rank, solving, console)
     control = change_solving(record, solving, None)
-    with claimed(paths, Team(), console):
+    with claimed(paths, Team()):
         if not overwrite and paths.is_occupied():
             raise SdmdError(
                 f"{paths.directory} holds a result; add --overwrite, or choose another -o"

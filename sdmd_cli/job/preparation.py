@@ -15,7 +15,6 @@ from sdmd_cli.job.saved.result import Run
 from sdmd_cli.job.solve import check_solving, fits_with_delays
 from sdmd_cli.job.streaming.loop import Pacing
 from sdmd_cli.job.streaming.on_disk import Site
-from sdmd_cli.job.streaming.signals import StopRequest
 from sdmd_cli.job.streaming.weights import largest_chunk
 from sdmd_cli.sources.protocol import Contents, Source
 
@@ -26,7 +25,6 @@ class Preparation:
 
     resources: Resources
     pacing: Pacing
-    stop: StopRequest
     console: Console
     team: Team
 
@@ -77,7 +75,7 @@ class Preparation:
 
     def site(self, paths: ResultPaths) -> Site:
         scratch = scratch_for(self.resources.scratch, paths.checkpoint, self.team)
-        return Site(scratch, self.team, self.console, self.stop.require_time)
+        return Site(scratch, self.team, self.console)
 
     def introduce(self, contents: Contents, dt: float | None) -> None:
         self.console.say(f"Reading {reading_summary(contents, dt)}.")

@@ -16,7 +16,7 @@ from sdmd_cli.core.tiles import single_threaded_blas
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.job.info import reading_summary
 from sdmd_cli.job.resources.disk import announce, require_scratch_room
-from sdmd_cli.job.resources.machine import reuse_freed_memory
+from sdmd_cli.job.resources.machine import tune_allocator
 from sdmd_cli.job.resources.plan import Resources
 from sdmd_cli.job.resources.planner import Planner
 from sdmd_cli.job.saved.outputs import claimed_files, warn_of_other_formats
@@ -60,7 +60,7 @@ def project(
             * (not result.record.has_uneven_times)
         )
     warn_of_other_formats(output, console)
-    reuse_freed_memory()
+    tune_allocator()
     stopping = False
     source = open_source(replace(reading, dt_is_given=True), cancelled=lambda: stopping)
     contents, factor = source.contents, result.factor

@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 from math import isclose
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import Cancelled, SdmdError, Stopped, UsageError
+from sdmd_cli.job.copies import require_same, require_same_contents, require_same_values
 from sdmd_cli.job.precision import precision_warning
 from sdmd_cli.job.preparation import Preparation
 from sdmd_cli.job.resources.plan import Plan, Resources
@@ -24,19 +26,20 @@ from sdmd_cli.job.saved.resume_checks import (
     earlier_run,
     position_of,
     read_differently,
+    refuse_later_results,
     refuse_other_results,
     require_same_archive,
 )
 from sdmd_cli.job.saved.schema import record_from_json, settings_to_json
 from sdmd_cli.job.solve import change_solving, solve_run
 from sdmd_cli.job.streaming.loop import Loop, Pacing, resume_command
-from sdmd_cli.job.streaming.signals import StopRequest, stopped_by
 from sdmd_cli.job.streaming.state import RunState
 from sdmd_cli.quoting import quoted
 from sdmd_cli.solving import Method, SolveOptions
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import ReadOptions, Source
 from sdmd_cli.sources.stdin import EmptyStreamError
+from sdmd_cli.stopping import STOP, stopped_by
 from sdmd_cli.storage.checkpoint import Checkpoint
 
 
@@ -49,7 +52,6 @@ class Job:
 
     resources: Resources
     pacing: Pacing
-    stop: StopRequest
     console: Console
     team: Team
     on_every: Callable[[RunRecord, Factor], None]
@@ -66,8 +68,9 @@ class Job:
         team, dt = self.team, changes["dt"]
         may_be_uneven = changes["method"] == Method.OPTIMIZED
         settings = replace(settings, reading=replace(settings.reading, may_be_uneven=may_be_uneven))
-        with claimed(paths, team, self.console):
+        with claimed(paths, team):
             source = team.together(lambda: self._open(settings.reading, dt))
+            require_same_contents(source.contents, team)
             solving = team.together(lambda: SolveOptions().changed(changes))
             inputs = source.contents.files + point_files(settings) + control_file(solving)
             team.on_root(lambda: paths.require_replaceable(inputs))
@@ -84,12 +87,16 @@ class Job:
                 is_done = record.complete and not follow and not earlier.may_have_misread
                 if follow and not settings.reading.is_stream:
                     source = self._open(settings.reading, dt, earlier.factor.n_snapshots)
+                saved, total = earlier.factor.n_snapshots, source.contents.n_snapshots
+                team.on_root(lambda: refuse_later_results(paths, saved, total))
                 return self._go_on(earlier, record, control, None if is_done else source, paths)
             contents = source.contents
             if self._before.takes_delays_from_history(settings, contents):
                 settings = replace(settings, delays=0)
             plan = self._before.plan(contents, settings, source)
             identity = digest_of([settings_to_json(settings), stamps])
+            if settings.reading.is_stream:  # nothing tells one stream from another
+                identity = uuid4().hex
             record = RunRecord(
                 identity, settings, solving, contents.fields, plan.block_size, "", True
             )
@@ -121,8 +128,9 @@ class Job:
     ) -> Result | None:
         """`change_reading` applies the command's input options to the stored record."""
         team = self.team
-        with claimed(paths, team, self.console):
+        with claimed(paths, team):
             checkpoint = team.together(lambda: Checkpoint(origin))
+            require_same([checkpoint.record, checkpoint.factor.n_snapshots], origin, team)
             record = record_from_json(checkpoint.record)
             was_stream = record.settings.reading.is_stream
             control = team.together(lambda: change_solving(record, changes, checkpoint.control))
@@ -132,12 +140,19 @@ class Job:
             record.settings = replace(record.settings, reading=reading)
             done = checkpoint.factor.n_snapshots
             with _minding_the_version(checkpoint, paths):
-                source = team.together(lambda: self._reopen(record, has_inputs, done, was_stream))
+                source = team.together(
+                    lambda: self._reopen(record, origin, has_inputs, done, was_stream)
+                )
+            require_same(source is None, ", ".join(record.settings.reading.inputs), team)
+            if source:
+                require_same_contents(source.contents, team)
             inputs = point_files(record.settings) + (source.contents.files if source else [])
             inputs += control_file(record.solving)
             team.on_root(lambda: paths.require_replaceable(inputs))
             if not overwrite:
                 team.on_root(lambda: refuse_other_results(paths, record))
+                total = source.contents.n_snapshots if source else done
+                team.on_root(lambda: refuse_later_results(paths, done, total))
             if source:
                 record.stamp = self._stamp(source.contents.files)
                 record.settings = absolute(record.settings)
@@ -145,7 +160,7 @@ class Job:
 
     @property
     def _before(self) -> Preparation:
-        return Preparation(self.resources, self.pacing, self.stop, self.console, self.team)
+        return Preparation(self.resources, self.pacing, self.console, self.team)
 
     def _stamp(self, paths: list[str]) -> str:
         return str(self.team.gather(self.team.on_root(lambda: stamp_of(paths)))[0])
@@ -156,17 +171,17 @@ class Job:
         try:
             return open_source(
                 replace(reading, dt_is_given=dt is not None),
-                cancelled=self.stop.is_set,
+                cancelled=STOP.is_set,
                 follow=self.pacing.follow,
                 idle_timeout=self.pacing.idle_timeout,
                 consumed=consumed,
             )
         except Cancelled:
             rest = " before any snapshot came; run the same command again."
-            raise stopped_by(self.stop.reason(), rest) from None
+            raise stopped_by(STOP.reason(), rest) from None
 
     def _reopen(
-        self, record: RunRecord, has_inputs: bool, done: int, was_stream: bool
+        self, record: RunRecord, origin: Path, has_inputs: bool, done: int, was_stream: bool
     ) -> Source | None:
         """None if there is nothing more to read, and the state is only to be solved again."""
         reading = record.settings.reading
@@ -176,20 +191,24 @@ class Job:
                     "a merged result takes in no more snapshots; run over the new ones, and merge"
                 )
             return None
-        if not has_inputs and record.complete and not self.pacing.follow:
-            if reading.is_stream:
-                return None
-            if not all(map(is_there, reading.inputs)):
-                self.console.note("the archive is gone, so the finished run is only solved again")
-                return None
         if not has_inputs and reading.is_stream:
+            if record.complete and not self.pacing.follow:
+                return None
             raise SdmdError(
                 f"this run read a pipe; send the snapshots from {record.number_in_archive(done)} "
-                "on to sdmd resume CHECKPOINT -, or send nothing (< /dev/null) to end it here"
+                f"on to sdmd resume {quoted(origin)} -, or send nothing (< /dev/null) to end it "
+                "here"
             )
-        if not has_inputs and not all(map(is_there, reading.inputs)) and not self.pacing.follow:
-            gone = next(each for each in reading.inputs if not is_there(each))
-            raise SdmdError(f"{gone} is gone; give its new path: sdmd resume CHECKPOINT INPUT")
+        gone = [] if has_inputs else [each for each in reading.inputs if not is_there(each)]
+        if gone and not self.pacing.follow:
+            way = f"give its new path: sdmd resume {quoted(origin)} INPUT"
+            if not record.complete:
+                raise SdmdError(f"{gone[0]} is gone; {way}")
+            self.console.note(
+                f"{gone[0]} is gone, so the finished run is only solved again. If it has moved "
+                f"and grown, {way}"
+            )
+            return None
         try:
             # A negative --start was counted from the end as it was then.
             return self._open(replace(reading, start=record.position.start), record.given_dt, done)
@@ -223,15 +242,7 @@ class Job:
                 self._before.take_up(plan, contents, record, factor.size, paths)
             source.prepare(plan.threads, plan.window)
             with _minding_the_version(checkpoint, paths):
-                require_same_archive(
-                    source,
-                    record,
-                    factor,
-                    plan.pieces,
-                    team,
-                    paths.handle,
-                    self.stop.require_time if plan.panels else lambda: None,
-                )
+                require_same_archive(source, record, factor, plan.pieces, team, paths.handle)
             if not record.settings.reading.is_stream:
                 before = record.dt or 1.0
                 record.take_times_from(contents, factor.n_snapshots)
@@ -270,27 +281,27 @@ class Job:
         record, contents = state.record, source.contents
         record.block_size, record.n_expected = plan.block_size, contents.n_snapshots
         source.prepare(plan.threads, plan.window)
+        done = state.factor.n_snapshots
+        require_same_values(source, record.settings, done, plan, self.team, self.console)
 
         def on_fallback(plan: Plan) -> None:
             self._before.take_up(plan, source.contents, record, state.factor.size, paths)
 
-        pacing, stop, console = self.pacing, self.stop, self.console
         Loop(
             state,
             source,
             paths,
             plan,
             self.resources,
-            pacing,
-            stop,
-            console,
+            self.pacing,
+            self.console,
             self.on_every,
             on_fallback,
         ).run()
         source.prepare(1, 0)
-        if not console.quiet:
+        if not self.console.quiet:
             if text := precision_warning(record.settings, contents, state.factor, plan.pieces):
-                console.warn(text)
+                self.console.warn(text)
 
     def _solve(self, state: RunState, paths: ResultPaths) -> Result | None:
         """On the root only."""
@@ -313,7 +324,7 @@ class Job:
         try:
             state.write_results(paths, result.solution if result else None)
         except Stopped:
-            reason = next(filter(None, self.team.gather(self.stop.reason())))
+            reason = next(filter(None, self.team.gather(STOP.reason())))
             stopped = stopped_by(
                 reason,
                 f". All snapshots are saved in {paths.handle}, but its modes and spectrum are "

@@ -17,7 +17,8 @@ from sdmd_cli.core.tiles import single_threaded_blas
 from sdmd_cli.errors import HistoryError, SdmdError, UsageError
 from sdmd_cli.job.resources.footprint import UNCOUNTED_BYTES, USABLE_FRACTION
 from sdmd_cli.job.resources.machine import default_memory, resident_bytes
-from sdmd_cli.job.saved.directory import CHECKPOINT_NAME, find_checkpoint
+from sdmd_cli.job.saved.directory import CHECKPOINT_NAME
+from sdmd_cli.job.saved.locating import find_checkpoint
 from sdmd_cli.job.saved.numbering import control_by_position, wanted_snapshots
 from sdmd_cli.job.saved.record import DEFAULT_HISTORY_BOUND, RunRecord, Settings
 from sdmd_cli.job.saved.result import Run, StoredResult, StoredRun

@@ -1,16 +1,18 @@
 """Replacing a file so that a kill, a crash or a full disk leaves the old one or the new one."""
 
 import contextlib
+import errno
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.storage.lock import hidden_beside, hidden_files, locked, own_name, require_lock
 
 
 def temporary_for(path: Path) -> Path:
-    """One name a file: whoever holds the lock on it overwrites what a killed writer left."""
-    return path.with_name(f".{path.name}.sdmd-tmp")
+    """Return the name under which this process writes `path` before it is complete."""
+    return hidden_beside(path, "tmp")
 
 
 @contextlib.contextmanager
@@ -19,6 +21,7 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        require_lock(path)
         kept = "; the earlier file is intact" if path.is_file() else ""
         raise SdmdError(
             f"{path} cannot be written: {error.strerror or error}{kept}. "
@@ -35,6 +38,7 @@ def commit(path: Path) -> None:
     """Put the temporary file in its place, durably."""
     temporary = temporary_for(path)
     _sync(temporary)
+    require_lock(path)
     temporary.replace(path)
     with contextlib.suppress(OSError):  # some file systems refuse to sync a directory
         _sync(path.parent)
@@ -52,15 +56,27 @@ def replacing(path: Path) -> Iterator[Path]:
         discard_temporary(path)
 
 
-def check_writable(path: Path) -> None:
-    with writing(path):
-        if path.is_dir():
-            raise IsADirectoryError(21, "it is a directory")
-        discard_temporary(path)
-        try:
-            temporary_for(path).write_bytes(b"\0")
-        finally:
-            discard_temporary(path)
+@contextlib.contextmanager
+def sole_writer(paths: Sequence[Path], shown_as: Path) -> Iterator[None]:
+    """Lock `paths`, clear what dead writers left, and prove that the files can be written."""
+    with contextlib.ExitStack() as stack:
+        with writing(shown_as):
+            stack.enter_context(locked(paths, shown_as))
+        for path in paths:
+            stack.callback(_remove_own_files, path)
+            with writing(path):
+                if path.is_dir():
+                    raise IsADirectoryError(errno.EISDIR, "it is a directory")
+                for leftover in hidden_files(path, "tmp") + hidden_files(path, "basis"):
+                    leftover.unlink(missing_ok=True)
+        yield
+
+
+def _remove_own_files(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        for each in hidden_files(path, ""):
+            if each.name.endswith(own_name()):
+                each.unlink()
 
 
 def _sync(path: Path) -> None:

@@ -11,12 +11,13 @@ from typing import BinaryIO
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.storage.checkpoint_writer import reserve_points
 from sdmd_cli.storage.hdf5_output import new_hdf5
+from sdmd_cli.storage.lock import hidden_beside
 from sdmd_cli.storage.matrices import FileMatrix, Forms
 
 
 def basis_files(checkpoint: Path) -> list[Path]:
-    """Whoever holds the lock on the checkpoint removes what a killed run left under these names."""
-    return [checkpoint.with_name(f".{checkpoint.name}.sdmd-basis{n}") for n in (0, 1)]
+    """Return the two names that this process's basis takes in turn."""
+    return [hidden_beside(checkpoint, f"basis{n}") for n in (0, 1)]
 
 
 @dataclass(frozen=True)

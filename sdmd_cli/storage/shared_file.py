@@ -59,7 +59,8 @@ def write_together(
 ) -> None:
     """Replace `path` atomically. The root lays the file out, in `begun` if there is one, and gives
     the places that it reserved. Then each worker fills in its share, yielding now and then."""
-    temporary, page = temporary_for(path), max(team.gather(mmap.PAGESIZE))
+    temporary = path.with_name(team.gather(temporary_for(path).name)[0])
+    page = max(team.gather(mmap.PAGESIZE))
     set_aside: list[bytes] = []
 
     def create() -> list[int]:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sdmd_cli import SdmdError
-from sdmd_cli.commands import cli
+from sdmd_cli.commands.group import cli
 from sdmd_cli.job.saved.record import Settings
 from tests.cli import modes, refused, save_h5, sdmd
 from tests.reference import batch_eigenvalues, dense_dmd, distance, pairs_of, waves

@@ -13,10 +13,10 @@ import h5py
 import numpy as np
 import pytest
 
-from sdmd_cli.commands import cli
+from sdmd_cli.commands.group import cli
 from sdmd_cli.core.stream import basis
 from sdmd_cli.errors import Stopped
-from sdmd_cli.job.streaming.signals import StopRequest
+from sdmd_cli.stopping import StopRequest
 from tests import forked
 from tests.cli import (
     assert_identical,
@@ -176,11 +176,11 @@ def test_resumes_in_either_kind_of_storage():
     assert files_in("s p") == []
 
 
-def test_a_stop_is_not_kept_waiting(monkeypatch):
+def test_a_job_that_is_out_of_time_still_makes_progress(monkeypatch):
     sdmd("run", *plain(), *OPTIONS, "--max-time", "0s", status=75)
-    forked.set_constant(monkeypatch, "job.streaming.signals.GRACE_SECONDS", 0)
+    forked.set_constant(monkeypatch, "stopping.GRACE_SECONDS", 0)
     sdmd("resume", "a.sdmd", *DISK, "--max-time", "0s", status=75)
-    assert (saved_snapshots("a.sdmd"), files_in("a.sdmd")) == (12, RESULTS[:1])
+    assert (saved_snapshots("a.sdmd"), files_in("a.sdmd")) == (24, RESULTS[:1])
 
 
 def test_work_can_be_given_up_at_any_strip(monkeypatch):
@@ -189,11 +189,11 @@ def test_work_can_be_given_up_at_any_strip(monkeypatch):
     arguments = ["run", "a.npy", "--max-rank", "6", "--block-size", "8", "-q", *DISK]
     monkeypatch.setattr(signal, "signal", lambda *_: None)
     monkeypatch.setattr(atexit, "register", lambda _: None)
-    messages, patient, unmended = [], StopRequest.require_time, []
-    monkeypatch.setattr(StopRequest, "require_time", lambda _: unmended.append(None))
+    messages, patient, unmended = [], StopRequest.raise_if_overdue, []
+    monkeypatch.setattr(StopRequest, "raise_if_overdue", lambda _: unmended.append(None))
     monkeypatch.setattr(basis, "DOUBLE", basis.DOUBLE._replace(orthogonality_between_checks=1))
     cli.main([*arguments, "-o", "unmended"], standalone_mode=False)
-    monkeypatch.setattr(StopRequest, "require_time", patient)
+    monkeypatch.setattr(StopRequest, "raise_if_overdue", patient)
     monkeypatch.setattr(basis, "DOUBLE", basis.DOUBLE._replace(orthogonality_between_checks=0))
     cli.main([*arguments, "-o", "whole"], standalone_mode=False)
 
@@ -203,7 +203,7 @@ def test_work_can_be_given_up_at_any_strip(monkeypatch):
             request._seen_at = -100
         patient(request)
 
-    monkeypatch.setattr(StopRequest, "require_time", stop_at_the_last_chance)
+    monkeypatch.setattr(StopRequest, "raise_if_overdue", stop_at_the_last_chance)
     for last in itertools.count():
         chances = itertools.count(last, -1)
         try:

@@ -1,5 +1,3 @@
-import errno
-import fcntl
 import resource
 import signal
 import time
@@ -8,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sdmd_cli.storage.lock import locked
 from tests import soak
 from tests.cli import (
     assert_identical,
@@ -82,15 +79,6 @@ def test_one_writer_but_any_reader_and_no_lock_after_a_kill():
         "modes.h5",
         "spectrum.csv",
     ]
-
-
-def test_file_system_without_locks(monkeypatch):
-    def flock(*_):
-        raise OSError(errno.ENOLCK, "No locks available")
-
-    monkeypatch.setattr(fcntl, "flock", flock)
-    with locked(Path("a"), Path("a")) as is_held:
-        assert not is_held
 
 
 @pytest.mark.parametrize("limit", [100, 5000, 40_000])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from sdmd_cli.commands import cli
+from sdmd_cli.commands.group import cli
 from sdmd_cli.sources.formats import table
 from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.tree import PlainGroup, Variable

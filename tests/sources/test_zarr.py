@@ -16,7 +16,7 @@ import zarr.codecs.numcodecs
 from click.testing import CliRunner
 from zarr import codecs
 
-from sdmd_cli.commands import cli
+from sdmd_cli.commands.group import cli
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.saved.fingerprint import stamp_of
 from sdmd_cli.sources.formats.open_files import OpenFiles

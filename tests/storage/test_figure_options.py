@@ -12,7 +12,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
 from sdmd_cli import SdmdError
-from sdmd_cli.commands import cli
+from sdmd_cli.commands.group import cli
 from sdmd_cli.sources.formats.vtk import worker
 from sdmd_cli.storage.figures import drawing as figure_module
 from tests.cli import drawn, modes, save_h5, titled

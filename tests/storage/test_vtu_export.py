@@ -12,7 +12,7 @@ from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 from vtkmodules.vtkIOHDF import vtkHDFWriter
 
 from sdmd_cli import SdmdError
-from sdmd_cli.commands import cli
+from sdmd_cli.commands.group import cli
 from sdmd_cli.job.saved.record import Settings
 from sdmd_cli.job.streaming.weights import read_multiplier
 from sdmd_cli.sources.protocol import ReadOptions

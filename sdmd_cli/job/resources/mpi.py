@@ -11,7 +11,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.team import Result, Team
 from sdmd_cli.core.tiles import allowed_cores
-from sdmd_cli.errors import SdmdError
+from sdmd_cli.errors import SdmdError, Stopped
 
 SECONDS_BETWEEN_MEETINGS = 1.0
 
@@ -94,8 +94,11 @@ class MpiTeam(Team):
             yield bytes(theirs)
 
     def _raise_any(self, error: SdmdError | None) -> None:
-        failure = error and [type(error).__name__, str(error)]
-        if first := next(filter(None, self.gather(failure)), None):
+        """Raise the first rank's error on all ranks. If rank 0 has none, say whose it is."""
+        text = str(error)
+        if not (self.is_root or isinstance(error, Stopped)):
+            text = f"on {os.uname().nodename} (rank {self.rank}): {text}"
+        if first := next(filter(None, self.gather(error and [type(error).__name__, text])), None):
             shared = _error_classes(SdmdError).get(first[0], SdmdError)(first[1])
             shared.on_all_workers = True
             raise shared

@@ -1,22 +1,21 @@
-"""The result directory: finding one, and claiming one to write to."""
+"""The result directory, and claiming it to write to."""
 
 import contextlib
 import os
+import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from sdmd_cli.console import Console
 from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.storage.atomic import check_writable, writing
-from sdmd_cli.storage.checkpoint import Checkpoint
+from sdmd_cli.storage.atomic import sole_writer, writing
 from sdmd_cli.storage.hdf5_output import root_text
-from sdmd_cli.storage.lock import locked
-from sdmd_cli.storage.modes import FORMAT as MODES_FORMAT
-from sdmd_cli.storage.scratch import Scratch
+from sdmd_cli.storage.lock import hidden_beside
 
 CHECKPOINT_NAME = "checkpoint.h5"
+# A second apart. An NFS client remembers for some seconds that a new folder was not there.
+LOOKS_FOR_A_FOLDER = 4
 
 
 @dataclass(frozen=True)
@@ -79,8 +78,8 @@ def paths_in(directory: Path, checkpoint: Path | None = None) -> ResultPaths:
 
 
 @contextlib.contextmanager
-def claimed(paths: ResultPaths, team: Team, console: Console) -> Iterator[None]:
-    """Make the directories, become their one writer, and prove that they can be written."""
+def claimed(paths: ResultPaths, team: Team) -> Iterator[None]:
+    """Make the directories, become their one writer, and prove that all ranks can write there."""
     with contextlib.ExitStack() as stack:
 
         def claim() -> None:
@@ -89,18 +88,29 @@ def claimed(paths: ResultPaths, team: Team, console: Console) -> Iterator[None]:
                     with writing(folder):
                         folder.mkdir(parents=True, exist_ok=True)
                     stack.callback(_remove_if_empty, folder)
-            has_locks = stack.enter_context(locked(paths.modes, paths.directory))
-            has_locks &= stack.enter_context(locked(paths.checkpoint, paths.checkpoint))
-            if not has_locks:
-                console.note(f"{paths.directory} has no file locks; start no second writer there")
-            scratch = Scratch(paths.checkpoint.parent, paths.checkpoint)
-            scratch.remove_all_but(None)
-            stack.callback(scratch.remove_all_but, None)
-            for path in paths.files:
-                check_writable(path)
+            stack.enter_context(sole_writer(paths.files, paths.directory))
 
         team.on_root(claim)
+        for path in paths.checkpoint, paths.modes:
+            _require_shared(path, team)
         yield
+
+
+def _require_shared(path: Path, team: Team) -> None:
+    """Refuse an output whose folder is not the same on all ranks, as on a node's own disk."""
+    lock = path.with_name(team.gather(hidden_beside(path, "lock").name)[0])
+
+    def find_lock() -> None:
+        for _ in range(LOOKS_FOR_A_FOLDER):
+            if lock.exists():
+                return
+            time.sleep(1)
+        raise SdmdError(
+            f"{path.parent} is not the folder that rank 0 writes to; give -o and --checkpoint on a "
+            "file system that all nodes share"
+        )
+
+    team.together(find_lock)
 
 
 def _remove_if_empty(folder: Path) -> None:
@@ -121,49 +131,3 @@ def refuse_to_replace_inputs(outputs: Iterable[Path], inputs: Iterable[str | Pat
 def _identity(path: Path) -> tuple[int, int]:
     status = path.stat()
     return status.st_dev, status.st_ino
-
-
-def find_checkpoint(result: Path | None, console: Console) -> Path:
-    """Of a result directory or a checkpoint file; by default, of the newest *.sdmd here."""
-    if result is None:
-        found = [path for path in Path().glob("*.sdmd") if path.is_dir()]
-        if not found:
-            raise SdmdError("there is no *.sdmd directory here; name a result, or sdmd run first")
-        result = max(found, key=lambda path: path.stat().st_mtime_ns)
-        console.say(f"Using {result}.")
-    if not result.exists():
-        raise SdmdError(f"{result}: no such file or directory; check the path")
-    if not result.is_dir() and root_text(result, "format") != MODES_FORMAT:
-        return result
-    modes = result / "modes.h5" if result.is_dir() else result
-    if not result.is_dir():
-        return _checkpoint_of(modes)
-    if (result / CHECKPOINT_NAME).exists():
-        return result / CHECKPOINT_NAME
-    elsewhere = root_text(modes, "checkpoint")
-    if elsewhere and Path(elsewhere).exists():
-        return Path(elsewhere)
-    raise SdmdError(
-        f"{result} holds no {CHECKPOINT_NAME}; if the run was given --checkpoint, name that file, "
-        "and if it was killed before its first checkpoint, run it again"
-    )
-
-
-def _checkpoint_of(modes: Path) -> Path:
-    for path in Path(root_text(modes, "checkpoint") or "."), modes.with_name(CHECKPOINT_NAME):
-        if path.is_file() and Checkpoint(path).record["run_id"] == root_text(modes, "run_id"):
-            return path
-    raise SdmdError(
-        f"{modes} is not beside its run's {CHECKPOINT_NAME}, from which sdmd answers; name that "
-        "file, or the result directory"
-    )
-
-
-def paths_to_resume(origin: Path, directory: Path | None, checkpoint: Path | None) -> ResultPaths:
-    """By default the run goes on in the checkpoint given, with its results where they were."""
-    record = Checkpoint(origin).record
-    if directory:
-        return paths_in(directory, checkpoint)
-    is_in_its_directory = record["beside_results"] and origin.name == CHECKPOINT_NAME
-    directory = origin.parent if is_in_its_directory else Path(record["output"])
-    return paths_in(directory, checkpoint or origin)

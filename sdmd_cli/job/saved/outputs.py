@@ -9,8 +9,7 @@ from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.job.saved.directory import paths_in, refuse_to_replace_inputs
 from sdmd_cli.job.saved.input_paths import control_file, files_behind
 from sdmd_cli.job.saved.result import StoredRun
-from sdmd_cli.storage.atomic import check_writable, writing
-from sdmd_cli.storage.lock import locked
+from sdmd_cli.storage.atomic import sole_writer, writing
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".netcdf", ".cdf")
 SAME_FORMAT = {".hdf5": ".h5", ".hdf": ".h5", ".he5": ".h5", ".xmf": ".xdmf"}
@@ -35,9 +34,7 @@ def claimed_files(
             raise SdmdError(f"{existing[0]} exists; add --overwrite, or choose another -o")
     with writing(paths[0]):
         paths[0].parent.mkdir(parents=True, exist_ok=True)
-    with locked(paths[0], paths[0]):
-        for path in paths:
-            check_writable(path)
+    with sole_writer(paths, paths[0]):
         yield
 
 

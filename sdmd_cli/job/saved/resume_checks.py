@@ -1,7 +1,7 @@
 """Before a run goes on: is this the same run, and the archive that it has read so far?"""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -11,11 +11,13 @@ from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.saved.directory import ResultPaths
 from sdmd_cli.job.saved.fingerprint import digest, summed
+from sdmd_cli.job.saved.locating import snapshots_behind
 from sdmd_cli.job.saved.record import RunRecord, Settings
 from sdmd_cli.job.saved.schema import record_from_json
 from sdmd_cli.quoting import quoted
 from sdmd_cli.sources.grain import Pieces
 from sdmd_cli.sources.protocol import ArchivePosition, Source
+from sdmd_cli.stopping import STOP
 from sdmd_cli.storage.checkpoint import Checkpoint
 from sdmd_cli.storage.hdf5_output import root_text
 
@@ -53,7 +55,23 @@ def earlier_run(
     )
 
 
+def refuse_later_results(paths: ResultPaths, saved: int, total: int | None) -> None:
+    """Refuse to replace files from later in the run, for a state that has `saved` snapshots and
+    will end with `total`."""
+    checkpoints = filter(Path.exists, [paths.checkpoint, *paths.superseded])
+    later = [(path, Checkpoint(path).factor.n_snapshots, saved) for path in checkpoints]
+    if total is not None:
+        later.append((paths.modes, snapshots_behind(paths.modes), total))
+    for path, theirs, ours in later:
+        if theirs > ours:
+            raise SdmdError(
+                f"{path} is from {theirs:,} snapshots of this run, and would be replaced by one "
+                f"from {ours:,}; choose another -o, or use sdmd resume with --overwrite"
+            )
+
+
 def refuse_other_results(paths: ResultPaths, record: RunRecord) -> None:
+    """Refuse to replace the files of another run."""
     checkpoints = [path for path in [paths.checkpoint, *paths.superseded] if path.exists()]
     owners = {Checkpoint(path).record["run_id"] for path in checkpoints}
     owners |= {root_text(paths.modes, "run_id")} - {None}
@@ -70,7 +88,7 @@ def position_of(source: Source, record: RunRecord, pieces: Pieces, team: Team) -
     if not position.follows_previous:
         return position
     try:
-        digests = _digests(source, [range(-1, 0)], share, pieces, team, lambda: None)
+        digests = _digests(source, [range(-1, 0)], share, pieces, team)
     except SdmdError:  # it may be what --start was given to avoid
         return replace(position, follows_previous=False)
     return replace(position, previous_digest=digests[-1])
@@ -93,7 +111,6 @@ def require_same_archive(
     pieces: Pieces,
     team: Team,
     result: Path,
-    require_time: Callable[[], None] = lambda: None,
 ) -> None:
     def refuse(cause: str) -> SdmdError:
         error = SdmdError(
@@ -120,7 +137,7 @@ def require_same_archive(
         raise refuse(f"its times now give {n_pairs} pairs where there were {factor.n_pairs}")
     sampled = range(0, done, record.fingerprint["stride"])
     batches = [sampled] + [range(done - 1, done)] * (sampled[-1] < done - 1)
-    found = _digests(source, batches, team.share(record.n_points), pieces, team, require_time)
+    found = _digests(source, batches, team.share(record.n_points), pieces, team)
     for snapshot, expected in record.fingerprint["digests"]:
         if found.get(snapshot) != expected:
             raise refuse(f"snapshot {record.number_in_archive(snapshot)} is different")
@@ -132,7 +149,6 @@ def _digests(
     share: range,
     pieces: Pieces,
     team: Team,
-    require_time: Callable[[], None],
 ) -> dict[int, int]:
     digests = dict.fromkeys(chain(*batches), 0)
 
@@ -141,7 +157,7 @@ def _digests(
             for snapshots, points, rows in pieces.read(source, batch, share):
                 for snapshot, values in zip(snapshots, rows, strict=True):
                     digests[snapshot] += digest(values, points.start)
-                require_time()
+                STOP.raise_if_overdue()
                 yield
 
     deque(team.in_step(steps()), 0)

@@ -25,10 +25,10 @@ from sdmd_cli.job.saved.record import RunRecord
 from sdmd_cli.job.streaming import missing
 from sdmd_cli.job.streaming.blocks import Block
 from sdmd_cli.job.streaming.missing import Screening, Tally
-from sdmd_cli.job.streaming.signals import StopRequest, stopped_by
 from sdmd_cli.job.streaming.state import RunState
 from sdmd_cli.quoting import quoted
 from sdmd_cli.sources.protocol import Source
+from sdmd_cli.stopping import STOP, stopped_by
 from sdmd_cli.storage.atomic import writing
 
 
@@ -52,7 +52,6 @@ class Loop:
     plan: Plan
     resources: Resources
     pacing: Pacing
-    stop: StopRequest
     console: Console
     on_every: Callable[[RunRecord, Factor], None]
     on_fallback: Callable[[Plan], None]  # before the basis moves to disk; it may refuse
@@ -66,7 +65,7 @@ class Loop:
         """Stream to the end and save; or save what is good and raise, with the way to go on."""
         state, team = self.state, self.state.team
         started = self.saved_at = time.monotonic()
-        with self.stop.deferring_interrupts():
+        with STOP.deferring_interrupts():
             try:
                 team.on_root(lambda: state.open_log(self.paths.checkpoint.parent))
                 reason = self._stream()
@@ -74,7 +73,7 @@ class Loop:
             except SdmdError as error:
                 raise self._after_error(error) from None
             finally:
-                self.stop.release_readers()
+                STOP.release_readers()
             self.console.detail(f"Streaming took {time.monotonic() - started:.3f} s.")
             self._report_replacements()
             if not reason:
@@ -102,7 +101,7 @@ class Loop:
                 self.plan, self._is_cramped = plan, False
                 reason = self._take_blocks()
         except Stopped:  # a block on disk was given up
-            reason = next(filter(None, team.gather(self.stop.reason())))
+            reason = next(filter(None, team.gather(STOP.reason())))
             if state.factor.n_snapshots == before:
                 self.console.warn(
                     "not one block was finished; allow more time, or give a smaller --block-size"
@@ -123,13 +122,14 @@ class Loop:
             coming = min(2 * self.plan.block_size, inf if total is None else total - done)
             is_cramped = state.factor.size + coming > self.plan.capacity
             self._is_cramped = bool(self.plan.fallback) and is_cramped
-            return not (self._is_cramped or (is_live and self.stop.is_set()))
+            return not (self._is_cramped or (is_live and STOP.is_set()))
 
         try:
             with self.console.progress(done, total) as progress:
                 while block := team.together(lambda: reader.take(reads_on, idle)):
                     team.on_root(self._tend_history)
                     self._absorb(block)
+                    STOP.has_progress = True
                     done = state.factor.n_snapshots
                     progress.reach(done)
                     if self.pacing.every and done % self.pacing.every == 0:
@@ -137,19 +137,17 @@ class Loop:
                     if done == total:
                         self._is_cramped = False
                         return None
-                    reason = next(filter(None, team.gather(self.stop.reason())), None)
+                    reason = next(filter(None, team.gather(STOP.reason())), None)
                     if reason and not is_live:
                         return str(reason)
                     self._save_if_due()
         except SdmdError:
             # A signal to a whole pipeline also cuts the writer off in mid-snapshot.
-            if not (
-                is_live and self.stop.is_set() and self.state.record.settings.reading.is_stream
-            ):
+            if not (is_live and STOP.is_set() and self.state.record.settings.reading.is_stream):
                 raise
         finally:
             reader.close()
-        return self.stop.reason() if is_live else None
+        return STOP.reason() if is_live else None
 
     def _tend_history(self) -> None:
         """Before a block and not after it, so that a failure leaves a state that can be saved."""

@@ -25,6 +25,7 @@ from sdmd_cli.job.streaming.panels import BlockCopy, PanelBlock, Snapshots
 from sdmd_cli.job.streaming.store import Store
 from sdmd_cli.sources.protocol import Source
 from sdmd_cli.sources.stdin import StandardInput
+from sdmd_cli.stopping import STOP
 from sdmd_cli.storage.checkpoint import Checkpoint
 from sdmd_cli.storage.checkpoint_writer import PointArrays, checksums_of
 from sdmd_cli.storage.matrices import FileMatrix, Forms
@@ -40,7 +41,6 @@ class Site:
     scratch: Scratch
     team: Team
     console: Console
-    require_time: Callable[[], None] = lambda: None  # raises `Stopped` to break long work off
 
 
 @dataclass(frozen=True)
@@ -291,7 +291,7 @@ class DiskStore:
             for step in steps:
                 yield step
                 try:
-                    self._site.require_time()
+                    STOP.raise_if_overdue()
                 except Stopped:
                     if self._may_stop:
                         raise

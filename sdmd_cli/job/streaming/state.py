@@ -29,6 +29,7 @@ from sdmd_cli.job.streaming.on_disk import DiskStore, Site
 from sdmd_cli.job.streaming.store import Store
 from sdmd_cli.job.streaming.weights import read_multiplier
 from sdmd_cli.sources.protocol import Contents
+from sdmd_cli.stopping import STOP
 from sdmd_cli.storage.atomic import replacing, writing
 from sdmd_cli.storage.checkpoint import Checkpoint
 from sdmd_cli.storage.checkpoint_writer import write_checkpoint
@@ -190,7 +191,7 @@ class RunState:
 
         def expand(coordinates: Array, points: range) -> Array:
             if isinstance(self.store, DiskStore):
-                self.site.require_time()
+                STOP.raise_if_overdue()
             rows, state = self.store.part(points)
             return state.in_input_units(coordinates, rows)
 
