@@ -1,5 +1,27 @@
 """The errors that reach a user as one message, without a traceback."""
 
+import errno
+import functools
+import os
+import re
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+_WAYS_OUT = {
+    errno.EMFILE: "raise the limit on open files with ulimit -n",
+    errno.ENFILE: "try again when the machine has fewer files open",
+    errno.ENOMEM: "allow the job more memory, or give a smaller --memory",
+    errno.EACCES: "check the permissions of the file and its folders",
+    errno.EPERM: "check the permissions of the file and its folders",
+}
+# These come of a wrong path or of a wrong offset in a file, and not of the system's state.
+_OF_THE_INPUT = (
+    *(errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ELOOP, errno.ENAMETOOLONG),
+    *(errno.EINVAL, errno.EOVERFLOW, errno.EFBIG),
+)
+
 
 class SdmdError(ValueError):
     """The data, a file or the system is at fault. The message gives the cause and the way out."""
@@ -48,3 +70,48 @@ class Interrupted(Stopped):
 
 class Cancelled(Exception):
     """A wait for data was broken off by a request to stop."""
+
+
+def system_errno(error: BaseException | None) -> int | None:
+    """Return the number of the system's error behind an exception, however a library wraps it."""
+    while error is not None:
+        number = error.errno if isinstance(error, OSError) else None
+        text = "" if isinstance(error, SdmdError) else str(error)
+        # HDF5 gives the number only in its text.
+        if stated := re.search(r"errno = (\d+), error message", text):
+            number = int(stated[1])
+        if isinstance(error, MemoryError) or "memory allocation failed" in text:
+            number = errno.ENOMEM
+        if number and number not in _OF_THE_INPUT:
+            return number
+        error = error.__cause__ or error.__context__
+    return None
+
+
+def read_error(path: object, error: BaseException, otherwise: str = "") -> SdmdError:
+    """Return the error for a failed read. Only if the file is at fault is it called damaged, or
+    is the message `otherwise`."""
+    if number := system_errno(error):
+        way_out = _WAYS_OUT.get(number, "check its disk or mount, and try again")
+        return SdmdError(f"{path} cannot be read: {os.strerror(number)}; {way_out}")
+    if isinstance(error, FileNotFoundError):
+        return SdmdError(f"{path} cannot be read: {error.filename or 'it'} is gone; restore it")
+    if isinstance(error, UnicodeError):
+        return SdmdError(f"{path} has or is given a name that is not UTF-8; rename that")
+    return SdmdError(otherwise or f"{path} is damaged ({error}); write or copy it again")
+
+
+def retried_if_stale(read: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Make a function that opens its own files run once more after a stale NFS handle."""
+
+    @functools.wraps(read)
+    def retried(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        try:
+            return read(*args, **kwargs)
+        except Exception as error:
+            if system_errno(error) != errno.ESTALE:
+                raise
+        # Here the traceback is gone, which held the stale file open.
+        return read(*args, **kwargs)
+
+    return retried

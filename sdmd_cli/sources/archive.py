@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, is_single, precision_of, working_dtype
-from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.errors import SdmdError, UsageError, read_error
 from sdmd_cli.sources.formats.boxes import SLAB_BYTES, StoredArray, UnwrittenError, read_index
 from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES, ContiguousArray
 from sdmd_cli.sources.formats.open_files import OpenFiles
@@ -219,9 +219,11 @@ class Archive:
                 f"fill values; complete the archive{or_stop}{hint}"
             ) from None
         except (OSError, RuntimeError) as error:
-            raise SdmdError(
+            raise read_error(
+                ref.label,
+                error,
                 f"{ref.label} cannot be read at or after snapshot "
-                f"{int(self._starts[at]) + steps[0]} ({error}); if it is damaged, copy it again"
+                f"{int(self._starts[at]) + steps[0]} ({error}); if it is damaged, copy it again",
             ) from None
 
     def _array(self, at: int, number: int) -> tuple[StoredArray, Packing]:

@@ -9,6 +9,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.sources.formats.boxes import read_index
 from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES, ContiguousArray
+from sdmd_cli.sources.formats.limits import MAX_TRANSFER_BYTES
 from sdmd_cli.sources.formats.npy import Header
 from sdmd_cli.sources.protocol import Field
 from sdmd_cli.sources.selection import Brick, Index, field_boxes, narrow, shape_of
@@ -67,4 +68,4 @@ class Spool:
     def _write(self, data: memoryview) -> None:
         with self._writing():
             while data:
-                data = data[self._file.write(data) :]
+                data = data[self._file.write(data[:MAX_TRANSFER_BYTES]) :]

@@ -12,8 +12,9 @@ from typing import BinaryIO
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, precision_of, working_dtype
-from sdmd_cli.errors import Cancelled, SdmdError, UsageError
+from sdmd_cli.errors import Cancelled, SdmdError, UsageError, read_error, system_errno
 from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES
+from sdmd_cli.sources.formats.limits import MAX_TRANSFER_BYTES, require_shape
 from sdmd_cli.sources.formats.npy import Header, TruncatedError, read_header
 from sdmd_cli.sources.grain import Chunking, Grain, fortran_chunk
 from sdmd_cli.sources.protocol import ArchivePosition, Contents, Field, ReadCost, ReadOptions
@@ -44,7 +45,10 @@ class Pipe:
         done, last_data = 0, time.monotonic()
         while done < len(target) and not self._ended:
             if select.select([self._file], [], [], POLL_SECONDS)[0]:
-                count = self._file.readinto(target[done:])
+                try:
+                    count = self._file.readinto(target[done : done + MAX_TRANSFER_BYTES])
+                except OSError as error:
+                    raise read_error(LABEL, error, f"{LABEL}: {error.strerror}") from None
                 self._ended = count == 0
                 done, last_data = done + (count or 0), time.monotonic()
             elif self._cancelled():
@@ -201,12 +205,15 @@ class StandardInput:
         except TruncatedError:
             raise self._truncated("in its header") from None
         except SdmdError as error:
+            if system_errno(error):
+                raise
             raise SdmdError(
                 f"{LABEL}, at snapshot {self._position}, {error}. It takes concatenated NPY "
                 "arrays, or headerless values with --raw DTYPE --shape SHAPE"
             ) from None
 
     def _snapshot_shape(self, header: Header) -> tuple[int, ...]:
+        require_shape(LABEL, header.shape)
         axis, shape = self._time_axis, list(header.shape)
         if axis is not None:
             if not -len(shape) <= axis < len(shape):

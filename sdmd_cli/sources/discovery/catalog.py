@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.errors import SdmdError, UsageError, read_error, system_errno
 from sdmd_cli.notes import Note
 from sdmd_cli.sources import names
 from sdmd_cli.sources.discovery.choosing import FileChooser
@@ -243,7 +243,9 @@ class Catalog:
         """Remember the file's reader. One without is looked at again, as it may be half written."""
         try:
             found = self._formats.get(path) or table.format_of(path)
-        except OSError:
+        except OSError as error:
+            if system_errno(error) and not isinstance(error, PermissionError):
+                raise read_error(path, error) from None
             return None
         if isinstance(found, table.Format):
             self._formats[path] = found

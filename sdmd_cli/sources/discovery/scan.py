@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.errors import SdmdError, UsageError, read_error, retried_if_stale
 from sdmd_cli.sources import names
 from sdmd_cli.sources.discovery import fields
 from sdmd_cli.sources.discovery.coordinates import grid_of, labels_of
@@ -23,7 +23,7 @@ from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.timing.finder import TimeFinder
 
-_DAMAGE = (OSError, KeyError, RuntimeError)
+_DAMAGE = (OSError, KeyError, RuntimeError, UnicodeError)
 
 
 class FieldScanner:
@@ -39,11 +39,12 @@ class FieldScanner:
         self._declared: list[StoredField] = []  # by the first file that declares any
         self._has_parts: bool | None = None  # as the first array tells, to spare the others a look
 
+    @retried_if_stale
     def scan(self, kind: type[Reader], path: str, alone: bool) -> list[StoredField]:
         try:
             reader = kind(path)
         except _DAMAGE as error:
-            raise _damaged(path, error) from None
+            raise read_error(path, error) from None
         with closing(reader):
             if self._declared:
                 declared = reader.later_fields(self._datasets, self._declared)
@@ -60,7 +61,7 @@ class FieldScanner:
             try:
                 return self._search(reader, alone)
             except _DAMAGE as error:
-                raise _damaged(path, error) from None
+                raise read_error(path, error) from None
 
     def _search(self, reader: Reader, alone: bool) -> list[StoredField]:
         if reader.root.text("format").startswith("sdmd ") and not self._datasets:
@@ -167,10 +168,6 @@ def numbered(refs: Sequence[ArrayRef], numbers: Sequence[tuple[Decimal, ...]]) -
     if len(varying) != 1:
         return list(refs)
     return [replace(ref, number=number) for ref, number in zip(refs, varying[0], strict=True)]
-
-
-def _damaged(path: str, error: Exception) -> SdmdError:
-    return SdmdError(f"{path} is damaged ({error}); write or copy it again")
 
 
 def _member(reader: Reader, name: str) -> Variable:

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.errors import SdmdError
+from sdmd_cli.errors import SdmdError, retried_if_stale
+from sdmd_cli.sources.formats.limits import MAX_TRANSFER_BYTES
 from sdmd_cli.sources.selection import Box
 
 # Small enough to stay in the cache between the read and the copy that converts or transposes it.
@@ -32,6 +33,7 @@ class ContiguousArray:
     fortran_order: bool = False
     record_bytes: int | None = None  # along the first axis, if other values lie between
 
+    @retried_if_stale
     def read(self, box: Box, out: Array) -> None:
         descriptor = os.open(self.path, os.O_RDONLY)
         try:
@@ -102,7 +104,7 @@ class ContiguousArray:
     def _read_into(self, fd: int, start: int, target: Array) -> None:
         done = 0
         while done < len(target):
-            count = os.preadv(fd, [target.data[done:]], start + done)
+            count = os.preadv(fd, [target.data[done : done + MAX_TRANSFER_BYTES]], start + done)
             if not count:
                 raise SdmdError(f"{self.path} is truncated: it ends inside its data; copy it again")
             done += count

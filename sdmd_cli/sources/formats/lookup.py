@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 
-from sdmd_cli.errors import SdmdError
+from sdmd_cli.errors import SdmdError, read_error, retried_if_stale
+from sdmd_cli.quoting import quoted
 from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.refs import ArrayRef
 from sdmd_cli.sources.formats.table import require_readable
@@ -24,6 +25,7 @@ def split_location(text: str) -> tuple[str, str | None]:
     return splits[-1] if splits and splits[-1][0] else (text, None)
 
 
+@retried_if_stale
 def find_array(text: str, usual_names: Sequence[str], is_field: bool = False) -> ArrayRef:
     """FILE:DATASET; or FILE, if it holds one array or one of a usual name. Coordinates do not count
     if what is wanted `is_field`."""
@@ -33,10 +35,13 @@ def find_array(text: str, usual_names: Sequence[str], is_field: bool = False) ->
     kind = require_readable(path).reader
     if kind.is_index or (name and not kind.has_names):
         raise SdmdError(f"{text} names no array; give an NPY file, or FILE.h5:DATASET")
-    with closing(kind(path)) as reader:
-        if declared := reader.declared_fields((name,) if name else (), alone=True):
-            return declared[0].refs[0]
-        return reader.ref(_evident_name(reader, usual_names, is_field) if name is None else name)
+    try:
+        with closing(kind(path)) as reader:
+            if declared := reader.declared_fields((name,) if name else (), alone=True):
+                return declared[0].refs[0]
+            return reader.ref(name or _evident_name(reader, usual_names, is_field))
+    except (OSError, KeyError, RuntimeError, UnicodeError) as error:
+        raise read_error(path, error) from None
 
 
 def _evident_name(reader: Reader, usual_names: Sequence[str], is_field: bool) -> str:
@@ -45,7 +50,7 @@ def _evident_name(reader: Reader, usual_names: Sequence[str], is_field: bool) ->
     if is_field and not usual and len(held) > 1:
         usual = [each for each in held if not _is_scale(reader.root.get(each))]
     if len(usual or held) != 1:
-        raise SdmdError(f"{path} holds {listing(held)}; name one, as {path}:DATASET")
+        raise SdmdError(f"{path} holds {listing(held)}; name one, as {quoted(f'{path}:DATASET')}")
     return (usual or held)[0]
 
 

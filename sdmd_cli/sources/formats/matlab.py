@@ -12,13 +12,16 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.errors import SdmdError
+from sdmd_cli.errors import SdmdError, read_error
+from sdmd_cli.quoting import quoted
+from sdmd_cli.sources.formats.matlab_structs import COMPLEX_FLAG, COMPRESSED, StructCheck
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.tree import Node, PlainGroup, Variable
 from sdmd_cli.sources.selection import Box, as_slice
 
-HEADER_BYTES, COMPRESSED, COMPLEX_FLAG = 128, 15, 0x800
+HEADER_BYTES = 128
+NUMERIC_CLASSES = range(6, 16)
 TYPES = {"double": "f8", "single": "f4", "logical": "u1"} | {
     name: name for bits in (8, 16, 32, 64) for name in (f"int{bits}", f"uint{bits}")
 }
@@ -31,6 +34,9 @@ class _Element(NamedTuple):
 
     is_complex: bool
     nbytes: int  # once inflated
+    has_members: bool
+    start: int
+    order: str
 
 
 class MatlabReader(Reader):
@@ -52,7 +58,9 @@ class MatlabReader(Reader):
                 dtype = np.result_type(dtype, np.complex64)
             # The parts of a complex array are read first, and put together then.
             held = element.nbytes * (1 + element.is_complex)
-            load = functools.partial(_load, path, name)
+            if name in members:  # SciPy loads the first
+                continue
+            load = functools.partial(_load, path, name, element)
             members[name] = _Variable(path, f"/{name}", shape, kind, dtype, load, held)
         self.root = _Root(members)
 
@@ -74,13 +82,20 @@ def _elements(file: BinaryIO, path: str) -> Iterator[_Element]:
                 start = zlib.decompressobj().decompress(start[8:], 20)
             _, nbytes, _, _, flags = struct.unpack_from(f"{order}5I", start)
         except (zlib.error, struct.error) as error:
-            raise _damaged(path, error) from None
-        yield _Element(bool(flags & COMPLEX_FLAG), nbytes)
+            raise read_error(path, error) from None
+        has_members = flags & 0xFF not in NUMERIC_CLASSES
+        yield _Element(
+            bool(flags & COMPLEX_FLAG), nbytes, has_members, position - 8 - length, order
+        )
 
 
-def _load(path: str, name: str) -> Array:
+def _load(path: str, name: str, element: _Element) -> Array:
     from scipy.io import loadmat
 
+    if element.has_members:
+        with Path(path).open("rb") as file:
+            file.seek(element.start)
+            _checked(path, lambda: StructCheck(file, element.order, f"{path}:/{name}").check())
     options = {"appendmat": False, "chars_as_strings": False, "variable_names": [name]}
     values: Array = _checked(path, lambda: loadmat(path, **options)[name])
     return values
@@ -92,14 +107,10 @@ def _checked(path: str, call: Callable[[], Any]) -> Any:
         warnings.filterwarnings("error", "Unreadable variable")
         try:
             return call()
-        except MemoryError:
+        except (MemoryError, SdmdError):
             raise
         except Exception as error:  # it has no class of its own for most
-            raise _damaged(path, error) from None
-
-
-def _damaged(path: str, error: Exception) -> SdmdError:
-    return SdmdError(f"{path} is damaged ({error}); write or copy it again")
+            raise read_error(path, error) from None
 
 
 class _Variable(Variable):
@@ -132,8 +143,9 @@ class _Variable(Variable):
             "cell": f"is a cell array; join its snapshots into one array in MATLAB, with "
             f"X = cat(ndims({name}{{1}}) + 1, {name}{{:}}), and save that",
             "sparse": f"is sparse; save full({name}) in MATLAB",
-            "struct": f"is a struct; name one of its fields, as in --dataset {self.name[1:]}/u, or "
-            "if it is an array of structs, join their snapshots into one array in MATLAB",
+            "struct": "is a struct; name one of its fields, as in "
+            f"--dataset {quoted(self.name[1:] + '/u')}, or if it is an array of structs, join "
+            "their snapshots into one array in MATLAB",
         }
         if self.dtype is None and self._kind in remedies:
             raise SdmdError(f"{self.path}:{self.name} {remedies[self._kind]}")

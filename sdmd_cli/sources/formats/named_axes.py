@@ -3,7 +3,6 @@ coordinates."""
 
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Literal, NamedTuple
@@ -11,7 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.errors import SdmdError
+from sdmd_cli.errors import SdmdError, system_errno
 from sdmd_cli.geometry import RectilinearGrid
 from sdmd_cli.labels import Dimension
 from sdmd_cli.notes import Caution, Note
@@ -159,11 +158,14 @@ def _spelled(units: str) -> str:
 
 
 def _positions(scale: Variable, length: int) -> Array | None:
-    with suppress(SdmdError):
+    try:
         if scale.is_real and scale.shape == (length,):
             return read_whole(scale)
         if not scale.is_real and len(texts := scale.texts() or []) == length:
             return np.array(texts)
+    except SdmdError as error:
+        if system_errno(error):
+            raise
     return None
 
 

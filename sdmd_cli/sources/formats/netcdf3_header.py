@@ -12,6 +12,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.formats.limits import MAX_TRANSFER_BYTES, LimitError, require_shape
 
 SIGNATURES = (b"CDF\1", b"CDF\2", b"CDF\5")
 _DIMENSIONS, _VARIABLES, _ATTRIBUTES = 10, 11, 12  # the tags of the lists
@@ -46,7 +47,9 @@ def read_header(path: str) -> Header:
     with Path(path).open("rb") as file:
         size = os.fstat(file.fileno()).st_size
         try:
-            n_records, attributes, variables = _Parser(file, size).header()
+            n_records, attributes, variables = _Parser(path, file, size).header()
+        except LimitError:
+            raise
         except (EOFError, LookupError, ValueError) as error:
             cause = "truncated inside" if isinstance(error, EOFError) else "damaged in"
             raise SdmdError(f"{path} is {cause} its header; write or copy it again") from None
@@ -65,8 +68,8 @@ def read_header(path: str) -> Header:
 
 
 class _Parser:
-    def __init__(self, file: BinaryIO, size: int) -> None:
-        self._file, self._left = file, size
+    def __init__(self, path: str, file: BinaryIO, size: int) -> None:
+        self._path, self._file, self._left = path, file, size
         version = self._take(4)[3]
         self._count_bytes, self._offset_bytes = {1: (4, 4), 2: (4, 8), 5: (8, 8)}[version]
 
@@ -85,6 +88,7 @@ class _Parser:
         self._count()  # its size, which overflows for a large one
         begin = self._number(self._offset_bytes)
         names, lengths = tuple(each[0] for each in own), tuple(each[1] for each in own)
+        require_shape(f"{self._path}:/{name}", lengths)
         has_records = lengths[:1] == (0,)
         if 0 in lengths[1:]:
             raise ValueError(name)
@@ -119,5 +123,7 @@ class _Parser:
         padded = count + -count % 4
         if padded > self._left:
             raise EOFError
+        if padded > MAX_TRANSFER_BYTES:
+            raise ValueError(count)
         self._left -= padded
         return self._file.read(padded)[:count]

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.errors import SdmdError, UsageError, read_error
 from sdmd_cli.sources.formats.binary import BinaryReader
+from sdmd_cli.sources.formats.limits import MAX_VALUES, LimitError
 from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
 
 MAGIC = b"\x93NUMPY"
 MAX_HEADER_BYTES = 10_000  # NumPy's own limit
-MAX_VALUES = 2**62
 
 
 class TruncatedError(SdmdError):
@@ -73,7 +73,7 @@ def _parse(text: bytes, kinds: str) -> Header:
     if header.dtype.kind not in kinds:
         raise SdmdError(f"holds values of type {header.dtype}, not numbers; save a numeric array")
     if min(header.shape, default=0) < 0 or max((prod(header.shape), *header.shape)) > MAX_VALUES:
-        raise SdmdError(f"has a damaged NPY header, with the shape {header.shape}")
+        raise SdmdError(f"has a damaged NPY header, with the shape {header.shape!s:.200}")
     return header._replace(shape=tuple(map(int, header.shape)))
 
 
@@ -87,7 +87,10 @@ class NpyReader(BinaryReader):
     def declared_fields(self, wanted: tuple[str, ...], alone: bool) -> list[StoredField]:
         if wanted:
             raise UsageError(f"{self.path} is an NPY file, which has no datasets; drop --dataset")
-        return [StoredField("field", _arrays_in(self.path))]
+        try:
+            return [StoredField("field", _arrays_in(self.path))]
+        except OSError as error:
+            raise read_error(self.path, error) from None
 
     @staticmethod
     def looks_finished(path: str) -> bool:
@@ -113,6 +116,8 @@ def _arrays_in(path: str) -> list[ArrayRef]:
                 file.seek(header.data_bytes, os.SEEK_CUR)
         except TruncatedError as error:
             raise SdmdError(f"{path} is truncated: it {error}; write or copy it again") from None
+        except LimitError:
+            raise
         except SdmdError as error:
             where = f", after its first {len(refs)} arrays," if refs else ""
             raise SdmdError(f"{path}{where} {error}") from None

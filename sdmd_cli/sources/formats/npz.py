@@ -13,10 +13,11 @@ from typing import IO, Any
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.errors import SdmdError
+from sdmd_cli.errors import SdmdError, read_error
 from sdmd_cli.sources.formats.boxes import ConvertedArray, StoredArray
 from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES, ContiguousArray
 from sdmd_cli.sources.formats.datetimes import counted, time_attributes
+from sdmd_cli.sources.formats.limits import require_depth
 from sdmd_cli.sources.formats.npy import Header, read_header
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.reader import Reader
@@ -42,10 +43,9 @@ class NpzReader(Reader):
         super().__init__(path)
         try:
             archive = zipfile.ZipFile(path)
-        except zipfile.BadZipFile:
-            raise SdmdError(
-                f"{path} is truncated: it lacks its table of contents; write or copy it again"
-            ) from None
+        except (zipfile.BadZipFile, UnicodeError) as error:
+            cause = "is truncated: it lacks its table of contents; write or copy it again"
+            raise read_error(path, error, f"{path} {cause}") from None
         with archive, _reading(path):
             arrays = [each for each in archive.infolist() if each.filename.endswith(".npy")]
             self.root = _group([_Member(path, archive, each) for each in arrays], 1)
@@ -73,12 +73,14 @@ def _reading(label: str) -> Iterator[None]:
     try:
         yield
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, struct.error) as error:
-        raise SdmdError(f"{label} cannot be unpacked ({error}); write or copy it again") from None
+        cause = f"cannot be unpacked ({error}); write or copy it again"
+        raise read_error(label, error, f"{label} {cause}") from None
 
 
 class _Member(Variable):
     def __init__(self, path: str, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> None:
         name, self._entry, self._fault = "/" + entry.filename.removesuffix(".npy"), entry, ""
+        require_depth(path, name.count("/"))
         header = None
         with archive.open(entry) as stream:
             try:

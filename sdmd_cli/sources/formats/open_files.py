@@ -1,16 +1,23 @@
 """From a reference to its values, with few files open at a time."""
 
+import errno
+from collections.abc import Iterator
 from concurrent.futures import Executor
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, working_dtype
+from sdmd_cli.errors import read_error, retried_if_stale, system_errno
 from sdmd_cli.sources.formats.boxes import StoredArray
+from sdmd_cli.sources.formats.contiguous import ContiguousArray
 from sdmd_cli.sources.formats.packing import Packing
 from sdmd_cli.sources.formats.pieces import PiecedArray
 from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.refs import ArrayRef
 from sdmd_cli.sources.formats.tree import Variable
+from sdmd_cli.sources.selection import Box
 
 MAX_OPEN_FILES = 8
 
@@ -25,11 +32,14 @@ class OpenFiles:
         `accept_fill`, and with `accept_zeros` if that value is 0."""
         self.pool, self.accept_fill, self.accept_zeros = pool, accept_fill, accept_zeros
         self._readers: dict[tuple[type[Reader], str], Reader] = {}
+        self.n_closings = 0
 
     def reader(self, kind: type[Reader], path: str) -> Reader:
         # Dropped, not closed: a file closes when the last of its variables goes too.
         key = kind, path
-        reader = self._readers[key] = self._readers.pop(key) if key in self._readers else kind(path)
+        reader = self._readers[key] = (
+            self._readers.pop(key) if key in self._readers else _open(kind, path)
+        )
         if len(self._readers) > MAX_OPEN_FILES:
             del self._readers[next(iter(self._readers))]
         return reader
@@ -40,10 +50,61 @@ class OpenFiles:
     def open(self, ref: ArrayRef) -> tuple[StoredArray, Packing]:
         if ref.pieces:
             return PiecedArray(ref.pieces, working_dtype(ref.dtype), self.open), Packing()
-        return self.open_variable(self.variable(ref))
+        array, packing = self.open_stored(ref)
+        # A contiguous array opens its file for each read.
+        is_plain = isinstance(array, ContiguousArray)
+        return array if is_plain else _ReopeningArray(self, ref, array), packing
+
+    @retried_if_stale
+    def open_stored(self, ref: ArrayRef) -> tuple[StoredArray, Packing]:
+        with self.closing_if_stale():
+            return self.open_variable(self.variable(ref))
+
+    @contextmanager
+    def closing_if_stale(self) -> Iterator[None]:
+        """Close all files after a stale handle, as HDF5 shares one among all who open a file."""
+        try:
+            yield
+        except Exception as error:
+            if system_errno(error) == errno.ESTALE:
+                self.n_closings += 1
+                while self._readers:
+                    self._readers.popitem()[1].close()
+            raise
 
     def open_variable(self, variable: Variable) -> tuple[StoredArray, Packing]:
         return Packing.of(variable).exactly(variable.open(self), variable)
+
+
+@retried_if_stale
+def _open(kind: type[Reader], path: str) -> Reader:
+    try:
+        return kind(path)
+    except OSError as error:
+        raise read_error(path, error) from None
+
+
+class _ReopeningArray:
+    """An array whose file stays open, and is opened anew after a stale NFS handle."""
+
+    def __init__(self, files: OpenFiles, ref: ArrayRef, array: StoredArray) -> None:
+        self._files, self._ref, self._array = files, ref, array
+        self._n_closings = files.n_closings
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._current().dtype
+
+    @retried_if_stale
+    def read(self, box: Box, out: Array) -> None:
+        with self._files.closing_if_stale():
+            self._current().read(box, out)
+
+    def _current(self) -> StoredArray:
+        if self._n_closings != self._files.n_closings:
+            self._array, _ = self._files.open_stored(self._ref)
+            self._n_closings = self._files.n_closings
+        return self._array
 
 
 def read_whole(variable: Variable) -> Array:

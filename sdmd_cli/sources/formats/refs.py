@@ -9,6 +9,7 @@ import numpy as np
 from sdmd_cli.geometry import Geometry
 from sdmd_cli.labels import Labels
 from sdmd_cli.notes import Note
+from sdmd_cli.sources.formats.limits import require_shape
 from sdmd_cli.sources.selection import Index, shape_of
 from sdmd_cli.sources.times import Times
 
@@ -49,6 +50,9 @@ class ArrayRef:
     part: Part | None = None
     signature: "Signature | None" = field(default=None, compare=False)
     pieces: "tuple[ArrayRef, ...]" = ()  # that it is put together from; the rest is the first's
+
+    def __post_init__(self) -> None:
+        require_shape(self.label, self.stored_shape)
 
     @property
     def index(self) -> Index:

@@ -7,7 +7,7 @@ import stat
 from dataclasses import dataclass
 from pathlib import Path
 
-from sdmd_cli.errors import SdmdError
+from sdmd_cli.errors import SdmdError, read_error, retried_if_stale
 from sdmd_cli.quoting import quoted as quote
 from sdmd_cli.sources.formats.reader import HEAD_BYTES, Reader
 from sdmd_cli.sources.formats.unsupported import UNSUPPORTED, Refused
@@ -52,6 +52,7 @@ FORMATS: list[Format | Refused] = [
 ]
 
 
+@retried_if_stale
 def format_of(path: str) -> Format | Refused | None:
     """Raises OSError if the path cannot be read."""
     mode = os.stat(path).st_mode  # noqa: PTH116  (pathlib is slow, and files are many)
@@ -64,7 +65,7 @@ def format_of(path: str) -> Format | Refused | None:
 
 
 def _head_of(path: str) -> bytes:
-    with open(path, "rb", buffering=0) as file:  # noqa: PTH123
+    with open(path, "rb", buffering=HEAD_BYTES) as file:  # noqa: PTH123
         return file.read(HEAD_BYTES)
 
 
@@ -80,7 +81,7 @@ def require_readable(path: str) -> Format:
     except FileNotFoundError:
         raise SdmdError(f"{path}: no such file or directory; check the path") from None
     except OSError as error:
-        raise SdmdError(f"{path} cannot be read: {error.strerror}") from None
+        raise read_error(path, error, f"{path} cannot be read: {error.strerror}") from None
     if not isinstance(found, Format):
         raise unreadable(path, found)
     return found

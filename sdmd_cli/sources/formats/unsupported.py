@@ -96,7 +96,8 @@ def _convert_hdf4(path: str, head: bytes) -> str:
 
 
 def _python(script: str) -> str:
-    return f"python -c {quoted(script)}"
+    """Line breaks stay as they are, so that the script is legible and any shell takes it."""
+    return "python -c " + "'\n'".join(map(quoted, script.split("\n")))
 
 
 _IMAGE = re.compile(rb"\x89PNG\r\n|\xff\xd8\xff|GIF8[79]a|II[*+]\0|MM\0[*+]|BM.{4}\0{4}", re.DOTALL)

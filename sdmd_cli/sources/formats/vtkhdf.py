@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.errors import SdmdError, UsageError, read_error
 from sdmd_cli.geometry import VtkMesh
+from sdmd_cli.quoting import quoted
 from sdmd_cli.sources.formats.boxes import StoredArray, UnwrittenError
 from sdmd_cli.sources.formats.choice import NoFieldError, choose_fields
 from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
+from sdmd_cli.sources.formats.limits import require_steps
 from sdmd_cli.sources.formats.open_files import OpenFiles, read_whole
 from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
 from sdmd_cli.sources.formats.tree import Group, Variable
@@ -34,19 +36,22 @@ class Hdf5OrVtkReader(Hdf5Reader):
     """Any HDF5 file. Only an open one shows that it is VTKHDF, or Exodus in NetCDF-4."""
 
     def declared_fields(self, wanted: tuple[str, ...], alone: bool) -> list[StoredField] | None:
+        try:
+            return self._vtk_fields(wanted, alone)
+        except (OSError, KeyError, RuntimeError, UnicodeError, UnwrittenError) as error:
+            raise read_error(self.path, error) from None
+
+    def _vtk_fields(self, wanted: tuple[str, ...], alone: bool) -> list[StoredField] | None:
         if EXODUS_WORD_SIZE in self.root.attributes and not self._has_datasets(wanted):
             return VtkReader(self.path, "exodus").declared_fields(wanted, alone)
         group = self.root.get(ROOT) if ROOT in self.root else None
         # What lies outside the group is not VTK's.
         is_outside = [ROOT[1:] not in name and name in self.root for name in wanted]
         if not isinstance(group, Group) or (wanted and all(is_outside)):
-            return super().declared_fields(wanted, alone)
+            return None
         if not alone:
             _refuse_a_part(self.path)
-        try:
-            return _Layout(self, group).fields(wanted)
-        except (OSError, KeyError, RuntimeError, UnwrittenError) as error:
-            raise SdmdError(f"{self.path} is damaged ({error}); write or copy it again") from None
+        return _Layout(self, group).fields(wanted)
 
     def _has_datasets(self, wanted: tuple[str, ...]) -> bool:
         names = self.root.members()
@@ -66,7 +71,9 @@ def _refuse_a_part(path: str) -> None:
     """VTK's writer names the files of the ranks after the one that joins them."""
     if part := re.fullmatch(r"(.*)_part\d+(\.\w+)", path):
         if Path(whole := part[1] + part[2]).is_file():
-            raise SdmdError(f"{path} is a part of space, not of time; give {whole}, which has all")
+            raise SdmdError(
+                f"{path} is a part of space, not of time; give {quoted(whole)}, which has all"
+            )
 
 
 class _Layout:
@@ -118,6 +125,7 @@ class _Layout:
 
     def series(self, path: str) -> "_Series":
         stored, count = self._reader.variable(f"{ROOT}/{path}"), self._count()
+        require_steps(f"{self._path}:{ROOT}/Steps", count)
         on_cells = path.startswith("CellData/")
         own = "PointOffsets" if path == "Points" else path.replace("/", "Offsets/", 1)
         offsets = self._per_step(own, count)
@@ -169,6 +177,7 @@ class _Layout:
             return None
         if values.size < count or not values.is_real:
             raise self._invalid(f"{name} has no time for each of the {count} steps")
+        require_steps(f"{self._path}:{values.name}", values.size)
         return stored_times(read_whole(values), f"{ROOT}/{name}", values.dtype).part(0, count)
 
     def _single_time(self) -> Times | None:
@@ -189,6 +198,7 @@ class _Layout:
         found = self._group.get(name)
         if not isinstance(found, Variable) or not found.is_real or not found.shape:
             return None
+        require_steps(f"{self._path}:{found.name}", found.size)
         return found.values().astype(np.int64)
 
     def _per_step(self, name: str, count: int) -> Array | None:
@@ -216,8 +226,10 @@ class _Layout:
             firsts = np.cumsum(parts) - parts if parts.sum() == len(sizes) else np.zeros_like(parts)
         if ((firsts < 0) | (parts < 1) | (firsts + parts > len(sizes))).any():
             raise self._invalid(f"the parts of its steps lie outside {names[0]}")
-        steps = [sizes[first : first + n] for first, n in zip(firsts, parts, strict=True)]
-        for at, step in enumerate(steps):
+        # Steps that share their parts are compared once.
+        distinct = np.unique(firsts * (len(sizes) + 1) + parts, return_index=True)[1]
+        steps = {at: sizes[firsts[at] : firsts[at] + parts[at]] for at in sorted(distinct.tolist())}
+        for at, step in steps.items():
             if not np.array_equal(step, steps[0]):
                 raise SdmdError(
                     f"{self._path}: the mesh changes at step {at}, from parts of "

@@ -9,7 +9,7 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.sources.formats.boxes import StoredArray
-from sdmd_cli.sources.formats.hdf5.file import Attributes
+from sdmd_cli.sources.formats.hdf5.file import Attributes, name_of
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.tree import Node, Variable
 from sdmd_cli.sources.selection import Box
@@ -32,7 +32,7 @@ class ConstantVariable(Variable):
         self._value = np.asarray(attributes["value"]).reshape(())
         shape = tuple(np.ravel(attributes["shape"]).tolist())
         path = os.fsdecode(h5py.h5f.get_name(group.id))
-        super().__init__(path, group.name, shape, self._value.dtype, attributes)
+        super().__init__(path, name_of(group), shape, self._value.dtype, attributes)
 
     def open(self, files: OpenFiles) -> StoredArray:
         return _ConstantArray(self._value, self._value.dtype)

@@ -5,7 +5,7 @@ from typing import Any
 
 import h5py
 
-from sdmd_cli.errors import SdmdError
+from sdmd_cli.errors import read_error, system_errno
 
 File = Any
 Dataset = Any
@@ -30,11 +30,17 @@ def open_hdf5(path: str) -> File:
             )
         else:
             cause = f"cannot be opened as HDF5 ({error}); check that it is complete and readable"
-        raise SdmdError(f"{path} {cause}") from None
+        raise read_error(path, error, f"{path} {cause}") from None
+
+
+def name_of(node: Any) -> str:
+    """Return the path of a dataset or group, which h5py gives as bytes if it is not UTF-8."""
+    name: str | bytes = node.name
+    return name.decode(errors="replace") if isinstance(name, bytes) else name
 
 
 def label_of(dataset: Dataset) -> str:
-    return f"{dataset.file.filename}:{dataset.name}"
+    return f"{dataset.file.filename}:{name_of(dataset)}"
 
 
 class Attributes(Mapping[str, Any]):
@@ -56,12 +62,14 @@ class Attributes(Mapping[str, Any]):
             return default
         try:
             value = self._stored[key]
-        except (OSError, TypeError):  # a type that h5py cannot read
+        except (OSError, TypeError, UnicodeError) as error:  # a type that h5py cannot read
+            if system_errno(error):
+                raise
             return None
         return None if isinstance(value, h5py.Empty) else value
 
     def __iter__(self) -> Iterator[str]:
-        yield from self._stored
+        return (key for key in self._stored if isinstance(key, str))  # h5py's bytes are not UTF-8
 
     def __len__(self) -> int:
-        return len(self._stored)
+        return sum(1 for _ in self)

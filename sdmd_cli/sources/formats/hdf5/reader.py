@@ -1,21 +1,27 @@
 """The reader of HDF5 files, and their groups."""
 
+import functools
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import h5py
 
+from sdmd_cli.errors import system_errno
 from sdmd_cli.sources.formats.hdf5.constant import ConstantVariable, is_constant
 from sdmd_cli.sources.formats.hdf5.file import Attributes, open_hdf5
 from sdmd_cli.sources.formats.hdf5.variable import Hdf5Variable
+from sdmd_cli.sources.formats.limits import Budget
 from sdmd_cli.sources.formats.reader import HEAD_BYTES, Reader
 from sdmd_cli.sources.formats.tree import Group, Node, Variable
 
 MAGIC = b"\x89HDF\r\n\x1a\n"
 # After a user block, as in MATLAB's files, the signature is at 512, 1024, 2048, …
 MAGIC_OFFSETS = (0, *(512 << power for power in range(16)))
+
+_Place = tuple[Any, Any]  # a group's file, and its address there
+_Member = tuple[str, _Place | None]  # a name, with a place if it is a group's
 
 
 class Hdf5Reader(Reader):
@@ -54,7 +60,7 @@ class _Hdf5Group(Group):
         self._group = group
 
     def members(self) -> list[str]:
-        return list(self._group)
+        return [key for key in self._group if isinstance(key, str)]  # bytes are not UTF-8
 
     def get(self, name: str) -> Node | None:
         if name == "/" and isinstance(self._group, h5py.File):
@@ -71,17 +77,20 @@ class _Hdf5Group(Group):
         return name in self._group or self.get(name) is not None
 
     def variable_names(self) -> Iterator[str]:
-        return _dataset_names(self._group)
+        return _Listing(self._group.file.filename).names(self._group)
 
 
 def _follow(group: h5py.Group, name: str) -> Any:
     """What is there; None also behind a link that leads back to itself."""
     try:
-        return group.get(name)
+        return group[name]
+    except KeyError as error:
+        if system_errno(error):
+            raise
     except RuntimeError as error:
         if "too many links" not in str(error):
             raise
-        return None
+    return None
 
 
 def _node(stored: Any) -> Node | None:
@@ -92,23 +101,53 @@ def _node(stored: Any) -> Node | None:
     return None
 
 
-def _dataset_names(
-    group: h5py.Group, prefix: str = "", seen: tuple[object, ...] = ()
-) -> Iterator[str]:
-    """Every dataset's path, through links. A broken link is listed, to fail if it is wanted."""
-    for key in group:
-        # MATLAB keeps the contents of cells in #refs#, under names that tell nothing.
-        if not isinstance(key, str) or key == "#refs#":
-            continue
-        try:
-            kind = group.get(key, getclass=True)
-        except (KeyError, OSError, RuntimeError):
-            kind = None
-        if kind is h5py.Group:
-            member = group[key]
-            if is_constant(member):
-                yield f"{prefix}/{key}"
-            elif member.id not in (*seen, group.id):
-                yield from _dataset_names(member, f"{prefix}/{key}", (*seen, group.id))
-        elif kind is not h5py.Datatype:
-            yield f"{prefix}/{key}"
+class _Listing:
+    """One walk through a file's groups. A group with several links is listed under each."""
+
+    def __init__(self, path: str) -> None:
+        self._budget, self._real_path = Budget(path), functools.cache(os.path.realpath)
+        self._seen: set[_Place] = set()
+        self._shared: dict[_Place, list[_Member]] = {}
+
+    def names(self, root: h5py.Group) -> Iterator[str]:
+        """Yield every dataset's path. A broken link is listed, to fail if it is wanted."""
+        return self._below(lambda: root, "", (self._place(root),))
+
+    def _below(
+        self, opener: Callable[[], h5py.Group], path: str, places: tuple[_Place, ...]
+    ) -> Iterator[str]:
+        """A group that is met again and again is remembered, and no longer opened."""
+        place, group = places[-1], functools.cache(opener)
+        members = self._shared.get(place)
+        if members is None:
+            members = list(self._members(group()))
+        if place in self._seen:
+            self._shared[place] = members
+        self._seen.add(place)
+        self._budget.visit(place, len(members), len(places))
+        for key, inner in members:
+            if inner is None:
+                yield f"{path}/{key}"
+            elif inner not in places:
+                opener = functools.partial(lambda key: group()[key], key)
+                yield from self._below(opener, f"{path}/{key}", (*places, inner))
+
+    def _members(self, group: h5py.Group) -> Iterator[_Member]:
+        for key in group:
+            # MATLAB keeps the contents of cells in #refs#, under names that tell nothing.
+            if not isinstance(key, str) or key == "#refs#":
+                continue
+            try:
+                kind = group.get(key, getclass=True)
+            except (KeyError, OSError, RuntimeError, UnicodeError) as error:
+                if system_errno(error):
+                    raise
+                kind = None
+            if kind is h5py.Group and not is_constant(member := group[key]):
+                yield key, self._place(member)
+            elif kind is not h5py.Datatype:
+                yield key, None
+
+    def _place(self, group: h5py.Group) -> _Place:
+        """HDF5's own number for a linked file changes each time that it opens the file."""
+        return self._real_path(h5py.h5f.get_name(group.id)), h5py.h5g.get_objinfo(group.id).objno

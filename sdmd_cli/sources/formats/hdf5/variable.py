@@ -1,5 +1,6 @@
 """An HDF5 dataset as a variable: its type, its scales, and the fastest safe way to its values."""
 
+import functools
 import os
 import posixpath
 from contextlib import suppress
@@ -10,7 +11,8 @@ import h5py
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.errors import SdmdError
+from sdmd_cli.errors import SdmdError, system_errno
+from sdmd_cli.quoting import quoted
 from sdmd_cli.sources.formats.boxes import ConvertedArray, StoredArray, UnwrittenError
 from sdmd_cli.sources.formats.contiguous import ContiguousArray
 from sdmd_cli.sources.formats.hdf5 import compound
@@ -22,9 +24,10 @@ from sdmd_cli.sources.formats.hdf5.chunked import (
     written_chunks,
 )
 from sdmd_cli.sources.formats.hdf5.external import extents_of, open_external
-from sdmd_cli.sources.formats.hdf5.file import Attributes, Dataset, label_of
+from sdmd_cli.sources.formats.hdf5.file import Attributes, Dataset, label_of, name_of
 from sdmd_cli.sources.formats.hdf5.mappings import mappings_of
 from sdmd_cli.sources.formats.hdf5.virtual import VirtualArray, seen_through
+from sdmd_cli.sources.formats.limits import OPENING_WORK, Budget, require_steps
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.packing import (
     NETCDF_DEFAULT_FILLS,
@@ -36,7 +39,7 @@ from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.tree import Variable, complex_members, rows_as_text
 from sdmd_cli.sources.names import leaf, listing
 
-MAX_VIRTUAL_DEPTH = 8
+BEST_COMPRESSION = 1000  # values to a stored byte; more than that were never written
 # NetCDF fills bytes with these, but has readers take them for data.
 NETCDF_BYTE_FILLS = {"i1": -127, "u1": 255}
 
@@ -53,12 +56,12 @@ class Hdf5Variable(Variable):
         """`reader` opens the sources of a virtual dataset. `members` are chosen of a compound."""
         path = os.fsdecode(h5py.h5f.get_name(dataset.id))  # faster than through dataset.file
         shape = dataset.shape
-        name = f"{dataset.name}/{members[0]}" if len(members) == 1 else dataset.name
+        name = f"{name_of(dataset)}/{members[0]}" if len(members) == 1 else name_of(dataset)
         super().__init__(path, name, shape or (), None, Attributes(dataset))
         self.dataset, self._reader, self._members = dataset, reader, members
         self._stored: np.dtype[Any] = np.dtype("V1")
         if shape is not None:
-            with suppress(TypeError):  # NumPy has no such type
+            with suppress(TypeError, UnicodeError):  # NumPy has no such type
                 self._stored = dataset.dtype
         stored = self._stored
         if not members and (parts := complex_members(stored)):
@@ -101,11 +104,13 @@ class Hdf5Variable(Variable):
         paths = {each: f"{self.name.lstrip('/')}/{each}" for each in columns}
         if fields := [paths[each] for each in columns if not compound.labels_rows(each)]:
             labels = [paths[each] for each in columns if compound.labels_rows(each)]
-            clock = f", and add --times {labels[0]} if that holds the times" if labels else ""
+            clock = (
+                f", and add --times {quoted(labels[0])} if that holds the times" if labels else ""
+            )
             raise SdmdError(
                 f"{label} is a table, whose columns {listing(list(self._stored.names or ()))} are "
-                f"not one field; choose among them, as with --dataset {fields[0]} (repeat it to "
-                f"stack columns){clock}"
+                f"not one field; choose among them, as with --dataset {quoted(fields[0])} "
+                f"(repeat it to stack columns){clock}"
             )
         return super().numeric_type()
 
@@ -130,10 +135,10 @@ class Hdf5Variable(Variable):
         """NetCDF stores a dimension that has no variable as a dataset of zeros."""
         return self.text("NAME").startswith("This is a netCDF dimension but not")
 
-    def open(self, files: OpenFiles, depth: int = 0) -> StoredArray:
+    def open(self, files: OpenFiles, is_checked: bool = False) -> StoredArray:
         dataset, dtype, stored = self.dataset, self.numeric_type(), self._stored
         if dataset.is_virtual:
-            return self._open_virtual(files, depth)
+            return self._open_virtual(files, is_checked)
         if self._members:
             records = self._open_as(stored, files)
             return compound.MemberArray(
@@ -162,13 +167,15 @@ class Hdf5Variable(Variable):
             return LibraryArray(dataset, dtype)
         return ContiguousArray(self.path, offset, dataset.shape, dtype)
 
-    def _open_virtual(self, files: OpenFiles, depth: int) -> StoredArray:
-        if depth > MAX_VIRTUAL_DEPTH:
-            raise SdmdError(f"{self.path}:{self.name} is its own source; make it again")
+    def _open_virtual(self, files: OpenFiles, is_checked: bool) -> StoredArray:
+        """`is_checked` says that the nesting of its sources is known to be within the limits."""
         packing, dtype = Packing.of(self), self.numeric_type()
 
         def open_source(path: str, name: str) -> tuple[StoredArray, tuple[int, ...]]:
+            nonlocal is_checked
             source = self._source(files, path, name)
+            if source.dataset.is_virtual and not is_checked:
+                is_checked = bool(self.files())
             own = source.numeric_type()
             has_own_sign = source._stored.kind in "iu" and own.kind != source._stored.kind
             if self._stored.kind in "iu" and own.str[1:] == self._stored.str[1:]:
@@ -178,7 +185,9 @@ class Hdf5Variable(Variable):
                     f"{self.path}:{self.name} changes the sign of its type, and its source {path} "
                     f"has another type, {own}; make it again with the type of its sources"
                 )
-            array = seen_through(source.open(files, depth + 1), source, self, packing, has_own_sign)
+            array = seen_through(
+                source.open(files, is_checked=True), source, self, packing, has_own_sign
+            )
             return array, source.dataset.shape
 
         gap = self._declared_gap()
@@ -224,6 +233,8 @@ class Hdf5Variable(Variable):
         return stored.astype(self.numeric_type()) if is_integer else stored
 
     def values(self) -> Array:
+        if self.size > BEST_COMPRESSION * self.dataset.id.get_storage_size():
+            require_steps(f"{self.path}:{self.name}", self.size)
         return self._as_values(np.asarray(self.dataset[()]))
 
     def texts(self) -> list[str] | None:
@@ -246,7 +257,9 @@ class Hdf5Variable(Variable):
             for reference in axis:
                 try:
                     scale = self.dataset.file[reference]
-                except (KeyError, ValueError, OSError, RuntimeError, TypeError):
+                except (KeyError, ValueError, OSError, RuntimeError, TypeError) as error:
+                    if system_errno(error):
+                        raise
                     continue
                 if isinstance(scale, h5py.Dataset) and scale.name:
                     found.append(Hdf5Variable(scale, self._reader))
@@ -293,21 +306,44 @@ class Hdf5Variable(Variable):
     def require_codecs(self) -> None:
         required_filters(self.dataset)
 
-    def files(self, depth: int = 0) -> set[str]:
+    def files(self) -> set[str]:
         if not self.dataset.is_virtual:
             extents = extents_of(self.dataset) if self.dataset.external else []
             return {self.path, *(extent.path for extent in extents)}
         found, readers = {self.path}, OpenFiles()
-        for path, name in dict.fromkeys(each[:2] for each in mappings_of(self.dataset)):
+        budget = Budget(f"{self.path}:{self.name}", OPENING_WORK)
+
+        @functools.cache
+        def sources_of(path: str, name: str) -> list[tuple[str, str]]:
             found.add(path)
-            if not self.size and not Path(path).is_file():
+            try:
+                source = self._source(readers, path, name)
+                if source.dataset.is_virtual:
+                    return source._sources()
+                found.update(source.files())
+            except SdmdError as error:  # reported if that part is read
+                if system_errno(error):
+                    raise
+            return []
+
+        def visit(path: str, name: str, sources: list[tuple[str, str]], depth: int) -> None:
+            budget.visit((os.path.realpath(path), name), len(sources), depth)
+            for each in sources:
+                if inner := sources_of(*each):
+                    visit(*each, inner, depth + 1)
+
+        visit(self.path, self.name, self._sources(), 0)
+        return found
+
+    def _sources(self) -> list[tuple[str, str]]:
+        """Return the file and the dataset of each mapping of a virtual dataset."""
+        sources = [each[:2] for each in mappings_of(self.dataset)]
+        for path, _ in () if self.size else sources:
+            if not Path(path).is_file():
                 raise SdmdError(
                     f"{self.path}:{self.name} is empty, as its source {path} is missing; restore it"
                 )
-            if depth < MAX_VIRTUAL_DEPTH:
-                with suppress(SdmdError):  # reported if that part is read
-                    found |= self._source(readers, path, name).files(depth + 1)
-        return found
+        return sources
 
     def title(self) -> str:
         return (self.text("NAME") or super().title()).split("/")[0]

@@ -15,10 +15,11 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, working_dtype
-from sdmd_cli.errors import SdmdError
+from sdmd_cli.errors import SdmdError, system_errno
 from sdmd_cli.sources.formats.boxes import ConvertedArray, StoredArray, UnwrittenError
 from sdmd_cli.sources.formats.hdf5.file import Dataset, label_of
 from sdmd_cli.sources.formats.hdf5.mappings import Blocks, Mapping, mappings_of, unsupported
+from sdmd_cli.sources.formats.limits import LimitError
 from sdmd_cli.sources.formats.packing import Packing
 from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.selection import Box, as_slice
@@ -50,7 +51,9 @@ class VirtualArray:
         for path, name in dict.fromkeys(each[:2] for each in self._mappings):
             try:
                 array, _ = self._open_source(path, name)
-            except SdmdError:  # reported if that part is read
+            except SdmdError as error:  # reported if that part is read
+                if isinstance(error, LimitError) or system_errno(error):
+                    raise
                 continue
             if not np.can_cast(array.dtype, self._dtype):
                 return working_dtype(self._dtype)

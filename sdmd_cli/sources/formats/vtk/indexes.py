@@ -1,18 +1,20 @@
 """Files that only list others: steps in a PVD or .series, blocks in a VTM, pieces in a PVTU."""
 
+import functools
 import json
 import math
+import os
 import re
 from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.formats.limits import Budget, read_text_file
 from sdmd_cli.sources.formats.vtk.kinds import WITHOUT_PARTS, XML_TYPE, head_of
 
-MAX_INDEX_BYTES = 64 << 20
-MAX_DEPTH = 8
 BLOCK_TYPES = ("vtkMultiBlockDataSet", "vtkPartitionedDataSet", "vtkPartitionedDataSetCollection")
 PIECE_TYPES = ("PUnstructuredGrid", "PPolyData")
 GRID_PIECE_TYPES = ("PImageData", "PRectilinearGrid", "PStructuredGrid")
@@ -51,8 +53,9 @@ def steps_in(path: str) -> dict[float, list[str]]:
 
 def file_series_in(path: str) -> dict[float, list[str]]:
     """The file of each time of ParaView's list in JSON, in the order of time."""
+    text = read_text_file(path)
     try:
-        entries = json.loads(_content(path))["files"]
+        entries = json.loads(text)["files"]
         listed = [(float(each["time"]), str(Path(path).parent / each["name"])) for each in entries]
     except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
         raise SdmdError(
@@ -78,26 +81,26 @@ def parts_of(path: str) -> list[str]:
     return [str(Path(path).parent / name) for name in names if name]
 
 
-def files_below(path: str, depth: int = 0) -> list[str]:
-    """Its parts and theirs. One that is missing is listed, and refused only if it is read."""
-    if depth > MAX_DEPTH:
-        raise SdmdError(f"{path} is among its own parts; write it again")
-    if path.endswith(WITHOUT_PARTS) or not Path(path).is_file():
-        return []
-    return [file for part in parts_of(path) for file in (part, *files_below(part, depth + 1))]
+def files_below(paths: list[str], budget: Budget) -> list[str]:
+    """Return their parts and theirs. One that is missing is refused only if it is read."""
 
+    @functools.cache
+    def listed_in(path: str) -> tuple[str, list[str]]:
+        return os.path.realpath(path), parts_of(path) if Path(path).is_file() else []
 
-def _content(path: str) -> bytes:
-    if Path(path).stat().st_size > MAX_INDEX_BYTES:
-        raise SdmdError(
-            f"{path} is larger than the limit for a list of files, {MAX_INDEX_BYTES >> 20} MiB; "
-            "split it, or give the files themselves"
-        )
-    return Path(path).read_bytes()
+    def below(path: str, depth: int) -> Iterator[str]:
+        if not path.endswith(WITHOUT_PARTS):
+            real_path, parts = listed_in(path)
+            budget.visit(real_path, len(parts), depth)
+            for part in parts:
+                yield part
+                yield from below(part, depth + 1)
+
+    return [file for path in paths for file in below(path, 0)]
 
 
 def _parse(path: str) -> Element:
-    text = _content(path)
+    text = read_text_file(path)
     if b"<!ENTITY" in text:
         raise SdmdError(f"{path} declares XML entities, which sdmd does not expand; write them out")
     try:

@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.formats.limits import OPENING_WORK, Budget
 from sdmd_cli.sources.formats.reader import HEAD_BYTES
 
 ONE_STEP = ("xml", "legacy")  # the other kinds hold a series
@@ -64,5 +65,5 @@ def without_parts(paths: list[str]) -> list[str]:
     wholes = [path for path in others if kinds[path] == "xml"]
     for path in wholes:
         with contextlib.suppress(SdmdError):  # reading it will say so
-            parts.update(map(os.path.normpath, files_below(path)))
+            parts.update(map(os.path.normpath, files_below([path], Budget(path, OPENING_WORK))))
     return [path for path in paths if os.path.normpath(path) not in parts]

@@ -15,6 +15,7 @@ from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.geometry import Coordinate, Mesh, VtkMesh, XdmfMesh
 from sdmd_cli.notes import Caution, Note
 from sdmd_cli.sources.formats.choice import NoFieldError
+from sdmd_cli.sources.formats.limits import MAX_TRANSFER_BYTES
 from sdmd_cli.sources.formats.vtk.layout import Key, Layout, Step, Survey
 from sdmd_cli.sources.times import Times
 
@@ -28,7 +29,8 @@ def send(stream: IO[bytes], value: Any) -> None:
     arrays: list[Array] = []
     stream.write(json.dumps(_encoded(value, arrays)).encode() + b"\n")
     for array in arrays:
-        stream.write(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+        for part in _parts(np.ascontiguousarray(array)):
+            stream.write(part)
     stream.flush()
 
 
@@ -70,7 +72,12 @@ def _decoded(value: Any, stream: IO[bytes]) -> Any:
     if (dtype := np.dtype(parts[0])).kind not in "biufc":
         raise TypeError(dtype)
     array = np.empty(parts[1:], dtype)
-    target = array.reshape(-1).view(np.uint8).data
-    if stream.readinto(target) < len(target):  # type: ignore[attr-defined]
-        raise EOFError
+    for target in _parts(array):
+        if stream.readinto(target) < len(target):  # type: ignore[attr-defined]
+            raise EOFError
     return array
+
+
+def _parts(array: Array) -> list[memoryview]:
+    data = array.reshape(-1).view(np.uint8).data
+    return [data[at : at + MAX_TRANSFER_BYTES] for at in range(0, len(data), MAX_TRANSFER_BYTES)]

@@ -7,30 +7,37 @@ process of its own all of that becomes an error, and nothing that it prints reac
 import atexit
 import contextlib
 import os
+import signal
 import subprocess
 import sys
 import threading
-from typing import Any
+from typing import IO, Any
 
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats.vtk import wire
 
 _ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "VTK_SMP_MAX_THREADS"], "1")
 # Slurm signals every process of a job, and the run has to finish its block before it stops.
+# The worker inherits these as blocked, so there is no moment at which it could die of one.
+_BLOCKED = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2)
+# VTK lets no other thread run, so a small process waits for the parent's end of a pipe to close.
 _START = """
-import signal, sys
-for name in "SIGINT", "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2":
-    signal.signal(getattr(signal, name), signal.SIG_IGN)
-sys.path[:] = sys.argv[1:]
+import os, signal, sys
+if not os.fork():
+    os.closerange(0, 3)
+    os.read(int(sys.argv[1]), 1)
+    os.killpg(0, signal.SIGKILL)
+sys.path[:] = sys.argv[2:]
 from sdmd_cli.sources.formats.vtk.library.serve import serve
 serve()
 """
 
 
 class _Worker:
-    """Started by the first call, and again after a crash. It ends with its standard input."""
+    """Started by the first call, and again after a crash. It ends with its parent."""
 
     _process: "subprocess.Popen[bytes] | None"
+    _lifeline: IO[bytes] | None = None
 
     def __init__(self) -> None:
         self._forget()
@@ -61,7 +68,7 @@ class _Worker:
         with contextlib.suppress(subprocess.TimeoutExpired):
             process.wait(patience)
         process.kill()
-        for pipe in filter(None, [process.stdin, process.stdout]):
+        for pipe in filter(None, [process.stdin, process.stdout, self._lifeline]):
             with contextlib.suppress(OSError):
                 pipe.close()
         return process.wait()
@@ -69,24 +76,33 @@ class _Worker:
     def _forget(self) -> None:
         self._lock = threading.Lock()
         self._process = None
+        if self._lifeline:
+            self._lifeline.close()
 
-    @staticmethod
-    def _start(path: str) -> "subprocess.Popen[bytes]":
+    def _start(self, path: str) -> "subprocess.Popen[bytes]":
         places = [os.path.abspath(each) for each in sys.path]  # noqa: PTH100
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, ())
         try:
-            return subprocess.Popen(
-                [sys.executable, "-P", "-W", "ignore", "-c", _START, *places],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.DEVNULL,
-                env=os.environ | _ONE_THREAD,
-                start_new_session=True,
-            )
+            signal.pthread_sigmask(signal.SIG_BLOCK, _BLOCKED)
+            ends = os.pipe()
+            self._lifeline = os.fdopen(ends[1], "wb", buffering=0)
+            with os.fdopen(ends[0], "rb"):
+                return subprocess.Popen(
+                    [sys.executable, "-P", "-W", "ignore", "-c", _START, str(ends[0]), *places],
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    stderr=subprocess.DEVNULL,
+                    env=os.environ | _ONE_THREAD,
+                    pass_fds=ends[:1],
+                    start_new_session=True,
+                )
         except OSError as error:
             raise SdmdError(
                 f"{path} is read in a second process, which cannot be started: {error.strerror}; "
-                "check the limits on processes and memory"
+                "check the limits on processes, open files and memory"
             ) from None
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
 def _crashed(path: str, status: int) -> SdmdError:

@@ -11,7 +11,7 @@ import numpy as np
 
 from sdmd_cli.cells import POLYHEDRON, structured_mesh, uniform_mesh
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.errors import SdmdError
+from sdmd_cli.errors import SdmdError, read_error
 from sdmd_cli.geometry import Mesh, XdmfMesh
 from sdmd_cli.sources.formats.xdmf.document import Document
 from sdmd_cli.sources.formats.xdmf.items import Items
@@ -78,7 +78,8 @@ def _reading() -> Iterator[None]:
     except SdmdError:
         raise
     except (ValueError, IndexError, KeyError, TypeError, OSError) as error:
-        raise SdmdError(f"{NAME} cannot be read ({error}); correct it, or give --points") from None
+        otherwise = f"{NAME} cannot be read ({error}); correct it, or give --points"
+        raise read_error(getattr(error, "filename", None) or NAME, error, otherwise) from None
 
 
 class _Stored(Document):

@@ -1,22 +1,22 @@
 """An XDMF file and those that it includes, as one tree."""
 
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import unquote
 from xml.etree.ElementTree import Element
 
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.formats.limits import BYTES_PER_ENTRY, OPENING_WORK, Budget
 from sdmd_cli.sources.formats.xdmf import pointers
 from sdmd_cli.sources.formats.xdmf.text import parse
-
-MAX_DEPTH = 32
 
 
 class Document:
     """Follows includes and references on demand, and knows which file each element is from."""
 
     def __init__(self, path: str) -> None:
-        self.path = path
+        self.path, self.budget = path, Budget(path)
         self._roots: dict[str, Element] = {}
         self._homes: dict[Element, tuple[str, int]] = {}
         self._selected: dict[tuple[str, str], list[Element]] = {}
@@ -45,9 +45,9 @@ class Document:
 
     def resolved(self, element: Element) -> Element:
         """What its Reference stands for, or itself."""
-        for _ in range(MAX_DEPTH):
-            if not (reference := element.get("Reference", "").strip()):
-                return element
+        depth = 0
+        while reference := element.get("Reference", "").strip():
+            self.budget.spend(1, depth := depth + 1)
             path = (element.text or "").strip() if reference.upper() == "XML" else reference
             found = self._select(self.home(element)[0], path) or self._select(self.path, path)
             if not found or found[0].tag != element.tag:
@@ -57,13 +57,12 @@ class Document:
                     f"put the {element.tag} in its place",
                 )
             element = found[0]
-        raise self.circular(element)
-
-    def circular(self, element: Element) -> SdmdError:
-        return self.error(element, "includes or refers to itself; remove the loop")
+        return element
 
     def _load(self, path: str) -> Element:
         if path not in self._roots:
+            n_entries = OPENING_WORK + Path(path).stat().st_size // BYTES_PER_ENTRY
+            self.budget.visit(os.path.realpath(path), n_entries)
             root = self._roots[path] = parse(path)
             self._homes.update((each, (path, at)) for at, each in enumerate(root.iter()))
         return self._roots[path]
@@ -74,9 +73,9 @@ class Document:
         return self._selected[path, pointer]
 
     def _expanded(self, elements: list[Element], mesh: bool, depth: int) -> Iterator[Element]:
+        if depth:
+            self.budget.spend(len(elements), depth)
         for element in elements:
-            if depth > MAX_DEPTH:
-                raise self.circular(element)
             if element.tag in ("Xdmf", "Domain") and depth:
                 yield from self._expanded(list(element), mesh, depth + 1)
             elif not element.tag.endswith("}include"):

@@ -11,7 +11,7 @@ import numpy as np
 
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.notes import Caution, Note
-from sdmd_cli.sources.formats.xdmf.document import MAX_DEPTH, Document
+from sdmd_cli.sources.formats.xdmf.document import Document
 from sdmd_cli.sources.formats.xdmf.items import Items
 from sdmd_cli.sources.formats.xdmf.vocabulary import require_understood, word
 
@@ -70,8 +70,7 @@ class Grids:
 
     def _survey(self, grid: Element, in_collection: bool, depth: int) -> None:
         document = self._document
-        if depth > MAX_DEPTH:
-            raise document.circular(grid)
+        document.budget.spend(1 + len(grid), depth)
         in_collection |= is_temporal(grid)
         self._has_collection |= in_collection
         inner = document.find(grid, "Domain") + document.find(grid, "Grid")
@@ -115,7 +114,8 @@ class Grids:
         kind = word(time, "TimeType", "Type")
         if kind == "range" and self._inner[grid]:
             return []  # only the bounds of its members' times
-        values = [v for i in self._document.find(time, "DataItem") for v in self._items.values(i)]
+        items = self._document.find(time, "DataItem")
+        values = [value for each in items for value in self._items.values(each, is_short=True)]
         values = values or list(map(float, time.get("Value", "").split()))
         if kind == "hyperslab" and len(values) == 3:
             values = [values[0] + values[1] * step for step in range(count)]

@@ -14,9 +14,10 @@ from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats.binary import BinaryReader
 from sdmd_cli.sources.formats.boxes import SLAB_BYTES, UnwrittenError, read_index
 from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
+from sdmd_cli.sources.formats.limits import OPENING_WORK, require_steps
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.refs import ArrayRef
-from sdmd_cli.sources.formats.xdmf.document import MAX_DEPTH, Document, existing
+from sdmd_cli.sources.formats.xdmf.document import Document, existing
 from sdmd_cli.sources.formats.xdmf.inline import InlineReader, numbers_in, words_in
 from sdmd_cli.sources.formats.xdmf.vocabulary import format_of, require_understood, word
 from sdmd_cli.sources.selection import boxes, narrow, shape_of
@@ -45,20 +46,22 @@ class Items:
         self._sought: dict[Element, set[str]] = {}
         self.sources: set[str] = set()  # further files, behind links and virtual datasets
 
-    def ref(self, item: Element) -> ArrayRef:
+    def ref(self, item: Element, depth: int = 0) -> ArrayRef:
         """A selection loses its axes of length 1, such as the step's."""
-        ref = self._ref(item, 0)
+        ref = self._ref(item, depth, is_sliced=False)
         if ref.region is None or prod(ref.shape) == 1:
             return ref
         region = (a[0] if isinstance(a, range) and len(a) == 1 else a for a in ref.region)
         return replace(ref, region=tuple(region))
 
-    def values(self, item: Element) -> Array:
-        """Of a small item, as a vector in the stored type."""
+    def values(self, item: Element, depth: int = 0, is_short: bool = False) -> Array:
+        """Return the values as a vector in the stored type. Times and selections are short."""
         if format_of(item) == "xml" and not len(item):
             require_understood(self._document, item)
             return numbers_in(self._document.home(item)[0], item)
-        ref = self.ref(item)
+        ref = self.ref(item, depth)
+        if is_short:
+            require_steps(ref.label, prod(ref.shape))
         return self._read(ref, tuple(map(range, ref.shape))).ravel()
 
     def digest(self, item: Element) -> bytes:
@@ -104,10 +107,9 @@ class Items:
         self.sources.add(ref.path)
         return values
 
-    def _ref(self, item: Element, depth: int) -> ArrayRef:
-        """At a `depth` above 0 the item is what a HyperSlab selects from."""
-        if depth > MAX_DEPTH:
-            raise self._document.circular(item)
+    def _ref(self, item: Element, depth: int, is_sliced: bool) -> ArrayRef:
+        """`is_sliced` says that the item is what a HyperSlab selects from."""
+        self._document.budget.spend(OPENING_WORK, depth)
         require_understood(self._document, item)
         inner, slab = self._document.find(item, "DataItem"), ""
         is_slab = word(item, "ItemType", "Type") == "hyperslab"
@@ -118,20 +120,21 @@ class Items:
                 "selection and the array, and a plain item none. Correct it",
             )
         if is_slab:
-            whole = self._ref(inner[1], depth + 1)
-            ref = self._slab(item, whole, self.values(inner[0]), _dimensions(inner[1]))
+            whole = self._ref(inner[1], depth + 1, is_sliced=True)
+            selection = self.values(inner[0], depth + 1, is_short=True)
+            ref = self._slab(item, whole, selection, _dimensions(inner[1]))
         elif format_of(item) == "xml":
             ref = self._inline(item)
         else:
             path, name, slab = self.location(item)
             if not Path(path).is_file():
                 raise self._document.error(item, f"points to {path}, which is missing; restore it")
-            ref = self._stored(path, name) if name else self._binary(item, path, depth > 0)
+            ref = self._stored(path, name) if name else self._binary(item, path, is_sliced)
         if slab:
             starts, strides, counts, *rest = map(_integers, slab.split(":"))
             ref = self._slab(item, ref, np.array([starts, strides, counts]), sum(rest, ()))
         declared = _dimensions(item)
-        if declared and prod(declared) != prod(ref.shape) and not depth:
+        if declared and prod(declared) != prod(ref.shape) and not is_sliced:
             raise self._contradiction(item, declared, ref)
         return ref
 

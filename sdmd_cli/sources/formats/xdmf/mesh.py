@@ -4,9 +4,10 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from sdmd_cli.errors import SdmdError
+from sdmd_cli.errors import SdmdError, system_errno
 from sdmd_cli.geometry import XdmfMesh
-from sdmd_cli.sources.formats.xdmf.document import MAX_DEPTH, Document
+from sdmd_cli.sources.formats.limits import BYTES_PER_ENTRY
+from sdmd_cli.sources.formats.xdmf.document import Document
 from sdmd_cli.sources.formats.xdmf.grids import Piece
 from sdmd_cli.sources.formats.xdmf.items import Items
 from sdmd_cli.sources.formats.xdmf.vocabulary import format_of
@@ -26,7 +27,9 @@ def mesh_of(document: Document, items: Items, piece: Piece, is_block: bool) -> X
             if (element := found[0] if found else first) is None:
                 return None
             mesh.append(_standalone(document, items, element, 0))
-    except SdmdError:
+    except SdmdError as error:
+        if system_errno(error):
+            raise
         return None
     attribute = piece.attribute
     dimensions = document.find(attribute, "DataItem")[0].get("Dimensions", "")
@@ -45,9 +48,8 @@ def _kind(attribute: Element, dimensions: str) -> str:
 
 def _standalone(document: Document, items: Items, element: Element, depth: int) -> Element:
     """A copy with no references or includes, and with absolute paths."""
-    if depth > MAX_DEPTH:
-        raise document.circular(element)
     element = document.resolved(element)
+    document.budget.spend(1 + len(element.text or "") // BYTES_PER_ENTRY, depth)
     copy = Element(element.tag, element.attrib)
     copy.text, copy.tail = element.text, element.tail
     children = document.children(element, mesh=True)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from xml.etree.ElementTree import Element
 
-from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.errors import SdmdError, UsageError, read_error
 from sdmd_cli.notes import Note
 from sdmd_cli.sources.formats.choice import NoFieldError, choose_fields
 from sdmd_cli.sources.formats.reader import Reader
@@ -33,12 +33,11 @@ class XdmfReader(Reader):
         except SdmdError:
             raise
         except (ValueError, IndexError, KeyError, TypeError, OverflowError) as error:
-            raise SdmdError(f"{self.path} is not valid XDMF ({error}); write it again") from None
-        except OSError as error:
-            raise SdmdError(
-                f"{self.path} or a file that it points to cannot be read ({error}); "
-                "check that they are complete and readable"
-            ) from None
+            otherwise = f"{self.path} is not valid XDMF ({error!s:.200}); write it again"
+            raise read_error(self.path, error, otherwise) from None
+        except (OSError, RuntimeError) as error:
+            label = getattr(error, "filename", None) or f"{self.path} or a file that it points to"
+            raise read_error(label, error) from None
 
 
 class _Fields:

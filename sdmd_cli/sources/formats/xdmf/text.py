@@ -7,9 +7,9 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.formats.limits import read_text_file, require_depth
 from sdmd_cli.sources.formats.reader import HEAD_BYTES
 
-MAX_XDMF_BYTES = 64 << 20
 MAX_PROLOG_BYTES = 4 << 20
 _COMMENT = re.compile(rb"<!--.*?(-->|\Z)", re.DOTALL)
 _FIRST_TAG = re.compile(rb"<([A-Za-z_][^\s/>]*)[\s/>]")
@@ -29,14 +29,9 @@ def is_xdmf(path: str, head: bytes) -> bool:
 
 
 def parse(path: str) -> Element:
-    if Path(path).stat().st_size > MAX_XDMF_BYTES:
-        raise SdmdError(
-            f"{path} is larger than the limit for XDMF, {MAX_XDMF_BYTES >> 20} MiB; "
-            "split it into several files, each with some of the steps"
-        )
     try:
-        text = _decode(Path(path).read_bytes()).strip()
-        return ElementTree.fromstring(re.sub(r"^<\?xml[^>]*\?>", "", text))
+        text = _decode(read_text_file(path)).strip()
+        root = ElementTree.fromstring(re.sub(r"^<\?xml[^>]*\?>", "", text))
     except ElementTree.ParseError as error:
         raise SdmdError(
             f"{path} is not well-formed XML ({error}); if its writer was stopped, close the "
@@ -47,6 +42,10 @@ def parse(path: str) -> Element:
             f"{path} is not well-formed XML, as it is not in the encoding that it declares "
             f"({error}); save it as UTF-8"
         ) from None
+    level, depth = [root], 0
+    while level := [child for each in level for child in each]:
+        require_depth(path, depth := depth + 1)
+    return root
 
 
 def _decode(data: bytes) -> str:

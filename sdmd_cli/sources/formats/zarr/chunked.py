@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.errors import SdmdError
+from sdmd_cli.errors import SdmdError, read_error
 from sdmd_cli.sources.formats.boxes import UnwrittenError
 from sdmd_cli.sources.formats.contiguous import ContiguousArray
 from sdmd_cli.sources.formats.zarr.codecs import plain_version_2, plain_version_3, require_whole
@@ -36,7 +36,7 @@ class ChunkedArray:
     ) -> None:
         """`dtype` is what the values are taken as. `gap` stands for absent chunks, if given."""
         self.dtype, self._array, self._gap = dtype, array, gap
-        self._places = ChunkPlaces(array, directory)
+        self._directory, self._places = directory, ChunkPlaces(array, directory)
         metadata = array.metadata
         if metadata.zarr_format == 2:
             self._plain = plain_version_2(metadata, dtype)
@@ -59,9 +59,8 @@ class ChunkedArray:
             while batch := list(itertools.islice(wanted, CHUNKS_AT_ONCE)):
                 list(self._map(self._copy, batch))
         except OSError as error:
-            raise SdmdError(
-                f"{error.filename} cannot be read: {error.strerror}; restore it"
-            ) from None
+            otherwise = f"{error.filename} cannot be read: {error.strerror}; restore it"
+            raise read_error(error.filename or self._directory, error, otherwise) from None
 
     def _copy(self, cell: Cell) -> None:
         if cell.place:
@@ -70,7 +69,9 @@ class ChunkedArray:
             except Exception as error:  # each codec has its own classes
                 if isinstance(error, SdmdError) or (isinstance(error, OSError) and error.filename):
                     raise
-                raise damaged(cell.file, describe(error)) from None
+                raise read_error(
+                    cell.file, error, str(damaged(cell.file, describe(error)))
+                ) from None
         elif self._gap is not None:
             cell.out[...] = self._gap
         else:

@@ -8,7 +8,13 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
-from sdmd_cli.errors import SdmdError
+from sdmd_cli.errors import SdmdError, read_error, retried_if_stale
+from sdmd_cli.sources.formats.limits import (
+    Budget,
+    LimitError,
+    read_text_file,
+    require_shape,
+)
 
 # In the library's order of preference.
 NODE_FILES = ("zarr.json", ".zarray", ".zgroup")
@@ -37,6 +43,7 @@ class Document:
         shape = self.content.get("shape")
         if not isinstance(shape, list) or not all(type(n) is int and n >= 0 for n in shape):
             raise damaged(self.file, "it gives no shape")
+        require_shape(str(self.file.parent), shape)
         return tuple(shape)
 
     @property
@@ -73,11 +80,16 @@ def document_in(directory: Path) -> Document | None:
     return document
 
 
+@retried_if_stale
 def read_json(file: Path) -> dict[str, Any]:
     try:
-        content = json.loads(file.read_bytes())
+        content = json.loads(read_text_file(file))
+    except LimitError:
+        raise
     except OSError as error:
-        raise SdmdError(f"{file} cannot be read: {error.strerror}; restore it") from None
+        raise read_error(
+            file, error, f"{file} cannot be read: {error.strerror}; restore it"
+        ) from None
     except (ValueError, RecursionError) as error:
         raise damaged(file, f"not JSON: {error}") from None
     if not isinstance(content, dict):
@@ -99,22 +111,25 @@ def has_lost_document(directory: Path) -> bool:
     return any(os.path.lexists(directory / name) for name in (ATTRIBUTES_FILE, "c"))
 
 
-def stamped_files(directory: Path, is_read: bool = True) -> Iterator[str]:
+def stamped_files(directory: Path, budget: Budget, depth: int = 0) -> Iterator[str]:
     """An array's documents and chunks. Of a group, all documents and the chunks of its vectors,
     which may be times; its other arrays can have millions, and count only if they are read."""
     yield from (str(directory / name) for name in (*NODE_FILES, ATTRIBUTES_FILE))
     try:
         document = document_in(directory)
         if document and not document.is_array:
-            for name in member_names(directory):
-                yield from stamped_files(directory / name, is_read=False)
-        elif document and (is_read or document.is_vector):
-            yield from _chunk_files(str(directory), len(document.shape) + 1)
-    except (SdmdError, OSError):  # reported if it is read
-        return
+            names = member_names(directory)
+            budget.visit(directory.resolve(), len(names), depth)
+            for name in names:
+                yield from stamped_files(directory / name, budget, depth + 1)
+        elif document and (not depth or document.is_vector):
+            yield from _chunk_files(str(directory), len(document.shape) + 1, budget)
+    except (SdmdError, OSError) as error:  # reported if it is read
+        if isinstance(error, LimitError):
+            raise
 
 
-def _chunk_files(directory: str, depth: int) -> Iterator[str]:
+def _chunk_files(directory: str, depth: int, budget: Budget) -> Iterator[str]:
     with os.scandir(directory) as entries:
         for entry in entries:
             if entry.name != "c" and not entry.name.removeprefix("c.").replace(".", "").isdigit():
@@ -122,4 +137,6 @@ def _chunk_files(directory: str, depth: int) -> Iterator[str]:
             if not entry.is_dir():
                 yield entry.path
             elif depth:
-                yield from _chunk_files(entry.path, depth - 1)
+                if entry.is_symlink():
+                    budget.visit(os.path.realpath(entry), 1)
+                yield from _chunk_files(entry.path, depth - 1, budget)

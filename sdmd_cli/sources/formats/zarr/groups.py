@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.formats.limits import OPENING_WORK, Budget
 from sdmd_cli.sources.formats.tree import Group, Node, Variable
 from sdmd_cli.sources.formats.zarr.attributes import plain_attributes
 from sdmd_cli.sources.formats.zarr.documents import (
@@ -45,6 +46,18 @@ class ZarrGroup(Group):
 
     def members(self) -> list[str]:
         return member_names(self._directory)
+
+    def variable_names(self) -> Iterator[str]:
+        return self._names_below(Budget(self._path, OPENING_WORK), 0)
+
+    def _names_below(self, budget: Budget, depth: int) -> Iterator[str]:
+        keys = self.members()
+        budget.visit(self._directory.resolve(), len(keys), depth)
+        for key in keys:
+            if isinstance(member := self.member(key), ZarrGroup):
+                yield from (f"/{key}{name}" for name in member._names_below(budget, depth + 1))
+            else:
+                yield f"/{key}"
 
     def get(self, name: str) -> Node | None:
         key, _, rest = name.strip("/").partition("/")

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from sdmd_cli.errors import SdmdError
+from sdmd_cli.errors import SdmdError, read_error
 from sdmd_cli.sources.formats.zarr.documents import Document, damaged
 
 SHARDING = "sharding_indexed"
@@ -54,9 +54,11 @@ def library_array(document: Document) -> Any:
         if not all(array.chunks) or len(array.chunks) != len(array.shape):
             raise ValueError(f"chunks of shape {array.chunks}")
     except Exception as error:  # the library raises many classes
-        raise SdmdError(
+        raise read_error(
+            document.file,
+            error,
             f"{document.file} is damaged, or too new for zarr {zarr.__version__} "
-            f"({describe(error)}); write or copy it again, or upgrade zarr"
+            f"({describe(error)}); write or copy it again, or upgrade zarr",
         ) from None
     if any(n % m for n, m in zip(array.shards or (), array.chunks, strict=False)):
         raise damaged(document.file, "its chunks do not divide its shards")

@@ -10,6 +10,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats.boxes import cells
+from sdmd_cli.sources.formats.contiguous import ContiguousArray
 from sdmd_cli.sources.formats.zarr.codecs import plain_version_3
 from sdmd_cli.sources.formats.zarr.documents import damaged
 from sdmd_cli.sources.formats.zarr.library import REWRITE, describe
@@ -27,10 +28,8 @@ class Place(NamedTuple):
     offset: int
     length: int
 
-    def read(self) -> bytes:
-        with open(self.file, "rb") as file:  # noqa: PTH123  (pathlib is slow, and files are many)
-            file.seek(self.offset)
-            return file.read(self.length)
+    def read(self) -> Array:
+        return ContiguousArray(self.file, self.offset, (self.length,), np.dtype(np.uint8)).whole()
 
 
 class Cell(NamedTuple):

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+from sdmd_cli.sources.formats.limits import OPENING_WORK, Budget
 from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.tree import Node, PlainGroup, Variable
 from sdmd_cli.sources.formats.zarr.attributes import plain_attributes
@@ -48,7 +49,7 @@ class ZarrReader(Reader):
 
     @staticmethod
     def files_within(directory: str) -> Iterator[str]:
-        return stamped_files(Path(directory))
+        return stamped_files(Path(directory), Budget(directory, OPENING_WORK))
 
     def beside(self, variable: Variable, name: str) -> Node | None:
         if isinstance(variable, ZarrVariable) and not name.startswith("/"):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.errors import SdmdError
+from sdmd_cli.errors import SdmdError, system_errno
 from sdmd_cli.sources.formats.boxes import ConvertedArray, StoredArray, UnwrittenError
 from sdmd_cli.sources.formats.datetimes import counted, time_attributes
 from sdmd_cli.sources.formats.open_files import OpenFiles
@@ -46,6 +46,8 @@ class ZarrVariable(Variable):
         try:
             self._array = library_array(document)
         except SdmdError as error:
+            if system_errno(error):
+                raise
             # Taken for numbers, lest another array be chosen in its place.
             self.dtype = None if document.content.get("dtype") == "|O" else np.dtype(float)
             self._refusal = str(error)

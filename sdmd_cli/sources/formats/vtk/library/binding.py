@@ -1,6 +1,7 @@
 """VTK's classes, its arrays as NumPy's, and its complaints as errors."""
 
 import contextlib
+import errno
 import functools
 import importlib
 import os
@@ -17,6 +18,8 @@ from sdmd_cli.sources.formats.vtk.layout import Key
 GHOSTS = "vtkGhostType"
 GHOST_LEVELS = ("vtkGhostLevels", "avtGhostZones")  # of VTK before 6.3, and VisIt; 0 is no ghost
 GHOST_NAMES = (GHOSTS, *GHOST_LEVELS)
+# VTK tells these only in words, if at all.
+_SYSTEM_ERRORS = (errno.EMFILE, errno.ENFILE, errno.ESTALE, errno.EIO, errno.EACCES, errno.ENOMEM)
 _COLOUR = re.compile(r"\x1b\[[0-9;]*m")
 _PREAMBLE = re.compile(r"(?s).*?(ERR|WARN)\| *(vtk\w+ \(\w+\): *)?")
 
@@ -117,5 +120,8 @@ def listening(label: str) -> Iterator[None]:
         if said := _COLOUR.sub("", os.pread(2, 4096, 0).decode(errors="replace")).strip():
             os.ftruncate(2, 0)
             os.lseek(2, 0, os.SEEK_SET)
+            for number in _SYSTEM_ERRORS:
+                if os.strerror(number) in said:
+                    raise OSError(number, os.strerror(number)) from None
             first = _PREAMBLE.sub("", said, count=1).strip().partition("\n")[0]
             raise damaged(label, f"VTK: {first[:300].strip().rstrip('.')}") from None

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sdmd_cli.errors import SdmdError
+from sdmd_cli.errors import SdmdError, read_error
 from sdmd_cli.sources.formats.netcdf3_header import read_header
 from sdmd_cli.sources.formats.vtk.kinds import EXODUS_WORD_SIZE, head_of
 from sdmd_cli.sources.formats.vtk.layout import Key
@@ -65,7 +65,5 @@ def _word_size(path: str) -> int:
         with closing(Hdf5Reader(path)) as reader:
             found = reader.root.numbers(EXODUS_WORD_SIZE)
     except (OSError, LookupError) as error:
-        raise SdmdError(
-            f"{path} is damaged or cut short ({error}); write or copy it again"
-        ) from None
+        raise read_error(path, error) from None
     return 8 if found is None else int(found[0])

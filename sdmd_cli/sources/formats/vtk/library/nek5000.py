@@ -15,6 +15,7 @@ import numpy as np
 from sdmd_cli.cells import HEXAHEDRON, QUADRILATERAL, grid_cells
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.formats.limits import require_steps
 from sdmd_cli.sources.formats.vtk.layout import Key
 from sdmd_cli.sources.formats.vtk.library import binding
 from sdmd_cli.sources.formats.vtk.library.binding import damaged, new
@@ -72,6 +73,7 @@ class Case(Series):
                 f"{path} needs a filetemplate such as run%01d.f%05d, a firsttimestep and "
                 "numtimesteps; write it again with visnek"
             )
+        require_steps(path, count)
         self._numbers = range(first, first + count)
         self._firsts = [_header(self._file(step, 0)) for step in range(count)]
         times = np.array([each.time for each in self._firsts])
@@ -96,6 +98,7 @@ class Case(Series):
         return [block]
 
     def files(self, keys: list[Key]) -> list[str]:
+        require_steps(self.path, sum(each.n_files for each in self._firsts))
         return [self._file(at, n) for at, f in enumerate(self._firsts) for n in range(f.n_files)]
 
     def label(self, step: int) -> str:

@@ -7,7 +7,7 @@ import sys
 import tempfile
 from typing import Any
 
-from sdmd_cli.errors import SdmdError
+from sdmd_cli.errors import SdmdError, read_error, retried_if_stale
 from sdmd_cli.sources.formats.vtk import wire
 from sdmd_cli.sources.formats.vtk.library import requests
 from sdmd_cli.sources.formats.vtk.library.binding import MissingExtraError
@@ -30,9 +30,8 @@ def serve() -> None:
 
 def _answer(path: str, function: str, arguments: tuple[Any, ...]) -> Any:
     try:
-        return getattr(requests, function)(*arguments)
+        return _serve_one(function, arguments)
     except Exception as error:
-        requests.forget()  # a reader that has failed may keep stale data
         if isinstance(error, MissingExtraError):
             return SdmdError(
                 f"{path} needs VTK ({error}); install the vtk extra: pip install 'sdmd-cli[vtk]'"
@@ -40,4 +39,14 @@ def _answer(path: str, function: str, arguments: tuple[Any, ...]) -> Any:
         if isinstance(error, SdmdError | MemoryError):
             return error
         cause = re.sub(r"\s+", " ", str(error)) or type(error).__name__
-        return SdmdError(f"{path} cannot be read ({cause}); check that it is complete and readable")
+        otherwise = f"{path} cannot be read ({cause}); check that it is complete and readable"
+        return read_error(getattr(error, "filename", None) or path, error, otherwise)
+
+
+@retried_if_stale
+def _serve_one(function: str, arguments: tuple[Any, ...]) -> Any:
+    try:
+        return getattr(requests, function)(*arguments)
+    except Exception:
+        requests.forget()  # a reader that has failed may keep stale data
+        raise

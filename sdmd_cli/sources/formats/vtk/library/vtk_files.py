@@ -1,5 +1,6 @@
 """VTK's own files: XML and legacy ones of a step each, and the PVD or .series that lists them."""
 
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats.choice import NoFieldError
+from sdmd_cli.sources.formats.limits import OPENING_WORK, Budget, read_text_file, require_depth
 from sdmd_cli.sources.formats.vtk import indexes
 from sdmd_cli.sources.formats.vtk.kinds import ONE_STEP, head_of, kind_of
 from sdmd_cli.sources.formats.vtk.layout import Key
@@ -40,10 +42,10 @@ class OneStep(Series):
         return [_read(file, keys) for file in self._leaves(step)]
 
     def files(self, keys: list[Key]) -> list[str]:
-        return indexes.files_below(self.path)
+        return indexes.files_below([self.path], Budget(self.path, OPENING_WORK))
 
     def _leaves(self, step: int) -> list[str]:
-        return list(_leaves(self.path))
+        return list(_leaves(self.path, "", Budget(self.path, OPENING_WORK)))
 
 
 class Collection(OneStep):
@@ -59,17 +61,21 @@ class Collection(OneStep):
 
     def files(self, keys: list[Key]) -> list[str]:
         listed = [file for step in self._steps for file in step]
-        return listed + [part for file in listed for part in indexes.files_below(file)]
+        budget = Budget(self.path)
+        budget.visit(self.path, len(listed))
+        return listed + indexes.files_below(listed, budget)
 
     def label(self, step: int) -> str:
         return f"{super().label(step)} ({self._steps[step][0]})"
 
     def _leaves(self, step: int) -> list[str]:
-        return [leaf for file in self._steps[step] for leaf in _leaves(file, self.path)]
+        budget = Budget(self.label(step), OPENING_WORK)
+        return [leaf for file in self._steps[step] for leaf in _leaves(file, self.path, budget)]
 
 
-def time_in(path: str, thoroughly: bool) -> Times | None:
+def time_in(path: str, thoroughly: bool, depth: int = 0) -> Times | None:
     """From a step's field data. Only if `thoroughly` is a legacy file read to its end for it."""
+    require_depth(path, depth)
     if indexes.xml_type(path) in indexes.BLOCK_TYPES:
         own = _listed_time(path)
     elif indexes.xml_type(path):
@@ -77,23 +83,25 @@ def time_in(path: str, thoroughly: bool) -> Times | None:
     else:
         own = _legacy_time(path) or (_field_time(_read(path, [])) if thoroughly else None)
     parts = [] if own else indexes.parts_of(path)
-    return time_in(parts[0], thoroughly) if parts and Path(parts[0]).is_file() else own
+    return time_in(parts[0], thoroughly, depth + 1) if parts and Path(parts[0]).is_file() else own
 
 
-def _leaves(path: str, listed_in: str = "", depth: int = 0) -> Iterator[str]:
+def _leaves(path: str, listed_in: str, budget: Budget, depth: int = 0) -> Iterator[str]:
     """Pieces are read one by one, as VTK fills in an array that only some of them have."""
     if not Path(path).is_file():
         raise SdmdError(
             f"{path}, which {listed_in} lists, is missing; restore it, or leave its step out "
             "with --start or --stop"
         )
-    if kind_of(path, head_of(path)) not in ONE_STEP or depth > indexes.MAX_DEPTH:
+    if kind_of(path, head_of(path)) not in ONE_STEP:
         raise damaged(path, "it does not begin as a VTK file of one step")
     if indexes.xml_type(path) not in (*indexes.BLOCK_TYPES, *indexes.PIECE_TYPES):
         yield path
         return
-    for part in indexes.parts_of(path):
-        yield from _leaves(part, path, depth + 1)
+    parts = indexes.parts_of(path)
+    budget.visit(os.path.realpath(path), len(parts), depth)
+    for part in parts:
+        yield from _leaves(part, path, budget, depth + 1)
 
 
 def _xml_reader(path: str, name: str = "") -> Any:
@@ -128,7 +136,7 @@ def _read(path: str, keys: list[Key]) -> Any:
         reader = _xml_reader(path)
         binding.select(*_selections(reader), keys)
         for part in indexes.parts_of(path):
-            held = _keys(next(_leaves(part, path)))
+            held = _keys(next(_leaves(part, path, Budget(path))))
             for key in set(keys) & set(binding.offered(*_selections(reader))) - set(held):
                 raise damaged(part, f"it lacks {key.name}, which {path} declares")
     else:
@@ -177,7 +185,7 @@ def _xml_time(path: str, reader_name: str = "") -> Times | None:
 
 
 def _listed_time(path: str) -> Times | None:
-    has_data = b"<FieldData" in Path(path).read_bytes()
+    has_data = b"<FieldData" in read_text_file(path)
     return _xml_time(path, f"vtkXML{_BLOCK_READERS[indexes.xml_type(path)]}") if has_data else None
 
 
