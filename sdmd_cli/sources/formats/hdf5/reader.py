@@ -16,6 +16,9 @@ from sdmd_cli.sources.formats.tree import Group, Node, Variable
 MAGIC = b"\x89HDF\r\n\x1a\n"
 # After a user block, as in MATLAB's files, the signature is at 512, 1024, 2048, …
 MAGIC_OFFSETS = (0, *(512 << power for power in range(16)))
+# HDF5 counts its cache of metadata in bytes on disk, which take about 14 times as much in memory.
+# By default it grows to 32 MiB in a file with many objects, though each is visited only in passing.
+METADATA_CACHE_BYTES = 1 << 20
 
 
 class Hdf5Reader(Reader):
@@ -24,6 +27,9 @@ class Hdf5Reader(Reader):
     def __init__(self, path: str) -> None:
         super().__init__(path)
         self._file = open_hdf5(path)
+        cache = self._file.id.get_mdc_config()
+        cache.min_size = cache.max_size = METADATA_CACHE_BYTES
+        self._file.id.set_mdc_config(cache)
         self.root = _Hdf5Group(self._file)
 
     @staticmethod
