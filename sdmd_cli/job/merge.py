@@ -17,6 +17,7 @@ from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.merge_checks import (
     FinishedRun,
+    gaps_between,
     joins_between,
     meet,
     require_compatible,
@@ -39,6 +40,7 @@ from sdmd_cli.job.solve import change_solving, check_solving, solve_run
 from sdmd_cli.job.streaming.on_disk import Site
 from sdmd_cli.job.streaming.state import RunState, new_store
 from sdmd_cli.quoting import quoted
+from sdmd_cli.sources.names import listing
 from sdmd_cli.sources.protocol import Contents
 from sdmd_cli.sources.timing.timeline import TOLERATED_VARIATION, shortest_decimal
 from sdmd_cli.storage.atomic import writing
@@ -69,6 +71,11 @@ def merge(
     for note in next(filter(None, unlike), []):
         console.tell(note)
     joins = joins_between(runs)
+    if gaps := gaps_between(runs):
+        console.warn(
+            f"no run holds the snapshots {listing(gaps, 5)}, so no pair is formed there; if a "
+            "part is missing, merge again with it"
+        )
     for run in runs[1:]:
         require_same_points(runs[0], run)
     record = _merged_record(runs, joins, max_rank, solving, console)

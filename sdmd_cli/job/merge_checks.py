@@ -152,6 +152,16 @@ def joins_between(runs: Sequence[FinishedRun]) -> list[bool]:
     ]
 
 
+def gaps_between(runs: Sequence[FinishedRun]) -> list[str]:
+    """Return the stretches of an archive that lie between the runs, and that none of them holds."""
+    covers = sorted(each for run in runs for each in run.covers)
+    return [
+        f"{a.stop} to {b.start - 1} of {a.archive[0]}"
+        for a, b in pairwise(covers)
+        if a.archive == b.archive and a.stop < b.start
+    ]
+
+
 def _overlap(a: Coverage, b: Coverage, step: int) -> bool:
     if a.archive != b.archive:
         return bool(set(a.inputs) & set(b.inputs))

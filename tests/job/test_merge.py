@@ -116,3 +116,10 @@ def test_a_setting_that_merge_has_not_heard_of_has_to_agree(monkeypatch):
     monkeypatch.setattr(Settings, "by_flag", lambda s: by_flag(s) | {"--new": s.reading.start})
     with pytest.raises(SdmdError, match="differ in --new"):
         cli.main(["merge", "0", "60", "-o", "merged"], standalone_mode=False)
+
+
+def test_a_gap_between_the_parts_is_named():
+    save_h5("a.h5", u=DATA)
+    stretches([0, 40, 69, 120], "--step", 3)
+    assert "no run holds" not in sdmd("merge", 0, 40, 69, "-o", "all").stderr
+    assert "snapshots 42 to 68 of" in sdmd("merge", 69, 0, "-o", "holed").stderr
