@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from math import isfinite
 from typing import Self
 
+# Within these, neither frequencies nor the duration of any record nor their squares overflow.
+SMALLEST_DT, LARGEST_DT = 1e-100, 1e100
 DAY = 86400.0
 _SECONDS = {
     **dict.fromkeys(["s", "sec", "second"], 1.0),

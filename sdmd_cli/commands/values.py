@@ -7,6 +7,8 @@ from typing import Any
 
 import click
 
+from sdmd_cli.units import LARGEST_DT, SMALLEST_DT
+
 _NUMBER = r"(?:[0-9]{1,15}(?:\.[0-9]{0,15})?|\.[0-9]{1,15})"
 _SECONDS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _DURATION_PART = re.compile(rf"({_NUMBER})\s*(ms|min|s|m|h|d)\s*")
@@ -41,6 +43,12 @@ def parse_positive(text: str) -> float:
         value = 0
     if not 1e-200 < value < inf:
         raise ValueError("give a positive number")
+    return value
+
+
+def parse_dt(text: str) -> float:
+    if not SMALLEST_DT <= (value := parse_positive(text)) <= LARGEST_DT:
+        raise ValueError(f"the limits are {SMALLEST_DT:g} and {LARGEST_DT:g}; use another unit")
     return value
 
 

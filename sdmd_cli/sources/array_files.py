@@ -26,6 +26,8 @@ from sdmd_cli.sources.selection import (
 from sdmd_cli.sources.timing.time_files import names_a_file
 
 CELL_SIZES = "volume"
+# Of inputs over time: as read, padded, and in the order of the snapshots.
+TABLE_COPIES = 3
 
 
 def means_cell_sizes(weights: str) -> bool:
@@ -82,13 +84,18 @@ def chunk_size(option: str, text: str) -> int:
     return prod(OpenFiles().variable(ref).chunks() or [0]) if ref else 0
 
 
-def read_table(option: str, text: str) -> Array:
+def read_table(option: str, text: str, memory: int | None = None) -> Array:
     """Inputs over time, a row a step; a vector is one input."""
     ref = find_array(text, ["control", "inputs", "u"])
     if len(ref.shape) not in (1, 2) or not prod(ref.shape):
         raise SdmdError(
             f"{option} {ref.label} has shape {ref.shape}; give a matrix with a row for each step "
             "and a column for each input"
+        )
+    if memory and TABLE_COPIES * prod(ref.shape) * working_dtype(ref.dtype).itemsize > memory:
+        raise SdmdError(
+            f"{option} {ref.label}, of shape {ref.shape}, does not fit in --memory; give only a "
+            "row for each step, or more memory"
         )
     rows = _read(ref, tuple(map(range, ref.shape))).reshape(ref.shape[0], -1)
     if len(bad := np.flatnonzero(~np.isfinite(rows).all(axis=1))):

@@ -12,7 +12,11 @@ from sdmd_cli.sources.grain import Grain
 from sdmd_cli.sources.protocol import ArchivePosition, ReadCost
 from sdmd_cli.sources.selection import Brick
 from sdmd_cli.sources.timing.calendars import comparable
-from sdmd_cli.sources.timing.timeline import TOLERATED_VARIATION, shortest_decimal
+from sdmd_cli.sources.timing.timeline import (
+    TOLERATED_VARIATION,
+    require_usable_dt,
+    shortest_decimal,
+)
 
 
 class PairedArchives:
@@ -82,8 +86,11 @@ def _lag(x: Archive, y: Archive) -> float | None:
         after = comparable(replace(second, values=after), first, y.contents.label)
     if np.allclose(before, after, rtol=1e-15, atol=0):
         return None
-    lags = after - before
-    lag = float(np.median(lags))
+    with np.errstate(all="ignore"):
+        lags = after - before
+        lag = float(np.median(lags))
+    if lag > 0:
+        require_usable_dt(lag, f"the lag of {y.contents.label}")
     uneven = ~(np.abs(lags - lag) <= TOLERATED_VARIATION * lag)
     if uneven.any():
         at = int(uneven.argmax())

@@ -41,6 +41,7 @@ class ReadOptions:
     shape: tuple[int, ...] | None = None
     dt_is_given: bool = field(default=False, compare=False)  # so uneven times are no error
     may_be_uneven: bool = field(default=False, compare=False)  # as --method opt takes them
+    memory: int | None = field(default=None, compare=False)  # the job's budget; never stored
 
     @property
     def is_stream(self) -> bool:

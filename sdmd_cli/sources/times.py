@@ -1,5 +1,6 @@
 """Times with their units, as a file stores them."""
 
+import sys
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
@@ -25,6 +26,8 @@ class Times:
         return len(self.values)
 
     def part(self, start: int, stop: int) -> "Times":
+        if start == 0 and stop >= len(self):
+            return self  # an archive may have one of these for every snapshot
         return replace(self, values=self.values[start:stop])
 
 
@@ -36,4 +39,7 @@ def stored_times(
     vector, offset = np.ravel(values), 0
     if vector.dtype.kind in "iu" and vector.size and abs(int(vector[0])) > 2**52:
         vector, offset = (vector - vector[0]).astype(np.int64), int(vector[0])
-    return Times(vector.astype(float), origin, resolution, units, calendar, Fraction(offset))
+    # An archive may have one of these for every snapshot, so they share what they can.
+    origin, units, calendar = map(sys.intern, map(str, (origin, units, calendar)))
+    times = Times(vector.astype(float), origin, resolution, units, calendar)
+    return replace(times, offset=Fraction(offset)) if offset else times

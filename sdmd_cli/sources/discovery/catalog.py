@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +10,7 @@ from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.notes import Note
 from sdmd_cli.sources import names
 from sdmd_cli.sources.discovery.choosing import FileChooser
+from sdmd_cli.sources.discovery.consumed import ConsumedFiles
 from sdmd_cli.sources.discovery.families import (
     families_of,
     field_name,
@@ -37,11 +38,15 @@ class NotYetError(SdmdError):
 class Catalog:
     """Finds the files of an archive among the inputs, and joins their fields.
 
-    With `remember`, a later scan reads only the files that changed.
+    With `remember`, a later scan reads only the files that changed. With `consumed`, a scan
+    leaves out those that it can describe, and takes a file's format from another named like it.
     """
 
-    def __init__(self, options: ReadOptions, remember: bool = False) -> None:
-        self._options, self._remember = options, remember
+    def __init__(
+        self, options: ReadOptions, remember: bool = False, consumed: ConsumedFiles | None = None
+    ) -> None:
+        self._options, self._remember, self._consumed = options, remember, consumed
+        self._formats_by_name: dict[str, table.Format] = {}  # by template, if `consumed`
         self._scanners: dict[tuple[tuple[str, ...], bool], FieldScanner] = {}
         self._scanned: dict[str, tuple[tuple[int, int, bool], list[StoredField]]] = {}
         self._formats: dict[str, table.Format] = {}  # of the files recognised in collections
@@ -187,7 +192,7 @@ class Catalog:
         self, paths: list[str], datasets: tuple[str, ...], alone: bool, named: bool = False
     ) -> list[StoredField]:
         """If `named`, the paths are of one family, and their numbers count steps."""
-        found = _joined(self._scan_file(path, datasets, alone) for path in paths)
+        found = _joined(self._each_file(paths, datasets, alone))
         if repeated := _in_every_file(found[0], len(paths)):
             is_timed = self._probe(paths[0], (repeated[0],))[0].refs[0].times is not None
             # Steps within a file are counted from 0, and the file's time may be the first's.
@@ -215,6 +220,18 @@ class Catalog:
                     stored.refs = numbered(stored.refs, numbers)
         return found
 
+    def _each_file(
+        self, paths: list[str], datasets: tuple[str, ...], alone: bool
+    ) -> Iterator[list[StoredField]]:
+        first = self._scan_file(paths[0], datasets, alone)
+        yield first
+        # With fewer files than snapshots, some hold several.
+        consumed = self._consumed
+        consumed = consumed if consumed and consumed.archive_length <= len(paths) else None
+        for position, path in enumerate(paths[1:], 1):
+            described = consumed.described(path, position, first) if consumed else None
+            yield described or self._scan_file(path, datasets, alone)
+
     def _scan_file(self, path: str, datasets: tuple[str, ...], alone: bool) -> list[StoredField]:
         if not self._remember or alone:
             return self._read_metadata(path, datasets, alone)
@@ -227,7 +244,8 @@ class Catalog:
     def _read_metadata(
         self, path: str, datasets: tuple[str, ...], alone: bool
     ) -> list[StoredField]:
-        kind = (self._formats.get(path) or table.require_readable(path)).reader
+        recognised = None if self._consumed else self._formats.get(path)
+        kind = (recognised or table.require_readable(path)).reader
         key = (datasets, self._growing and alone)
         if key not in self._scanners or alone:
             self._scanners[key] = self._new_scanner(*key)
@@ -241,12 +259,16 @@ class Catalog:
 
     def _recognise(self, path: str) -> table.Format | Refused | None:
         """Remember the file's reader. One without is looked at again, as it may be half written."""
+        template = names.template(path) if self._consumed else ""
         try:
-            found = self._formats.get(path) or table.format_of(path)
+            known = self._formats.get(path) or self._formats_by_name.get(template)
+            found = known or table.format_of(path)
         except OSError:
             return None
         if isinstance(found, table.Format):
             self._formats[path] = found
+            if self._consumed and not (found.has_directories or found.reader.is_index):
+                self._formats_by_name[template] = found
         return found
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.quoting import quoted
 from sdmd_cli.sources import names
 from sdmd_cli.sources.discovery import fields
 from sdmd_cli.sources.discovery.coordinates import grid_of, labels_of
@@ -187,5 +188,5 @@ def _refuse_a_bare_heap(candidate: Candidate, refs: list[ArrayRef]) -> None:
         xdmf = Path(refs[0].path).with_suffix(".xdmf")
         raise SdmdError(
             f"{refs[0].path} holds /data0, /data1, … of unequal shapes, and only its XDMF file "
-            f"tells the mesh from the fields; give {xdmf} instead"
+            f"tells the mesh from the fields; give {quoted(xdmf)} instead"
         )

@@ -20,7 +20,7 @@ from sdmd_cli.sources.times import Times, stored_times
 from sdmd_cli.sources.timing.calendars import EPOCH, after, in_units_of, unit_of
 from sdmd_cli.sources.timing.dimensions import time_dimension
 from sdmd_cli.sources.timing.matching import with_times
-from sdmd_cli.sources.timing.values import read_times
+from sdmd_cli.sources.timing.values import cannot_fit, fitting_counts, read_times
 
 # Groups in which producers keep coordinates beside their fields.
 COORDINATE_GROUPS = ("scales", "dimensions", "variables", "coords", "coordinates", "grid", "header")
@@ -45,6 +45,8 @@ class TimeFinder:
         self._in_group = functools.cache(self._search_group)
         self._node = functools.lru_cache(4)(self._find)  # each rule asks for the same few
         self._dt_in = functools.cache(self._search_dt)
+        self._counts: frozenset[int] = frozenset()  # of times, that could go with the field
+        self._growing_length: int | None = None  # of the field's one unlimited axis
         self.notes: list[Note] = []
 
     def close(self) -> None:
@@ -53,6 +55,11 @@ class TimeFinder:
 
     def annotate(self, refs: Sequence[ArrayRef]) -> list[ArrayRef]:
         """The arrays of one field, in name order, with all that the file says of their times."""
+        if (counts := fitting_counts(refs)) != self._counts:
+            self._counts = counts
+            self._in_group.cache_clear()
+        unlimited = self._variable(refs[0]).unlimited_axes() if self._growing else ()
+        self._growing_length = refs[0].shape[unlimited[0]] if len(unlimited) == 1 else None
         refs = [self._with_own_times(ref, len(refs) > 1) for ref in refs]
         shared = posixpath.commonpath([posixpath.dirname(ref.name) for ref in refs])
         if refs[0].times is None:
@@ -92,7 +99,8 @@ class TimeFinder:
         """What hangs on the variable itself: dimension scales, labels, `coordinates`."""
         axis, variable, issued = time_dimension(self._reader, self._variable(ref))
         ref = replace(ref, time_axis=axis)
-        times = self._read(variable) if variable is not None and not self._name else None
+        length = None if axis is None else ref.shape[axis]
+        times = self._read(variable, length) if variable is not None and not self._name else None
         if times is None:
             return ref
         if issued and (start := self._read(issued)):
@@ -125,12 +133,7 @@ class TimeFinder:
             if fitted:
                 return fitted
             if len(times) > 1:
-                self.notes.append(
-                    Note(
-                        f"the {len(times)} times in {times.origin} do not match {refs[0].label}, "
-                        "and are not used"
-                    )
-                )
+                self.notes.append(_unused(len(times), times.origin, refs[0].label))
         return _times_from_names(refs) if not self._name else refs
 
     def _from_a_series_of_times(self, refs: list[ArrayRef]) -> list[ArrayRef] | None:
@@ -196,7 +199,7 @@ class TimeFinder:
         wanted = [self._name] if self._name else TIME_NAMES
         found = []
         for variable in self._time_variables(node) if isinstance(node, Group) else []:
-            found.append(self._read(variable))
+            found.append(self._read(variable, self._growing_length))
         for key in _matching(node.attributes, wanted):
             if (values := node.numbers(key)) is not None:
                 times = stored_times(values, f"the attribute {key!r}")
@@ -223,11 +226,18 @@ class TimeFinder:
             if isinstance(member, Variable):
                 yield member
 
-    def _read(self, variable: Variable) -> Times | None:
+    def _read(self, variable: Variable, needed: int | None = None) -> Times | None:
+        """Read times. Of far too many, read only the first few if those are `needed`."""
+        if not cannot_fit(variable, self._counts):
+            needed = None
+        elif needed is None:
+            note = _unused(max(variable.shape), variable.name, f"the field in {self._reader.path}")
+            self.notes += [] if note in self.notes else [note]
+            return None
         # MPAS names the calendar of its dates on the file.
         calendar = "" if variable.is_real else self._reader.root.text("config_calendar_type")
         units, calendar = _pandas_units(variable), calendar.replace("gregorian_", "")
-        times = read_times(variable, variable.name, units, calendar)
+        times = read_times(variable, variable.name, self._options.memory, units, calendar, needed)
         is_clock = times and leaf(variable.name) == "timestamps"
         return replace(times, is_weak=True) if times and is_clock else times
 
@@ -246,6 +256,10 @@ class TimeFinder:
         usable = (v[0] for v in values if v is not None and len(v) == 1 and 0 < v[0] < np.inf)
         # Through its text, float32's 0.1 becomes float64's.
         return next((float(str(value)) for value in usable), None)
+
+
+def _unused(count: int, origin: str, field: str) -> Note:
+    return Note(f"the {count} times in {origin} do not match {field}, and are not used")
 
 
 def _matching(keys: Iterable[str], wanted: Sequence[str]) -> list[str]:

@@ -231,7 +231,7 @@ def _segment(
 def _in_order(segments: list[Segment], options: ReadOptions, separate: bool) -> list[Segment]:
     """By stored time if every segment has one; else as they are, in the order of their names."""
     timed = [(each, each.times) for each in segments if each.times]
-    untimed = [replace(each, times=None) for each in segments] if timed else segments
+    untimed = (replace(each, times=None) if each.times else each for each in segments)
     if len(timed) < len(segments):
         if timed and not options.dt_is_given:
             lacking = next(each for each in segments if not each.times)
@@ -239,14 +239,17 @@ def _in_order(segments: list[Segment], options: ReadOptions, separate: bool) -> 
                 f"{lacking.refs[0].label} has no times, though {timed[0][0].refs[0].label} "
                 "has; leave it out, or give --dt to go by the names"
             )
-        return untimed
+        return list(untimed)
     try:
         converted = [in_units_of(times, timed[0][1], each.refs[0].label) for each, times in timed]
     except SdmdError:
         if options.dt_is_given:
-            return untimed
+            return list(untimed)
         raise
-    segments = [replace(each, times=t) for each, t in zip(segments, converted, strict=True)]
+    segments = [
+        each if times is each.times else replace(each, times=times)
+        for each, times in zip(segments, converted, strict=True)
+    ]
     if separate or options.trajectories:
         return segments
     order = sorted(range(len(segments)), key=lambda at: converted[at].values[0])

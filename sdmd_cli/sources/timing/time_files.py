@@ -7,13 +7,12 @@ from sdmd_cli.errors import SdmdError
 from sdmd_cli.notes import Note
 from sdmd_cli.sources.formats.lookup import find_array, split_location
 from sdmd_cli.sources.formats.open_files import OpenFiles
-from sdmd_cli.sources.formats.refs import StoredField
+from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
 from sdmd_cli.sources.formats.table import directory_format
 from sdmd_cli.sources.names import TIME_NAMES, without_extension
 from sdmd_cli.sources.protocol import ReadOptions
-from sdmd_cli.sources.times import Times
 from sdmd_cli.sources.timing.matching import with_times
-from sdmd_cli.sources.timing.values import read_times
+from sdmd_cli.sources.timing.values import cannot_fit, fitting_counts, read_times
 
 SIDECAR_NAMES = ("t", "time", "times")
 
@@ -43,13 +42,7 @@ def attach_time_file(stored: StoredField, options: ReadOptions) -> StoredField:
     if path is None or Path(path) == Path(first.path):
         return stored
     try:
-        times = _read_times(path)
-        refs = with_times(stored.refs, times, options)
-        if refs is None:
-            raise SdmdError(
-                f"the {len(times)} times in {path} match neither the number of arrays, "
-                f"{len(stored.refs)}, nor an axis of {first.label}, of shape {first.shape}"
-            )
+        refs = _with_times_from(path, stored.refs, options)
     except SdmdError as error:
         if given:
             raise
@@ -58,8 +51,17 @@ def attach_time_file(stored: StoredField, options: ReadOptions) -> StoredField:
     return replace(stored, refs=refs, other_files=files)
 
 
-def _read_times(text: str) -> Times:
+def _with_times_from(text: str, refs: list[ArrayRef], options: ReadOptions) -> list[ArrayRef]:
     ref = find_array(text, TIME_NAMES)
-    if (times := read_times(OpenFiles().variable(ref), ref.label)) is None:
-        raise SdmdError(f"{ref.label}, of shape {ref.shape}, is not a vector of times")
-    return times
+    variable = OpenFiles().variable(ref)
+    count = variable.size
+    if not cannot_fit(variable, fitting_counts(refs)):
+        if (times := read_times(variable, ref.label, options.memory)) is None:
+            raise SdmdError(f"{ref.label}, of shape {ref.shape}, is not a vector of times")
+        if timed := with_times(refs, times, options):
+            return timed
+        count = len(times)
+    raise SdmdError(
+        f"the {count} times in {text} match neither the number of arrays, {len(refs)}, nor an "
+        f"axis of {refs[0].label}, of shape {refs[0].shape}"
+    )

@@ -13,6 +13,7 @@ from sdmd_cli.sources.selection import as_slice
 from sdmd_cli.sources.times import Times
 from sdmd_cli.sources.timing.calendars import unit_of
 from sdmd_cli.sources.timing.segments import Segment
+from sdmd_cli.units import LARGEST_DT, SMALLEST_DT
 
 # Calendar months differ by this much.
 TOLERATED_VARIATION = 0.10
@@ -60,15 +61,28 @@ def timeline_of(
         line.times, line.origin, line.unit = values[as_slice(span)], first.origin, unit_of(first)
         line.clock = first
         if not (options.pairs and len(options.inputs) == 2):
-            _follow_times(line, resolution, before, span, options, locate)
-        join_step = float(line.times[1] - line.times[0]) if before else None
+            with np.errstate(all="ignore"):  # what overflows is refused, as uneven or as a dt
+                _follow_times(line, resolution, before, span, options, locate)
+        join_step = float(line.times[1]) - float(line.times[0]) if before else None
         line.times = line.times[before:]
     else:
         _follow_names(line, segments, span, options, locate)
+    if line.dt is not None and not options.dt_is_given:
+        require_usable_dt(line.dt, f"{locate(span[0])}: {line.origin}")
+    elif line.dt is not None and not SMALLEST_DT <= line.dt <= LARGEST_DT:
+        line.dt = None
     joins = bool(before) and 1 not in line.seams
     line.position = ArchivePosition(taken.start, joins, join_step if joins and line.dt else None)
     line.seams = line.seams[line.seams > before] - before
     return line
+
+
+def require_usable_dt(dt: float, origin: str) -> None:
+    if not SMALLEST_DT <= dt <= LARGEST_DT:
+        raise SdmdError(
+            f"{origin} gives a time step of {dt:g}, outside the limits of {SMALLEST_DT:g} and "
+            f"{LARGEST_DT:g}; give --dt in another unit"
+        )
 
 
 def _follow_times(
@@ -80,8 +94,7 @@ def _follow_times(
     locate: Callable[[int], str],
 ) -> None:
     assert line.times is not None
-    with np.errstate(all="ignore"):
-        steps = np.diff(line.times)
+    steps = np.diff(line.times)
     paired = np.ones(len(steps), bool)
     paired[line.seams - 1] = False
     own = paired & (np.arange(len(steps)) >= before)
