@@ -119,7 +119,9 @@ times = _input(
     "--times", metavar="NAME", type=LOCATION, help="The dataset, attribute or file with the times."
 )
 dt = _input(
-    "--dt", type=POSITIVE, help="Time between the archive's snapshots. [default: from metadata]"
+    "--dt",
+    type=Parsed("X", values.parse_dt),
+    help="Time between the archive's snapshots. [default: from metadata]",
 )
 _INDEX = {"type": int, "metavar": "N"}
 start = _input("--start", **_INDEX, help="First snapshot, counted from 0.")

@@ -14,11 +14,13 @@ from sdmd_cli.core.team import Team
 from sdmd_cli.errors import Cancelled, SdmdError, Stopped, UsageError
 from sdmd_cli.job.precision import precision_warning
 from sdmd_cli.job.preparation import Preparation
+from sdmd_cli.job.resources.machine import default_memory
 from sdmd_cli.job.resources.plan import Plan, Resources
 from sdmd_cli.job.saved.directory import ResultPaths, claimed
 from sdmd_cli.job.saved.fingerprint import stamp_of
 from sdmd_cli.job.saved.input_paths import absolute, control_file, is_there, point_files
 from sdmd_cli.job.saved.record import RunRecord, Settings, digest_of
+from sdmd_cli.job.saved.reopening import reopen
 from sdmd_cli.job.saved.result import Result, Run
 from sdmd_cli.job.saved.resume_checks import (
     earlier_run,
@@ -67,7 +69,8 @@ class Job:
         may_be_uneven = changes["method"] == Method.OPTIMIZED
         settings = replace(settings, reading=replace(settings.reading, may_be_uneven=may_be_uneven))
         with claimed(paths, team, self.console):
-            source = team.together(lambda: self._open(settings.reading, dt))
+            saved = None if overwrite else paths.checkpoint
+            source = team.together(lambda: self._open(settings.reading, dt, saved=saved))
             solving = team.together(lambda: SolveOptions().changed(changes))
             inputs = source.contents.files + point_files(settings) + control_file(solving)
             team.on_root(lambda: paths.require_replaceable(inputs))
@@ -132,7 +135,9 @@ class Job:
             record.settings = replace(record.settings, reading=reading)
             done = checkpoint.factor.n_snapshots
             with _minding_the_version(checkpoint, paths):
-                source = team.together(lambda: self._reopen(record, has_inputs, done, was_stream))
+                source = team.together(
+                    lambda: self._reopen(record, has_inputs, done, was_stream, origin)
+                )
             inputs = point_files(record.settings) + (source.contents.files if source else [])
             inputs += control_file(record.solving)
             team.on_root(lambda: paths.require_replaceable(inputs))
@@ -150,12 +155,18 @@ class Job:
     def _stamp(self, paths: list[str]) -> str:
         return str(self.team.gather(self.team.on_root(lambda: stamp_of(paths)))[0])
 
-    def _open(self, reading: ReadOptions, dt: float | None, consumed: int = 0) -> Source:
+    def _open(
+        self, reading: ReadOptions, dt: float | None, consumed: int = 0, saved: Path | None = None
+    ) -> Source:
         if self.team.size > 1 and (reading.is_stream or self.pacing.follow):
             raise UsageError("--mpi reads finished files; it takes neither a pipe nor --follow")
+        memory = self.resources.memory or default_memory(self.team.on_this_node)[0]
+        reading = replace(reading, dt_is_given=dt is not None, memory=memory)
         try:
+            if saved and saved.exists() and not (reading.is_stream or self.pacing.follow):
+                return reopen(reading, saved)
             return open_source(
-                replace(reading, dt_is_given=dt is not None),
+                reading,
                 cancelled=self.stop.is_set,
                 follow=self.pacing.follow,
                 idle_timeout=self.pacing.idle_timeout,
@@ -166,7 +177,7 @@ class Job:
             raise stopped_by(self.stop.reason(), rest) from None
 
     def _reopen(
-        self, record: RunRecord, has_inputs: bool, done: int, was_stream: bool
+        self, record: RunRecord, has_inputs: bool, done: int, was_stream: bool, origin: Path
     ) -> Source | None:
         """None if there is nothing more to read, and the state is only to be solved again."""
         reading = record.settings.reading
@@ -192,7 +203,8 @@ class Job:
             raise SdmdError(f"{gone} is gone; give its new path: sdmd resume CHECKPOINT INPUT")
         try:
             # A negative --start was counted from the end as it was then.
-            return self._open(replace(reading, start=record.position.start), record.given_dt, done)
+            reading = replace(reading, start=record.position.start)
+            return self._open(reading, record.given_dt, done, origin)
         except EmptyStreamError:
             if not was_stream:
                 raise SdmdError(

@@ -59,7 +59,7 @@ def change_solving(
         from sdmd_cli.sources.discovery.inputs import Input
 
         record.solving = replace(record.solving, control=Input.parse(text).absolute())
-        return read_table("--control", text)
+        return read_table("--control", text, changes.get("memory"))
     return control if record.solving.control else None
 
 
