@@ -14,6 +14,7 @@ from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.job.saved.record import RunRecord
 from sdmd_cli.job.solve import change_solving
 from sdmd_cli.solving import AMPLITUDES, METHODS, Span, parse_drop, parse_window
+from sdmd_cli.units import LARGEST_DT, SMALLEST_DT
 
 Stretch = tuple[int | None, int | None] | slice | range | str
 
@@ -55,9 +56,12 @@ def _plain(name: str, value: Any) -> Any:
         case "rank":
             return _rank(value)
         case "dt":
-            return positive(
+            dt = positive(
                 name, value, 'a positive number, such as dt / np.timedelta64(1, "D") for days'
             )
+            if not SMALLEST_DT <= dt <= LARGEST_DT:
+                raise UsageError(f"dt must be from {SMALLEST_DT:g} to {LARGEST_DT:g}, not {dt:g}")
+            return dt
         case "energy":
             return positive(name, value, "a fraction above 0 and up to 1")
         case "method" | "amplitudes":

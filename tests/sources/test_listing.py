@@ -35,11 +35,14 @@ def listed(*inputs, **options):
 
 def test_the_cache_of_hdf5_metadata_stays_small():
     with h5py.File("a.h5", "w") as file:
-        for step in range(3000):
+        for step in range(6000):
             file.create_group(str(step))
     reader = Hdf5Reader("a.h5")
+    cache = reader._file.id.get_mdc_config()
+    cache.epoch_length = 100  # so that a small file is enough to make it grow
+    reader._file.id.set_mdc_config(cache)
     assert not list(reader.root.variable_names())
-    assert reader._file.id.get_mdc_size()[2] < 1.1 * 2**20
+    assert reader._file.id.get_mdc_size()[0] <= cache.initial_size
 
 
 @pytest.mark.parametrize("role", ["beside", "named", "file", "scale"])
@@ -189,3 +192,12 @@ def test_names_that_are_not_utf8(kind):
     in_process("run", name, "--stop", 8, "-o", "out")
     in_process("resume", "out", "--stop", 12)
     assert modes("out")["n_snapshots"] == 12
+
+
+def test_hdf5_names_that_are_not_utf8_are_passed_over():
+    with h5py.File("a.h5", "w") as file:
+        file["u"], file[b"caf\xe9"] = DATA, DATA
+        file["u"].attrs[b"\xe9"] = 1
+    assert listed("a.h5")[0].label == "a.h5:/u"
+    with pytest.raises(SdmdError, match="has no dataset"):
+        listed(os.fsdecode(b"a.h5:caf\xe9"))

@@ -1,10 +1,12 @@
 """The fields of each file of an archive: as its format declares them, or as the rules find them."""
 
+import functools
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -112,7 +114,8 @@ class FieldScanner:
             part = part_of(reader, variable) if self._has_parts is not False else None
             self._has_parts = bool(self._has_parts or part)
             ref = reader.ref(member, variable)
-            stored.refs.append(replace(ref, part=part) if part else ref)
+            shape, dtype = _shared(ref.stored_shape, ref.dtype)
+            stored.refs.append(replace(ref, stored_shape=shape, dtype=dtype, part=part or ref.part))
             stored.other_files += sorted(variable.files() - {reader.path})
         if not names.UNDERSCORE_DECIMAL.fullmatch(names.leaf(candidate.members[-1])) or not any(
             "_" in names.leaf(member) for member in candidate.members
@@ -172,6 +175,12 @@ def numbered(refs: Sequence[ArrayRef], numbers: Sequence[tuple[Decimal, ...]]) -
 
 def _damaged(path: str, error: Exception) -> SdmdError:
     return SdmdError(f"{path} is damaged ({error}); write or copy it again")
+
+
+@functools.lru_cache(16)
+def _shared(shape: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[tuple[int, ...], np.dtype[Any]]:
+    """Return equal objects that were seen before, so that many steps hold them once."""
+    return shape, dtype
 
 
 def _member(reader: Reader, name: str) -> Variable:

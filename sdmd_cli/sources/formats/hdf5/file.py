@@ -61,7 +61,7 @@ class Attributes(Mapping[str, Any]):
         return None if isinstance(value, h5py.Empty) else value
 
     def __iter__(self) -> Iterator[str]:
-        yield from self._stored
+        yield from (key for key in self._stored if isinstance(key, str))  # bytes if not UTF-8
 
     def __len__(self) -> int:
         return len(self._stored)

@@ -16,9 +16,6 @@ from sdmd_cli.sources.formats.tree import Group, Node, Variable
 MAGIC = b"\x89HDF\r\n\x1a\n"
 # After a user block, as in MATLAB's files, the signature is at 512, 1024, 2048, …
 MAGIC_OFFSETS = (0, *(512 << power for power in range(16)))
-# HDF5 counts its cache of metadata in bytes on disk, which take about 14 times as much in memory.
-# By default it grows to 32 MiB in a file with many objects, though each is visited only in passing.
-METADATA_CACHE_BYTES = 1 << 20
 
 
 class Hdf5Reader(Reader):
@@ -27,9 +24,6 @@ class Hdf5Reader(Reader):
     def __init__(self, path: str) -> None:
         super().__init__(path)
         self._file = open_hdf5(path)
-        cache = self._file.id.get_mdc_config()
-        cache.min_size = cache.max_size = METADATA_CACHE_BYTES
-        self._file.id.set_mdc_config(cache)
         self.root = _Hdf5Group(self._file)
 
     @staticmethod
@@ -60,7 +54,7 @@ class _Hdf5Group(Group):
         self._group = group
 
     def members(self) -> list[str]:
-        return list(self._group)
+        return [key for key in self._group if isinstance(key, str)]  # bytes if not UTF-8
 
     def get(self, name: str) -> Node | None:
         if name == "/" and isinstance(self._group, h5py.File):
@@ -82,12 +76,24 @@ class _Hdf5Group(Group):
 
 def _follow(group: h5py.Group, name: str) -> Any:
     """What is there; None also behind a link that leads back to itself."""
+    _keep_cache_small(group)
     try:
         return group.get(name)
+    except UnicodeEncodeError:  # such names are not listed either
+        return None
     except RuntimeError as error:
         if "too many links" not in str(error):
             raise
         return None
+
+
+def _keep_cache_small(group: h5py.Group) -> None:
+    """Stop HDF5 from enlarging its cache of metadata for objects that are visited in passing.
+
+    After many misses it would grow to 32 MiB on disk, and some 400 MB in memory. A fixed size will
+    not do: every look-up is slow unless the cache can still grow to hold a large group's names.
+    """
+    h5py.h5i.get_file_id(group.id).reset_mdc_hit_rate_stats()
 
 
 def _node(stored: Any) -> Node | None:
@@ -106,6 +112,7 @@ def _dataset_names(
         # MATLAB keeps the contents of cells in #refs#, under names that tell nothing.
         if not isinstance(key, str) or key == "#refs#":
             continue
+        _keep_cache_small(group)
         try:
             kind = group.get(key, getclass=True)
         except (KeyError, OSError, RuntimeError):
