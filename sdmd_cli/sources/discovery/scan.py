@@ -1,14 +1,17 @@
 """The fields of each file of an archive: as its format declares them, or as the rules find them."""
 
+import functools
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from sdmd_cli.errors import SdmdError, UsageError, read_error, retried_if_stale
+from sdmd_cli.quoting import quoted
 from sdmd_cli.sources import names
 from sdmd_cli.sources.discovery import fields
 from sdmd_cli.sources.discovery.coordinates import grid_of, labels_of
@@ -112,7 +115,8 @@ class FieldScanner:
             part = part_of(reader, variable) if self._has_parts is not False else None
             self._has_parts = bool(self._has_parts or part)
             ref = reader.ref(member, variable)
-            stored.refs.append(replace(ref, part=part) if part else ref)
+            shape, dtype = _shared(ref.stored_shape, ref.dtype)
+            stored.refs.append(replace(ref, stored_shape=shape, dtype=dtype, part=part or ref.part))
             stored.other_files += sorted(variable.files() - {reader.path})
         if not names.UNDERSCORE_DECIMAL.fullmatch(names.leaf(candidate.members[-1])) or not any(
             "_" in names.leaf(member) for member in candidate.members
@@ -170,6 +174,12 @@ def numbered(refs: Sequence[ArrayRef], numbers: Sequence[tuple[Decimal, ...]]) -
     return [replace(ref, number=number) for ref, number in zip(refs, varying[0], strict=True)]
 
 
+@functools.lru_cache(16)
+def _shared(shape: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[tuple[int, ...], np.dtype[Any]]:
+    """Return equal objects that were seen before, so that many steps hold them once."""
+    return shape, dtype
+
+
 def _member(reader: Reader, name: str) -> Variable:
     variable = reader.root.get(name)
     if not isinstance(variable, Variable):
@@ -184,5 +194,5 @@ def _refuse_a_bare_heap(candidate: Candidate, refs: list[ArrayRef]) -> None:
         xdmf = Path(refs[0].path).with_suffix(".xdmf")
         raise SdmdError(
             f"{refs[0].path} holds /data0, /data1, … of unequal shapes, and only its XDMF file "
-            f"tells the mesh from the fields; give {xdmf} instead"
+            f"tells the mesh from the fields; give {quoted(xdmf)} instead"
         )

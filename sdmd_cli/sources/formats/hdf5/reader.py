@@ -82,15 +82,27 @@ class _Hdf5Group(Group):
 
 def _follow(group: h5py.Group, name: str) -> Any:
     """What is there; None also behind a link that leads back to itself."""
+    _keep_cache_small(group)
     try:
         return group[name]
     except KeyError as error:
         if system_errno(error):
             raise
+    except UnicodeEncodeError:  # such names are not listed either
+        pass
     except RuntimeError as error:
         if "too many links" not in str(error):
             raise
     return None
+
+
+def _keep_cache_small(group: h5py.Group) -> None:
+    """Stop HDF5 from enlarging its cache of metadata for objects that are visited in passing.
+
+    After many misses it would grow to 32 MiB on disk, and some 400 MB in memory. A fixed size will
+    not do: every look-up is slow unless the cache can still grow to hold a large group's names.
+    """
+    h5py.h5i.get_file_id(group.id).reset_mdc_hit_rate_stats()
 
 
 def _node(stored: Any) -> Node | None:
@@ -137,6 +149,7 @@ class _Listing:
             # MATLAB keeps the contents of cells in #refs#, under names that tell nothing.
             if not isinstance(key, str) or key == "#refs#":
                 continue
+            _keep_cache_small(group)
             try:
                 kind = group.get(key, getclass=True)
             except (KeyError, OSError, RuntimeError, UnicodeError) as error:
