@@ -1,5 +1,14 @@
 """The errors that reach a user as one message, without a traceback."""
 
+import errno
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import ParamSpec, TypeVar
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
 
 class SdmdError(ValueError):
     """The data, a file or the system is at fault. The message gives the cause and the way out."""
@@ -16,6 +25,39 @@ class UsageError(SdmdError):
     """The options contradict each other, or have no meaning for this input."""
 
     exit_status = 2
+
+
+class ReadError(SdmdError):
+    """The system failed to read one of sdmd's files, which says nothing about its contents."""
+
+    errno: int | None = None
+
+    @classmethod
+    def of(cls, path: Path, cause: OSError) -> "ReadError":
+        error = cls(
+            f"{path} cannot be read: {cause.strerror}; check the path, its permissions, its disk "
+            "and the limit on open files, and try again"
+        )
+        error.errno = cause.errno
+        return error
+
+
+def retrying_if_stale(read: Callable[P, T]) -> Callable[P, T]:
+    """Make `read` start again, once, after a stale NFS handle.
+
+    A handle goes stale when another node replaces the file, so nothing read before may be kept.
+    """
+
+    @functools.wraps(read)
+    def retrying(*arguments: P.args, **options: P.kwargs) -> T:
+        try:
+            return read(*arguments, **options)
+        except (ReadError, OSError) as error:
+            if error.errno != errno.ESTALE:
+                raise
+        return read(*arguments, **options)
+
+    return retrying
 
 
 class NotFiniteError(SdmdError):

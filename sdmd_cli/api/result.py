@@ -14,7 +14,7 @@ from sdmd_cli.api.slips import Warner
 from sdmd_cli.columns import TONE_COLUMNS
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.spectrum import Spectrum
-from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.errors import SdmdError, UsageError, retrying_if_stale
 from sdmd_cli.job.saved.result import Result, StoredResult
 from sdmd_cli.job.solve import open_run, solve_run
 from sdmd_cli.solving import RankRequest
@@ -195,6 +195,7 @@ def dmd_result(result: Result, expand: Expander, is_lazy: bool) -> DMDResult:
     return made
 
 
+@retrying_if_stale
 def open_result(
     path: str | PathLike[str] | None = None,
     *,

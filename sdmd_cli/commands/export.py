@@ -6,6 +6,7 @@ import click
 
 from sdmd_cli.commands import options as shared
 from sdmd_cli.commands.plot import points
+from sdmd_cli.errors import retrying_if_stale
 
 
 @click.command("export", cls=shared.SectionedCommand)
@@ -16,6 +17,7 @@ from sdmd_cli.commands.plot import points
 @points
 @shared.grid_shape
 @shared.messages
+@retrying_if_stale
 def command(**options: Any) -> None:
     """Write the modes for ParaView (XDMF, VTU) or xarray (NetCDF).
 

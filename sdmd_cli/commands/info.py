@@ -8,6 +8,7 @@ import click
 
 from sdmd_cli.commands import options as shared
 from sdmd_cli.console import bytes_text
+from sdmd_cli.errors import retrying_if_stale
 from sdmd_cli.notes import Caution
 
 
@@ -20,6 +21,7 @@ from sdmd_cli.notes import Caution
 @shared.rank
 @shared.delays
 @shared.resources
+@retrying_if_stale
 def command(**options: Any) -> None:
     """Show how run would read this; or a checkpoint's state.
 

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from sdmd_cli.commands import options as shared
+from sdmd_cli.errors import retrying_if_stale
 
 PARTS = ("real", "imag", "magnitude", "phase")
 
@@ -55,6 +56,7 @@ def _parts(context: click.Context, option: click.Parameter, texts: tuple[str, ..
     help="Resolution. [default: 200, and 120 for a GIF]",
 )
 @shared.messages
+@retrying_if_stale
 def command(**options: Any) -> None:
     """Draw eigenvalues, spectrum, singular values and modes.
 

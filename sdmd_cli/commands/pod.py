@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from sdmd_cli.commands import options as shared
+from sdmd_cli.errors import retrying_if_stale
 
 
 @click.command("pod", cls=shared.SectionedCommand)
@@ -19,6 +20,7 @@ from sdmd_cli.commands import options as shared
 @shared.choosing
 @shared.dt
 @shared.memory
+@retrying_if_stale
 def command(**options: Any) -> None:
     """Write the POD modes and their coefficients.
 

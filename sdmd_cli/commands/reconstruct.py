@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from sdmd_cli.commands import options as shared
-from sdmd_cli.errors import UsageError
+from sdmd_cli.errors import UsageError, retrying_if_stale
 
 
 @click.command("reconstruct", cls=shared.SectionedCommand)
@@ -30,6 +30,7 @@ from sdmd_cli.errors import UsageError
 @shared.dt
 @shared.solving
 @shared.memory
+@retrying_if_stale
 def command(**options: Any) -> None:
     """Rebuild snapshots from the modes, or forecast.
 

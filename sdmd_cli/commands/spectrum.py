@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from sdmd_cli.commands import options as shared
+from sdmd_cli.errors import retrying_if_stale
 
 
 @click.command("spectrum", cls=shared.SectionedCommand)
@@ -14,6 +15,7 @@ from sdmd_cli.commands import options as shared
 @shared.solving
 @shared.printing
 @shared.memory
+@retrying_if_stale
 def command(**options: Any) -> None:
     """Print the spectrum, from the checkpoint alone.
 

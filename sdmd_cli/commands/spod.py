@@ -6,6 +6,7 @@ import click
 
 from sdmd_cli.commands import options as shared
 from sdmd_cli.commands.values import Parsed, parse_numbers
+from sdmd_cli.errors import retrying_if_stale
 
 
 @click.command("spod", cls=shared.SectionedCommand)
@@ -27,6 +28,7 @@ from sdmd_cli.commands.values import Parsed, parse_numbers
 @shared.band
 @shared.form
 @shared.memory
+@retrying_if_stale
 def command(**options: Any) -> None:
     """Print the spectral POD, for turbulent data.
 

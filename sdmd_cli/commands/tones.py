@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from sdmd_cli.commands import options as shared
+from sdmd_cli.errors import retrying_if_stale
 
 
 @click.command("tones", cls=shared.SectionedCommand)
@@ -16,6 +17,7 @@ from sdmd_cli.commands import options as shared
 @shared.band
 @shared.form
 @shared.memory
+@retrying_if_stale
 def command(**options: Any) -> None:
     """List the oscillations that are really in the record.
 

@@ -12,6 +12,7 @@ from sdmd_cli.job.mode_sets import ModeSet
 from sdmd_cli.job.placing import read_coordinate
 from sdmd_cli.job.saved.outputs import is_netcdf, refuse_other_formats
 from sdmd_cli.labels import Labels
+from sdmd_cli.quoting import quoted
 from sdmd_cli.sources.formats.vtk.joining import joined
 from sdmd_cli.sources.formats.vtk.meshes import components_on, mesh_of
 from sdmd_cli.sources.protocol import Field
@@ -32,11 +33,12 @@ def export(modes: ModeSet, output: Path, overwrite: bool, console: Console) -> l
         with modes.claiming([output], overwrite):
             export_netcdf(modes, output, console)
         return [output]
-    given = _given_meshes(modes)
     if output.suffix.lower() == ".vtu":
         with modes.claiming([output], overwrite):
+            given = _given_meshes(modes)
             write_vtu(output, *_on_one_mesh(modes, given, console), modes.numbers, pieces)
         return [output]
+    written, given = [output, data_file_for(output)], _given_meshes(modes)
     fields: list[tuple[str, tuple[int, ...], Space]] = []
     for field in modes.fields:
         place = given.get(field.name) or _in_xdmf(field, output, console)
@@ -45,16 +47,16 @@ def export(modes: ModeSet, output: Path, overwrite: bool, console: Console) -> l
             fields += [(each.name, (each.size, each.components), mesh) for each in arrays]
         else:
             fields.append((field.name, field.shape, place))
-    with modes.claiming([output, data_file_for(output)], overwrite):
+    with modes.claiming(written, overwrite):
         write_xdmf(output, fields, modes.numbers, pieces)
-    return [output, data_file_for(output)]
+    return written
 
 
 def _in_xdmf(field: Field, output: Path, console: Console) -> XdmfMesh | PlacedGrid | Placed:
     if isinstance(mesh := field.geometry, XdmfMesh):
         return mesh
     if isinstance(mesh, VtkMesh) and not mesh.is_cut:
-        advice = f"export to {output.with_suffix('.vtu')}"
+        advice = f"export to {quoted(output.with_suffix('.vtu'))}"
         if mesh.kind != "vtkhdf":
             raise UsageError(f"XDMF would lose the mesh of {mesh.path}; {advice}")
         console.note(f"{field.name} is written without its mesh; to have that, {advice}")

@@ -18,6 +18,7 @@ from sdmd_cli.job.saved.record import RunRecord
 from sdmd_cli.labels import CoordinateSource, Dimension
 from sdmd_cli.sources.protocol import Field
 from sdmd_cli.storage.netcdf import Described, legal_name
+from sdmd_cli.storage.text import attributes_for_hdf5
 from sdmd_cli.units import TimeUnit
 
 MODE_NAMES = ("mode", "frequency", "period", "growth_rate")
@@ -156,4 +157,4 @@ def provenance(record: RunRecord | None, title: str) -> dict[str, Any]:
         attributes |= {"inputs": ", ".join(record.settings.reading.inputs[:10])}
         attributes |= {"method": str(record.solving.method), "dt": record.dt or 1.0}
         attributes |= {"time_unit": record.unit}
-    return attributes
+    return attributes_for_hdf5(attributes)

@@ -12,6 +12,7 @@ from sdmd_cli.job.saved.record import RunRecord
 from sdmd_cli.sources.timing.calendars import is_duration
 from sdmd_cli.storage.hdf5_output import File, reserve
 from sdmd_cli.storage.netcdf import Described, lay_out
+from sdmd_cli.storage.text import for_hdf5
 
 # What ROMS calls CF's calendars.
 _CALENDARS = {
@@ -25,7 +26,7 @@ _CALENDARS = {
 def snapshots_in_hdf5(record: RunRecord, count: int, dtype: np.dtype[Any], file: File) -> list[int]:
     places = [reserve(file, "time", (count,), float)]
     if record.unit:
-        file["time"].attrs["units"] = record.unit
+        file["time"].attrs["units"] = for_hdf5(record.unit)
     return places + [reserve(file, f.name, (count, *f.shape), dtype) for f in record.fields]
 
 

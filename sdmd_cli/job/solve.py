@@ -14,7 +14,7 @@ from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL
 from sdmd_cli.core.stream.history import History
 from sdmd_cli.core.team import Team
 from sdmd_cli.core.tiles import single_threaded_blas
-from sdmd_cli.errors import HistoryError, SdmdError, UsageError
+from sdmd_cli.errors import HistoryError, ReadError, SdmdError, UsageError
 from sdmd_cli.job.resources.footprint import UNCOUNTED_BYTES, USABLE_FRACTION
 from sdmd_cli.job.resources.machine import default_memory, resident_bytes
 from sdmd_cli.job.saved.directory import CHECKPOINT_NAME, find_checkpoint
@@ -228,7 +228,7 @@ def open_result(path: Path | None, console: Console, changes: dict[str, Any]) ->
     run = open_run(path, console, changes)
     try:
         return StoredResult(**vars(run), solution=solve_run(run))
-    except (UsageError, HistoryError):
+    except (UsageError, HistoryError, ReadError):
         raise
     except SdmdError as error:
         raise SdmdError(f"{run.name}: {error}") from None

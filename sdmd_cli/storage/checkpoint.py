@@ -2,25 +2,26 @@
 
 import json
 import os
+import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import h5py
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.stream.history import HistoryLog
-from sdmd_cli.errors import SdmdError
+from sdmd_cli.errors import ReadError, SdmdError, retrying_if_stale
 from sdmd_cli.storage.hdf5_output import (
     File,
     root_text,
 )
-from sdmd_cli.storage.history_file import EntryFile
+from sdmd_cli.storage.history_file import N_BYTES, START, EntryFile
 from sdmd_cli.storage.matrices import FileMatrix, checksum
 from sdmd_cli.storage.migrations import FORMAT_VERSION, upgrade
+from sdmd_cli.storage.reading import DAMAGE, StoredFile
 
 FORMAT = "sdmd checkpoint"
 # The factor's parts, as stored name: attribute. Renaming an attribute then changes no file.
@@ -37,7 +38,6 @@ FACTOR_NUMBERS = {
 }
 # The arrays over the points are checked in ranges this wide, so that any share can be read alone.
 RANGE_WIDTH = 1 << 15
-_LIBRARY_ERRORS = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError)
 
 
 def is_checkpoint(path: Path) -> bool:
@@ -51,16 +51,13 @@ def _says_checkpoint(file: File) -> bool:
 class Checkpoint:
     """An open checkpoint. It stays the same file even if a running job replaces it meanwhile."""
 
+    @retrying_if_stale
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, self._raw = path, StoredFile(path)
         try:
-            self._raw = path.open("rb", buffering=0)
-        except OSError as error:
-            raise SdmdError(f"{path} cannot be read: {error.strerror}; check the path") from None
-        try:
-            with h5py.File(self._raw, "r") as file:
+            with self._raw.hdf5() as file:
                 self._load(file)
-        except _LIBRARY_ERRORS as error:
+        except DAMAGE as error:
             self.close()
             if isinstance(error, SdmdError):
                 raise
@@ -83,15 +80,16 @@ class Checkpoint:
                 f"{self.path} has format version {version}, from a newer sdmd; this one reads "
                 f"up to version {FORMAT_VERSION}. Upgrade sdmd"
             )
-        text = file["header"][()]
-        self._verify(checksum([text]) == file.attrs["header_crc32"], "settings")
-        header = json.loads(text.tobytes())
+        text = self._raw.text_of(file["header"])
+        self._verify(zlib.crc32(text) == file.attrs["header_crc32"], "settings")
+        header = json.loads(text)
         self._verify(header["format_version"] == version, "version")
         for name in "n_snapshots", "n_pairs":
             self._verify(header["factor"][name] == file.attrs[name], name)
         small = {}
         for name, (dtype, shape, expected) in header["small"].items():
             self._verify((file[name].dtype, list(file[name].shape)) == (dtype, shape), name)
+            self._raw.place_of(file[name])
             small[name] = values = file[name][()]
             self._verify(checksum([values]) == expected, name)
         upgrade(header)
@@ -104,23 +102,19 @@ class Checkpoint:
         self.control: Array | None = small.get("control")
         self._log_index = small.get("history/index")
         if self._log_index is not None:
-            self._log_start = file["history/log"].id.get_offset()
-            self._verify(self._log_start is not None, "history")
+            self._log_start = self._raw.place_of(file["history/log"])
+            ends = self._log_index[:, START] + self._log_index[:, N_BYTES]
+            self._verify(ends.max() <= file["history/log"].nbytes, "history")
         self.matrices: dict[str, FileMatrix] = {}  # to be read only where `verify` has passed
         for name, (dtype, shape) in header["points"].items():
             dataset = file[f"points/{name}"]
             self._verify((dataset.dtype, list(dataset.shape)) == (dtype, shape), name)
-            self._verify(dataset.id.get_offset() is not None or not dataset.size, name)
-            form = dataset.id.get_offset() or 0, np.dtype(dtype), shape[0], range(shape[1])
+            form = self._raw.place_of(dataset), np.dtype(dtype), shape[0], range(shape[1])
             self.matrices[name] = FileMatrix(self._raw, self.path, *form)
             self.n_points: int = shape[1]
 
     def close(self) -> None:
         self._raw.close()
-
-    def __del__(self) -> None:
-        if hasattr(self, "_raw"):
-            self.close()
 
     def lend(self) -> dict[str, FileMatrix]:
         """The `matrices`, which stay usable when the checkpoint is closed."""
@@ -128,7 +122,10 @@ class Checkpoint:
         return {name: replace(each, file=file) for name, each in self.matrices.items()}
 
     def _opened_again(self) -> BinaryIO:
-        return os.fdopen(os.dup(self._raw.fileno()), "rb", buffering=0)
+        try:
+            return os.fdopen(os.dup(self._raw.fileno()), "rb", buffering=0)
+        except OSError as error:
+            raise ReadError.of(self.path, error) from None
 
     @property
     def has_history(self) -> bool:
@@ -140,7 +137,8 @@ class Checkpoint:
             return None
         damaged = self._damaged("damaged: the checksum of its history does not match")
         index, dtype = self._log_index.tolist(), self.factor.rows.dtype
-        entries = EntryFile(self._opened_again(), self._log_start, index, dtype, str(damaged))
+        file = self._opened_again()
+        entries = EntryFile(file, self.path, self._log_start, index, dtype, str(damaged))
         last = entries[-1]
         entries.index.pop()
         return HistoryLog(entries, last)

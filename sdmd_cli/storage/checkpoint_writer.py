@@ -109,8 +109,8 @@ def write_checkpoint(
             yield from over_ranges(copy)
         if log:
             position = places[-1]
-            for data in chain(map(closed.bytes_of, range(len(closed))), [last_entry]):
-                write_at(writer.descriptor, position, memoryview(data))
+            for data in chain(map(closed.bytes_of, range(len(closed))), [memoryview(last_entry)]):
+                write_at(writer.descriptor, position, data)
                 position += len(data)
 
     write_together(path, team, lay_out, fill, before_commit, begun)

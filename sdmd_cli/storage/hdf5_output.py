@@ -17,6 +17,9 @@ import h5py
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
+from sdmd_cli.errors import ReadError, retrying_if_stale
+from sdmd_cli.storage.reading import DAMAGE, MAX_TRANSFER, StoredFile
+from sdmd_cli.storage.text import for_hdf5
 
 File = Any
 
@@ -68,12 +71,19 @@ def new_hdf5(path: Path, mode: str = "w") -> Iterator[tuple[File, ShieldedFile]]
             raw.check()
 
 
+@retrying_if_stale
 def root_text(path: Path, name: str) -> str | None:
-    """A text attribute of a file's root: empty if it has none, None if it is no sound HDF5 file."""
-    unreadable = contextlib.suppress(OSError, KeyError, RuntimeError, TypeError, ValueError)
-    with unreadable, h5py.File(path, "r", locking=False) as file:
-        value = file.attrs.get(name, "")
-        return value.decode() if isinstance(value, bytes) else str(value)
+    """Return a text attribute of a file's root: empty if it has none, and None if there is no
+    sound HDF5 file."""
+    try:
+        with StoredFile(path) as stored, stored.hdf5() as file:
+            value = file.attrs.get(name, "")
+            return value.decode() if isinstance(value, bytes) else str(value)
+    except ReadError as error:
+        if error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.EISDIR):
+            raise
+    except DAMAGE:
+        pass
     return None
 
 
@@ -81,13 +91,14 @@ def reserve(file: File, name: str, shape: tuple[int, ...], dtype: Any) -> int:
     """Make room for a dataset without writing it; returns where its values start."""
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    name = for_hdf5(name)
     dataset = file.create_dataset(name, shape, dtype, dcpl=properties, fill_time="never")
     return int(dataset.id.get_offset()) if prod(shape) else 0
 
 
 def write_at(descriptor: int, position: int, data: memoryview) -> None:
     while len(data):
-        count = os.pwrite(descriptor, data, position)
+        count = os.pwrite(descriptor, data[:MAX_TRANSFER], position)
         position, data = position + count, data[count:]
 
 

@@ -1,6 +1,5 @@
 """The history's log on disk: in a scratch file while streaming, and as part of a checkpoint."""
 
-import os
 import zlib
 from pathlib import Path
 from typing import Any, BinaryIO, Self
@@ -11,6 +10,7 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.stream.history import LogEntry
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.storage.hdf5_output import write_at
+from sdmd_cli.storage.reading import read_at
 
 # An entry's row in the index. Its turn has no columns if it has no turn.
 START, N_BYTES, N_ROWS, SIZE, SIZE_BEFORE, TURN_COLUMNS, CRC32 = range(7)
@@ -31,6 +31,7 @@ class EntryFile:
     def __init__(
         self,
         file: BinaryIO,
+        name: Path,
         base: int,
         index: list[list[int]],
         dtype: np.dtype[Any],
@@ -38,7 +39,7 @@ class EntryFile:
     ) -> None:
         """`damaged` is the message for an entry that fails its check."""
         self._file, self._base, self._dtype, self._damaged = file, base, dtype, damaged
-        self.index = index
+        self._name, self.index = name, index
 
     @classmethod
     def scratch(cls, folder: Path, dtype: np.dtype[Any]) -> Self:
@@ -48,7 +49,7 @@ class EntryFile:
         file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
 
         damaged = f"the history's scratch file in {folder} is damaged; check that disk"
-        return cls(file, 0, [], dtype, damaged)
+        return cls(file, folder / "(a scratch file)", 0, [], dtype, damaged)
 
     def __del__(self) -> None:
         self._file.close()
@@ -65,12 +66,11 @@ class EntryFile:
         write_at(self._file.fileno(), self._base + row[START], memoryview(data))
         self.index.append(row)
 
-    def bytes_of(self, number: int) -> bytes:
+    def bytes_of(self, number: int) -> memoryview:
         row = self.index[number]
-        data, position = b"", self._base + row[START]
-        while part := os.pread(self._file.fileno(), row[N_BYTES] - len(data), position + len(data)):
-            data += part
-        if len(data) != row[N_BYTES] or zlib.crc32(data) != row[CRC32]:
+        data = np.empty(row[N_BYTES], np.uint8).data
+        count = read_at(self._file.fileno(), self._name, self._base + row[START], data)
+        if count != row[N_BYTES] or zlib.crc32(data) != row[CRC32]:
             raise SdmdError(self._damaged)
         return data
 

@@ -1,6 +1,5 @@
 """Matrices with a column for each point, row after row in a file, and their checksums."""
 
-import os
 import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.storage.hdf5_output import write_columns
+from sdmd_cli.storage.reading import read_at
 
 # For each matrix by its name, its type and its number of rows.
 Forms = dict[str, tuple[np.dtype[Any], int]]
@@ -41,14 +41,8 @@ class FileMatrix:
         for row, values in enumerate(out, first_row):
             target = values.view(np.uint8).data
             position = self.place + (row * len(self.points) + column) * self.dtype.itemsize
-            while target:
-                try:
-                    count = os.preadv(self.file.fileno(), [target], position)
-                except OSError as error:
-                    raise SdmdError(f"{self.name} cannot be read: {error.strerror}") from None
-                if not count:
-                    raise SdmdError(f"{self.name} was cut short while in use; check that disk")
-                target, position = target[count:], position + count
+            if read_at(self.file.fileno(), self.name, position, target) < len(target):
+                raise SdmdError(f"{self.name} was cut short while in use; check that disk")
         return out
 
     def write(self, points: range, values: Array, first_row: int = 0) -> None:

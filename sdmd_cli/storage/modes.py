@@ -1,5 +1,6 @@
 """modes.h5: eigenvalues, coefficients, and the modes field by field."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator
 from math import prod
 from pathlib import Path
@@ -18,6 +19,7 @@ from sdmd_cli.storage.hdf5_output import (
     split_by_field,
 )
 from sdmd_cli.storage.shared_file import ShareWriter, write_together
+from sdmd_cli.storage.text import attributes_for_hdf5, for_hdf5
 
 FORMAT = "sdmd modes"
 FORMAT_VERSION = 1
@@ -48,7 +50,10 @@ def write_modes(
     def lay_out(file: File) -> list[int]:
         assert solution
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, sdmd_version=__version__)
-        file.attrs.update(attributes, rank=solution.rank, captured_energy=solution.captured_energy)
+        file.attrs.update(attributes_for_hdf5(attributes))
+        if (checkpoint := attributes.get("checkpoint", "")) != for_hdf5(checkpoint):
+            file.attrs["checkpoint"] = os.fsencode(checkpoint)  # a path has to read back exactly
+        file.attrs.update(rank=solution.rank, captured_energy=solution.captured_energy)
         file.attrs.update(n_snapshots=solution.n_snapshots, n_pairs=solution.n_pairs)
         file.attrs.update(first_snapshot=solution.first, last_snapshot=solution.last)
         file.update(eigenvalues=solution.eigenvalues, singular_values=solution.singular_values)
@@ -76,7 +81,9 @@ def write_decomposition(
     """A file like modes.h5, for POD or SPOD. `groups` are vectors as coordinates in the basis."""
 
     def lay_out(file: File) -> list[int]:
-        file.attrs.update(attributes, format_version=1, sdmd_version=__version__)
+        file.attrs.update(
+            attributes_for_hdf5(attributes), format_version=1, sdmd_version=__version__
+        )
         file.update(small)
         return _reserve_fields(file, groups, shapes)
 

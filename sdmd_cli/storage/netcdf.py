@@ -8,6 +8,7 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.storage.hdf5_output import File, reserve
+from sdmd_cli.storage.text import attributes_for_hdf5
 
 # By this text in its name, NetCDF knows a scale that only stands for a dimension.
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
@@ -49,7 +50,7 @@ def lay_out(file: File, attributes: Mapping[str, Any], variables: Sequence[Descr
 
 def _set(node: Any, attributes: Mapping[str, Any]) -> None:
     """Text of fixed length is NetCDF's plain text, which every tool reads; but only as ASCII."""
-    for key, value in attributes.items():
+    for key, value in attributes_for_hdf5(attributes).items():
         if not isinstance(value, str):
             node.attrs[key] = np.atleast_1d(value)
         elif value:

@@ -13,7 +13,8 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.geometry import Mesh
 from sdmd_cli.storage.atomic import replacing
 from sdmd_cli.storage.hdf5_output import split_by_field, write_at
-from sdmd_cli.storage.xdmf_export import NOT_XML, PARTS, POINTS_AT_ONCE
+from sdmd_cli.storage.text import for_display
+from sdmd_cli.storage.xdmf_export import PARTS, POINTS_AT_ONCE
 
 _TYPES = {"<f8": "Float64", "<i8": "Int64", "u1": "UInt8"}
 _LENGTH_BYTES = 8  # before each array
@@ -65,7 +66,7 @@ def write_vtu(
     places = {
         (at, mode, part): appended.declare(
             data[each.center],
-            f"{NOT_XML.sub('_', each.name)}_mode{mode}_{part}",
+            f"{for_display(each.name)}_mode{mode}_{part}",
             "<f8",
             (counts[each.center], each.components),
         )

@@ -1,5 +1,7 @@
 """Modes for ParaView: an XDMF file, and beside it the HDF5 file with its values."""
 
+import errno
+import os
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -13,11 +15,13 @@ import h5py
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.errors import ReadError, SdmdError, UsageError
 from sdmd_cli.geometry import Mesh, XdmfMesh
+from sdmd_cli.quoting import quoted
 from sdmd_cli.storage.atomic import replacing
 from sdmd_cli.storage.grid_positions import PlacedGrid
 from sdmd_cli.storage.hdf5_output import File, new_hdf5, reserve, split_by_field, write_columns
+from sdmd_cli.storage.text import NOT_XML, for_display
 
 # XDMF has no complex type.
 PARTS: dict[str, Callable[[Array], Array]] = {"real": np.real, "imag": np.imag, "magnitude": np.abs}
@@ -38,7 +42,6 @@ _NODES_OF_CELL |= {
     50: 27,
 }
 _SLAB = re.compile(r"(.*)\|([\d\s]*:[\d\s:]*)")
-NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 Space = XdmfMesh | PlacedGrid | Mesh
 
@@ -55,7 +58,13 @@ class _Attribute:
 
 
 def data_file_for(path: Path) -> Path:
-    """Not FILE.h5, which may well be the archive or modes.h5."""
+    """Return the HDF5 file's path: not FILE.h5, which may well be the archive or modes.h5."""
+    # Readers end the name at a colon, take a backslash for a slash, and strip leading spaces.
+    if NOT_XML.search(path.name) or re.search(r"^ |[:\\]", path.name):
+        raise UsageError(
+            f"{quoted(path)}: XDMF cannot refer to a file whose name begins with a space, or has a "
+            "colon, a backslash, a control character or bytes that are not UTF-8; choose another -o"
+        )
     return path.with_name(f"{path.name}.h5")
 
 
@@ -67,8 +76,6 @@ def write_xdmf(
 ) -> None:
     """`fields` are (name, shape, geometry); `pieces` the modes' values over ranges of points."""
     data_path = data_file_for(path)
-    if ":" in data_path.name:
-        raise UsageError(f"{path}: XDMF cannot refer to a file with a colon in its name")
     attributes = [each for field in fields for each in _attributes(*field)]
     sizes = [prod(each.dimensions) for each in attributes]
     root = Element("Xdmf", Version="2.0")
@@ -82,12 +89,15 @@ def write_xdmf(
                         for part, take in PARTS.items():
                             place = places[at, mode, part]
                             write_columns(raw.fileno(), place, sizes[at], first, take(row)[None])
+            os.fsync(raw.fileno())  # a full disk shows while the earlier export is still whole
         ElementTree.indent(root)
         ElementTree.ElementTree(root).write(xml_temporary, "utf-8", xml_declaration=True)
+        # The values take their place first, and a kill must not leave the old index with them.
+        path.unlink(missing_ok=True)
 
 
 def _attributes(name: str, shape: tuple[int, ...], geometry: Space) -> list[_Attribute]:
-    name = NOT_XML.sub("_", name)
+    name = for_display(name)
     if isinstance(geometry, Mesh):
         count = prod(shape) // geometry.size
         return [_Attribute(name, (geometry.size, count), _kind(count), "Node", geometry)]
@@ -231,7 +241,9 @@ def _copy_mesh(grid: Element, xml: str, file: File, file_name: str, group: str) 
         try:
             with h5py.File(path, "r", locking=False) as source:
                 target = _copy_array(source[name], slab, file, f"{group}/{number}")
-        except (OSError, KeyError, ValueError, TypeError):
+        except (OSError, KeyError, ValueError, TypeError) as error:
+            if isinstance(error, OSError) and error.errno not in (None, errno.ENOENT):
+                raise ReadError.of(Path(path), error) from None
             raise SdmdError(
                 f"the mesh in {path}:/{name} cannot be read; restore that file to export"
             ) from None

@@ -17,6 +17,7 @@ from sdmd_cli.storage.figures.panels import Turn, draw_line, draw_map
 from sdmd_cli.storage.figures.stamp import stamped
 from sdmd_cli.storage.figures.summaries import Axes, DmdSummary, SpodSummary
 from sdmd_cli.storage.maps.views import Line, Panel
+from sdmd_cli.storage.text import for_display
 
 Summary = DmdSummary | SpodSummary
 
@@ -111,7 +112,7 @@ def _draw_modes(
     for row, title in enumerate(titles):
         for panel, own in cells:
             axes, view = _new_axes(figure), panel.view
-            axes.set_title(f"{title}: {panel.title}", parse_math=False)
+            axes.set_title(for_display(f"{title}: {panel.title}"), parse_math=False)
             if isinstance(view, Line):
                 turns.append(draw_line(axes, view, panel.values[row], own, is_turning))
             else:
@@ -122,9 +123,9 @@ def _draw_modes(
         # A label that the neighbour below or to the left has too is said once.
         below = views[at + n_columns : at + n_columns + 1]
         if not below or below[0].labels[0] != view.labels[0]:
-            axes.set_xlabel(view.labels[0], parse_math=False)
+            axes.set_xlabel(for_display(view.labels[0]), parse_math=False)
         if view.labels[1:] and (at % n_columns == 0 or views[at - 1].labels != view.labels):
-            axes.set_ylabel(view.labels[1], parse_math=False)
+            axes.set_ylabel(for_display(view.labels[1]), parse_math=False)
     height = 3.6 if len(all_axes) <= n_columns else 2.2
     return Block(all_axes, [1] * n_columns, height, [view.aspect for view in views]), turns
 

@@ -10,6 +10,7 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.solution import Solution
 from sdmd_cli.core.solve.spectrum import Spectrum
 from sdmd_cli.storage.spod_file import SpodFile
+from sdmd_cli.storage.text import for_display
 from sdmd_cli.units import TimeUnit
 
 Axes = Any
@@ -130,7 +131,7 @@ def _frequency_text(frequency: float, unit: TimeUnit) -> str:
 
 
 def _label_frequencies(axes: Axes, unit: TimeUnit) -> None:
-    text = _frequency_unit(unit)
+    text = for_display(_frequency_unit(unit))
     axes.set_xlabel(f"frequency f ({text})" if text else "frequency f", parse_math=False)
 
 
