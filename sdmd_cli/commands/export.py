@@ -17,6 +17,7 @@ from sdmd_cli.errors import retrying_if_stale
 @points
 @shared.grid_shape
 @shared.messages
+@shared.memory
 @retrying_if_stale
 def command(**options: Any) -> None:
     """Write the modes for ParaView (XDMF, VTU) or xarray (NetCDF).

@@ -56,6 +56,7 @@ def _parts(context: click.Context, option: click.Parameter, texts: tuple[str, ..
     help="Resolution. [default: 200, and 120 for a GIF]",
 )
 @shared.messages
+@shared.memory
 @retrying_if_stale
 def command(**options: Any) -> None:
     """Draw eigenvalues, spectrum, singular values and modes.

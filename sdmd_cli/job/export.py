@@ -9,6 +9,7 @@ from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.geometry import Mesh, RectilinearGrid, VtkMesh, XdmfMesh, vtk_mesh_in
 from sdmd_cli.job.export_netcdf import export_netcdf
 from sdmd_cli.job.mode_sets import ModeSet
+from sdmd_cli.job.output_memory import require_export_memory
 from sdmd_cli.job.placing import read_coordinate
 from sdmd_cli.job.saved.outputs import is_netcdf, refuse_other_formats
 from sdmd_cli.labels import Labels
@@ -27,16 +28,17 @@ Placed = tuple[Mesh, list[MeshArray]]
 
 def export(modes: ModeSet, output: Path, overwrite: bool, console: Console) -> list[Path]:
     """Returns the files that it wrote."""
-    pieces = ((points, modes.values(points)) for points in modes.ranges())
     refuse_other_formats(output, "export", [".xdmf", ".vtu", ".nc"])
-    if is_netcdf(output):
+    kind = "nc" if is_netcdf(output) else "vtu" if output.suffix.lower() == ".vtu" else "xdmf"
+    require_export_memory(modes, kind, console)
+    if kind == "nc":
         with modes.claiming([output], overwrite):
             export_netcdf(modes, output, console)
         return [output]
-    if output.suffix.lower() == ".vtu":
+    if kind == "vtu":
         with modes.claiming([output], overwrite):
             given = _given_meshes(modes)
-            write_vtu(output, *_on_one_mesh(modes, given, console), modes.numbers, pieces)
+            write_vtu(output, *_on_one_mesh(modes, given, console), modes.numbers, modes.pieces())
         return [output]
     written, given = [output, data_file_for(output)], _given_meshes(modes)
     fields: list[tuple[str, tuple[int, ...], Space]] = []
@@ -48,7 +50,7 @@ def export(modes: ModeSet, output: Path, overwrite: bool, console: Console) -> l
         else:
             fields.append((field.name, field.shape, place))
     with modes.claiming(written, overwrite):
-        write_xdmf(output, fields, modes.numbers, pieces)
+        write_xdmf(output, fields, modes.numbers, modes.pieces())
     return written
 
 

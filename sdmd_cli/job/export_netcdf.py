@@ -56,8 +56,7 @@ def export_netcdf(modes: ModeSet, output: Path, console: Console) -> None:
         with new_hdf5(temporary) as (file, _):
             places = lay_out(file, about, [*along, *space.coordinates.values(), *small, *large])
         with temporary.open("r+b", buffering=0) as raw:
-            for points in modes.ranges():
-                values = modes.values(points)
+            for points, values in modes.pieces():
                 for field_number, first, columns in split_by_field(sizes, points):
                     for at, take in enumerate(PARTS.values(), len(PARTS) * field_number):
                         part_values = take(values[:, columns])

@@ -1,8 +1,9 @@
 """The modes that `plot` and `export` show: those of a result, or of a file of `sdmd spod`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,11 @@ import numpy as np
 
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
+from sdmd_cli.core.tiles import cut
 from sdmd_cli.errors import UsageError
 from sdmd_cli.job.placing import Placer
 from sdmd_cli.job.saved.outputs import checked_modes, claimed_files
+from sdmd_cli.job.saved.point_state import PointState
 from sdmd_cli.job.saved.result import StoredResult
 from sdmd_cli.job.saved.schema import fields_from_json
 from sdmd_cli.job.solve import open_result
@@ -23,6 +26,9 @@ from sdmd_cli.storage.checkpoint import RANGE_WIDTH
 from sdmd_cli.storage.hdf5_output import root_text
 from sdmd_cli.storage.spod_file import SpodFile, is_spod_file
 
+# The values of one piece; and with them the products they come from, and the piece before.
+PIECE_BYTES, PIECE_COPIES = 8 << 20, 4
+
 
 @dataclass(frozen=True)
 class ModeSet:
@@ -31,7 +37,15 @@ class ModeSet:
     holder: StoredResult | SpodFile
     fields: tuple[Field, ...]
     numbers: list[int]
-    placer: Placer
+    memory: int | None  # --memory
+    points: str | None  # --points
+    select: str | None  # the run's --select, which applies to those too
+
+    @cached_property
+    def placer(self) -> Placer:
+        return (
+            Placer.with_points(self.points, self.fields, self.select) if self.points else Placer()
+        )
 
     @property
     def frequencies(self) -> Array:
@@ -47,20 +61,46 @@ class ModeSet:
         points = range(sum(field.size for field in self.fields))
         return (points[at : at + RANGE_WIDTH] for at in points[::RANGE_WIDTH])
 
-    def values(self, points: range) -> Array:
-        if isinstance(self.holder, StoredResult):
-            return self.holder.expanded(self.holder.solution.mode_coordinates[self.numbers], points)
-        return self.holder.values(self.numbers, points)
+    @property
+    def piece_bytes(self) -> int:
+        """Return the memory that `pieces` takes."""
+        width = max(map(len, self.ranges()))
+        values = PIECE_COPIES * min(16 * len(self.numbers) * width, PIECE_BYTES)
+        if isinstance(self.holder, SpodFile):
+            return values
+        arrays = self.holder.checkpoint.matrices.values()
+        return values + width * sum(each.n_rows * each.dtype.itemsize for each in arrays)
+
+    def pieces(self, ranges: Iterable[range] | None = None) -> Iterator[tuple[range, Array]]:
+        """Yield the modes' values a few points at a time, within some or all of the `ranges`."""
+        for span in self.ranges() if ranges is None else ranges:
+            yield from self._pieces_of(span)
+
+    def _pieces_of(self, span: range) -> Iterator[tuple[range, Array]]:
+        holder, parts = self.holder, cut(span, max(PIECE_BYTES // (16 * len(self.numbers)), 1))
+        if isinstance(holder, SpodFile):
+            yield from ((points, holder.values(self.numbers, points)) for points in parts)
+            return
+        coordinates = holder.solution.mode_coordinates[self.numbers]
+        basis = holder.checkpoint.read("basis", span)
+        state = PointState.load(holder.checkpoint, span)
+        for points in parts:
+            columns = slice(points.start - span.start, points.stop - span.start)
+            yield points, state[columns].in_input_units(coordinates, basis[:, columns])
 
     def values_at(self, points: Array) -> Array:
-        """Reads only the ranges in which these points lie."""
+        """Return the modes' values at these points, reading only the ranges in which they lie."""
         order = np.argsort(points)
         wanted = points[order]
+
+        def inside(span: range) -> slice:
+            return slice(*np.searchsorted(wanted, [span.start, span.stop]))
+
         values = np.empty((len(self.numbers), len(points)), complex)
-        for span in self.ranges():
-            inside = slice(*np.searchsorted(wanted, [span.start, span.stop]))
-            if inside.start < inside.stop:
-                values[:, order[inside]] = self.values(span)[:, wanted[inside] - span.start]
+        needed = (span for span in self.ranges() if wanted[inside(span)].size)
+        for span, piece in self.pieces(needed):
+            taken = inside(span)
+            values[:, order[taken]] = piece[:, wanted[taken] - span.start]
         return values
 
     def claiming(self, paths: list[Path], overwrite: bool) -> AbstractContextManager[None]:
@@ -71,7 +111,7 @@ class ModeSet:
 
 
 def open_modes(options: dict[str, Any], console: Console) -> ModeSet:
-    """As RESULT, --modes, --top, --shape and --points say."""
+    """Open the result and pick the modes that the options ask for."""
     holder: StoredResult | SpodFile
     select = None
     if is_spod_file(options["result"]):
@@ -97,7 +137,4 @@ def open_modes(options: dict[str, Any], console: Console) -> ModeSet:
             for field in fields
         )
         select = None
-    placer = (
-        Placer.with_points(options["points"], fields, select) if options["points"] else Placer()
-    )
-    return ModeSet(holder, fields, numbers, placer)
+    return ModeSet(holder, fields, numbers, options["memory"], options["points"], select)

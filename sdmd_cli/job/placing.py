@@ -106,6 +106,13 @@ def read_coordinate(source: CoordinateSource) -> Array:
     return read_part(source.path, source.variable, index)
 
 
+def count_points(text: str) -> int:
+    """Return the number of points in the array of --points, without reading it."""
+    shape = find_array(text, USUAL_NAMES).shape
+    columns = 1 if len(shape) < 2 else shape[-1] if shape[-1] <= 3 else shape[0]
+    return prod(shape) // max(columns, 1)
+
+
 def _read_points(text: str) -> Array:
     ref = find_array(text, USUAL_NAMES)
     shape = ref.shape if len(ref.shape) > 1 else (*ref.shape, 1)

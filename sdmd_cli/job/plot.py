@@ -12,8 +12,9 @@ import numpy as np
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.spod import line_amplitudes
-from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.errors import HistoryError, ReadError, SdmdError, UsageError
 from sdmd_cli.job.mode_sets import ModeSet
+from sdmd_cli.job.output_memory import require_plot_memory
 from sdmd_cli.job.plot_fields import panels_of
 from sdmd_cli.job.saved.result import StoredResult
 from sdmd_cli.job.tones import tones_in
@@ -51,6 +52,8 @@ def plot(modes: ModeSet, request: Request, console: Console) -> Path:
         modes = replace(modes, numbers=[_mode_to_animate(modes, request)])
     elif not (request.modes or request.top):
         modes = replace(modes, numbers=modes.numbers[:DEFAULT_TOP])
+    n_pixels = min(int((MAP_INCHES * max(dpi, 50)) ** 2), MAX_PIXELS)
+    require_plot_memory(modes, len(request.show) or 1, n_pixels, dpi, is_animated, console)
     with _libraries_silenced(console):
         try:
             from sdmd_cli.storage.figures.drawing import write_animation, write_figure
@@ -60,10 +63,9 @@ def plot(modes: ModeSet, request: Request, console: Console) -> Path:
             ) from None
         is_own = request.output is None and is_stamped(output)
         with modes.claiming([output], request.overwrite or is_own):
-            n_pixels = min(int((MAP_INCHES * max(dpi, 50)) ** 2), MAX_PIXELS)
-            panels = panels_of(modes, n_pixels, console)
             with_summary = not (request.no_summary or is_animated)
-            summary, numbers = _summary(modes, with_summary), modes.numbers
+            summary, numbers = _summary(modes, with_summary, console), modes.numbers
+            panels = panels_of(modes, n_pixels, console)
             if is_animated:
                 sense = 1 if modes.frequencies[numbers[0]] > 0 else -1
                 write_animation(output, summary.title(numbers[0]), sense, panels, request.show, dpi)
@@ -106,26 +108,34 @@ def _mode_to_animate(modes: ModeSet, request: Request) -> int:
     )
 
 
-def _summary(modes: ModeSet, is_drawn: bool) -> DmdSummary | SpodSummary:
+def _summary(modes: ModeSet, is_drawn: bool, console: Console) -> DmdSummary | SpodSummary:
     holder = modes.holder
     if not isinstance(holder, StoredResult):
         return SpodSummary(holder, TimeUnit(holder.time_unit))
     spectrum = holder.spectrum
     unit = holder.record.units.for_periods(1 / each for each in spectrum.frequency if each)
-    behind = _record_behind(holder) if is_drawn else (None, np.zeros((0, 2)))
+    behind = _record_behind(holder, console) if is_drawn else (None, np.zeros((0, 2)))
     return DmdSummary(holder.solution, spectrum, unit, *behind)
 
 
-def _record_behind(result: StoredResult) -> tuple[tuple[Array, Array] | None, Array]:
+def _record_behind(
+    result: StoredResult, console: Console
+) -> tuple[tuple[Array, Array] | None, Array]:
     """The record's power spectrum, and its tones' frequencies and amplitudes, if it has them."""
     power, tones = None, np.zeros((0, 2))
-    with contextlib.suppress(SdmdError):
+    try:
         found = tones_in(result, result.solution)
         tones = np.array([(row["frequency"], row["amplitude"]) for row in found.rows]).reshape(
             -1, 2
         )
         if not result.record.has_uneven_times:
             power = line_amplitudes(found.history, result.record.dt or 1.0)
+    except ReadError:
+        raise
+    except SdmdError as error:
+        if isinstance(error, HistoryError) and result.log:
+            console.note(f"the figure leaves out the record's spectrum and tones: {error}")
+    result.surveys.clear()  # the panels need the memory
     return power, tones
 
 

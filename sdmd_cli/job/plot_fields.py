@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
@@ -103,9 +104,8 @@ class _Viewer:
 
     def _in_space(self, field: Field) -> tuple[View, int, int, int]:
         field = self._placer.on_regular_grid(field) or field
-        if isinstance(source := field.geometry, VtkMesh) and field.name not in self._placer.given:
-            if source.n_axes > 1 and np.prod(field.shape[: source.n_axes]) > MAX_STRUCTURED:
-                raise SdmdError("its structured mesh is too large to hold as cells")
+        if is_too_large(field) and field.name not in self._placer.given:
+            raise SdmdError("its structured mesh is too large to hold as cells")
         if sites := self._placer.sites(field):
             if sites.mesh not in self._views:
                 self._views[sites.mesh] = view_of_mesh(sites.mesh, self._n_pixels)
@@ -128,6 +128,13 @@ class _Viewer:
                 "give the positions with --points FILE, or the grid with --shape"
             )
         return view_of_grid(grid, field.labels), 1, *_components_of(grid)
+
+
+def is_too_large(field: Field) -> bool:
+    """Tell whether the field lies on a structured VTK mesh that is drawn without its cells."""
+    mesh = field.geometry
+    n_axes = mesh.n_axes if isinstance(mesh, VtkMesh) else 0
+    return n_axes > 1 and prod(field.shape[:n_axes]) > MAX_STRUCTURED
 
 
 def _components_of(grid: Grid) -> tuple[int, int]:

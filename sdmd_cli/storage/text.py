@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from typing import Any
 
 # Python holds each byte of a name that is not UTF-8 as a surrogate.
-_NOT_HDF5 = re.compile("[\x00\ud800-\udfff]")
+_NOT_HDF5 = re.compile("[\x00\ud800-\udfff]|^[.]$")  # a lone dot names the group itself
 NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def for_hdf5(text: str) -> str:
-    """Return the text with an escape such as \\xe9 for each byte that is zero or not UTF-8."""
+    """Return the text with an escape such as \\xe9 for each byte that HDF5 would not take."""
     return _NOT_HDF5.sub(lambda found: f"\\x{ord(found[0]) & 0xFF:02x}", text)
 
 

@@ -59,11 +59,11 @@ class _Attribute:
 
 def data_file_for(path: Path) -> Path:
     """Return the HDF5 file's path: not FILE.h5, which may well be the archive or modes.h5."""
-    # Readers end the name at a colon, take a backslash for a slash, and strip leading spaces.
-    if NOT_XML.search(path.name) or re.search(r"^ |[:\\]", path.name):
+    # Readers end the name at a colon, and take a backslash for a slash.
+    if NOT_XML.search(path.name) or re.search(r"[:\\]", path.name):
         raise UsageError(
-            f"{quoted(path)}: XDMF cannot refer to a file whose name begins with a space, or has a "
-            "colon, a backslash, a control character or bytes that are not UTF-8; choose another -o"
+            f"{quoted(path)}: XDMF cannot refer to a file whose name has a colon, a backslash, "
+            "a control character or bytes that are not UTF-8; choose another -o"
         )
     return path.with_name(f"{path.name}.h5")
 
@@ -78,10 +78,12 @@ def write_xdmf(
     data_path = data_file_for(path)
     attributes = [each for field in fields for each in _attributes(*field)]
     sizes = [prod(each.dimensions) for each in attributes]
+    # VTK strips the start of a name up to the first character in this range.
+    data_name = data_path.name if "!" <= data_path.name[0] <= "}" else f"./{data_path.name}"
     root = Element("Xdmf", Version="2.0")
     with replacing(path) as xml_temporary, replacing(data_path) as data_temporary:
         with new_hdf5(data_temporary) as (file, _):
-            places = _lay_out(SubElement(root, "Domain"), file, data_path.name, attributes, modes)
+            places = _lay_out(SubElement(root, "Domain"), file, data_name, attributes, modes)
         with data_temporary.open("r+b", buffering=0) as raw:
             for points, values in pieces:
                 for at, first, columns in split_by_field(sizes, points):

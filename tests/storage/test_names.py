@@ -46,9 +46,19 @@ def test_odd_fields_and_units_in_every_writer():
 def test_names_that_xdmf_cannot_refer_to():
     np.save("a.npy", waves(20, 30))
     sdmd("run", "a.npy")
-    for name in LATIN_1, "\\rho", "a:b", "a\nb", " a":
+    for name in LATIN_1, "\\rho", "a:b", "a\nb":
         refused("export", "a.sdmd", "-o", f"new/{name}.xdmf", says="XDMF cannot refer", status=2)
     assert not Path("new").exists()
+
+
+def test_vtk_finds_the_values_whatever_their_name_begins_with():
+    pyvista = pytest.importorskip("pyvista")
+    np.savez("a.npz", **{".": waves(20, 30)})
+    sdmd("run", "a.npz")
+    for name in "é.xdmf", "~a.xdmf", " <&>.xdmf":
+        sdmd("export", "a.sdmd", "-o", f"out/{name}", "--modes", 0)
+        values = pyvista.read(f"out/{name}")["._mode0_magnitude"]
+        assert np.linalg.norm(values) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("n_renames", [0, 1])

@@ -34,14 +34,14 @@ def cover(xy: Array, most: int = MAX_TRIANGULATED) -> list[Array]:
 
     Unless they lie on a lattice, about `most` points are used, and dense parts are thinned.
     """
-    if cells := _on_lattice(xy):
+    if cells := on_lattice(xy):
         return cells
     kept = _thinned(xy, most)
     triangles = _triangles(xy[kept])
     return [kept[triangles]] if len(triangles) else []
 
 
-def _on_lattice(xy: Array) -> list[Array]:
+def on_lattice(xy: Array) -> list[Array]:
     """On a lattice, evenly spaced or not, even one missing point is known to be a hole."""
     (column, x), (row, y) = _levels(xy[:, 0]), _levels(xy[:, 1])
     # Among very many points, each coordinate is close to the next without being on a lattice.

@@ -9,7 +9,7 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.geometry import Mesh
 from sdmd_cli.storage.maps import sections
-from sdmd_cli.storage.maps.clouds import SAME, cover, varying_axes
+from sdmd_cli.storage.maps.clouds import SAME, cover, on_lattice, varying_axes
 from sdmd_cli.storage.maps.raster import Edges
 from sdmd_cli.storage.maps.views import (
     MAX_LINE_POINTS,
@@ -68,6 +68,14 @@ def view_of_points(points: Array, n_pixels: int, names: tuple[str, ...] = XYZ) -
             batch = alike[start : start + sections.CELLS_AT_ONCE]
             raster.paint(Edges.around(corners[batch], taken[batch]))
     return picture_of(raster, labels, where)
+
+
+def is_triangulated(points: Array) -> bool:
+    """Tell whether these points fill a plane without lying on a lattice."""
+    axes = varying_axes(points)
+    if len(axes) == 2:
+        return not on_lattice(points[:, axes])
+    return len(axes) == 3 and _flat_dimension(points) == 2
 
 
 def _facing(points: Array) -> list[int]:
