@@ -7,6 +7,8 @@ import re
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
+MAX_TRANSFER_BYTES = 1 << 30  # in one read or write, as macOS refuses 2 GiB
+
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 _WAYS_OUT = {
@@ -38,6 +40,19 @@ class UsageError(SdmdError):
     """The options contradict each other, or have no meaning for this input."""
 
     exit_status = 2
+
+
+class ReadError(SdmdError):
+    """The system failed to read a file, which says nothing about its contents."""
+
+    errno: int | None = None
+
+    @classmethod
+    def of(cls, path: object, number: int | None) -> "ReadError":
+        way_out = _WAYS_OUT.get(number or 0, "check its path, disk or mount, and try again")
+        error = cls(f"{path} cannot be read: {os.strerror(number or errno.EIO)}; {way_out}")
+        error.errno = number
+        return error
 
 
 class NotFiniteError(SdmdError):
@@ -92,8 +107,7 @@ def read_error(path: object, error: BaseException, otherwise: str = "") -> SdmdE
     """Return the error for a failed read. Only if the file is at fault is it called damaged, or
     is the message `otherwise`."""
     if number := system_errno(error):
-        way_out = _WAYS_OUT.get(number, "check its disk or mount, and try again")
-        return SdmdError(f"{path} cannot be read: {os.strerror(number)}; {way_out}")
+        return ReadError.of(path, number)
     if isinstance(error, FileNotFoundError):
         return SdmdError(f"{path} cannot be read: {error.filename or 'it'} is gone; restore it")
     if isinstance(error, UnicodeError):

@@ -9,9 +9,11 @@ from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.geometry import Mesh, RectilinearGrid, VtkMesh, XdmfMesh, vtk_mesh_in
 from sdmd_cli.job.export_netcdf import export_netcdf
 from sdmd_cli.job.mode_sets import ModeSet
+from sdmd_cli.job.output_memory import require_export_memory
 from sdmd_cli.job.placing import read_coordinate
 from sdmd_cli.job.saved.outputs import is_netcdf, refuse_other_formats
 from sdmd_cli.labels import Labels
+from sdmd_cli.quoting import quoted
 from sdmd_cli.sources.formats.vtk.joining import joined
 from sdmd_cli.sources.formats.vtk.meshes import components_on, mesh_of
 from sdmd_cli.sources.protocol import Field
@@ -26,17 +28,19 @@ Placed = tuple[Mesh, list[MeshArray]]
 
 def export(modes: ModeSet, output: Path, overwrite: bool, console: Console) -> list[Path]:
     """Returns the files that it wrote."""
-    pieces = ((points, modes.values(points)) for points in modes.ranges())
     refuse_other_formats(output, "export", [".xdmf", ".vtu", ".nc"])
-    if is_netcdf(output):
+    kind = "nc" if is_netcdf(output) else "vtu" if output.suffix.lower() == ".vtu" else "xdmf"
+    require_export_memory(modes, kind, console)
+    if kind == "nc":
         with modes.claiming([output], overwrite):
             export_netcdf(modes, output, console)
         return [output]
-    given = _given_meshes(modes)
-    if output.suffix.lower() == ".vtu":
+    if kind == "vtu":
         with modes.claiming([output], overwrite):
-            write_vtu(output, *_on_one_mesh(modes, given, console), modes.numbers, pieces)
+            given = _given_meshes(modes)
+            write_vtu(output, *_on_one_mesh(modes, given, console), modes.numbers, modes.pieces())
         return [output]
+    written, given = [output, data_file_for(output)], _given_meshes(modes)
     fields: list[tuple[str, tuple[int, ...], Space]] = []
     for field in modes.fields:
         place = given.get(field.name) or _in_xdmf(field, output, console)
@@ -45,16 +49,16 @@ def export(modes: ModeSet, output: Path, overwrite: bool, console: Console) -> l
             fields += [(each.name, (each.size, each.components), mesh) for each in arrays]
         else:
             fields.append((field.name, field.shape, place))
-    with modes.claiming([output, data_file_for(output)], overwrite):
-        write_xdmf(output, fields, modes.numbers, pieces)
-    return [output, data_file_for(output)]
+    with modes.claiming(written, overwrite):
+        write_xdmf(output, fields, modes.numbers, modes.pieces())
+    return written
 
 
 def _in_xdmf(field: Field, output: Path, console: Console) -> XdmfMesh | PlacedGrid | Placed:
     if isinstance(mesh := field.geometry, XdmfMesh):
         return mesh
     if isinstance(mesh, VtkMesh) and not mesh.is_cut:
-        advice = f"export to {output.with_suffix('.vtu')}"
+        advice = f"export to {quoted(output.with_suffix('.vtu'))}"
         if mesh.kind != "vtkhdf":
             raise UsageError(f"XDMF would lose the mesh of {mesh.path}; {advice}")
         console.note(f"{field.name} is written without its mesh; to have that, {advice}")

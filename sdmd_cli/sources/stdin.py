@@ -12,9 +12,9 @@ from typing import BinaryIO
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, precision_of, working_dtype
-from sdmd_cli.errors import Cancelled, SdmdError, UsageError, read_error, system_errno
+from sdmd_cli.errors import MAX_TRANSFER_BYTES, Cancelled, SdmdError, UsageError, read_error, system_errno
 from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES
-from sdmd_cli.sources.formats.limits import MAX_TRANSFER_BYTES, require_shape
+from sdmd_cli.sources.formats.limits import require_shape
 from sdmd_cli.sources.formats.npy import Header, TruncatedError, read_header
 from sdmd_cli.sources.grain import Chunking, Grain, fortran_chunk
 from sdmd_cli.sources.protocol import ArchivePosition, Contents, Field, ReadCost, ReadOptions

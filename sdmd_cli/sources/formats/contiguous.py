@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.errors import SdmdError, retried_if_stale
-from sdmd_cli.sources.formats.limits import MAX_TRANSFER_BYTES
+from sdmd_cli.errors import MAX_TRANSFER_BYTES, SdmdError, retried_if_stale
 from sdmd_cli.sources.selection import Box
 
 # Small enough to stay in the cache between the read and the copy that converts or transposes it.

@@ -18,7 +18,6 @@ MAX_AXES = 31  # HDF5 stores 32, and the modes of a snapshot have one more than 
 MAX_VALUES = 2**62  # so that an index fits 64 bits
 MAX_CLAIMED_STEPS = 10**7
 MAX_TEXT_BYTES = 512 << 20  # a million steps of XDMF
-MAX_TRANSFER_BYTES = 1 << 30  # in one call, as macOS refuses 2 GiB
 
 
 class LimitError(SdmdError):

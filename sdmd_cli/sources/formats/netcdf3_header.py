@@ -11,8 +11,8 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.formats.limits import MAX_TRANSFER_BYTES, LimitError, require_shape
+from sdmd_cli.errors import MAX_TRANSFER_BYTES, SdmdError
+from sdmd_cli.sources.formats.limits import LimitError, require_shape
 
 SIGNATURES = (b"CDF\1", b"CDF\2", b"CDF\5")
 _DIMENSIONS, _VARIABLES, _ATTRIBUTES = 10, 11, 12  # the tags of the lists

@@ -11,11 +11,10 @@ from typing import IO, Any
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.errors import SdmdError, UsageError
+from sdmd_cli.errors import MAX_TRANSFER_BYTES, SdmdError, UsageError
 from sdmd_cli.geometry import Coordinate, Mesh, VtkMesh, XdmfMesh
 from sdmd_cli.notes import Caution, Note
 from sdmd_cli.sources.formats.choice import NoFieldError
-from sdmd_cli.sources.formats.limits import MAX_TRANSFER_BYTES
 from sdmd_cli.sources.formats.vtk.layout import Key, Layout, Step, Survey
 from sdmd_cli.sources.times import Times
 
