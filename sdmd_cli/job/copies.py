@@ -30,7 +30,13 @@ def require_same(value: Any, what: str | Path, team: Team) -> None:
     values = team.gather(digest_of(value))
     usual = Counter(values).most_common(1)[0][0]
     if odd := [rank for rank, each in enumerate(values) if each != usual]:
-        raise _refusal(what, odd[0], values.index(usual), team)
+        hosts, other = team.gather(os.uname().nodename), values.index(usual)
+        error = SdmdError(
+            f"{what} on {hosts[odd[0]]} (rank {odd[0]}) differs from that on {hosts[other]} (rank "
+            f"{other}); copy it to every node again, or give a path that all nodes share"
+        )
+        error.on_all_workers = True
+        raise error
 
 
 def require_same_contents(contents: Contents, team: Team) -> None:
@@ -113,20 +119,5 @@ def _compare(
         return sum(team.in_step(steps())) % 2**64
 
     own, others = team.gather(total(team.rank)), team.gather(total(checked[team.rank]))
-    pairs = [(rank, other) for rank, other in enumerate(checked) if others[rank] != own[other]]
-    if pairs:
-        # The stale copy takes part in the most disagreements. Of two, rank 0's counts as right.
-        counts = Counter(rank for pair in pairs for rank in pair)
-        odd = max(counts, key=lambda rank: (counts[rank], rank))
-        pair = next(each for each in pairs if odd in each)
-        raise _refusal(what, odd, pair[1 - pair.index(odd)], team)
-
-
-def _refusal(what: str | Path, odd: int, usual: int, team: Team) -> SdmdError:
-    hosts = team.gather(os.uname().nodename)
-    error = SdmdError(
-        f"{what} on {hosts[odd]} (rank {odd}) differs from that on {hosts[usual]} (rank {usual}); "
-        "copy it to every node again, or give a path on a file system that all nodes share"
-    )
-    error.on_all_workers = True
-    return error
+    if disputed := [other for rank, other in enumerate(checked) if others[rank] != own[other]]:
+        require_same(total(disputed[0]), what, team)  # all read those points, to find the odd copy

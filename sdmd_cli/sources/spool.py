@@ -7,6 +7,7 @@ from typing import BinaryIO
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
+from sdmd_cli.errors import MAX_TRANSFER_BYTES
 from sdmd_cli.sources.formats.boxes import read_index
 from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES, ContiguousArray
 from sdmd_cli.sources.formats.npy import Header

@@ -12,7 +12,14 @@ from typing import BinaryIO
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, precision_of, working_dtype
-from sdmd_cli.errors import MAX_TRANSFER_BYTES, Cancelled, SdmdError, UsageError, read_error, system_errno
+from sdmd_cli.errors import (
+    MAX_TRANSFER_BYTES,
+    Cancelled,
+    SdmdError,
+    UsageError,
+    read_error,
+    system_errno,
+)
 from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES
 from sdmd_cli.sources.formats.limits import require_shape
 from sdmd_cli.sources.formats.npy import Header, TruncatedError, read_header

@@ -245,7 +245,7 @@ def _copy_mesh(grid: Element, xml: str, file: File, file_name: str, group: str) 
                 target = _copy_array(source[name], slab, file, f"{group}/{number}")
         except (OSError, KeyError, ValueError, TypeError) as error:
             if isinstance(error, OSError) and error.errno not in (None, errno.ENOENT):
-                raise ReadError.of(Path(path), error) from None
+                raise ReadError.of(Path(path), error.errno) from None
             raise SdmdError(
                 f"the mesh in {path}:/{name} cannot be read; restore that file to export"
             ) from None

@@ -1,12 +1,25 @@
 import os
 import signal
+import subprocess
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 
-from tests.cli import finish, modes, refused, save_h5, saved_snapshots, sdmd, start, wait_until
+from tests.cli import (
+    BIN,
+    TIMEOUT,
+    command,
+    finish,
+    modes,
+    refused,
+    save_h5,
+    saved_snapshots,
+    sdmd,
+    start,
+    wait_until,
+)
 from tests.reference import waves
 
 DATA = waves(5 * 7 * 11, 90, noise=0.05).reshape(90, 5, 7, 11)
@@ -101,3 +114,39 @@ def test_ranks_without_the_flag_are_explained():
     np.save("a.npy", DATA)
     refused("run", "a.npy", ranks=2, says="--mpi", status=2)
     assert not Path("a.sdmd").exists()
+
+
+def ranks_in(folders, *arguments):
+    """Run one rank in each folder, so that a relative path is like one on a node's own disk."""
+    line = [str(BIN / "mpiexec")]
+    for folder in folders:
+        line += ["-n", "1", "-wdir", str(Path(folder).absolute())]
+        line += [*command(*arguments, "--mpi"), ":"]
+    return subprocess.run(line[:-1], capture_output=True, text=True, timeout=TIMEOUT)
+
+
+def test_ranks_compare_their_copies():
+    for folder in "abc":
+        Path(folder).mkdir()
+        np.save(f"{folder}/d.npy", DATA)
+    arguments = ["run", "d.npy", *OPTIONS, "--overwrite", "-o", Path("out").absolute()]
+    assert ranks_in("abc", *arguments).returncode == 0
+    sdmd("run", "a/d.npy", *OPTIONS, "-o", "serial")
+    assert_agree("serial", "out")
+    stale = DATA.copy()
+    stale[41, 2, 3, 4] += 1e-9
+    for values in stale, DATA[:-1]:
+        np.save("b/d.npy", values)
+        done = ranks_in("abc", *arguments)
+        assert done.returncode == 1
+        assert f"on {os.uname().nodename} (rank 1) differs" in done.stderr
+
+
+def test_output_that_a_rank_cannot_see_is_refused_before_streaming():
+    np.save("d.npy", DATA)
+    for folder in "ab":
+        Path(folder).mkdir()
+    done = ranks_in("ab", "run", Path("d.npy").absolute(), "-o", "out", "--every", 10)
+    assert (done.returncode, done.stdout) == (1, "")
+    assert os.uname().nodename in done.stderr
+    assert "all nodes share" in done.stderr

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from sdmd_cli import SdmdError
-from sdmd_cli.commands import cli
+from sdmd_cli.commands.group import cli
 from sdmd_cli.job.saved import fingerprint
 from sdmd_cli.sources.discovery.scan import FieldScanner
 from sdmd_cli.sources.factory import open_source

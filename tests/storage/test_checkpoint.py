@@ -79,7 +79,7 @@ def test_every_field_of_the_record_is_stored():
         return value if isinstance(value, SolveOptions) else with_marks(value)
 
     def with_marks(value):
-        kept = ("geometry", "merged", "unselected")  # the last serves only to read the mask
+        kept = ("geometry", "merged", "unselected", "memory")  # the last two are never stored
         names = [each.name for each in fields(value) if each.name not in kept]
         return replace(value, **{name: marked(getattr(value, name)) for name in names})
 

@@ -9,7 +9,7 @@ import netCDF4
 import numpy as np
 import pytest
 
-from sdmd_cli.commands import cli
+from sdmd_cli.commands.group import cli
 from tests.cli import modes, refused, save_h5, sdmd
 from tests.reference import waves
 

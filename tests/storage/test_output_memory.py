@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sdmd_cli.commands import cli
+from sdmd_cli.commands.group import cli
 from sdmd_cli.console import Console
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job import mode_sets, output_memory

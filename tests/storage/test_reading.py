@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from sdmd_cli import SdmdError, open_result
-from sdmd_cli.commands import cli
+from sdmd_cli.commands.group import cli
 from sdmd_cli.storage import hdf5_output, reading
 from sdmd_cli.storage.checkpoint import Checkpoint
 from sdmd_cli.storage.spod_file import SpodFile

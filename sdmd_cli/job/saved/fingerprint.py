@@ -15,6 +15,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array, is_single
 from sdmd_cli.core.team import Team
 from sdmd_cli.sources.formats.table import directory_format
+from sdmd_cli.stopping import STOP
 
 # Snapshots are sampled evenly, this many bytes of them, within these counts.
 SAMPLE_BYTES = 32 << 20
@@ -27,6 +28,7 @@ def stamp_of(paths: Iterable[str]) -> str:
     """Of the files' names, sizes and modification times."""
     running = hashlib.sha256()
     for path in map(Path, paths):
+        STOP.raise_if_overdue()
         try:
             status = path.stat()
             within = _stamp_within(str(path)) if stat.S_ISDIR(status.st_mode) else None
@@ -44,6 +46,7 @@ def _stamp_within(directory: str) -> int | None:
         return None
     total = 0
     for file in files:
+        STOP.raise_if_overdue()
         with contextlib.suppress(OSError):  # reading will say so, if it is needed
             status = os.stat(file)  # noqa: PTH116  (pathlib is slow, and files are many)
             state = file.removeprefix(directory), status.st_size, status.st_mtime_ns

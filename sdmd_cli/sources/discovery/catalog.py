@@ -26,6 +26,7 @@ from sdmd_cli.sources.formats.unsupported import Refused
 from sdmd_cli.sources.names import without_extension
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.timing.time_files import attach_time_file, is_time_file, names_a_file
+from sdmd_cli.stopping import STOP
 
 # A writer may take this long over a file after it has started the next one.
 STRAGGLER_SECONDS = 30
@@ -244,6 +245,7 @@ class Catalog:
     def _read_metadata(
         self, path: str, datasets: tuple[str, ...], alone: bool
     ) -> list[StoredField]:
+        STOP.raise_if_overdue()
         recognised = None if self._consumed else self._formats.get(path)
         kind = (recognised or table.require_readable(path)).reader
         key = (datasets, self._growing and alone)
@@ -259,6 +261,7 @@ class Catalog:
 
     def _recognise(self, path: str) -> table.Format | Refused | None:
         """Remember the file's reader. One without is looked at again, as it may be half written."""
+        STOP.raise_if_overdue()
         template = names.template(path) if self._consumed else ""
         try:
             known = self._formats.get(path) or self._formats_by_name.get(template)

@@ -25,6 +25,7 @@ from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
 from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.timing.finder import TimeFinder
+from sdmd_cli.stopping import STOP
 
 _DAMAGE = (OSError, KeyError, RuntimeError, UnicodeError)
 
@@ -112,6 +113,7 @@ class FieldScanner:
         stored = StoredField(name, [], notes=finder.notes)
         for member in candidate.members:
             variable = _member(reader, member)
+            STOP.raise_if_overdue()
             part = part_of(reader, variable) if self._has_parts is not False else None
             self._has_parts = bool(self._has_parts or part)
             ref = reader.ref(member, variable)

@@ -15,6 +15,7 @@ from sdmd_cli.sources.formats.hdf5.variable import Hdf5Variable
 from sdmd_cli.sources.formats.limits import Budget
 from sdmd_cli.sources.formats.reader import HEAD_BYTES, Reader
 from sdmd_cli.sources.formats.tree import Group, Node, Variable
+from sdmd_cli.stopping import STOP
 
 MAGIC = b"\x89HDF\r\n\x1a\n"
 # After a user block, as in MATLAB's files, the signature is at 512, 1024, 2048, …
@@ -149,6 +150,7 @@ class _Listing:
             # MATLAB keeps the contents of cells in #refs#, under names that tell nothing.
             if not isinstance(key, str) or key == "#refs#":
                 continue
+            STOP.raise_if_overdue()
             _keep_cache_small(group)
             try:
                 kind = group.get(key, getclass=True)

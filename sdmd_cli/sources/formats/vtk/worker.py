@@ -15,11 +15,9 @@ from typing import IO, Any
 
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats.vtk import wire
+from sdmd_cli.stopping import hold_signals
 
 _ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "VTK_SMP_MAX_THREADS"], "1")
-# Slurm signals every process of a job, and the run has to finish its block before it stops.
-# The worker inherits these as blocked, so there is no moment at which it could die of one.
-_BLOCKED = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2)
 # VTK lets no other thread run, so a small process waits for the parent's end of a pipe to close.
 _START = """
 import os, signal, sys
@@ -83,7 +81,9 @@ class _Worker:
         places = [os.path.abspath(each) for each in sys.path]  # noqa: PTH100
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, ())
         try:
-            signal.pthread_sigmask(signal.SIG_BLOCK, _BLOCKED)
+            # SLURM signals every process of a job, and the run has to finish its block first. The
+            # worker inherits the signals as blocked, so there is no moment at which it dies of one.
+            hold_signals()
             ends = os.pipe()
             self._lifeline = os.fdopen(ends[1], "wb", buffering=0)
             with os.fdopen(ends[0], "rb"):
