@@ -38,10 +38,11 @@ def test_the_cache_of_hdf5_metadata_stays_small():
         for step in range(6000):
             file.create_group(str(step))
     reader = Hdf5Reader("a.h5")
+    names = reader.root.variable_names()
     cache = reader._file.id.get_mdc_config()
     cache.epoch_length = 100  # so that a small file is enough to make it grow
     reader._file.id.set_mdc_config(cache)
-    assert not list(reader.root.variable_names())
+    assert not list(names)
     assert reader._file.id.get_mdc_size()[0] <= cache.initial_size
 
 
@@ -199,5 +200,5 @@ def test_hdf5_names_that_are_not_utf8_are_passed_over():
         file["u"], file[b"caf\xe9"] = DATA, DATA
         file["u"].attrs[b"\xe9"] = 1
     assert listed("a.h5")[0].label == "a.h5:/u"
-    with pytest.raises(SdmdError, match="has no dataset"):
+    with pytest.raises(SdmdError, match="not UTF-8"):
         listed(os.fsdecode(b"a.h5:caf\xe9"))
