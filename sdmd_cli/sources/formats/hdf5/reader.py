@@ -146,6 +146,7 @@ class _Listing:
                 yield from self._below(opener, f"{path}/{key}", (*places, inner))
 
     def _members(self, group: h5py.Group) -> Iterator[_Member]:
+        _keep_cache_small(group)
         for key in group:
             # MATLAB keeps the contents of cells in #refs#, under names that tell nothing.
             if not isinstance(key, str) or key == "#refs#":
