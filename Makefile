@@ -24,7 +24,7 @@ soak: $(VENV)/.has-sdmd  ## Kill runs 1,000 times at random; each must end bit-i
 	$(BIN)/python -m tests.soak --kills 1000
 
 bench: $(VENV)/.has-bench  ## Time sdmd beside PyDMD and others; ONLY="standard mpi" picks parts
-	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m tests.benchmarks $(ONLY)
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(ONLY)
 
 clean:  ## Remove the environment, the caches and the demo's results
 	rm -rf $(VENV) demo.sdmd .hypothesis .mypy_cache .pytest_cache .ruff_cache

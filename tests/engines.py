@@ -4,11 +4,11 @@ import numpy as np
 from hypothesis import strategies as st
 
 from sdmd_cli.core.arrays import SINGLE_PRECISION, is_single, precision_of, working_dtype
+from sdmd_cli.core.communicator import Team
 from sdmd_cli.core.stream.basis import Basis
 from sdmd_cli.core.stream.engine import Engine
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.stream.storage import MemoryStorage
-from sdmd_cli.core.team import Team
 
 
 def engine_for(data, max_rank, block_size, delays=0, linked=None):

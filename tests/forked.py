@@ -14,7 +14,7 @@ from pathlib import Path
 
 CONSTANTS = "SDMD_TEST_CONSTANTS"
 CONTEXT = multiprocessing.get_context("forkserver")
-MODULES = ["commands.group", "commands.printing", "job.info", "job.run", "job.tones"]
+MODULES = ["commands.group", "commands.printing", "job.info", "job.run", "analysis.tones"]
 CONTEXT.set_forkserver_preload(["threadpoolctl", *(f"sdmd_cli.{name}" for name in MODULES)])
 
 

@@ -11,15 +11,15 @@ from tests.cli import ROOT, sdmd
 LAYERS = [
     ["commands", "api"],
     ["job"],
-    ["job.streaming"],
-    ["job.resources"],
-    ["job.saved"],
+    ["run"],
+    ["run.resources"],
+    ["run.saved"],
     ["sources", "storage"],
     ["sources.discovery"],
     ["sources.timing"],
     ["sources.formats"],
     ["sources.protocol"],
-    ["core.solve.tones"],
+    ["core.tones"],
     ["core.solve"],
     ["core.stream"],
     ["core.arrays"],
@@ -27,9 +27,10 @@ LAYERS = [
 ]
 SAME_ROOM = {
     **dict.fromkeys(
-        ["sources.selection", "sources.names", "sources.times", "sources.grain"], "sources.protocol"
+        ["sources.selection", "sources.names", "sources.times", "sources.chunk_layout"],
+        "sources.protocol",
     ),
-    **dict.fromkeys(["core.team", "core.tiles"], "core.arrays"),
+    **dict.fromkeys(["core.communicator", "core.tiles"], "core.arrays"),
 }
 LEVEL = {name: level for level, row in enumerate(LAYERS) for name in row}
 ONLY_IN = {"click": ("commands",), "h5py": ("sources.formats.hdf5", "storage")}

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.api.libraries import dimension_names
-from sdmd_cli.geometry import Coordinate, RectilinearGrid
-from sdmd_cli.labels import Dimension, Labels
 from sdmd_cli.sources.discovery.coordinates import MAX_COORDINATES, ordered_coordinate
 from sdmd_cli.sources.protocol import Field
+from sdmd_cli.space.geometry import Coordinate, RectilinearGrid
+from sdmd_cli.space.labels import Dimension, Labels
 
 
 def field_of(array: Any, time_axis: int, shape: tuple[int, ...]) -> Field:

@@ -8,11 +8,11 @@ from typing import Any, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sdmd_cli.analysis.solve import change_solving
 from sdmd_cli.api.arguments import choice, flag, is_integer, positive
 from sdmd_cli.core.arrays import Array, working_dtype
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.job.saved.record import RunRecord
-from sdmd_cli.job.solve import change_solving
+from sdmd_cli.run.saved.metadata import RunRecord
 from sdmd_cli.solving import AMPLITUDES, METHODS, Span, parse_drop, parse_window
 from sdmd_cli.units import LARGEST_DT, SMALLEST_DT
 

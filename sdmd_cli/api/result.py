@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
+from sdmd_cli.analysis.result import Result, StoredResult
+from sdmd_cli.analysis.solve import open_run, solve_run
 from sdmd_cli.api.arguments import as_path, is_integer
 from sdmd_cli.api.options import Solving, applied
 from sdmd_cli.api.slips import Warner
@@ -15,12 +17,10 @@ from sdmd_cli.columns import TONE_COLUMNS
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.spectrum import Spectrum
 from sdmd_cli.errors import SdmdError, UsageError, retried_if_stale
-from sdmd_cli.job.saved.result import Result, StoredResult
-from sdmd_cli.job.solve import open_run, solve_run
 from sdmd_cli.solving import RankRequest
 
 if TYPE_CHECKING:
-    from sdmd_cli.job.tones import Tones
+    from sdmd_cli.analysis.tones import Tones
 
 # From coordinates in the basis to values in the input's units, range by range of the points.
 Expander = Callable[[Array], Iterable[tuple[range, Array]]]
@@ -128,7 +128,7 @@ class DMDResult:
             raise SdmdError(
                 "to_xarray needs xarray; install the xarray extra: pip install 'sdmd-cli[xarray]'"
             ) from None
-        from sdmd_cli.job import labelled
+        from sdmd_cli.output import labelled
 
         record = self._run.record
         along, known = labelled.of_solution(record, self._run.solution, list(range(self.rank)))
@@ -163,7 +163,7 @@ class DMDResult:
 
     @functools.cached_property
     def _verdict(self) -> "Tones":
-        from sdmd_cli.job.tones import tones_in
+        from sdmd_cli.analysis.tones import tones_in
 
         return tones_in(self._run, self._run.solution)
 

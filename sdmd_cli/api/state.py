@@ -8,25 +8,25 @@ from uuid import uuid4
 
 import numpy as np
 
+from sdmd_cli.analysis.result import Run
 from sdmd_cli.api.slips import Warner
 from sdmd_cli.core.arrays import Array
+from sdmd_cli.core.communicator import Team
 from sdmd_cli.core.stream.basis import Basis
 from sdmd_cli.core.stream.engine import Engine, default_block_size
 from sdmd_cli.core.stream.history import HistoryLog
-from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.job.saved.directory import ResultPaths, claimed, paths_in
-from sdmd_cli.job.saved.fingerprint import Fingerprint
-from sdmd_cli.job.saved.locating import find_checkpoint
-from sdmd_cli.job.saved.point_state import PointState
-from sdmd_cli.job.saved.record import RunRecord, Settings
-from sdmd_cli.job.saved.result import Run
-from sdmd_cli.job.saved.schema import record_from_json
-from sdmd_cli.job.streaming.blocks import Block
-from sdmd_cli.job.streaming.in_memory import MemoryStore
-from sdmd_cli.job.streaming.missing import Screening, Tally
-from sdmd_cli.job.streaming.on_disk import Site
-from sdmd_cli.job.streaming.state import RunState
+from sdmd_cli.run.blocks import Block
+from sdmd_cli.run.in_memory import MemoryStore
+from sdmd_cli.run.missing import Screening, Tally
+from sdmd_cli.run.on_disk import Site
+from sdmd_cli.run.saved.directory import ResultPaths, claimed, paths_in
+from sdmd_cli.run.saved.fingerprint import Fingerprint
+from sdmd_cli.run.saved.locating import find_checkpoint
+from sdmd_cli.run.saved.metadata import RunRecord, Settings
+from sdmd_cli.run.saved.point_state import PointState
+from sdmd_cli.run.saved.schema import record_from_json
+from sdmd_cli.run.state import RunState
 from sdmd_cli.solving import SolveOptions
 from sdmd_cli.sources.protocol import Contents
 from sdmd_cli.storage.atomic import writing

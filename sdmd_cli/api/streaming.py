@@ -9,6 +9,8 @@ from typing import Any, Self, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sdmd_cli.analysis.result import Result
+from sdmd_cli.analysis.solve import solve_run
 from sdmd_cli.api import slips
 from sdmd_cli.api.arguments import as_path, choice, count, is_flag, positive, truth
 from sdmd_cli.api.arrays import Snapshots, axis_number, blocks_of
@@ -34,11 +36,9 @@ from sdmd_cli.core.stream.engine import DEFAULT_MAX_RANK, default_block_size
 from sdmd_cli.core.stream.tall import tall_block_size
 from sdmd_cli.core.tiles import allowed_cores, cut
 from sdmd_cli.errors import SdmdError, SdmdWarning, UsageError
-from sdmd_cli.job.saved.input_paths import with_inputs
-from sdmd_cli.job.saved.record import DEFAULT_HISTORY_BOUND, Settings
-from sdmd_cli.job.saved.result import Result
-from sdmd_cli.job.solve import solve_run
-from sdmd_cli.job.streaming.state import RunState
+from sdmd_cli.run.saved.input_paths import with_inputs
+from sdmd_cli.run.saved.metadata import DEFAULT_HISTORY_BOUND, Settings
+from sdmd_cli.run.state import RunState
 from sdmd_cli.solving import RankRequest
 from sdmd_cli.sources.protocol import STANDARD_INPUT, Contents, Field, ReadOptions
 from sdmd_cli.storage.checkpoint import RANGE_WIDTH

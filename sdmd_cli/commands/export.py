@@ -32,8 +32,8 @@ def command(**options: Any) -> None:
       sdmd export case.sdmd -o modes.vtu
       sdmd export U.sdmd -o modes.nc --points points.npy
     """
+    from sdmd_cli.analysis.mode_sets import open_modes
     from sdmd_cli.job.export import export
-    from sdmd_cli.job.mode_sets import open_modes
 
     console = shared.console_from(options)
     written = export(open_modes(options, console), options["output"], options["overwrite"], console)

@@ -11,7 +11,7 @@ import click
 from sdmd_cli.errors import Interrupted, SdmdError, Stopped, UsageError
 
 if TYPE_CHECKING:
-    from sdmd_cli.core.team import Team
+    from sdmd_cli.core.communicator import Team
 
 # How the launchers of Open MPI, MPICH and its kin, and SLURM tell a process its place.
 LAUNCHERS = {
@@ -72,11 +72,11 @@ def workers(use_mpi: bool, reads_a_pipe: bool) -> Iterator["Team"]:
                 f"--mpi to share the points among them (or unset {variable} for separate runs)"
             )
             raise _said_by_rank_0(UsageError(message), rank)
-        from sdmd_cli.core.team import Team
+        from sdmd_cli.core.communicator import Team
 
         yield Team()
         return
-    from sdmd_cli.job.resources.mpi import MpiTeam
+    from sdmd_cli.run.resources.mpi import MpiTeam
 
     try:
         team = MpiTeam()

@@ -34,7 +34,7 @@ def command(**options: Any) -> None:
     """
     from sdmd_cli.commands.printing import emit
     from sdmd_cli.job.info import inspect_inputs, inspect_result, is_result
-    from sdmd_cli.job.resources.plan import Resources
+    from sdmd_cli.run.resources.plan import Resources
 
     console, resources = shared.console_from(options), shared.build(Resources, options)
     first, *others = options["inputs"] or [None]

@@ -34,8 +34,8 @@ def command(**options: Any) -> None:
     """
     from sdmd_cli.commands.printing import print_result
     from sdmd_cli.job.merge import merge
-    from sdmd_cli.job.resources.plan import Resources
-    from sdmd_cli.job.saved.directory import paths_in
+    from sdmd_cli.run.resources.plan import Resources
+    from sdmd_cli.run.saved.directory import paths_in
 
     console, paths = shared.console_from(options), paths_in(options["output"])
     result = merge(

@@ -15,7 +15,7 @@ from sdmd_cli.errors import UsageError
 from sdmd_cli.solving import AMPLITUDES, METHODS, parse_drop, parse_window
 
 if TYPE_CHECKING:
-    from sdmd_cli.job.saved.record import Settings
+    from sdmd_cli.run.saved.metadata import Settings
 
 Options = dict[str, Any]
 Decorator = Callable[[Any], Any]
@@ -332,7 +332,7 @@ def console_from(options: Options) -> Console:
 
 def settings_from(options: Options) -> "Settings":
     from sdmd_cli.core.stream.engine import DEFAULT_MAX_RANK
-    from sdmd_cli.job.saved.record import Settings
+    from sdmd_cli.run.saved.metadata import Settings
     from sdmd_cli.sources.protocol import ReadOptions
 
     asked = options["rank"] if isinstance(options.get("rank"), int) else 0

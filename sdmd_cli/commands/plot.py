@@ -72,7 +72,7 @@ def command(**options: Any) -> None:
       sdmd plot U.sdmd --points points.npy --show magnitude,phase
       sdmd plot --modes 1 -o shedding.gif
     """
-    from sdmd_cli.job.mode_sets import open_modes
+    from sdmd_cli.analysis.mode_sets import open_modes
     from sdmd_cli.job.plot import Request, plot
 
     console = shared.console_from(options)

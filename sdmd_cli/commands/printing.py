@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sdmd_cli.analysis.check import doubts, finding_lines, summary, verdict
+from sdmd_cli.analysis.result import Result
 from sdmd_cli.columns import SPOD_COLUMNS, TONE_COLUMNS
 from sdmd_cli.commands.options import Options, given
 from sdmd_cli.console import Console
@@ -18,9 +20,7 @@ from sdmd_cli.core.solve.dmd import solve
 from sdmd_cli.core.solve.spectrum import Spectrum
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.errors import RankError, SdmdError
-from sdmd_cli.job.saved.record import RunRecord
-from sdmd_cli.job.saved.result import Result
-from sdmd_cli.job.verdict import doubts, finding_lines, summary, verdict
+from sdmd_cli.run.saved.metadata import RunRecord
 from sdmd_cli.storage.tables import as_csv, as_rows, as_table, csv_text, spod_table, tones_table
 from sdmd_cli.units import TimeUnit
 

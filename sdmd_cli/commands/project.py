@@ -32,10 +32,10 @@ def command(**options: Any) -> None:
       sdmd project data.sdmd -o coefficients.h5
       sdmd project data.sdmd other_case.h5 -o other.h5
     """
+    from sdmd_cli.analysis.solve import open_result
     from sdmd_cli.job.project import project
-    from sdmd_cli.job.resources.plan import Resources
-    from sdmd_cli.job.saved.input_paths import with_inputs
-    from sdmd_cli.job.solve import open_result
+    from sdmd_cli.run.resources.plan import Resources
+    from sdmd_cli.run.saved.input_paths import with_inputs
 
     console = shared.console_from(options)
     result = open_result(options["result"], console, options)

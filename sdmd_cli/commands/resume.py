@@ -9,10 +9,10 @@ from sdmd_cli.commands import options as shared
 from sdmd_cli.commands.session import carry_out
 
 if TYPE_CHECKING:
+    from sdmd_cli.analysis.result import Result
     from sdmd_cli.job.run import Job
-    from sdmd_cli.job.saved.directory import ResultPaths
-    from sdmd_cli.job.saved.record import RunRecord
-    from sdmd_cli.job.saved.result import Result
+    from sdmd_cli.run.saved.directory import ResultPaths
+    from sdmd_cli.run.saved.metadata import RunRecord
 
 
 @click.command("resume", cls=shared.SectionedCommand)
@@ -53,7 +53,7 @@ def command(**options: Any) -> None:
         options.update(origin=None, inputs=("-", *options["inputs"]))
 
     def work(job: "Job") -> tuple["Result | None", "ResultPaths"]:
-        from sdmd_cli.job.saved.locating import find_checkpoint, newest_result, paths_to_resume
+        from sdmd_cli.run.saved.locating import find_checkpoint, newest_result, paths_to_resume
 
         together = job.team.together
         named = options["origin"] or together(lambda: newest_result(job.console))
@@ -75,7 +75,7 @@ def command(**options: Any) -> None:
 
 
 def _apply(options: shared.Options, record: "RunRecord") -> None:
-    from sdmd_cli.job.saved.input_paths import with_inputs
+    from sdmd_cli.run.saved.input_paths import with_inputs
 
     reading = with_inputs(record.settings.reading, options["inputs"])
     names = "datasets", "time_axis", "times", "stop", "skip_gaps", "accept_fill", "raw", "shape"

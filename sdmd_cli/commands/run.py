@@ -8,9 +8,9 @@ from sdmd_cli.commands import options as shared
 from sdmd_cli.commands.session import carry_out
 
 if TYPE_CHECKING:
+    from sdmd_cli.analysis.result import Result
     from sdmd_cli.job.run import Job
-    from sdmd_cli.job.saved.directory import ResultPaths
-    from sdmd_cli.job.saved.result import Result
+    from sdmd_cli.run.saved.directory import ResultPaths
 
 
 @click.command("run", cls=shared.SectionedCommand)
@@ -44,8 +44,8 @@ def command(**options: Any) -> None:
     """
 
     def work(job: "Job") -> tuple["Result | None", "ResultPaths"]:
-        from sdmd_cli.job.saved.directory import paths_in
-        from sdmd_cli.job.saved.input_paths import default_directory, refuse_a_result
+        from sdmd_cli.run.saved.directory import paths_in
+        from sdmd_cli.run.saved.input_paths import default_directory, refuse_a_result
 
         together = job.team.together
         settings = together(lambda: shared.settings_from(options))

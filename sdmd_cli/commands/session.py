@@ -12,9 +12,9 @@ from sdmd_cli.errors import UsageError
 from sdmd_cli.stopping import STOP, ignore_signals, release_signals
 
 if TYPE_CHECKING:
+    from sdmd_cli.analysis.result import Result
     from sdmd_cli.job.run import Job
-    from sdmd_cli.job.saved.directory import ResultPaths
-    from sdmd_cli.job.saved.result import Result
+    from sdmd_cli.run.saved.directory import ResultPaths
 
 
 def carry_out(
@@ -26,10 +26,10 @@ def carry_out(
     with workers(options["mpi"], reads_a_pipe) as team:
         with _without_collecting():
             from sdmd_cli.commands.printing import print_live_line, print_result
-            from sdmd_cli.job.resources.machine import tune_allocator
-            from sdmd_cli.job.resources.plan import Resources
             from sdmd_cli.job.run import Job
-            from sdmd_cli.job.streaming.loop import Pacing
+            from sdmd_cli.run.loop import Pacing
+            from sdmd_cli.run.resources.machine import tune_allocator
+            from sdmd_cli.run.resources.plan import Resources
         release_signals()
 
         def check_usage() -> None:

@@ -29,11 +29,11 @@ def command(**options: Any) -> None:
       sdmd tones
       sdmd tones data.sdmd --window 500: --format json
     """
+    from sdmd_cli.analysis.check import precision_limit
+    from sdmd_cli.analysis.solve import open_run, require_history, solve_run
+    from sdmd_cli.analysis.tones import tones_in
     from sdmd_cli.commands.printing import print_tones
     from sdmd_cli.errors import RankError
-    from sdmd_cli.job.solve import open_run, require_history, solve_run
-    from sdmd_cli.job.tones import tones_in
-    from sdmd_cli.job.verdict import precision_limit
 
     console = shared.console_from(options)
     run = open_run(options["result"], console, options)

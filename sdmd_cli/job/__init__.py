@@ -1,1 +1,1 @@
-"""What the commands do: the streaming loop, and all that is made from its checkpoint."""
+"""What each command does, in a module of its name."""

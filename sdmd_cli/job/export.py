@@ -4,24 +4,24 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from sdmd_cli.analysis.mode_sets import ModeSet
+from sdmd_cli.analysis.outputs import is_netcdf, refuse_other_formats
 from sdmd_cli.console import Console
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.geometry import Mesh, RectilinearGrid, VtkMesh, XdmfMesh, vtk_mesh_in
-from sdmd_cli.job.export_netcdf import export_netcdf
-from sdmd_cli.job.mode_sets import ModeSet
-from sdmd_cli.job.output_memory import require_export_memory
-from sdmd_cli.job.placing import read_coordinate
-from sdmd_cli.job.saved.outputs import is_netcdf, refuse_other_formats
-from sdmd_cli.labels import Labels
+from sdmd_cli.output.memory import require_export_memory
+from sdmd_cli.output.netcdf_modes import export_netcdf
+from sdmd_cli.output.vtu import MeshArray, write_vtu
+from sdmd_cli.output.xdmf import Space, data_file_for, write_xdmf
 from sdmd_cli.quoting import quoted
 from sdmd_cli.sources.formats.vtk.joining import joined
 from sdmd_cli.sources.formats.vtk.meshes import components_on, mesh_of
+from sdmd_cli.sources.placing import read_coordinate
 from sdmd_cli.sources.protocol import Field
-from sdmd_cli.storage.grid_mesh import on_grid
-from sdmd_cli.storage.grid_positions import PlacedGrid, place_grid
-from sdmd_cli.storage.maps.clouds import with_cells
-from sdmd_cli.storage.vtu_export import MeshArray, write_vtu
-from sdmd_cli.storage.xdmf_export import Space, data_file_for, write_xdmf
+from sdmd_cli.space.clouds import with_cells
+from sdmd_cli.space.geometry import Mesh, RectilinearGrid, VtkMesh, XdmfMesh, vtk_mesh_in
+from sdmd_cli.space.grid_mesh import on_grid
+from sdmd_cli.space.grid_positions import PlacedGrid, place_grid
+from sdmd_cli.space.labels import Labels
 
 Placed = tuple[Mesh, list[MeshArray]]
 

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.console import Console
-from sdmd_cli.core.team import Team
+from sdmd_cli.core.communicator import Team
 from sdmd_cli.core.tiles import cut
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.job.resources.disk import DiskNeed
-from sdmd_cli.job.resources.plan import Plan, Resources
-from sdmd_cli.job.resources.planner import Planner
-from sdmd_cli.job.saved.directory import CHECKPOINT_NAME
-from sdmd_cli.job.saved.locating import find_checkpoint
-from sdmd_cli.job.saved.point_state import PointState
-from sdmd_cli.job.saved.record import RunRecord, Settings
-from sdmd_cli.job.saved.schema import record_from_json, settings_to_json
-from sdmd_cli.job.streaming.weights import largest_chunk, read_multiplier
 from sdmd_cli.notes import Caution
+from sdmd_cli.run.resources.disk import DiskNeed
+from sdmd_cli.run.resources.plan import Plan, Resources
+from sdmd_cli.run.resources.planner import Planner
+from sdmd_cli.run.saved.directory import CHECKPOINT_NAME
+from sdmd_cli.run.saved.locating import find_checkpoint
+from sdmd_cli.run.saved.metadata import RunRecord, Settings
+from sdmd_cli.run.saved.point_state import PointState
+from sdmd_cli.run.saved.schema import record_from_json, settings_to_json
+from sdmd_cli.run.weights import largest_chunk, read_multiplier
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import Contents, Source
 from sdmd_cli.storage.checkpoint import Checkpoint, is_checkpoint

@@ -8,14 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from sdmd_cli.analysis.result import Result
+from sdmd_cli.analysis.solve import change_solving, check_solving, solve_run
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import working_dtype
+from sdmd_cli.core.communicator import Team
 from sdmd_cli.core.stream.basis import Basis
 from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL, Engine
 from sdmd_cli.core.stream.history import History, with_delays
-from sdmd_cli.core.team import Team
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.job.merge_checks import (
+from sdmd_cli.quoting import quoted
+from sdmd_cli.run.merge_checks import (
     FinishedRun,
     gaps_between,
     joins_between,
@@ -25,22 +28,19 @@ from sdmd_cli.job.merge_checks import (
     unequal,
     with_equal_delays,
 )
-from sdmd_cli.job.resources.disk import announce, require_room, scratch_for
-from sdmd_cli.job.resources.machine import tune_allocator
-from sdmd_cli.job.resources.plan import Resources
-from sdmd_cli.job.resources.planner import Planner
-from sdmd_cli.job.saved.directory import ResultPaths, claimed
-from sdmd_cli.job.saved.fingerprint import Fingerprint
-from sdmd_cli.job.saved.input_paths import files_behind
-from sdmd_cli.job.saved.locating import find_checkpoint
-from sdmd_cli.job.saved.point_state import PointState
-from sdmd_cli.job.saved.record import Coverage, RunRecord, digest_of
-from sdmd_cli.job.saved.result import Result
-from sdmd_cli.job.saved.schema import record_from_json
-from sdmd_cli.job.solve import change_solving, check_solving, solve_run
-from sdmd_cli.job.streaming.on_disk import Site
-from sdmd_cli.job.streaming.state import RunState, new_store
-from sdmd_cli.quoting import quoted
+from sdmd_cli.run.on_disk import Site
+from sdmd_cli.run.resources.disk import announce, require_room, scratch_for
+from sdmd_cli.run.resources.machine import tune_allocator
+from sdmd_cli.run.resources.plan import Resources
+from sdmd_cli.run.resources.planner import Planner
+from sdmd_cli.run.saved.directory import ResultPaths, claimed
+from sdmd_cli.run.saved.fingerprint import Fingerprint
+from sdmd_cli.run.saved.input_paths import files_behind
+from sdmd_cli.run.saved.locating import find_checkpoint
+from sdmd_cli.run.saved.metadata import Coverage, RunRecord, digest_of
+from sdmd_cli.run.saved.point_state import PointState
+from sdmd_cli.run.saved.schema import record_from_json
+from sdmd_cli.run.state import RunState, new_store
 from sdmd_cli.sources.names import listing
 from sdmd_cli.sources.protocol import Contents
 from sdmd_cli.sources.timing.timeline import TOLERATED_VARIATION, shortest_decimal

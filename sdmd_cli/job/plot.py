@@ -9,17 +9,17 @@ from pathlib import Path
 
 import numpy as np
 
+from sdmd_cli.analysis.mode_sets import ModeSet
+from sdmd_cli.analysis.result import StoredResult
+from sdmd_cli.analysis.tones import tones_in
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.spod import line_amplitudes
 from sdmd_cli.errors import HistoryError, ReadError, SdmdError, UsageError
-from sdmd_cli.job.mode_sets import ModeSet
-from sdmd_cli.job.output_memory import require_plot_memory
-from sdmd_cli.job.plot_fields import panels_of
-from sdmd_cli.job.saved.result import StoredResult
-from sdmd_cli.job.tones import tones_in
-from sdmd_cli.storage.figures.stamp import is_stamped
-from sdmd_cli.storage.figures.summaries import DmdSummary, SpodSummary
+from sdmd_cli.output.memory import require_plot_memory
+from sdmd_cli.output.plotting.fields import panels_of
+from sdmd_cli.output.plotting.stamp import is_stamped
+from sdmd_cli.output.plotting.summaries import DmdSummary, SpodSummary
 from sdmd_cli.units import TimeUnit
 
 FIGURE_FORMATS = (".png", ".pdf", ".svg", ".gif")
@@ -56,7 +56,7 @@ def plot(modes: ModeSet, request: Request, console: Console) -> Path:
     require_plot_memory(modes, len(request.show) or 1, n_pixels, dpi, is_animated, console)
     with _libraries_silenced(console):
         try:
-            from sdmd_cli.storage.figures.drawing import write_animation, write_figure
+            from sdmd_cli.output.plotting.drawing import write_animation, write_figure
         except ImportError:
             raise SdmdError(
                 "plot needs matplotlib; install the plot extra: pip install 'sdmd-cli[plot]'"

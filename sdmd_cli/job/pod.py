@@ -4,14 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
+from sdmd_cli.analysis.numbering import counted_times, snapshot_numbers
+from sdmd_cli.analysis.outputs import claimed_files, warn_of_other_formats
+from sdmd_cli.analysis.result import StoredRun
+from sdmd_cli.analysis.solve import load_history
 from sdmd_cli.console import Console, percent_text
 from sdmd_cli.core.solve.pod import pod_of
 from sdmd_cli.core.tiles import single_threaded_blas
 from sdmd_cli.errors import RankError, SdmdError
-from sdmd_cli.job.saved.numbering import counted_times, snapshot_numbers
-from sdmd_cli.job.saved.outputs import claimed_files, warn_of_other_formats
-from sdmd_cli.job.saved.result import StoredRun
-from sdmd_cli.job.solve import load_history
 from sdmd_cli.storage.modes import write_decomposition
 
 

@@ -7,29 +7,29 @@ from pathlib import Path
 
 import numpy as np
 
+from sdmd_cli.analysis.outputs import claimed_files, warn_of_other_formats
+from sdmd_cli.analysis.result import StoredResult
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array, adjoint, row_norms
+from sdmd_cli.core.communicator import Team
 from sdmd_cli.core.solve.projection import Projector
 from sdmd_cli.core.stream.storage import Block
-from sdmd_cli.core.team import Team
 from sdmd_cli.core.tiles import single_threaded_blas
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.job.info import reading_summary
-from sdmd_cli.job.resources.disk import announce, require_scratch_room
-from sdmd_cli.job.resources.machine import tune_allocator
-from sdmd_cli.job.resources.plan import Resources
-from sdmd_cli.job.resources.planner import Planner
-from sdmd_cli.job.saved.outputs import claimed_files, warn_of_other_formats
-from sdmd_cli.job.saved.point_state import PointState
-from sdmd_cli.job.saved.record import RunRecord
-from sdmd_cli.job.saved.result import StoredResult
-from sdmd_cli.job.saved.resume_checks import require_same_archive
-from sdmd_cli.job.streaming import missing
-from sdmd_cli.job.streaming.blocks import BlockReader
-from sdmd_cli.job.streaming.on_disk import Site
-from sdmd_cli.job.streaming.state import new_store
-from sdmd_cli.job.streaming.store import Store
 from sdmd_cli.notes import Caution
+from sdmd_cli.run import missing
+from sdmd_cli.run.blocks import BlockReader
+from sdmd_cli.run.on_disk import Site
+from sdmd_cli.run.resources.disk import announce, require_scratch_room
+from sdmd_cli.run.resources.machine import tune_allocator
+from sdmd_cli.run.resources.plan import Resources
+from sdmd_cli.run.resources.planner import Planner
+from sdmd_cli.run.saved.metadata import RunRecord
+from sdmd_cli.run.saved.point_state import PointState
+from sdmd_cli.run.saved.resume_checks import require_same_archive
+from sdmd_cli.run.state import new_store
+from sdmd_cli.run.store import Store
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.formats.named_axes import require_like_fields
 from sdmd_cli.sources.protocol import Contents, ReadOptions, Source

@@ -8,17 +8,17 @@ from pathlib import Path
 
 import numpy as np
 
+from sdmd_cli.analysis.numbering import counted_times
+from sdmd_cli.analysis.outputs import checked_modes, claimed_files, is_netcdf, names_another_format
+from sdmd_cli.analysis.result import StoredResult
+from sdmd_cli.analysis.solve import control_of, load_history, samples_of
 from sdmd_cli.console import Console, bytes_text
 from sdmd_cli.core.arrays import Array, adjoint, energy
 from sdmd_cli.core.solve import evolution as core
 from sdmd_cli.core.solve.evolution import Evolution
 from sdmd_cli.errors import HistoryError, SdmdError, UsageError
-from sdmd_cli.job.saved.numbering import counted_times
-from sdmd_cli.job.saved.outputs import checked_modes, claimed_files, is_netcdf, names_another_format
-from sdmd_cli.job.saved.point_state import PointState
-from sdmd_cli.job.saved.result import StoredResult
-from sdmd_cli.job.snapshot_files import snapshots_in_hdf5, snapshots_in_netcdf
-from sdmd_cli.job.solve import control_of, load_history, samples_of
+from sdmd_cli.output.snapshot_files import snapshots_in_hdf5, snapshots_in_netcdf
+from sdmd_cli.run.saved.point_state import PointState
 from sdmd_cli.solving import Method
 from sdmd_cli.sources.array_files import StateReader, read_table
 from sdmd_cli.sources.discovery.inputs import Input

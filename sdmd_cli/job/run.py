@@ -8,23 +8,26 @@ from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
+from sdmd_cli.analysis.result import Result, Run
+from sdmd_cli.analysis.solve import change_solving, solve_run
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
+from sdmd_cli.core.communicator import Team
 from sdmd_cli.core.stream.factor import Factor
-from sdmd_cli.core.team import Team
 from sdmd_cli.errors import Cancelled, SdmdError, Stopped, UsageError
-from sdmd_cli.job.copies import require_same, require_same_contents, require_same_values
-from sdmd_cli.job.precision import precision_warning
-from sdmd_cli.job.preparation import Preparation
-from sdmd_cli.job.resources.machine import default_memory
-from sdmd_cli.job.resources.plan import Plan, Resources
-from sdmd_cli.job.saved.directory import ResultPaths, claimed
-from sdmd_cli.job.saved.fingerprint import stamp_of
-from sdmd_cli.job.saved.input_paths import absolute, control_file, is_there, point_files
-from sdmd_cli.job.saved.record import RunRecord, Settings, digest_of
-from sdmd_cli.job.saved.reopening import reopen
-from sdmd_cli.job.saved.result import Result, Run
-from sdmd_cli.job.saved.resume_checks import (
+from sdmd_cli.quoting import quoted
+from sdmd_cli.run.copies import require_same, require_same_contents, require_same_values
+from sdmd_cli.run.loop import Loop, Pacing, resume_command
+from sdmd_cli.run.precision import precision_warning
+from sdmd_cli.run.preparation import Preparation
+from sdmd_cli.run.resources.machine import default_memory
+from sdmd_cli.run.resources.plan import Plan, Resources
+from sdmd_cli.run.saved.directory import ResultPaths, claimed
+from sdmd_cli.run.saved.fingerprint import stamp_of
+from sdmd_cli.run.saved.input_paths import absolute, control_file, is_there, point_files
+from sdmd_cli.run.saved.metadata import RunRecord, Settings, digest_of
+from sdmd_cli.run.saved.reopening import reopen
+from sdmd_cli.run.saved.resume_checks import (
     earlier_run,
     position_of,
     read_differently,
@@ -32,11 +35,8 @@ from sdmd_cli.job.saved.resume_checks import (
     refuse_other_results,
     require_same_archive,
 )
-from sdmd_cli.job.saved.schema import record_from_json, settings_to_json
-from sdmd_cli.job.solve import change_solving, solve_run
-from sdmd_cli.job.streaming.loop import Loop, Pacing, resume_command
-from sdmd_cli.job.streaming.state import RunState
-from sdmd_cli.quoting import quoted
+from sdmd_cli.run.saved.schema import record_from_json, settings_to_json
+from sdmd_cli.run.state import RunState
 from sdmd_cli.solving import Method, SolveOptions
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import ReadOptions, Source

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from sdmd_cli.analysis.outputs import claimed_files
+from sdmd_cli.analysis.result import StoredRun
+from sdmd_cli.analysis.solve import load_history, require_even_times, require_sequence
 from sdmd_cli.console import Console
 from sdmd_cli.core.solve.spod import Spod, default_segment, spod_of
 from sdmd_cli.core.tiles import single_threaded_blas
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.job.saved.outputs import claimed_files
-from sdmd_cli.job.saved.result import StoredRun
-from sdmd_cli.job.saved.schema import fields_to_json
-from sdmd_cli.job.solve import load_history, require_even_times, require_sequence
+from sdmd_cli.run.saved.schema import fields_to_json
 from sdmd_cli.storage.modes import write_decomposition
 from sdmd_cli.storage.spod_file import FORMAT
 

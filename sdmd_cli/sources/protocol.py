@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from sdmd_cli.core.arrays import SINGLE_PRECISION, Array, is_single
-from sdmd_cli.geometry import Geometry
-from sdmd_cli.labels import Labels
 from sdmd_cli.notes import Note
 from sdmd_cli.sources.times import Times
+from sdmd_cli.space.geometry import Geometry
+from sdmd_cli.space.labels import Labels
 
 if TYPE_CHECKING:
-    from sdmd_cli.sources.grain import Grain
+    from sdmd_cli.sources.chunk_layout import Grain
     from sdmd_cli.sources.selection import Brick
 
 STANDARD_INPUT = "-"

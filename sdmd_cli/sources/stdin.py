@@ -20,10 +20,10 @@ from sdmd_cli.errors import (
     read_error,
     system_errno,
 )
+from sdmd_cli.sources.chunk_layout import Chunking, Grain, fortran_chunk
 from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES
 from sdmd_cli.sources.formats.limits import require_shape
 from sdmd_cli.sources.formats.npy import Header, TruncatedError, read_header
-from sdmd_cli.sources.grain import Chunking, Grain, fortran_chunk
 from sdmd_cli.sources.protocol import ArchivePosition, Contents, Field, ReadCost, ReadOptions
 from sdmd_cli.sources.selection import Brick, as_slice, resolve_selection, shape_of
 from sdmd_cli.sources.spool import Spool

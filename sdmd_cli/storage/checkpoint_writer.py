@@ -11,9 +11,9 @@ import numpy as np
 
 from sdmd_cli import __version__
 from sdmd_cli.core.arrays import Array
+from sdmd_cli.core.communicator import Team
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.stream.history import HistoryLog
-from sdmd_cli.core.team import Team
 from sdmd_cli.core.tiles import cut, in_order
 from sdmd_cli.storage.checkpoint import FACTOR_ARRAYS, FACTOR_NUMBERS, FORMAT
 from sdmd_cli.storage.hdf5_output import File, reserve, write_at

@@ -10,8 +10,8 @@ import numpy as np
 
 from sdmd_cli import __version__
 from sdmd_cli.core.arrays import Array
+from sdmd_cli.core.communicator import Team
 from sdmd_cli.core.solve.solution import Solution
-from sdmd_cli.core.team import Team
 from sdmd_cli.core.tiles import cut, in_order
 from sdmd_cli.storage.hdf5_output import (
     File,

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.team import Team
+from sdmd_cli.core.communicator import Team
 from sdmd_cli.storage.atomic import commit, discard_temporary, temporary_for, writing
 from sdmd_cli.storage.hdf5_output import File, new_hdf5, write_at, write_columns
 

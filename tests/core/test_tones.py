@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 from sdmd_cli import SdmdError
 from sdmd_cli.core.arrays import precision_of
 from sdmd_cli.core.solve.dmd import solve_history
-from sdmd_cli.core.solve.tones.findings import Assessor
-from sdmd_cli.core.solve.tones.optimized import solve_optimized
-from sdmd_cli.core.solve.tones.samples import Samples
-from sdmd_cli.core.solve.tones.survey import survey_of
-from sdmd_cli.core.solve.tones.varpro import Fit, refined
 from sdmd_cli.core.stream.history import History
+from sdmd_cli.core.tones.findings import Assessor
+from sdmd_cli.core.tones.optimized import solve_optimized
+from sdmd_cli.core.tones.samples import Samples
+from sdmd_cli.core.tones.survey import survey_of
+from sdmd_cli.core.tones.varpro import Fit, refined
 from sdmd_cli.solving import SolveOptions
 from tests.core.test_history import logged
 from tests.engines import hard_data

@@ -7,7 +7,7 @@ import pytest
 
 from sdmd_cli import SdmdError
 from sdmd_cli.commands.group import cli
-from sdmd_cli.job.saved.record import Settings
+from sdmd_cli.run.saved.metadata import Settings
 from tests.cli import modes, refused, save_h5, sdmd
 from tests.reference import batch_eigenvalues, dense_dmd, distance, pairs_of, waves
 

@@ -10,7 +10,7 @@ import pytest
 
 from sdmd_cli import SdmdError
 from sdmd_cli.commands.group import cli
-from sdmd_cli.job.saved import fingerprint
+from sdmd_cli.run.saved import fingerprint
 from sdmd_cli.sources.discovery.scan import FieldScanner
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.formats import table

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from sdmd_cli import SdmdError
-from sdmd_cli.job.saved.schema import record_from_json, record_to_json
-from sdmd_cli.labels import CoordinateSource, Dimension, Labels
+from sdmd_cli.run.saved.schema import record_from_json, record_to_json
 from sdmd_cli.solving import SolveOptions
+from sdmd_cli.space.labels import CoordinateSource, Dimension, Labels
 from sdmd_cli.storage.checkpoint import Checkpoint
 from tests.cli import refused, save_h5, sdmd
 from tests.reference import waves

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, adjoint, is_single, narrowed, row_norms, working_dtype
+from sdmd_cli.core.communicator import Team
 from sdmd_cli.core.stream.rewrites import (
     Combination,
     Rewrite,
@@ -15,7 +16,6 @@ from sdmd_cli.core.stream.rewrites import (
     whitening,
 )
 from sdmd_cli.core.stream.storage import Block, Storage
-from sdmd_cli.core.team import Team
 from sdmd_cli.errors import NotFiniteError, SdmdError
 
 

@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, is_monotonic
-from sdmd_cli.geometry import Coordinate, RectilinearGrid
-from sdmd_cli.labels import CoordinateSource, Dimension, Labels
 from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.refs import ArrayRef
 from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.names import ancestors, leaf
+from sdmd_cli.space.geometry import Coordinate, RectilinearGrid
+from sdmd_cli.space.labels import CoordinateSource, Dimension, Labels
 
 MAX_COORDINATES = 20_000
 

@@ -11,13 +11,13 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, system_errno
-from sdmd_cli.geometry import RectilinearGrid
-from sdmd_cli.labels import Dimension
 from sdmd_cli.notes import Caution, Note
 from sdmd_cli.sources.formats.open_files import read_whole
 from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.names import leaf
 from sdmd_cli.sources.protocol import Field
+from sdmd_cli.space.geometry import RectilinearGrid
+from sdmd_cli.space.labels import Dimension
 
 MAX_POSITIONS = 1 << 20
 REORDER = "with xarray's transpose and reindex_like, for example"

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from sdmd_cli.geometry import Geometry
-from sdmd_cli.labels import Labels
 from sdmd_cli.notes import Note
 from sdmd_cli.sources.formats.limits import require_shape
 from sdmd_cli.sources.selection import Index, shape_of
 from sdmd_cli.sources.times import Times
+from sdmd_cli.space.geometry import Geometry
+from sdmd_cli.space.labels import Labels
 
 if TYPE_CHECKING:
     from sdmd_cli.sources.formats.named_axes import Signature

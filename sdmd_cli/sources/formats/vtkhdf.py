@@ -12,7 +12,6 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, UsageError, read_error
-from sdmd_cli.geometry import VtkMesh
 from sdmd_cli.quoting import quoted
 from sdmd_cli.sources.formats.boxes import StoredArray, UnwrittenError
 from sdmd_cli.sources.formats.choice import NoFieldError, choose_fields
@@ -26,6 +25,7 @@ from sdmd_cli.sources.formats.vtk.reader import VtkReader
 from sdmd_cli.sources.names import TIME_NAMES, leaf
 from sdmd_cli.sources.selection import Box
 from sdmd_cli.sources.times import Times, stored_times
+from sdmd_cli.space.geometry import VtkMesh
 
 ROOT = "/VTKHDF"
 TYPES = ("UnstructuredGrid", "PolyData", "ImageData")

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from sdmd_cli.labels import Labels
 from sdmd_cli.sources.selection import Index
+from sdmd_cli.space.labels import Labels
 
 
 def selected_labels(labels: Labels, selection: Index, not_space: tuple[int | None, ...]) -> Labels:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from math import prod
 
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.geometry import Geometry, RectilinearGrid, vtk_mesh_in
 from sdmd_cli.notes import Caution, Note
 from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
 from sdmd_cli.sources.protocol import Field, ReadOptions
@@ -13,6 +12,7 @@ from sdmd_cli.sources.selection import Index, as_slice, narrow, resolve_selectio
 from sdmd_cli.sources.times import Times
 from sdmd_cli.sources.timing.calendars import coincide, in_units_of
 from sdmd_cli.sources.timing.labelling import selected_labels
+from sdmd_cli.space.geometry import Geometry, RectilinearGrid, vtk_mesh_in
 
 
 @dataclass(frozen=True)

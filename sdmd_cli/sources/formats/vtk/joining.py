@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.geometry import Mesh
+from sdmd_cli.space.geometry import Mesh
 
 
 def joined(meshes: Sequence[Mesh], shares_points: bool = False) -> Mesh:

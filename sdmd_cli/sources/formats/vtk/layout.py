@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sdmd_cli.geometry import Coordinate
 from sdmd_cli.notes import Note
 from sdmd_cli.sources.times import Times
+from sdmd_cli.space.geometry import Coordinate
 
 CENTERS = {"Node": "PointData", "Cell": "CellData"}
 

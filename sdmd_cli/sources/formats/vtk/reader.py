@@ -10,7 +10,6 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.geometry import Geometry, RectilinearGrid, VtkMesh
 from sdmd_cli.sources.formats.boxes import StoredArray
 from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
@@ -18,6 +17,7 @@ from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.formats.vtk import kinds, worker
 from sdmd_cli.sources.formats.vtk.layout import Layout, Step, Survey
 from sdmd_cli.sources.selection import Box, as_slice
+from sdmd_cli.space.geometry import Geometry, RectilinearGrid, VtkMesh
 
 if TYPE_CHECKING:
     from sdmd_cli.sources.formats.open_files import OpenFiles

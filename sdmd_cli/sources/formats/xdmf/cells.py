@@ -9,13 +9,13 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from sdmd_cli.cells import POLYHEDRON, structured_mesh, uniform_mesh
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, read_error
-from sdmd_cli.geometry import Mesh, XdmfMesh
 from sdmd_cli.sources.formats.xdmf.document import Document
 from sdmd_cli.sources.formats.xdmf.items import Items
 from sdmd_cli.sources.formats.xdmf.vocabulary import word
+from sdmd_cli.space.cells import POLYHEDRON, structured_mesh, uniform_mesh
+from sdmd_cli.space.geometry import Mesh, XdmfMesh
 
 NAME = "the XDMF's mesh"
 # By XDMF's code for a cell: its names, its nodes (0 if it states them), and VTK's code.

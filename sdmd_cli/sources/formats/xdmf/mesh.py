@@ -5,12 +5,12 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from sdmd_cli.errors import SdmdError, system_errno
-from sdmd_cli.geometry import XdmfMesh
 from sdmd_cli.sources.formats.limits import BYTES_PER_ENTRY
 from sdmd_cli.sources.formats.xdmf.document import Document
 from sdmd_cli.sources.formats.xdmf.grids import Piece
 from sdmd_cli.sources.formats.xdmf.items import Items
 from sdmd_cli.sources.formats.xdmf.vocabulary import format_of
+from sdmd_cli.space.geometry import XdmfMesh
 
 
 def mesh_of(document: Document, items: Items, piece: Piece, is_block: bool) -> XdmfMesh | None:

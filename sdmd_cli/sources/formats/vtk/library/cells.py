@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from sdmd_cli.cells import HEXAHEDRON, POLYHEDRON, QUADRILATERAL
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.geometry import Mesh
 from sdmd_cli.sources.formats.vtk.library import fields
 from sdmd_cli.sources.formats.vtk.library.binding import new, to_numpy, to_vtk
+from sdmd_cli.space.cells import HEXAHEDRON, POLYHEDRON, QUADRILATERAL
+from sdmd_cli.space.geometry import Mesh
 
 _PIXEL, _VOXEL = 8, 11
 _CELLS_AT_ONCE = 1 << 12

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.geometry import Coordinate
 from sdmd_cli.sources.formats.vtk.layout import Key
 from sdmd_cli.sources.formats.vtk.library import binding
 from sdmd_cli.sources.formats.vtk.library.binding import GHOSTS, data_of, new, to_numpy
+from sdmd_cli.space.geometry import Coordinate
 
 # VTK's flags for what has no value of its own: hidden points; duplicate, refined and hidden cells.
 _NOT_DATA = {"Node": 2, "Cell": 1 | 8 | 32}

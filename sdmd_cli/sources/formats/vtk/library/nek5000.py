@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from sdmd_cli.cells import HEXAHEDRON, QUADRILATERAL, grid_cells
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats.limits import require_steps
@@ -21,6 +20,7 @@ from sdmd_cli.sources.formats.vtk.library import binding
 from sdmd_cli.sources.formats.vtk.library.binding import damaged, new
 from sdmd_cli.sources.formats.vtk.library.series import Series
 from sdmd_cli.sources.times import stored_times
+from sdmd_cli.space.cells import HEXAHEDRON, QUADRILATERAL, grid_cells
 
 _HEADER_BYTES = 136  # text, and a number that shows the byte order
 _HEADER = re.compile(

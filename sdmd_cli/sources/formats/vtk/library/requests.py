@@ -7,7 +7,6 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.geometry import Mesh, VtkMesh, XdmfMesh
 from sdmd_cli.sources.formats.vtk.joining import joined
 from sdmd_cli.sources.formats.vtk.kinds import ONE_STEP
 from sdmd_cli.sources.formats.vtk.layout import Layout, Step, Survey
@@ -24,6 +23,7 @@ from sdmd_cli.sources.formats.vtk.library import (
     vtk_files,
 )
 from sdmd_cli.sources.formats.vtk.library.series import Series
+from sdmd_cli.space.geometry import Mesh, VtkMesh, XdmfMesh
 
 _KINDS: dict[str, type[Series]] = {
     "xml": vtk_files.OneStep,

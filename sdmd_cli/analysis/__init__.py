@@ -1,0 +1,1 @@
+"""From a checkpoint to answers: solving, findings and mode sets."""

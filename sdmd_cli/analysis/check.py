@@ -1,0 +1,134 @@
+"""What a run says of its answer when it has ended."""
+
+from typing import Any
+
+from numpy.linalg import LinAlgError
+
+from sdmd_cli.analysis.result import Result, Run
+from sdmd_cli.console import percent_text
+from sdmd_cli.core.arrays import SINGLE_PRECISION
+from sdmd_cli.core.solve.diagnosis import FEEDBACK, is_limited_by_compression, is_poorly_fitted
+from sdmd_cli.core.solve.single import reaches_rounding
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.quoting import quoted
+from sdmd_cli.solving import drop_text, span_text
+from sdmd_cli.units import TimeUnit
+
+TONES_NAMED = 5
+
+
+def summary(result: Result) -> list[str]:
+    """What was solved: the snapshots, the rank and why, and the energy captured."""
+    solution, options, lines = result.solution, result.record.solving, []
+    flags = [f"--window {span_text(*options.window)}"] * (options.window != (None, None))
+    if flags := flags + [f"--drop {drop_text(options.drop)}"] * bool(options.drop):
+        lines.append(f"Solved from {solution.n_snapshots:,} snapshots ({' '.join(flags)}).")
+    energy, reason = percent_text(solution.captured_energy), solution.choice.reason
+    lines.append(
+        f"Rank {solution.rank} captures {energy} of the energy." + f" {reason}." * bool(reason)
+    )
+    lines += precision_limit(result)
+    if solution.input_overlap > FEEDBACK:
+        lines.append(
+            "Warning: an input of --control is nearly a linear function of the snapshots, as under "
+            "feedback, so its effect cannot be told from theirs."
+        )
+    if result.record.dt is None:
+        lines.append(
+            "Note: dt is unknown and taken as 1, so frequencies are per snapshot; see --dt."
+        )
+    return lines
+
+
+def precision_limit(run: Run) -> list[str]:
+    settings = run.record.settings
+    if settings.reading.precision == "single" and reaches_rounding(run.factor, settings.max_rank):
+        return [
+            f"Single precision keeps nothing below {SINGLE_PRECISION:.0e} of a snapshot's norm."
+        ]
+    return []
+
+
+def verdict(result: Result) -> list[str]:
+    """The findings, and the tones where the spectrum lacks them. A right answer gets no line."""
+    if not _can_be_checked(result):
+        unchecked = "Note: without a history, the spectrum is not checked against the record."
+        return doubts(result) + [unchecked] * bool(result.record.why_no_history)
+    from sdmd_cli.analysis.tones import tones_in
+
+    try:
+        tones = tones_in(result, result.solution)
+    except (SdmdError, MemoryError, LinAlgError) as error:  # the results are written, and stand
+        return [
+            f"Note: the spectrum is not checked against the record: {str(error) or 'no memory'}."
+        ]
+    kinds = {finding["kind"] for finding in tones.findings}
+    lines = finding_lines(tones.findings)
+    if tones.rows and kinds & {"misfit", "changes"}:
+        named = [_tone_text(row, result.record.units) for row in tones.rows[:TONES_NAMED]]
+        more = f", and {len(tones.rows) - len(named)} more" * (len(tones.rows) > len(named))
+        lines.append(f"Tones: {', '.join(named)}{more}; see sdmd tones {quoted(result.name)}.")
+    record = result.record
+    is_assumed = record.settings.reading.time_axis is None and record.stored_dt is None
+    if is_assumed and "no_tone" in kinds and result.factor.n_snapshots > record.n_points > 1:
+        lines.append("Check that time is the axis that was assumed (--time-axis).")
+    return lines + _energy_short(result)
+
+
+def finding_lines(findings: list[dict[str, Any]]) -> list[str]:
+    """A command that cures several findings stands once, after the last of them."""
+    lines = []
+    for finding, following in zip(findings, [*findings[1:], None], strict=False):
+        lines.append(f"Finding: {finding['text']}")
+        if finding["command"] and not (following and following["command"] == finding["command"]):
+            lines.append(f"  {finding['command']}")
+    return lines
+
+
+def doubts(result: Result) -> list[str]:
+    """What the solution shows of itself. Nothing was tried, so nothing is advised."""
+    solution, record, lines = result.solution, result.record, []
+    if is_poorly_fitted(solution):
+        lines.append("Note: the leading modes do not follow the data from one snapshot to the next")
+        if _can_be_checked(result):
+            lines[0] += f"; sdmd tones {quoted(result.name)} says why"
+        elif not record.settings.reading.pairs:
+            lines[0] += ", as with noise, too low a rank, or standing waves without --delays"
+        lines[0] += "."
+    max_rank = record.settings.max_rank
+    if max_rank and not _can_be_checked(result) and is_limited_by_compression(solution, max_rank):
+        lines.append(
+            f"Note: compression to {max_rank} directions dropped more than noise; whether that "
+            "moves the answer was not checked."
+        )
+    return lines + _energy_short(result)
+
+
+def _can_be_checked(result: Result) -> bool:
+    """Pairs are no sequence in time, and a driven record is no sum of exponentials."""
+    record = result.record
+    return not (record.why_no_history or record.settings.reading.pairs or record.solving.control)
+
+
+def _energy_short(result: Result) -> list[str]:
+    fraction, max_rank = result.record.solving.energy, result.record.settings.max_rank
+    solution = result.solution
+    if (
+        max_rank
+        and fraction
+        and solution.discarded_fraction
+        and solution.captured_energy < fraction - 1e-9
+    ):
+        return [
+            f"Note: the {max_rank} directions that --max-rank kept hold less than --energy asks."
+        ]
+    return []
+
+
+def _tone_text(row: dict[str, Any], unit: TimeUnit) -> str:
+    if row["kind"] == "broad":
+        return f"{unit.frequency_text(row['frequency'], 3)} (broad)"
+    grows: bool = abs(row["growth_rate"]) > 4 * row["growth_rate_error"]
+    grows &= abs(row["growth_rate"]) > 1e-4 * abs(row["frequency"])
+    growth = f" (growth {row['growth_rate']:.2g})" if grows else ""
+    return unit.frequency_text(row["frequency"], 5) + growth

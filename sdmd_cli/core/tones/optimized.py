@@ -1,0 +1,189 @@
+"""--method opt: exponentials fitted to the whole history, in place of a map between pairs."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array, row_norms
+from sdmd_cli.core.solve.dmd import solve_history
+from sdmd_cli.core.solve.pod import snapshots_as_pairs
+from sdmd_cli.core.solve.rank import RankChoice, choose_rank
+from sdmd_cli.core.solve.solution import Solution, in_standard_form
+from sdmd_cli.core.tones.clusters import shape_of
+from sdmd_cli.core.tones.periodogram import Periodogram
+from sdmd_cli.core.tones.samples import Samples
+from sdmd_cli.core.tones.search import roughly, starting_exponent, strongest_peak
+from sdmd_cli.core.tones.survey import Survey, exponents_of
+from sdmd_cli.core.tones.varpro import Fit, refined
+from sdmd_cli.errors import RankError, SdmdError
+from sdmd_cli.solving import SolveOptions
+
+# Unit modes with a singular value below this are dependent, but for their noise.
+ALIKE = 0.05
+# Times the noise at the lowest frequencies.
+CLEAR_MEAN = 10
+
+
+def solve_optimized(
+    samples: Samples, survey: Survey, max_rank: int | None, options: SolveOptions
+) -> Solution:
+    """The survey gives the terms to start from. All snapshots are fitted, its outliers too."""
+    history = samples.history
+    samples = samples.split_at(np.searchsorted(history.positions, survey.breaks).tolist())
+    pairs = snapshots_as_pairs(history, options.center)
+    fit = Fit(samples, survey.fit.exponents, has_constant=options.center)
+    if not options.center and _needs_a_constant(survey.fit):
+        fit = fit.with_exponents(np.append(fit.exponents, 0))
+    if options.rank == "auto" and options.energy is None:
+        reason = "These are the terms that stand out of the noise"
+        if samples.are_short_runs and not len(survey.fit):
+            raise RankError(
+                f"trajectories of {samples.longest} snapshots are too short for --method opt to "
+                "find its terms; give --rank, or use --method tls"
+            )
+        if not len(survey.fit):
+            reason = "No oscillation, growth or decay stands out of the noise"
+        fit = refined(fit if len(fit) else _at_rank(fit, 1))
+    else:
+        rank, reason = options.rank, ""
+        if not isinstance(rank, int):
+            choice = choose_rank(pairs, options.rank, options.energy, max_rank)
+            rank, reason = choice.rank, choice.reason
+        fit = _best_at_rank(fit, rank, options)
+    total = pairs.energy_beyond()[0]
+    unshared = _unshared(fit)
+    captured = float(1 - (fit.cost + unshared + history.lost.sum()) / total) if total else 1.0
+    if unshared > fit.cost + 1e-6 * total:
+        reason = (
+            "The trajectories differ in their shapes or means, and one mode for each term cannot "
+            "hold that; the eigenvalues are not affected, and --method tls gives modes for all"
+        )
+    solution = _as_solution(fit, RankChoice(fit.rank, reason), pairs.values, captured)
+    return in_standard_form(solution, solution.initial, history.to_basis)
+
+
+def _unshared(fit: Fit) -> float:
+    """The energy that is lost by taking the trajectories' vectors as multiples of one mode."""
+    squares = np.linalg.svdvals(np.moveaxis(fit.vectors[:, : len(fit)], 0, 1)) ** 2
+    parts = squares[:, 1:].sum(axis=1) / np.maximum(squares.sum(axis=1), 1e-290)
+    lost = parts @ (fit.energies * (1 + fit.is_pair))
+    if fit.has_constant:
+        lost += len(fit.samples) * fit.constants.var(axis=0).sum()
+    return float(lost)
+
+
+def _needs_a_constant(fit: Fit) -> bool:
+    if not len(fit):
+        return True
+    # A term that hardly changes may hold the mean already.
+    without = roughly(Fit(fit.samples, fit.exponents, has_constant=False))
+    if without.is_exact or without.cost < fit.cost * (1 + 2 / len(fit.samples)):
+        return False
+    if fit.is_exact:
+        return True
+    free = Fit(fit.samples, np.append(fit.exponents, 0), has_constant=False)
+    noise, gain = Periodogram.of(free), free.gains[-1]
+    # Whether or not slow noise could have made it, a mean that is left out biases the tones.
+    return noise.significance(0j, gain) >= 0.7 or gain > CLEAR_MEAN * noise.background(0j) > 0
+
+
+def _best_at_rank(fit: Fit, rank: int, options: SolveOptions) -> Fit:
+    """The cost has many minima, so the plain DMD is tried as a start too."""
+    samples = fit.samples
+    longest = samples.longest
+    if rank >= longest - options.center:
+        raise RankError(
+            f"--method opt cannot fit rank {rank} to {longest} snapshots in a row; use --rank "
+            f"{max(longest // 2, 1)} or less"
+        )
+    if fit.is_exact and fit.rank < rank and 2 * fit.rank < longest:
+        raise RankError(
+            f"rank {rank} was asked for, but {fit.rank} terms fit the data to rounding; use "
+            f"--rank {fit.rank} or less"
+        )
+    starts = [_at_rank(fit, rank)]
+    with suppress(SdmdError):
+        plain = solve_history(samples.history, None, SolveOptions(rank, center=options.center))
+        starts.append(fit.with_exponents(exponents_of(plain.eigenvalues, samples.is_real)))
+    fits = [roughly(start) for start in starts]
+    return refined(min((each for each in fits if each.rank == rank), key=lambda each: each.cost))
+
+
+def _at_rank(fit: Fit, rank: int) -> Fit:
+    while fit.rank > rank:
+        fit = fit.with_exponents(np.delete(fit.exponents, np.argmin(fit.gains)))
+    while fit.rank < rank:
+        wider = fit.with_exponents(np.append(fit.exponents, strongest_peak(fit)))
+        if wider.rank > rank:  # there is room for a real term only
+            real = starting_exponent(fit, Periodogram.of(fit), 0, may_oscillate=False)
+            wider = fit.with_exponents(np.append(fit.exponents, real))
+        fit = refined(wider, 0.1 / len(fit.samples), iterations=4)
+    return fit
+
+
+def _course(
+    fit: Fit, term: int, mode: Array, linked: Array
+) -> tuple[complex, complex, float, float]:
+    """A term's first and last coefficient, its amplitude and its residual."""
+    samples, alone = fit.samples, fit.with_exponents(fit.exponents[[term]])
+    fitted = np.concatenate(
+        [
+            alone.waves(rows)[:, 0] * np.vdot(mode, vectors[term])
+            for rows, vectors in zip(samples.trajectories, fit.vectors, strict=True)
+        ]
+    )
+    # For the residual, a coefficient is its fit plus what that leaves along the mode.
+    found = fitted + fit.residual_along(mode.conj()[:, None])[:, 0]
+    moves = np.exp((samples.steps[linked] - samples.steps[linked - 1]) * fit.exponents[term])
+    before, miss, size = (
+        row_norms(each[None])[0]
+        for each in (found[linked - 1], found[linked] - moves * found[linked - 1], fitted)
+    )
+    residual = miss / max(before, np.finfo(float).tiny)
+    return fitted[0], fitted[-1], size / np.sqrt(len(samples)), residual
+
+
+def _as_solution(fit: Fit, choice: RankChoice, singular_values: Array, captured: float) -> Solution:
+    """Each trajectory's vectors are taken as multiples of one mode."""
+    samples, history = fit.samples, fit.samples.history
+    modes = np.array([shape_of(fit, term) for term in range(len(fit))])
+    if samples.is_real:
+        for term in np.flatnonzero(~fit.is_pair):
+            modes[term] /= np.exp(1j * np.angle(modes[term, np.argmax(np.abs(modes[term]))]))
+    linked = np.flatnonzero(history.linked)
+    courses = [_course(fit, term, mode, linked) for term, mode in enumerate(modes)]
+    initial, final, amplitude, residual = (np.array(each) for each in zip(*courses, strict=True))
+
+    terms = np.repeat(np.arange(len(fit)), 1 + fit.is_pair)
+    is_partner = np.append(False, np.diff(terms) == 0)
+
+    def with_partners(values: Array) -> Array:
+        values = values[terms]
+        values[is_partner] = values[is_partner].conj()
+        return np.asarray(values)
+
+    lengths = [rows.stop - rows.start for rows in samples.trajectories]
+    offset = np.average(fit.constants, axis=0, weights=lengths) if fit.has_constant else None
+    return Solution(
+        eigenvalues=with_partners(np.exp(fit.exponents)),
+        mode_coordinates=with_partners(modes),
+        offset_coordinates=offset,
+        projector=np.linalg.pinv(with_partners(modes).T),
+        offset_window=np.zeros(modes.shape[1]) if offset is None else offset,
+        initial=with_partners(initial),
+        final=with_partners(final),
+        amplitude=amplitude[terms],
+        residual=np.nan_to_num(residual, nan=1.0)[terms],
+        partner=np.arange(len(terms)) + np.where(is_partner, -1, fit.is_pair[terms]),
+        weight=len(samples),
+        singular_values=singular_values,
+        choice=choice,
+        captured_energy=captured,
+        delays=0,
+        is_degenerate=len(terms) > modes.shape[1]
+        or bool(np.linalg.svdvals(with_partners(modes))[-1] < ALIKE),
+        n_snapshots=len(samples),
+        n_pairs=len(linked),
+        first=int(history.positions[0]),
+        last=int(history.positions[-1]),
+    )

@@ -1,0 +1,160 @@
+"""Modes and snapshots with the input's dimensions, coordinates and units: for NetCDF and xarray."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sdmd_cli import __version__
+from sdmd_cli.console import Console
+from sdmd_cli.core.arrays import Array
+from sdmd_cli.core.solve.solution import Solution
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.output.netcdf import Described, legal_name
+from sdmd_cli.run.saved.metadata import RunRecord
+from sdmd_cli.sources.placing import Placer, Sites, read_coordinate
+from sdmd_cli.sources.protocol import Field
+from sdmd_cli.space.cells import positions_of
+from sdmd_cli.space.geometry import RectilinearGrid
+from sdmd_cli.space.labels import CoordinateSource, Dimension
+from sdmd_cli.storage.text import attributes_for_hdf5
+from sdmd_cli.units import TimeUnit
+
+MODE_NAMES = ("mode", "frequency", "period", "growth_rate")
+SOLUTION_NAMES = ("amplitude", "dominance", "residual", "eigenvalue", "initial", "final")
+
+
+@dataclass
+class Space:
+    """The dimensions of some fields, and the coordinates along them. Equal ones are shared."""
+
+    reserved: set[str]  # names that the caller needs
+    placer: Placer = field(default_factory=Placer)
+    coordinates: dict[str, Described] = field(default_factory=dict)
+    _dimensions: dict[Any, str] = field(default_factory=dict)
+
+    def place(self, each: Field, console: Console) -> tuple[tuple[str, ...], list[str]]:
+        """The field's dimensions, and the names of its coordinates other than theirs."""
+        each, sites = self._located(each, console)
+        axes = each.geometry.axes if isinstance(each.geometry, RectilinearGrid) else ()
+        names: list[str] = []
+        for axis, length in enumerate(each.shape):
+            along = axes[axis] if len(axes) == len(each.shape) else None
+            about = each.labels.dimensions[axis] if each.labels.dimensions else Dimension()
+            wanted = about.name or (along.name if along else f"axis{axis}")
+            lies_on = sites.mesh if sites and axis in sites.axes else None
+            key = wanted, length, along and along.values, names.count(wanted), lies_on
+            if key not in self._dimensions:
+                name = self._dimensions[key] = self.new_name(wanted)
+                if along:
+                    self._add(name, (name,), np.array(along.values), about)
+            names.append(self._dimensions[key])
+        others = [self._stored(source, names, console) for source in each.labels.coordinates]
+        others += self._positions(sites, each.shape, names) if sites else []
+        return tuple(names), [name for name in others if name and name not in names]
+
+    def new_name(self, wanted: str) -> str:
+        self.reserved.add(name := legal_name(wanted, self.reserved))
+        return name
+
+    def _add(self, name: str, dimensions: tuple[str, ...], values: Array, about: Dimension) -> None:
+        attributes = {"units": about.units, "standard_name": about.standard_name}
+        self.coordinates[name] = Described(name, dimensions, values.shape, attributes, values)
+
+    def _located(self, each: Field, console: Console) -> tuple[Field, Sites | None]:
+        try:
+            if (regular := self.placer.on_regular_grid(each)) and regular.shape == each.shape:
+                return regular, None
+            return each, self.placer.sites(each)
+        except SdmdError as error:
+            console.warn(
+                f"{each.name} is written without x, y and z, which sdmd export takes from --points "
+                f"FILE too: {error}"
+            )
+            return each, None
+
+    def _positions(self, sites: Sites, shape: tuple[int, ...], names: list[str]) -> list[str]:
+        dimensions = tuple(names[axis] for axis in sites.axes)
+        keys = [(name, sites.mesh, dimensions) for name in "xyz"]
+        if keys[0] not in self._dimensions:
+            for key, values in zip(keys, positions_of(sites.mesh).T, strict=True):
+                name = self._dimensions[key] = self.new_name(key[0])
+                self._add(
+                    name, dimensions, values.reshape([shape[a] for a in sites.axes]), Dimension()
+                )
+        return [self._dimensions[key] for key in keys]
+
+    def _stored(self, source: CoordinateSource, names: list[str], console: Console) -> str | None:
+        dimensions = tuple(names[axis] for axis in source.axes)
+        key = source.variable, source.taken, dimensions
+        if key not in self._dimensions:
+            try:
+                values = read_coordinate(source)
+            except SdmdError as error:
+                console.warn(f"the coordinate {source.about.name} is left out: {error}")
+                return None
+            is_own = dimensions == (source.about.name,)
+            self._dimensions[key] = dimensions[0] if is_own else self.new_name(source.about.name)
+            self._add(self._dimensions[key], dimensions, values, source.about)
+        return self._dimensions[key]
+
+
+def cf_units(unit: TimeUnit) -> tuple[str, str]:
+    """Of a period and of a rate. In the singular, xarray takes the first for plain numbers."""
+    if unit.name is None:
+        return "1", "1"
+    return unit.singular, f"{unit.singular}-1" if unit.singular.isalpha() else unit.rate
+
+
+def along_modes(
+    numbers: Sequence[int], frequencies: Array, growth_rates: Array | None, unit: TimeUnit
+) -> list[Described]:
+    time, rate = cf_units(unit)
+    per = " per snapshot" * (unit.name is None)
+    periods = 1 / np.abs(np.where(frequencies == 0, np.nan, frequencies))
+    columns = [
+        (np.array(numbers, np.int32), "", "number of the mode in spectrum.csv and modes.h5"),
+        (frequencies, rate, f"frequency in cycles{per}"),
+        (periods, time, "period" + " in snapshots" * bool(per)),
+        (growth_rates, rate, f"growth rate{per}"),
+    ]
+    return [
+        Described(name, ("mode",), values.shape, {"units": units, "long_name": title}, values)
+        for name, (values, units, title) in zip(MODE_NAMES, columns, strict=True)
+        if values is not None
+    ]
+
+
+def of_solution(
+    record: RunRecord, solution: Solution, numbers: list[int]
+) -> tuple[list[Described], list[Described]]:
+    """The coordinates along these modes, and what else is known of each."""
+    eigenvalues, dt = solution.eigenvalues[numbers].astype(complex), record.dt or 1.0
+    with np.errstate(divide="ignore"):
+        rates = np.log(eigenvalues)
+    coordinates = along_modes(numbers, rates.imag / (2 * np.pi * dt), rates.real / dt, record.units)
+    units = {each.labels.units for each in record.fields}
+    own = units.pop() if len(units) == 1 and not record.settings.is_weighted else ""
+    pairs = np.where(solution.partner[numbers] == numbers, 1, np.sqrt(2))
+    columns = [
+        (solution.amplitude[numbers] * pairs, own, "root mean square of the coefficient"),
+        (solution.dominance[numbers], own, "amplitude, marked down for a short life"),
+        (solution.residual[numbers], "1", "relative error of a step"),
+        (eigenvalues, "1", "factor from one snapshot to the next"),
+        (solution.initial[numbers].astype(complex), own, "coefficient at the first snapshot"),
+        (solution.final[numbers].astype(complex), own, "coefficient at the last snapshot"),
+    ]
+    return coordinates, [
+        Described(name, ("mode",), values.shape, {"units": units, "long_name": title}, values)
+        for name, (values, units, title) in zip(SOLUTION_NAMES, columns, strict=True)
+    ]
+
+
+def provenance(record: RunRecord | None, title: str) -> dict[str, Any]:
+    attributes: dict[str, Any] = {"title": title, "source": f"sdmd {__version__}"}
+    if record:
+        attributes |= {"inputs": ", ".join(record.settings.reading.inputs[:10])}
+        attributes |= {"method": str(record.solving.method), "dt": record.dt or 1.0}
+        attributes |= {"time_unit": record.unit}
+    return attributes_for_hdf5(attributes)

@@ -1,0 +1,168 @@
+"""The memory that `plot` and `export` take, estimated before a mesh or a mode is read.
+
+The modes go through in pieces, so what counts is the mesh, and for a figure its panels. The
+figures below are measured peaks, in bytes.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+from math import ceil, prod
+from xml.etree import ElementTree
+
+from sdmd_cli.analysis.mode_sets import ModeSet
+from sdmd_cli.console import Console, bytes_text
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.output.plotting.fields import MAX_PANELS, MAX_READ, is_too_large
+from sdmd_cli.output.plotting.layout import WIDTH
+from sdmd_cli.output.plotting.on_grids import map_coordinates, view_of_grid
+from sdmd_cli.output.plotting.on_meshes import MAX_CLOUD, is_triangulated
+from sdmd_cli.run.resources.footprint import UNCOUNTED_BYTES, USABLE_FRACTION
+from sdmd_cli.run.resources.machine import default_memory, resident_bytes
+from sdmd_cli.sources.placing import MAX_COMPONENTS, Placer, count_points, mesh_source
+from sdmd_cli.sources.protocol import Field
+from sdmd_cli.space.clouds import MAX_TRIANGULATED
+from sdmd_cli.space.geometry import VtkMesh, XdmfMesh, vtk_mesh_in
+from sdmd_cli.space.grids import Grid
+
+MATPLOTLIB, SCIPY, VTK_PROCESS = 45 << 20, 30 << 20, 120 << 20
+PER_POINT = 170  # of --points, with cells if they lie on a lattice
+PER_TRIANGULATED = 700  # for each point that Qhull holds
+PER_GRID_POINT = {1: 70, 2: 85, 3: 120}  # with its cells, by the number of axes
+# A mesh that VTK reads is in its process and in ours. A node may have six tetrahedra.
+PER_VTK_SITE = {"Node": 1100, "Cell": 550}
+PER_XDMF_NUMBER, PER_COORDINATE = 20, 28
+# For each value in view: of the panel that is being drawn, and of every panel.
+PER_DRAWN, PER_SHOWN = 105, 31
+# A map of cells: what paints them, each pixel then, and each pixel in every panel.
+BATCH_OF_CELLS, PER_MAP_PIXEL, PER_MAP_PIXEL_SHOWN = 40 << 20, 150, 10
+PER_AXES, PER_FIGURE_PIXEL, PER_GIF_PIXEL, ROW_INCHES = 1 << 20, 5, 50, 2.8
+# The estimate is up to this many times the peak. A limit that the user did not give refuses only
+# what surely cannot fit.
+MARGIN = 1.6
+
+
+def require_export_memory(modes: ModeSet, kind: str, console: Console) -> None:
+    """Refuse an export that does not fit. `kind` is xdmf, vtu or nc."""
+    meshes: dict[object, int] = {}
+    cloud = n_points = count_points(modes.points) if modes.points else 0
+    for field in () if modes.points else modes.fields:
+        source = mesh_source(field)
+        if kind == "nc" and _regular(field).shape == field.shape:
+            source = mesh_source(_regular(field))
+        elif kind == "vtu":
+            source = source or vtk_mesh_in(field.geometry)
+        if source and kind != "xdmf":
+            meshes |= _mesh_bytes(field, source)
+            continue
+        grid, stored = Grid.of(field.shape, field.geometry), field.labels.coordinates
+        lengths = [axis.length for axis in grid.space]
+        meshes |= _coordinate_bytes(field)
+        if kind != "nc" and not isinstance(source, XdmfMesh):
+            per_point = PER_GRID_POINT.get(len(lengths), 0) if kind == "vtu" else 0
+            meshes[field.name] = per_point * prod(lengths) + 16 * sum(lengths)
+            if len(lengths) == 1 and len(stored) > 1:  # a list of points
+                cloud = max(cloud, lengths[0])
+    if kind == "nc":
+        needed, cloud = n_points * PER_POINT // 2, 0
+    else:
+        needed = cloud * PER_POINT
+    needed += sum(meshes.values()) + _vtk_process(meshes)
+    way_out = "" if kind == "xdmf" else ", or export to .xdmf, which takes less"
+    _require(modes, needed, cloud if cloud <= MAX_TRIANGULATED else 0, way_out, console)
+
+
+def require_plot_memory(
+    modes: ModeSet, n_parts: int, n_pixels: int, dpi: int, is_animated: bool, console: Console
+) -> None:
+    """Refuse a figure that does not fit. A map of cells has `n_pixels`."""
+    meshes: dict[object, int] = {}
+    cloud = count_points(modes.points) if modes.points else 0
+    sizes = list(_values_in_view(modes, cloud, n_pixels, meshes))[:MAX_READ]
+    shown, n_modes = sorted(sizes)[-MAX_PANELS:], len(modes.numbers)
+    n_axes = n_modes * n_parts * len(shown)
+    needed = MATPLOTLIB + PER_POINT * cloud + sum(meshes.values()) + _vtk_process(meshes)
+    needed += (16 * n_modes + 32) * sum(sizes) + PER_AXES * n_axes
+    per_pixel = PER_GIF_PIXEL if is_animated else PER_FIGURE_PIXEL
+    drawing = int(per_pixel * WIDTH * ROW_INCHES * (1 + ceil(n_axes / 2)) * dpi**2)
+    drawing += PER_DRAWN * max(shown) + PER_SHOWN * n_modes * n_parts * sum(shown)
+    if meshes or cloud:  # the cells become pixels before anything is drawn
+        drawing = max(drawing, BATCH_OF_CELLS + PER_MAP_PIXEL * n_pixels)
+        needed += PER_MAP_PIXEL_SHOWN * n_axes * n_pixels
+    way_out = ", or draw fewer modes, or lower --dpi"
+    _require(modes, needed + drawing, min(cloud, MAX_CLOUD), way_out, console)
+
+
+def _values_in_view(
+    modes: ModeSet, cloud: int, n_pixels: int, meshes: dict[object, int]
+) -> Iterator[int]:
+    """Yield how many values each component shows, and add what places them to `meshes`."""
+    for field in map(_regular, modes.fields):
+        source = mesh_source(field)
+        if cloud and field.size % cloud == 0:
+            yield from [min(cloud, n_pixels)] * min(field.size // cloud, MAX_READ)
+        elif source and not is_too_large(field):
+            meshes |= _mesh_bytes(field, source)
+            sites = _sites(field, source)
+            yield from [min(sites, n_pixels)] * min(field.size // sites, MAX_READ)
+        else:
+            grid = Grid.of(field.shape, field.geometry)
+            count = view_of_grid(grid, field.labels).points.size
+            if map_coordinates(grid, field.labels):
+                meshes |= _coordinate_bytes(field) | {field.shape: PER_GRID_POINT[2] * count}
+                count = min(count, n_pixels)
+            yield from [count] * min(grid.components.length if grid.components else 1, MAX_READ)
+
+
+def _regular(field: Field) -> Field:
+    with contextlib.suppress(SdmdError):
+        return Placer().on_regular_grid(field) or field
+    return field
+
+
+def _sites(field: Field, source: VtkMesh | XdmfMesh) -> int:
+    """Return the number of nodes or cells that the field lies on."""
+    if isinstance(source, VtkMesh):
+        return prod(field.shape[: source.n_axes])
+    has_components = len(field.shape) > 1 and field.shape[-1] <= MAX_COMPONENTS
+    return prod(field.shape[:-1]) if has_components else field.size
+
+
+def _mesh_bytes(field: Field, source: VtkMesh | XdmfMesh) -> dict[object, int]:
+    """Return the bytes by a key that the fields on one mesh share."""
+    sites = _sites(field, source)
+    if isinstance(source, VtkMesh):
+        return {} if source.is_cut else {source: PER_VTK_SITE[source.center] * sites}
+    items = ElementTree.fromstring(source.xml).iter("DataItem")
+    shapes = (each.get("Dimensions", "").split() for each in items)
+    numbers = sum(prod(int(n) for n in shape if n.isdecimal()) for shape in shapes)
+    key = replace(source, attribute_type="", dimensions="")
+    return {key: max(PER_XDMF_NUMBER * numbers, PER_GRID_POINT[3] * sites)}
+
+
+def _coordinate_bytes(field: Field) -> dict[object, int]:
+    return {
+        each: PER_COORDINATE * prod(field.shape[axis] for axis in each.axes)
+        for each in field.labels.coordinates
+    }
+
+
+def _vtk_process(meshes: dict[object, int]) -> int:
+    return VTK_PROCESS if any(isinstance(key, VtkMesh) for key in meshes) else 0
+
+
+def _require(modes: ModeSet, extra: int, cloud: int, way_out: str, console: Console) -> None:
+    """Refuse unless `extra` bytes fit, and the triangulation of a `cloud` of so many points."""
+    budget, origin = (modes.memory, "--memory") if modes.memory else default_memory(1)
+    allowed = budget if modes.memory else MARGIN * budget
+    needed = (resident_bytes() + UNCOUNTED_BYTES + modes.piece_bytes + extra) / USABLE_FRACTION
+    given = modes.placer.given.values() if modes.points and needed <= allowed else None
+    if cloud and (given is None or any(is_triangulated(each.mesh.points) for each in given)):
+        needed += SCIPY + PER_TRIANGULATED * cloud
+    console.detail(f"This takes up to {bytes_text(needed)} of memory.")
+    # The size of the process varies a little from one call to the next.
+    lack = f"{bytes_text(1.01 * needed)} of memory, and {origin} allows {bytes_text(budget)}"
+    if needed > allowed:
+        raise SdmdError(f"this needs {lack}; use more --memory{way_out}")
+    if needed > budget:
+        console.warn(f"this may need up to {lack}")

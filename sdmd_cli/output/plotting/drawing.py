@@ -1,0 +1,162 @@
+"""The figure: a summary on top, and below it the leading modes; or one mode over a period."""
+
+import io
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image  # which matplotlib requires
+
+from sdmd_cli.output.plotting.layout import EDGE, WIDTH, Block, arrange
+from sdmd_cli.output.plotting.panels import Turn, draw_line, draw_map
+from sdmd_cli.output.plotting.stamp import stamped
+from sdmd_cli.output.plotting.summaries import Axes, DmdSummary, SpodSummary
+from sdmd_cli.output.plotting.views import Line, Panel
+from sdmd_cli.storage.atomic import replacing
+from sdmd_cli.storage.text import for_display
+
+Summary = DmdSummary | SpodSummary
+
+FRAMES, FRAME_MILLISECONDS = 32, 60
+SUMMARY_HEIGHT, FOOTER_HEIGHT = 1.55, 0.2  # inches
+STYLE: Any = {
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "axes.titlelocation": "left",
+    "axes.linewidth": 0.6,
+    "axes.labelpad": 2,
+    "pdf.fonttype": 42,
+    "svg.hashsalt": "sdmd",
+    # Whatever a matplotlibrc says, users' names stay text and the layout stays as it is.
+    "text.usetex": False,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
+}
+
+
+def write_figure(
+    path: Path,
+    summary: Summary,
+    modes: Sequence[int],
+    panels: Sequence[Panel],
+    parts: Sequence[str],
+    with_summary: bool,
+    dpi: int,
+) -> None:
+    """Without `parts`, a map shows the real part, and a line the imaginary part too."""
+    with matplotlib.rc_context(STYLE):
+        figure, blocks = _new_figure(), []
+        if with_summary:
+            row = [_new_axes(figure) for _ in summary.widths]
+            summary.draw(row, modes)
+            blocks.append(Block(row, summary.widths, SUMMARY_HEIGHT))
+        blocks.append(_draw_modes(figure, list(map(summary.title, modes)), panels, parts, False)[0])
+        _finish(figure, blocks, panels, False)
+        image, kind = io.BytesIO(), path.suffix[1:].lower()
+        figure.savefig(image, format=kind, dpi=dpi)
+    with replacing(path) as temporary:
+        data = image.getvalue()
+        temporary.write_bytes(stamped(data, path.name) if kind == "png" else data)
+
+
+def write_animation(
+    path: Path, title: str, sense: int, panels: Sequence[Panel], parts: Sequence[str], dpi: int
+) -> None:
+    """One mode times exp(2πi t/T), so without its growth. `sense` is its frequency's sign."""
+    with matplotlib.rc_context(STYLE):
+        figure = _new_figure()
+        block, turns = _draw_modes(figure, [title], panels, parts or ["real"], True)
+        _finish(figure, [block], panels, True)
+        clock = figure.text(EDGE, EDGE, "", va="bottom", transform=figure.dpi_scale_trans)
+        figure.set_dpi(dpi)
+
+        def frames() -> Iterator[Image.Image]:
+            for share in np.arange(FRAMES) / FRAMES:
+                for turn in turns:
+                    turn(np.exp(2j * np.pi * sense * share))
+                clock.set_text(f"t = {share:.2f} periods, without growth or decay")
+                figure.canvas.draw()
+                yield Image.fromarray(np.asarray(figure.canvas.buffer_rgba())).convert("RGB")
+
+        # One palette, so that a colour means the same throughout. The colour bars hold them all.
+        images = frames()
+        first = next(images)
+        palette = first.quantize(256, Image.Quantize.MAXCOVERAGE)
+        rest = (each.quantize(palette=palette, dither=Image.Dither.NONE) for each in images)
+        first = first.quantize(palette=palette, dither=Image.Dither.NONE)
+        with replacing(path) as temporary:
+            timing = {"duration": FRAME_MILLISECONDS, "loop": 0, "optimize": False}
+            first.save(temporary, "GIF", save_all=True, append_images=rest, **timing)
+
+
+def _new_figure() -> Any:
+    figure = Figure(figsize=(WIDTH, WIDTH), dpi=100)
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def _new_axes(figure: Any) -> Axes:
+    return figure.add_axes((0.3, 0.3, 0.3, 0.2))
+
+
+def _draw_modes(
+    figure: Any, titles: list[str], panels: Sequence[Panel], parts: Sequence[str], is_turning: bool
+) -> tuple[Block, list[Turn]]:
+    cells = [(panel, own) for panel in panels for own in _parts_by_axes(panel, parts)]
+    n_columns = _columns(len(cells), len(titles), max(panel.view.aspect for panel in panels))
+    all_axes, views, turns = [], [], []
+    for row, title in enumerate(titles):
+        for panel, own in cells:
+            axes, view = _new_axes(figure), panel.view
+            axes.set_title(for_display(f"{title}: {panel.title}"), parse_math=False)
+            if isinstance(view, Line):
+                turns.append(draw_line(axes, view, panel.values[row], own, is_turning))
+            else:
+                turns.append(draw_map(axes, view, panel.values[row], own[0], is_turning))
+            all_axes.append(axes)
+            views.append(view)
+    for at, (axes, view) in enumerate(zip(all_axes, views, strict=True)):
+        # A label that the neighbour below or to the left has too is said once.
+        below = views[at + n_columns : at + n_columns + 1]
+        if not below or below[0].labels[0] != view.labels[0]:
+            axes.set_xlabel(for_display(view.labels[0]), parse_math=False)
+        if view.labels[1:] and (at % n_columns == 0 or views[at - 1].labels != view.labels):
+            axes.set_ylabel(for_display(view.labels[1]), parse_math=False)
+    height = 3.6 if len(all_axes) <= n_columns else 2.2
+    return Block(all_axes, [1] * n_columns, height, [view.aspect for view in views]), turns
+
+
+def _parts_by_axes(panel: Panel, parts: Sequence[str]) -> list[list[str]]:
+    if not isinstance(panel.view, Line):
+        return [[part] for part in parts or ["real"]]
+    together = [part for part in ("real", "imag") if part in parts or not parts]
+    return [together] * bool(together) + [[part] for part in parts if part not in together]
+
+
+def _columns(per_mode: int, n_modes: int, aspect: float) -> int:
+    """Few for flat panels. A mode with several panels fills whole rows."""
+    most = 1 if aspect < 0.2 else 3 if aspect < 1.5 else 4
+    if per_mode > 1:
+        return max(n for n in range(1, most + 1) if per_mode % n == 0)
+    return min(n_modes, 2 if most == 3 and (aspect < 0.7 or n_modes == 4) else most)
+
+
+def _finish(figure: Any, blocks: list[Block], panels: Sequence[Panel], has_clock: bool) -> None:
+    """Lays out the axes, and says below them what holds for all."""
+    lines = max((axes.get_lines() for axes in blocks[-1].axes), key=len)
+    remarks = {
+        f"Vertical scale ×{stretch:.2g}." if 0.1 < stretch < 100 else "Not to scale."
+        for stretch in (panel.view.stretch for panel in panels)
+        if abs(stretch - 1) > 0.05
+    }
+    arrange(figure, blocks, FOOTER_HEIGHT * bool(has_clock or remarks or len(lines) > 1))
+    if len(lines) > 1:
+        place = "lower right" if has_clock else "lower center"
+        figure.legend(handles=lines, loc=place, ncols=2, frameon=False, borderaxespad=0)
+    if remarks:
+        corner = {"ha": "right", "va": "bottom", "transform": figure.dpi_scale_trans}
+        figure.text(WIDTH - EDGE, EDGE, " ".join(sorted(remarks)), fontsize=7, **corner)

@@ -1,0 +1,82 @@
+"""The layouts of what `sdmd reconstruct` writes. Each gives the places of the times and fields."""
+
+import warnings
+from typing import Any
+
+import cftime
+import numpy as np
+
+from sdmd_cli.console import Console
+from sdmd_cli.output import labelled
+from sdmd_cli.output.netcdf import Described, lay_out
+from sdmd_cli.run.saved.metadata import RunRecord
+from sdmd_cli.sources.timing.calendars import is_duration
+from sdmd_cli.storage.hdf5_output import File, reserve
+from sdmd_cli.storage.text import for_hdf5
+
+# What ROMS calls CF's calendars.
+_CALENDARS = {
+    "360.0 days in every year": "360_day",
+    "365.0 days in every year": "noleap",
+    "365.25 days per year": "julian",
+    "gregorian_proleptic": "proleptic_gregorian",
+}
+
+
+def snapshots_in_hdf5(record: RunRecord, count: int, dtype: np.dtype[Any], file: File) -> list[int]:
+    places = [reserve(file, "time", (count,), float)]
+    if record.unit:
+        file["time"].attrs["units"] = for_hdf5(record.unit)
+    return places + [reserve(file, f.name, (count, *f.shape), dtype) for f in record.fields]
+
+
+def snapshots_in_netcdf(
+    record: RunRecord,
+    count: int,
+    dtype: np.dtype[Any],
+    has_dates: bool,
+    console: Console,
+    file: File,
+) -> list[int]:
+    """A complex field has two places, for its real and its imaginary part."""
+    clock = {"units": labelled.cf_units(record.units)[0], "long_name": "time"}
+    if has_dates and record.units.calendar is not None:
+        clock = _dates(record) or clock | {
+            "long_name": f"time {record.time_origin}",
+            "comment": record.calendar and f"calendar: {record.calendar}",
+        }
+    space, fields = labelled.Space({"time"}), []
+    suffixes = ["_real", "_imag"] if dtype.kind == "c" else [""]
+    names = [
+        [space.new_name(field.name + suffix) for suffix in suffixes] for field in record.fields
+    ]
+    for field, own in zip(record.fields, names, strict=True):
+        dimensions, coordinates = space.place(field, console)
+        about = {
+            "units": field.labels.units,
+            "coordinates": " ".join(coordinates),
+            "_FillValue": np.nan,
+        }
+        fields += [Described(n, ("time", *dimensions), (count, *field.shape), about) for n in own]
+    variables = [
+        Described("time", ("time",), (count,), clock),
+        *space.coordinates.values(),
+        *fields,
+    ]
+    return lay_out(
+        file, labelled.provenance(record, "Snapshots rebuilt from dynamic modes"), variables
+    )
+
+
+def _dates(record: RunRecord) -> dict[str, str] | None:
+    """None if xarray would refuse the file: for months, an unknown calendar or a vague origin."""
+    calendar = _CALENDARS.get(record.calendar.lower(), record.calendar.lower())
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of years before 1
+            cftime.num2date(0, f"days {record.time_origin}", calendar or "standard")
+    except (ValueError, TypeError):
+        return None
+    if not is_duration(record.unit):
+        return None
+    units = f"{record.unit} {record.time_origin}"
+    return {"units": units, "calendar": calendar, "standard_name": "time", "axis": "T"}

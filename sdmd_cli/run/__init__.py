@@ -1,0 +1,1 @@
+"""A run: its state, the one pass over a source, its checks, paths and resources."""

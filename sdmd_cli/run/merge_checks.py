@@ -1,0 +1,172 @@
+"""Whether runs can be merged, and where they join."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations, pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sdmd_cli.console import Console
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.notes import Note
+from sdmd_cli.run.saved.metadata import Coverage, RunRecord, digest_of
+from sdmd_cli.run.saved.point_state import PointState
+from sdmd_cli.sources.formats.named_axes import require_like_fields
+from sdmd_cli.storage.checkpoint import Checkpoint
+
+# Runs have to agree in every other setting, so a new one cannot merge unchecked.
+MAY_DIFFER = {
+    *("inputs", "--dataset", "--time-axis", "--times", "--raw", "--shape"),  # where the data lie
+    *("--start", "--stop", "--trajectories", "--trajectory-axis", "--skip-gaps"),  # which of them
+    *("--mask", "--weights", "--scale"),  # compared by their values
+    *("--max-rank", "--missing", "--accept-fill"),
+}
+
+
+@dataclass(frozen=True)
+class FinishedRun:
+    """A run to merge. Its checkpoint is opened again when needed, so any number can be merged."""
+
+    name: Path
+    path: Path
+    record: RunRecord
+    n_snapshots: int
+    n_pairs: int
+    size: int
+    dtype: np.dtype[Any]
+
+    @property
+    def covers(self) -> tuple[Coverage, ...]:
+        record, reading = self.record, self.record.settings.reading
+        archive = record.position.archive
+        inputs = tuple(" ".join([text, *reading.datasets]) for text in reading.inputs)
+        if not archive:  # no two streams are known to be one
+            archive = inputs = (f"the stream {digest_of(record.fingerprint)}",)
+        stop = record.number_in_archive(self.n_snapshots)
+        return record.merged or (Coverage(archive, record.position.start, stop, inputs),)
+
+    @property
+    def digests(self) -> list[int]:
+        """Of some of its snapshots, ending with the last."""
+        return [value for _, value in self.record.fingerprint["digests"]]
+
+    @property
+    def step(self) -> int:
+        return self.record.settings.reading.step
+
+
+def with_equal_delays(
+    runs: list[FinishedRun], solving: dict[str, Any], console: Console
+) -> list[FinishedRun]:
+    """Delays that a run takes from its history go into its factor, if the merge needs that."""
+    solved, streamed = (
+        {getattr(r.record, part).delays for r in runs} for part in ("solving", "settings")
+    )
+    if len(solved) > 1 and len(streamed) == 1 and solving["delays"] is None:
+        console.warn(
+            f"the runs differ in --delays; the merge has the {runs[0].record.solving.delays} of "
+            f"{runs[0].name}"
+        )
+    if len(streamed) == 1 and (len(solved) > 1 or solving["history"] != 0):
+        return runs
+
+    def as_solved(run: FinishedRun) -> FinishedRun:
+        own, delays = run.record.settings, run.record.solving.delays
+        record = replace(run.record, settings=replace(own, delays=delays))
+        return replace(run, record=record, n_pairs=run.n_pairs + own.delays - delays)
+
+    return list(map(as_solved, runs))
+
+
+def require_compatible(first: FinishedRun, other: FinishedRun) -> list[Note]:
+    """Returns what is only to be warned of."""
+
+    def traits(run: FinishedRun) -> dict[str, Any]:
+        settings = run.record.settings.by_flag()
+        settings["--select"] = settings["--select"] and settings["--select"].replace(" ", "")
+        binding = {flag: value for flag, value in settings.items() if flag not in MAY_DIFFER}
+        return {"fields": list(run.record.shapes.items()), **binding, "type": run.dtype.name}
+
+    for (what, ours), theirs in zip(traits(first).items(), traits(other).values(), strict=True):
+        if ours != theirs:
+            raise unequal(first, other, f"{what}: {ours} and {theirs}")
+    one, two = ((str(run.name), run.record.fields) for run in (first, other))
+    return require_like_fields(*one, *two)
+
+
+def unequal(first: FinishedRun, other: FinishedRun, what: str) -> SdmdError:
+    return SdmdError(
+        f"{first.name} and {other.name} differ in {what}; only like runs can be merged"
+    )
+
+
+def require_same_points(first: FinishedRun, other: FinishedRun) -> None:
+    checkpoints = Checkpoint(first.path), Checkpoint(other.path)
+    for points in checkpoints[1].point_ranges():
+        both = [PointState.load(each, points) for each in checkpoints]
+        masked = both[0].masked()
+        if not np.array_equal(masked, both[1].masked()):
+            raise unequal(first, other, "their masks")
+        ours, theirs = (1.0 if p.multiplier is None else p.multiplier[~masked] for p in both)
+        if np.any(ours != theirs):
+            raise unequal(first, other, "their weights (--weights, --scale)")
+
+
+def joins_between(runs: Sequence[FinishedRun]) -> list[bool]:
+    """For each run, whether its first snapshot pairs with the last of the run before."""
+    for first, second in combinations(runs, 2):
+        # Two runs may start from one state, but only copies share more.
+        is_copy = len(set(first.digests) & set(second.digests)) > 1
+        for a, b in ((a, b) for a in first.covers for b in second.covers):
+            if _overlap(a, b, first.step) or (is_copy and a.archive != b.archive):
+                raise SdmdError(
+                    f"{first.name} and {second.name} overlap: snapshots {a.start} to {a.stop - 1} "
+                    f"of {a.archive[0]} and {b.start} to {b.stop - 1} of {b.archive[0]}. They "
+                    "would count twice; run disjoint stretches with --start and --stop"
+                )
+    joins = [False]
+    for before, run in pairwise(runs):
+        joins.append(meet(before.covers[-1], run.covers[0]))
+        if joins[-1] and run.record.position.previous_digest not in (None, before.digests[-1]):
+            raise SdmdError(
+                f"{run.covers[0].archive[0]} changed between the runs {before.name} and "
+                f"{run.name}, so they do not join; run the older of them again"
+            )
+    meetings = sum(
+        meet(a, b) or meet(b, a)
+        for first, second in combinations(runs, 2)
+        for a in first.covers
+        for b in second.covers
+    )
+    if meetings > sum(joins):
+        holder = next(run for run in runs if len(run.covers) > 1)
+        raise SdmdError(
+            f"{holder.name} is a merge with a gap, and no longer has the snapshots at its edges; "
+            "merge the original runs in one command"
+        )
+    return [
+        meets and run.record.position.follows_previous
+        for meets, run in zip(joins, runs, strict=True)
+    ]
+
+
+def gaps_between(runs: Sequence[FinishedRun]) -> list[str]:
+    """Return the stretches of an archive that lie between the runs, and that none of them holds."""
+    covers = sorted(each for run in runs for each in run.covers)
+    return [
+        f"{a.stop} to {b.start - 1} of {a.archive[0]}"
+        for a, b in pairwise(covers)
+        if a.archive == b.archive and a.stop < b.start
+    ]
+
+
+def _overlap(a: Coverage, b: Coverage, step: int) -> bool:
+    if a.archive != b.archive:
+        return bool(set(a.inputs) & set(b.inputs))
+    return a.start <= b.stop - step and b.start <= a.stop - step
+
+
+def meet(a: Coverage, b: Coverage) -> bool:
+    return a.archive == b.archive and a.stop == b.start

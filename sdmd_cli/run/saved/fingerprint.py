@@ -1,0 +1,122 @@
+"""Telling whether the archive is still the one that a checkpoint was made from."""
+
+import contextlib
+import hashlib
+import itertools
+import os
+import stat
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from sdmd_cli.core.arrays import Array, is_single
+from sdmd_cli.core.communicator import Team
+from sdmd_cli.sources.formats.table import directory_format
+from sdmd_cli.stopping import STOP
+
+# Snapshots are sampled evenly, this many bytes of them, within these counts.
+SAMPLE_BYTES = 32 << 20
+FEWEST_SAMPLES, MOST_SAMPLES = 16, 4096
+_WORDS_AT_ONCE = 1 << 15
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+def stamp_of(paths: Iterable[str]) -> str:
+    """Of the files' names, sizes and modification times."""
+    running = hashlib.sha256()
+    for path in map(Path, paths):
+        STOP.raise_if_overdue()
+        try:
+            status = path.stat()
+            within = _stamp_within(str(path)) if stat.S_ISDIR(status.st_mode) else None
+            state = (status.st_size, status.st_mtime_ns) if within is None else (within,)
+            running.update(repr((path.name, *state)).encode())
+        except OSError:
+            running.update(repr((path.name, None)).encode())
+    return running.hexdigest()[:32]
+
+
+def _stamp_within(directory: str) -> int | None:
+    """A sum, so that the files need not be held and sorted."""
+    found = directory_format(directory)
+    if (files := found.reader.files_within(directory) if found else None) is None:
+        return None
+    total = 0
+    for file in files:
+        STOP.raise_if_overdue()
+        with contextlib.suppress(OSError):  # reading will say so, if it is needed
+            status = os.stat(file)  # noqa: PTH116  (pathlib is slow, and files are many)
+            state = file.removeprefix(directory), status.st_size, status.st_mtime_ns
+            total += int.from_bytes(hashlib.sha256(repr(state).encode()).digest())
+    return total
+
+
+def digest(snapshot: Array, first_point: int) -> int:
+    """A 64-bit sum over the values and their places. Unlike a library's hash, the shares of any
+    number of workers add up to the same digest."""
+    words = snapshot.view(np.uint32 if is_single(snapshot.dtype) else np.uint64)
+    first_word = first_point * snapshot.itemsize // words.itemsize
+    total = 0
+    for start in range(0, len(words), _WORDS_AT_ONCE):
+        part = words[start : start + _WORDS_AT_ONCE].astype(np.uint64, copy=False)
+        odd = 2 * (first_word + start) + 1
+        mixed = part >> np.uint64(32)
+        mixed ^= part
+        mixed *= np.arange(odd, odd + 2 * len(part), 2, dtype=np.uint64)
+        mixed *= _GOLDEN
+        mixed ^= mixed >> np.uint64(29)
+        total += int(mixed.sum())
+    return total % 2**64
+
+
+@dataclass
+class Fingerprint:
+    """This worker's part of the digests of every `stride`-th snapshot, and of the latest."""
+
+    stride: int
+    capacity: int
+    digests: dict[int, int] = field(default_factory=dict)
+
+    @classmethod
+    def planned(cls, snapshot_bytes: int, n_snapshots: int | None) -> Self:
+        capacity = min(max(SAMPLE_BYTES // snapshot_bytes, FEWEST_SAMPLES), MOST_SAMPLES)
+        return cls(max(-(-(n_snapshots or 1) // capacity), 1), capacity)
+
+    def sample(self, block: Array, first: int, first_point: int) -> dict[int, int]:
+        rows = {*range(-first % self.stride, len(block), self.stride), len(block) - 1}
+        return {first + row: digest(block[row], first_point) for row in sorted(rows)}
+
+    def add(self, digests: dict[int, int]) -> None:
+        latest = max(digests)
+        doubtful = [*itertools.islice(reversed(self.digests), 1), *digests]
+        self.digests.update(digests)
+        while latest // self.stride >= self.capacity:
+            self.stride *= 2
+            doubtful = list(self.digests)
+        for snapshot in doubtful:
+            if snapshot % self.stride and snapshot != latest:
+                del self.digests[snapshot]
+
+    def to_json(self, team: Team) -> dict[str, Any]:
+        totals = summed(self.digests, team)
+        return {
+            "stride": self.stride,
+            "capacity": self.capacity,
+            "digests": list(map(list, totals.items())),
+        }
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any], team: Team) -> Self:
+        digests = {snapshot: value * team.is_root for snapshot, value in stored["digests"]}
+        return cls(stored["stride"], stored["capacity"], digests)
+
+
+def summed(digests: dict[int, int], team: Team) -> dict[int, int]:
+    shares = team.gather(list(digests.values()))
+    return {
+        snapshot: sum(parts) % 2**64
+        for snapshot, parts in zip(digests, zip(*shares, strict=True), strict=True)
+    }

@@ -1,0 +1,83 @@
+"""Opening the archive of a run that goes on, without opening each file that it has consumed."""
+
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.run.saved.fingerprint import stamp_of
+from sdmd_cli.run.saved.input_paths import absolute
+from sdmd_cli.run.saved.metadata import RunRecord
+from sdmd_cli.run.saved.schema import record_from_json
+from sdmd_cli.sources.archive import Archive
+from sdmd_cli.sources.discovery.catalog import Catalog
+from sdmd_cli.sources.discovery.consumed import ConsumedFiles
+from sdmd_cli.sources.discovery.inputs import Input
+from sdmd_cli.sources.factory import open_source
+from sdmd_cli.sources.protocol import ReadOptions, Source
+from sdmd_cli.sources.timing.segments import arrange
+from sdmd_cli.storage.checkpoint import Checkpoint
+
+
+def reopen(reading: ReadOptions, checkpoint: Path) -> Source:
+    """Open an archive of files, and only those that are needed if the rest are provably as before.
+
+    Any doubt or error leads to the full listing, so that alone decides what is refused.
+    """
+    with suppress(SdmdError):
+        if archive := _without_consumed_files(reading, Checkpoint(checkpoint)):
+            return archive
+    return open_source(reading)
+
+
+def _without_consumed_files(reading: ReadOptions, checkpoint: Checkpoint) -> Archive | None:
+    record, factor = record_from_json(checkpoint.record), checkpoint.factor
+    length, done = record.position.archive_length or 0, factor.n_snapshots
+    # Without `n_expected` the run followed a writer, past the files in its stamp.
+    is_stamped = record.n_expected and done and record.number_in_archive(done - 1) < length
+    if not is_stamped or record.merged or reading.pairs or checkpoint.may_have_misread:
+        return None
+    if not _is_read_alike(reading, record):
+        return None
+    positions = record.position.start + reading.step * np.arange(done)
+    log = checkpoint.log()
+    times = log.column("times") if log else np.full(done, np.nan)
+    consumed = ConsumedFiles(length, np.full(length, np.nan), np.ones(length, bool))
+    consumed.times[positions] = times
+    consumed.is_needed[positions[:-1]] = False
+    consumed.is_needed[positions[:: record.fingerprint["stride"]]] = True
+
+    found = Catalog(reading, consumed=consumed).scan()
+    arrangement = arrange(found, reading)
+    archive = Archive(arrangement, found, reading)
+    if not consumed.unopened:
+        return archive
+    contents = archive.contents
+    appended = {ref.path for stored in found for ref in stored.refs[length:]}
+    listed_times = contents.times_of(slice(done))
+    is_as_before = (
+        len(found[0].refs) >= length
+        and consumed.are_in_place(arrangement, found)
+        and stamp_of(path for path in contents.files if path not in appended) == record.stamp
+        and contents.position.start == record.position.start
+        and [each.shape for each in contents.fields] == list(record.shapes.values())
+        and contents.dtype.kind == factor.rows.dtype.kind
+        and (contents.dt, contents.is_uneven) == (record.stored_dt, record.is_uneven)
+        and contents.n_pairs(done, factor.delays) == factor.n_pairs
+        and (listed_times is None) == (record.start_time is None)
+        and (listed_times is None or not log or np.array_equal(listed_times, times))
+    )
+    return archive if is_as_before else None
+
+
+def _is_read_alike(reading: ReadOptions, record: RunRecord) -> bool:
+    """Return whether these options would list the same files as the run's did."""
+    before, now = record.settings, absolute(replace(record.settings, reading=reading))
+    datasets = {Input.parse(text).dataset for text in (*reading.inputs, *before.reading.inputs)}
+    return (
+        set(before.differences(now)) <= {"inputs", "--start", "--stop", "--skip-gaps"}
+        and len(datasets) == 1
+        and (reading.dt_is_given or not record.given_dt)
+    )

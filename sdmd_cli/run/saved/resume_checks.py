@@ -1,0 +1,164 @@
+"""Before a run goes on: is this the same run, and the archive that it has read so far?"""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+from pathlib import Path
+
+from sdmd_cli.core.communicator import Team
+from sdmd_cli.core.stream.factor import Factor
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.quoting import quoted
+from sdmd_cli.run.saved.directory import ResultPaths
+from sdmd_cli.run.saved.fingerprint import digest, summed
+from sdmd_cli.run.saved.locating import snapshots_behind
+from sdmd_cli.run.saved.metadata import RunRecord, Settings
+from sdmd_cli.run.saved.schema import record_from_json
+from sdmd_cli.sources.chunk_layout import Pieces
+from sdmd_cli.sources.protocol import ArchivePosition, Source
+from sdmd_cli.stopping import STOP
+from sdmd_cli.storage.checkpoint import Checkpoint
+from sdmd_cli.storage.hdf5_output import root_text
+
+
+def earlier_run(
+    paths: ResultPaths, settings: Settings, stamp: str, points_stamp: str, may_have_grown: bool
+) -> Checkpoint | None:
+    """The checkpoint to go on from, if it is of this very run; None if the place is free."""
+    if not paths.checkpoint.exists():
+        if paths.is_occupied():
+            raise SdmdError(
+                f"{paths.directory} holds the results of another run; give --overwrite to "
+                "replace them, sdmd resume to go on with that run, or another -o"
+            )
+        return None
+    checkpoint = Checkpoint(paths.checkpoint)
+    record = record_from_json(checkpoint.record)
+    if checkpoint.has_history:  # any number of delays can be solved from it
+        settings = replace(settings, delays=record.settings.delays)
+    if record.merged:
+        cause = "a merged result"
+    elif differences := record.settings.differences(settings):
+        cause = f"a run with other {' and '.join(differences)}"
+        cause += ", and no history to take the delays from" * (differences == ["--delays"])
+    elif settings.reading.is_stream:
+        cause = "a run on a stream, which cannot be told from this one"
+    elif points_stamp != record.points_stamp or (stamp != record.stamp and not may_have_grown):
+        cause = "a run whose input files have since changed in size or modification time"
+    else:
+        refuse_other_results(paths, record)
+        return checkpoint
+    raise SdmdError(
+        f"{paths.handle} holds {cause}. To go on with that run, use sdmd resume "
+        f"{quoted(paths.handle)}; to replace it, add --overwrite; or choose another -o"
+    )
+
+
+def refuse_later_results(paths: ResultPaths, saved: int, total: int | None) -> None:
+    """Refuse to replace files from later in the run, for a state that has `saved` snapshots and
+    will end with `total`."""
+    checkpoints = filter(Path.exists, [paths.checkpoint, *paths.superseded])
+    later = [(path, Checkpoint(path).factor.n_snapshots, saved) for path in checkpoints]
+    if total is not None:
+        later.append((paths.modes, snapshots_behind(paths.modes), total))
+    for path, theirs, ours in later:
+        if theirs > ours:
+            raise SdmdError(
+                f"{path} is from {theirs:,} snapshots of this run, and would be replaced by one "
+                f"from {ours:,}; choose another -o, or use sdmd resume with --overwrite"
+            )
+
+
+def refuse_other_results(paths: ResultPaths, record: RunRecord) -> None:
+    """Refuse to replace the files of another run."""
+    checkpoints = [path for path in [paths.checkpoint, *paths.superseded] if path.exists()]
+    owners = {Checkpoint(path).record["run_id"] for path in checkpoints}
+    owners |= {root_text(paths.modes, "run_id")} - {None}
+    if owners - {record.run_id} or (not owners and paths.is_occupied()):
+        raise SdmdError(
+            f"{paths.directory} holds the results of another run; give --overwrite to replace "
+            "them, or another -o"
+        )
+
+
+def position_of(source: Source, record: RunRecord, pieces: Pieces, team: Team) -> ArchivePosition:
+    """With the digest of the snapshot before the first, by which `merge` checks a join."""
+    position, share = source.contents.position, team.share(record.n_points)
+    if not position.follows_previous:
+        return position
+    try:
+        digests = _digests(source, [range(-1, 0)], share, pieces, team)
+    except SdmdError:  # it may be what --start was given to avoid
+        return replace(position, follows_previous=False)
+    return replace(position, previous_digest=digests[-1])
+
+
+def read_differently(error: SdmdError, result: Path) -> SdmdError:
+    """For a checkpoint of an earlier version, whose archive is refused or seems changed."""
+    extended = SdmdError(
+        f"{error}.\n{result} is from an earlier sdmd. If the files are unchanged, that version "
+        "misread them, and the run has to start again; sdmd spectrum still shows what it found"
+    )
+    extended.on_all_workers = error.on_all_workers
+    return extended
+
+
+def require_same_archive(
+    source: Source,
+    record: RunRecord,
+    factor: Factor,
+    pieces: Pieces,
+    team: Team,
+    result: Path,
+) -> None:
+    def refuse(cause: str) -> SdmdError:
+        error = SdmdError(
+            f"{source.contents.label} has changed since {result} was made from it: {cause}. "
+            "Give the original archive, or start again with sdmd run --overwrite"
+        )
+        error.on_all_workers = True
+        return error
+
+    contents, done = source.contents, factor.n_snapshots
+    before, now = list(record.shapes.values()), [field.shape for field in contents.fields]
+    if before != now:
+        raise refuse(f"its snapshots have the shape {now[0] if len(now) == 1 else now}")
+    if contents.dtype.kind != factor.rows.dtype.kind:
+        raise refuse(f"its values are {'real' if factor.rows.dtype.kind == 'c' else 'complex'}")
+    if contents.n_snapshots is not None and contents.n_snapshots < done:
+        stop = record.settings.reading.stop
+        within = "" if stop is None else f" before --stop {stop}"
+        raise refuse(f"it has {contents.n_snapshots} snapshots{within}, and {done} were read")
+    if record.settings.reading.is_stream:
+        return
+    n_pairs = contents.n_pairs(done, factor.delays)
+    if contents.n_snapshots is not None and n_pairs != factor.n_pairs:
+        raise refuse(f"its times now give {n_pairs} pairs where there were {factor.n_pairs}")
+    sampled = range(0, done, record.fingerprint["stride"])
+    batches = [sampled] + [range(done - 1, done)] * (sampled[-1] < done - 1)
+    found = _digests(source, batches, team.share(record.n_points), pieces, team)
+    for snapshot, expected in record.fingerprint["digests"]:
+        if found.get(snapshot) != expected:
+            raise refuse(f"snapshot {record.number_in_archive(snapshot)} is different")
+
+
+def _digests(
+    source: Source,
+    batches: list[range],
+    share: range,
+    pieces: Pieces,
+    team: Team,
+) -> dict[int, int]:
+    digests = dict.fromkeys(chain(*batches), 0)
+
+    def steps() -> Iterator[None]:
+        for batch in batches:
+            for snapshots, points, rows in pieces.read(source, batch, share):
+                for snapshot, values in zip(snapshots, rows, strict=True):
+                    digests[snapshot] += digest(values, points.start)
+                STOP.raise_if_overdue()
+                yield
+
+    deque(team.in_step(steps()), 0)
+    return summed(digests, team)

@@ -1,0 +1,1 @@
+"""Fields, axes, grids, meshes and points: types and pure functions."""

@@ -1,0 +1,52 @@
+"""Building a `Mesh`, and finding where its values lie."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sdmd_cli.space.geometry import Mesh
+
+VERTEX, LINE, TRIANGLE, QUADRILATERAL, HEXAHEDRON, POLYHEDRON = 1, 3, 5, 9, 12, 42  # VTK's codes
+# A hexahedron's corners, as steps along the last axis, the one before it and the first.
+_CORNERS = np.array([(x, y, z) for z in (0, 1) for x, y in [(0, 0), (1, 0), (1, 1), (0, 1)]])
+
+
+def uniform_mesh(points: NDArray[Any], cells: NDArray[Any], cell_type: int, center: str) -> Mesh:
+    """`cells` has a row of points for each."""
+    offsets = np.arange(len(cells) + 1) * cells.shape[1]
+    return Mesh(points, cells.ravel(), offsets, np.full(len(cells), cell_type, np.uint8), center)
+
+
+def bare_points(points: NDArray[Any]) -> Mesh:
+    return uniform_mesh(points, np.zeros((0, 1), int), VERTEX, "Node")
+
+
+def grid_cells(shape: tuple[int, ...]) -> NDArray[Any]:
+    """A row of points for each cell of a grid, of which at most three axes are longer than 1."""
+    lengths = [n for n in shape if n > 1]
+    nz, ny, nx = full = [1] * (3 - len(lengths)) + lengths
+    firsts = np.arange(nz * ny * nx).reshape(full)[tuple(slice(max(n - 1, 1)) for n in full)]
+    return np.asarray(firsts.reshape(-1, 1) + _CORNERS[: 2 ** len(lengths)] @ [1, nx, nx * ny])
+
+
+def structured_mesh(points: NDArray[Any], center: str) -> Mesh:
+    """Of points in the shape (..., 3), with at most three axes longer than 1 before the last."""
+    lengths = [n for n in points.shape[:-1] if n > 1]
+    cells, points = grid_cells(points.shape[:-1]), points.reshape(-1, 3)
+    if len(lengths) == 3 and np.linalg.det(points[cells[0, [1, 3, 4]]] - points[cells[0, 0]]) < 0:
+        cells = np.roll(cells, 4, axis=1)  # they would be inside out
+    cell_type = (VERTEX, LINE, QUADRILATERAL, HEXAHEDRON)[len(lengths)]
+    return uniform_mesh(points, cells, cell_type, center)
+
+
+def positions_of(mesh: Mesh) -> NDArray[Any]:
+    """For each value of a scalar field its node, or the mean of its cell's nodes."""
+    if mesh.center == "Node":
+        return mesh.points
+    counts = np.diff(mesh.offsets)
+    means, filled = np.full((len(counts), 3), np.nan), counts > 0
+    for axis in range(3):
+        sums = np.add.reduceat(mesh.points[mesh.connectivity, axis], mesh.offsets[:-1][filled])
+        means[filled, axis] = sums / counts[filled]
+    return means

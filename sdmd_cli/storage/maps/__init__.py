@@ -1,1 +1,0 @@
-"""From grids, meshes and bare points to what a panel of the figure shows."""
