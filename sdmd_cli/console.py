@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from sdmd_cli.notes import Caution, Note
+from sdmd_cli.notes import Note, WarningNote
 
 LOG_INTERVAL_SECONDS = 30
 
@@ -32,10 +32,10 @@ class Console:
         self.tell(Note(text))
 
     def warn(self, text: str) -> None:
-        self.tell(Caution(text))
+        self.tell(WarningNote(text))
 
     def tell(self, note: Note) -> None:
-        self.say(f"{'Warning' if isinstance(note, Caution) else 'Note'}: {note.text}.")
+        self.say(f"{'Warning' if isinstance(note, WarningNote) else 'Note'}: {note.text}.")
 
     def detail(self, text: str) -> None:
         if self._verbose:

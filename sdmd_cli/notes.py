@@ -11,5 +11,5 @@ class Note:
 
 
 @dataclass(frozen=True)
-class Caution(Note):
+class WarningNote(Note):
     """A note that the answer may be wrong. It is printed as a warning."""

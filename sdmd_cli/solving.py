@@ -26,6 +26,24 @@ METHODS = [method.value for method in Method]
 
 
 @dataclass(frozen=True)
+class Overrides:
+    """The options that a command or a call gives anew for a run. None keeps the run's own."""
+
+    rank: RankRequest | None = None
+    energy: float | None = None
+    method: str | None = None
+    center: bool | None = None
+    exact: bool | None = None
+    delays: int | None = None
+    window: Span | None = None
+    drop: tuple[Span, ...] | None = None
+    amplitudes: str | None = None
+    control: str | None = None
+    dt: float | None = None
+    memory: int | None = None
+
+
+@dataclass(frozen=True)
 class SolveOptions:
     """The choices that can be changed after a run."""
 
@@ -92,11 +110,10 @@ class SolveOptions:
         )
         return [word for name in differing for word in words[name]]
 
-    def changed(self, changes: dict[str, Any]) -> Self:
-        """With those of `changes` that are solving options and were given, so are not None."""
-        given: dict[str, Any] = {
-            f.name: changes[f.name] for f in fields(self) if changes.get(f.name) is not None
-        }
+    def changed(self, overrides: Overrides) -> Self:
+        """Return these options with the overrides applied."""
+        values = {each.name: getattr(overrides, each.name) for each in fields(self)}
+        given: dict[str, Any] = {name: value for name, value in values.items() if value is not None}
         if given.keys() & {"rank", "energy"}:
             given = {"rank": "auto", "energy": None} | given
         if given.get("method") == Method.OPTIMIZED:

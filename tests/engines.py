@@ -4,14 +4,14 @@ import numpy as np
 from hypothesis import strategies as st
 
 from sdmd_cli.core.arrays import SINGLE_PRECISION, is_single, precision_of, working_dtype
-from sdmd_cli.core.communicator import Team
+from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.core.stream.basis import Basis
+from sdmd_cli.core.stream.basis_rows import MemoryRows
 from sdmd_cli.core.stream.engine import Engine
 from sdmd_cli.core.stream.factor import Factor
-from sdmd_cli.core.stream.storage import MemoryStorage
 
 
-def engine_for(data, max_rank, block_size, delays=0, linked=None):
+def engine_for(data, max_rank, block_size, delays=0, follows_previous=None):
     n_points = data.shape[1]
     precision = SINGLE_PRECISION if is_single(data.dtype) else precision_of(float)
     factor = Factor.empty(
@@ -21,11 +21,11 @@ def engine_for(data, max_rank, block_size, delays=0, linked=None):
         precision=precision,
         n_points=n_points,
     )
-    engine = Engine(Basis(MemoryStorage(n_points, data.dtype, 1), Team()), factor, max_rank)
-    linked = np.ones(len(data), bool) if linked is None else linked
+    engine = Engine(Basis(MemoryRows(n_points, data.dtype, 1), Communicator()), factor, max_rank)
+    follows_previous = np.ones(len(data), bool) if follows_previous is None else follows_previous
     for start in range(0, len(data), block_size):
         block = slice(start, start + block_size)
-        engine.absorb(data[block].copy(), linked[block])
+        engine.absorb(data[block].copy(), follows_previous[block])
     return engine
 
 
@@ -43,8 +43,10 @@ def gram_in_points(engine):
     return full.conj().T @ full
 
 
-def dense_gram(data, delays, linked):
-    starts = [t for t in range(len(data) - delays - 1) if linked[t + 1 : t + delays + 2].all()]
+def dense_gram(data, delays, follows_previous):
+    starts = [
+        t for t in range(len(data) - delays - 1) if follows_previous[t + 1 : t + delays + 2].all()
+    ]
     rows = np.array([[1, *data[t : t + delays + 2].ravel()] for t in starts])
     rows = rows.reshape(len(starts), 1 + (delays + 2) * data.shape[1])
     return rows.conj().T @ rows

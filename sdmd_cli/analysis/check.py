@@ -19,7 +19,7 @@ TONES_NAMED = 5
 
 def summary(result: Result) -> list[str]:
     """What was solved: the snapshots, the rank and why, and the energy captured."""
-    solution, options, lines = result.solution, result.record.solving, []
+    solution, options, lines = result.solution, result.metadata.solving, []
     flags = [f"--window {span_text(*options.window)}"] * (options.window != (None, None))
     if flags := flags + [f"--drop {drop_text(options.drop)}"] * bool(options.drop):
         lines.append(f"Solved from {solution.n_snapshots:,} snapshots ({' '.join(flags)}).")
@@ -33,7 +33,7 @@ def summary(result: Result) -> list[str]:
             "Warning: an input of --control is nearly a linear function of the snapshots, as under "
             "feedback, so its effect cannot be told from theirs."
         )
-    if result.record.dt is None:
+    if result.metadata.dt is None:
         lines.append(
             "Note: dt is unknown and taken as 1, so frequencies are per snapshot; see --dt."
         )
@@ -41,7 +41,7 @@ def summary(result: Result) -> list[str]:
 
 
 def precision_limit(run: Run) -> list[str]:
-    settings = run.record.settings
+    settings = run.metadata.settings
     if settings.reading.precision == "single" and reaches_rounding(run.factor, settings.max_rank):
         return [
             f"Single precision keeps nothing below {SINGLE_PRECISION:.0e} of a snapshot's norm."
@@ -53,7 +53,7 @@ def verdict(result: Result) -> list[str]:
     """The findings, and the tones where the spectrum lacks them. A right answer gets no line."""
     if not _can_be_checked(result):
         unchecked = "Note: without a history, the spectrum is not checked against the record."
-        return doubts(result) + [unchecked] * bool(result.record.why_no_history)
+        return doubts(result) + [unchecked] * bool(result.metadata.why_no_history)
     from sdmd_cli.analysis.tones import tones_in
 
     try:
@@ -65,12 +65,12 @@ def verdict(result: Result) -> list[str]:
     kinds = {finding["kind"] for finding in tones.findings}
     lines = finding_lines(tones.findings)
     if tones.rows and kinds & {"misfit", "changes"}:
-        named = [_tone_text(row, result.record.units) for row in tones.rows[:TONES_NAMED]]
+        named = [_tone_text(row, result.metadata.units) for row in tones.rows[:TONES_NAMED]]
         more = f", and {len(tones.rows) - len(named)} more" * (len(tones.rows) > len(named))
         lines.append(f"Tones: {', '.join(named)}{more}; see sdmd tones {quoted(result.name)}.")
-    record = result.record
-    is_assumed = record.settings.reading.time_axis is None and record.stored_dt is None
-    if is_assumed and "no_tone" in kinds and result.factor.n_snapshots > record.n_points > 1:
+    metadata = result.metadata
+    is_assumed = metadata.settings.reading.time_axis is None and metadata.stored_dt is None
+    if is_assumed and "no_tone" in kinds and result.factor.n_snapshots > metadata.n_points > 1:
         lines.append("Check that time is the axis that was assumed (--time-axis).")
     return lines + _energy_short(result)
 
@@ -87,15 +87,15 @@ def finding_lines(findings: list[dict[str, Any]]) -> list[str]:
 
 def doubts(result: Result) -> list[str]:
     """What the solution shows of itself. Nothing was tried, so nothing is advised."""
-    solution, record, lines = result.solution, result.record, []
+    solution, metadata, lines = result.solution, result.metadata, []
     if is_poorly_fitted(solution):
         lines.append("Note: the leading modes do not follow the data from one snapshot to the next")
         if _can_be_checked(result):
             lines[0] += f"; sdmd tones {quoted(result.name)} says why"
-        elif not record.settings.reading.pairs:
+        elif not metadata.settings.reading.pairs:
             lines[0] += ", as with noise, too low a rank, or standing waves without --delays"
         lines[0] += "."
-    max_rank = record.settings.max_rank
+    max_rank = metadata.settings.max_rank
     if max_rank and not _can_be_checked(result) and is_limited_by_compression(solution, max_rank):
         lines.append(
             f"Note: compression to {max_rank} directions dropped more than noise; whether that "
@@ -106,12 +106,14 @@ def doubts(result: Result) -> list[str]:
 
 def _can_be_checked(result: Result) -> bool:
     """Pairs are no sequence in time, and a driven record is no sum of exponentials."""
-    record = result.record
-    return not (record.why_no_history or record.settings.reading.pairs or record.solving.control)
+    metadata = result.metadata
+    return not (
+        metadata.why_no_history or metadata.settings.reading.pairs or metadata.solving.control
+    )
 
 
 def _energy_short(result: Result) -> list[str]:
-    fraction, max_rank = result.record.solving.energy, result.record.settings.max_rank
+    fraction, max_rank = result.metadata.solving.energy, result.metadata.settings.max_rank
     solution = result.solution
     if (
         max_rank

@@ -1,5 +1,6 @@
 """The modes that `plot` and `export` show: those of a result, or of a file of `sdmd spod`."""
 
+import dataclasses
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
@@ -19,8 +20,9 @@ from sdmd_cli.core.tiles import cut
 from sdmd_cli.errors import UsageError
 from sdmd_cli.run.saved.point_state import PointState
 from sdmd_cli.run.saved.schema import fields_from_json
-from sdmd_cli.sources.placing import Placer
-from sdmd_cli.sources.protocol import Field
+from sdmd_cli.solving import Overrides
+from sdmd_cli.sources.placing import MeshLoader
+from sdmd_cli.space.fields import Field
 from sdmd_cli.space.labels import Labels
 from sdmd_cli.storage.checkpoint import RANGE_WIDTH
 from sdmd_cli.storage.hdf5_output import root_text
@@ -42,9 +44,11 @@ class ModeSet:
     select: str | None  # the run's --select, which applies to those too
 
     @cached_property
-    def placer(self) -> Placer:
+    def mesh_loader(self) -> MeshLoader:
         return (
-            Placer.with_points(self.points, self.fields, self.select) if self.points else Placer()
+            MeshLoader.with_points(self.points, self.fields, self.select)
+            if self.points
+            else MeshLoader()
         )
 
     @property
@@ -53,7 +57,7 @@ class ModeSet:
         if isinstance(self.holder, SpodFile):
             return np.asarray(self.holder.mode_frequencies)
         angles = np.angle(self.holder.solution.eigenvalues)
-        return np.asarray(angles / (2 * np.pi * (self.holder.record.dt or 1.0)))
+        return np.asarray(angles / (2 * np.pi * (self.holder.metadata.dt or 1.0)))
 
     def ranges(self) -> Iterator[range]:
         if isinstance(self.holder, StoredResult):
@@ -104,7 +108,7 @@ class ModeSet:
         return values
 
     def claiming(self, paths: list[Path], overwrite: bool) -> AbstractContextManager[None]:
-        inputs = self.placer.files
+        inputs = self.mesh_loader.files
         if isinstance(self.holder, StoredResult):
             return claimed_files(paths, self.holder, overwrite, inputs)
         return claimed_files(paths, None, overwrite, [str(self.holder.path), *inputs])
@@ -124,9 +128,15 @@ def open_modes(options: dict[str, Any], console: Console) -> ModeSet:
             "result or a file of sdmd spod, or read /modes with h5py"
         )
     else:
-        holder = open_result(options["result"], console, options)
-        count, fields = holder.solution.rank, holder.record.fields
-        leading, select = holder.spectrum.mode.tolist(), holder.record.settings.reading.select
+        holder = open_result(
+            options["result"],
+            console,
+            Overrides(
+                **{each.name: options.get(each.name) for each in dataclasses.fields(Overrides)}
+            ),
+        )
+        count, fields = holder.solution.rank, holder.metadata.fields
+        leading, select = holder.spectrum.mode.tolist(), holder.metadata.settings.reading.select
     numbers = checked_modes(count, options["modes"] or leading[: options["top"]])
     if shape := options["shape"]:
         if any(field.size != prod(shape) for field in fields):

@@ -5,51 +5,51 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.selection import selected
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.run.saved.metadata import RunRecord
+from sdmd_cli.run.saved.metadata import RunMetadata
 from sdmd_cli.solving import SolveOptions
 
 
-def snapshot_numbers(record: RunRecord, count: int) -> Array:
+def snapshot_numbers(metadata: RunMetadata, count: int) -> Array:
     """As in the archive; but a merge of several archives counts its snapshots from 0."""
-    if len({each.archive for each in record.merged}) > 1:
+    if len({each.archive for each in metadata.merged}) > 1:
         return np.arange(count)
-    reading = record.settings.reading
-    spans = [(each.start, each.stop) for each in record.merged]
-    spans = spans or [(record.position.start, record.number_in_archive(count + 1))]
+    reading = metadata.settings.reading
+    spans = [(each.start, each.stop) for each in metadata.merged]
+    spans = spans or [(metadata.position.start, metadata.number_in_archive(count + 1))]
     numbers = np.concatenate([np.arange(*span, reading.step) for span in spans])
     return np.repeat(numbers, 1 + reading.is_split)[:count]
 
 
-def counted_times(record: RunRecord, count: int) -> Array:
+def counted_times(metadata: RunMetadata, count: int) -> Array:
     """From 0 in steps of dt, for when no stored times apply; a merge's gaps count."""
-    numbers, reading = snapshot_numbers(record, count), record.settings.reading
-    is_numbered = len({each.archive for each in record.merged}) == 1 and not reading.pairs
+    numbers, reading = snapshot_numbers(metadata, count), metadata.settings.reading
+    is_numbered = len({each.archive for each in metadata.merged}) == 1 and not reading.pairs
     steps = (numbers - numbers[0]) / reading.step if is_numbered else np.arange(count)
-    return np.asarray(steps * (record.dt or 1.0))
+    return np.asarray(steps * (metadata.dt or 1.0))
 
 
 def wanted_snapshots(
-    record: RunRecord, options: SolveOptions, count: int, total: int | None
+    metadata: RunMetadata, options: SolveOptions, count: int, total: int | None
 ) -> Array:
     """Which of the first `count` snapshots the options choose, in a record of `total`."""
-    numbers = snapshot_numbers(record, max(total or 0, count))
+    numbers = snapshot_numbers(metadata, max(total or 0, count))
     step = int(np.diff(numbers[:2]).max(initial=1))
     return selected(numbers, options, step, ends=total is not None)[:count]
 
 
-def control_by_position(record: RunRecord, rows: Array, count: int, total: int | None) -> Array:
+def control_by_position(metadata: RunMetadata, rows: Array, count: int, total: int | None) -> Array:
     """A row of inputs for each of the first `count` snapshots. The last acts on nothing, and may
     be missing. Rows that fit the whole archive are numbered as its snapshots are."""
-    reading, whole = record.settings.reading, record.position.archive_length
+    reading, whole = metadata.settings.reading, metadata.position.archive_length
     length = max(total or 0, count)
-    is_numbered = reading.step == 1 and len({each.archive for each in record.merged}) < 2
+    is_numbered = reading.step == 1 and len({each.archive for each in metadata.merged}) < 2
     if reading.pairs and len(rows) == length // 2:
         positions = np.arange(length) // 2
     elif whole and is_numbered and whole - len(rows) in (0, 1) and not reading.is_split:
-        positions = snapshot_numbers(record, length)
+        positions = snapshot_numbers(metadata, length)
         if positions[0] and length - len(rows) in (0, 1):
             raise SdmdError(
-                f"the {len(rows)} rows of --control {record.solving.control} could be the "
+                f"the {len(rows)} rows of --control {metadata.solving.control} could be the "
                 f"archive's from snapshot 0, or the run's from {positions[0]}; give {whole} rows "
                 f"for the first, or {length - 1} for the second"
             )
@@ -60,7 +60,7 @@ def control_by_position(record: RunRecord, rows: Array, count: int, total: int |
         if whole and is_numbered and whole != length and not reading.pairs:
             fitting += f"; or for the whole archive, {whole - 1} or {whole}"
         raise SdmdError(
-            f"--control {record.solving.control} has {len(rows)} rows, but the record has "
+            f"--control {metadata.solving.control} has {len(rows)} rows, but the record has "
             f"{length} snapshots; give --control anew, with a row for each step: {fitting}"
         )
     return np.asarray(np.vstack([rows, np.zeros_like(rows[:1])])[positions[:count]])

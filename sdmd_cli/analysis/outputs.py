@@ -39,9 +39,9 @@ def claimed_files(
 
 
 def _files_of(run: StoredRun) -> list[Path | str]:
-    checkpoint, record = run.checkpoint.path, run.record
+    checkpoint, metadata = run.checkpoint.path, run.metadata
     own = [checkpoint, *paths_in(checkpoint.parent).files]
-    return [*own, *files_behind(record.settings), *control_file(record.solving)]
+    return [*own, *files_behind(metadata.settings), *control_file(metadata.solving)]
 
 
 def checked_modes(count: int, modes: Sequence[int]) -> list[int]:

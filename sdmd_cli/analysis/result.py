@@ -10,7 +10,7 @@ from sdmd_cli.core.solve.solution import Solution
 from sdmd_cli.core.solve.spectrum import Spectrum, spectrum_of
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.stream.history import HistoryLog
-from sdmd_cli.run.saved.metadata import RunRecord
+from sdmd_cli.run.saved.metadata import RunMetadata
 from sdmd_cli.run.saved.point_state import PointState
 from sdmd_cli.storage.checkpoint import Checkpoint
 
@@ -20,7 +20,7 @@ class Run:
     """All that is needed to solve a run; nothing of it has a snapshot's size."""
 
     name: Path  # by which the user knows it
-    record: RunRecord
+    metadata: RunMetadata
     factor: Factor
     log: HistoryLog | None = None
     control: Array | None = None  # the rows of --control
@@ -37,7 +37,7 @@ class Result(Run):
 
     @property
     def spectrum(self) -> Spectrum:
-        return spectrum_of(self.solution, self.record.dt or 1.0)
+        return spectrum_of(self.solution, self.metadata.dt or 1.0)
 
 
 @dataclass(frozen=True, kw_only=True)

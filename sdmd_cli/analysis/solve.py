@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from sdmd_cli.analysis.numbering import control_by_position, wanted_snapshots
 from sdmd_cli.analysis.result import Run, StoredResult, StoredRun
 from sdmd_cli.console import Console, bytes_text
 from sdmd_cli.core.arrays import Array, working_dtype
-from sdmd_cli.core.communicator import Team
+from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.core.solve.dmd import require_data, solve, solve_history
 from sdmd_cli.core.solve.solution import Solution
 from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL
@@ -21,9 +21,9 @@ from sdmd_cli.run.resources.footprint import UNCOUNTED_BYTES, USABLE_FRACTION
 from sdmd_cli.run.resources.machine import default_memory, resident_bytes
 from sdmd_cli.run.saved.directory import CHECKPOINT_NAME
 from sdmd_cli.run.saved.locating import find_checkpoint
-from sdmd_cli.run.saved.metadata import DEFAULT_HISTORY_BOUND, RunRecord, Settings
-from sdmd_cli.run.saved.schema import record_from_json
-from sdmd_cli.solving import Method, SolveOptions
+from sdmd_cli.run.saved.metadata import DEFAULT_HISTORY_BOUND, RunMetadata, StreamOptions
+from sdmd_cli.run.saved.schema import metadata_from_json
+from sdmd_cli.solving import Method, Overrides, SolveOptions
 from sdmd_cli.storage.checkpoint import Checkpoint
 
 if TYPE_CHECKING:  # loaded late, so that a plain `sdmd spectrum` starts fast
@@ -37,7 +37,7 @@ SURVEY_COPIES = 6
 # With fewer, the factor is narrow enough to be kept with them, and then needs no history.
 MANY_DELAYS = 4
 AGAIN = "read the archive again with sdmd run --overwrite"
-# By `RunRecord.why_no_history`.
+# By `RunMetadata.why_no_history`.
 WITHOUT_HISTORY = {
     "format 1": f"it was begun by an sdmd that kept none. To get one, {AGAIN}",
     "none": f"--history none turns it off. To get one, {AGAIN} and without that option",
@@ -48,45 +48,45 @@ WITHOUT_HISTORY = {
 
 
 def change_solving(
-    record: RunRecord, changes: dict[str, Any], control: Array | None
+    metadata: RunMetadata, overrides: Overrides, control: Array | None
 ) -> Array | None:
     """Apply the solving options that were given. Returns the rows of --control: `control`, which
     the checkpoint holds, unless a file is named anew."""
-    record.given_dt = changes.get("dt") or record.given_dt
-    record.solving = record.solving.changed(changes)
-    if text := changes.get("control"):
+    metadata.given_dt = overrides.dt or metadata.given_dt
+    metadata.solving = metadata.solving.changed(overrides)
+    if text := overrides.control:
         # Late, so that a plain `sdmd spectrum` loads no reader.
         from sdmd_cli.sources.array_files import read_table
         from sdmd_cli.sources.discovery.inputs import Input
 
-        record.solving = replace(record.solving, control=Input.parse(text).absolute())
-        return read_table("--control", text, changes.get("memory"))
-    return control if record.solving.control else None
+        metadata.solving = replace(metadata.solving, control=Input.parse(text).absolute())
+        return read_table("--control", text, overrides.memory)
+    return control if metadata.solving.control else None
 
 
 def check_solving(run: Run, total: int | None) -> None:
     """Refuse what can be seen to fail without solving, in a record of `total` snapshots."""
-    record, options = run.record, run.record.solving
+    metadata, options = run.metadata, run.metadata.solving
     for flag in options.needing_history(0):
         if flag in ("--method opt", "--delays", "--amplitudes optimal"):
             require_sequence(run, flag)
     if options.method != Method.OPTIMIZED:
         require_even_times(run, f"--method {options.method}")
-    if not (flags := options.needing_history(record.settings.delays)):
+    if not (flags := options.needing_history(metadata.settings.delays)):
         return
     require_history(run, flags[0])
     if count := total or run.factor.n_snapshots:
-        wanted_snapshots(record, options, count, total)
+        wanted_snapshots(metadata, options, count, total)
         _control(run, count, total)
 
 
 def require_sequence(run: Run, asked_by: str) -> None:
-    if run.record.settings.reading.pairs:
+    if run.metadata.settings.reading.pairs:
         raise UsageError(f"--pairs are not a sequence in time, which {asked_by} needs")
 
 
 def require_even_times(run: Run, asked_by: str) -> None:
-    if run.record.has_uneven_times:
+    if run.metadata.has_uneven_times:
         raise SdmdError(
             f"{asked_by} needs even time steps, and those of {run.name} are not; --method opt and "
             "sdmd tones go by the times, and --dt takes all steps as equal"
@@ -94,7 +94,7 @@ def require_even_times(run: Run, asked_by: str) -> None:
 
 
 def require_history(run: Run, asked_by: str) -> None:
-    if why := run.record.why_no_history:
+    if why := run.metadata.why_no_history:
         raise HistoryError(
             f"{asked_by} needs the history, and {run.name} has none: {WITHOUT_HISTORY[why]}"
         )
@@ -107,8 +107,8 @@ def load_history(
     for the algebra on rows of `pair_blocks` snapshots."""
     require_history(run, asked_by)
     assert run.log
-    factor, max_rank = run.factor, run.record.settings.max_rank
-    wanted = wanted_snapshots(run.record, options, factor.n_snapshots, run.record.total(factor))
+    factor, max_rank = run.factor, run.metadata.settings.max_rank
+    wanted = wanted_snapshots(run.metadata, options, factor.n_snapshots, run.metadata.total(factor))
     count, size = int(wanted.sum()), min(factor.size, max_rank or factor.size)
     if not count:
         raise SdmdError(f"{run.name} has not yet come to the snapshots of --window; let it go on")
@@ -134,22 +134,22 @@ def _history_memory(count: int, size: int, itemsize: int, copies: float, pair_bl
 
 
 def fits_with_delays(
-    settings: Settings, contents: "Contents", resources: "Resources", team: Team
+    settings: StreamOptions, contents: "Contents", resources: "Resources", comm: Communicator
 ) -> bool:
     """Whether there are many, and the history and its solution take at most half their bounds."""
     count, itemsize = contents.n_snapshots or 0, working_dtype(contents.dtype).itemsize
     size = min((settings.max_rank or count) + DIRECTIONS_ON_TRIAL, count, contents.n_points)
     bound = DEFAULT_HISTORY_BOUND if resources.history is None else resources.history
-    basis = size * contents.n_points * contents.dtype.itemsize // team.size
+    basis = size * contents.n_points * contents.dtype.itemsize // comm.size
     needed = _history_memory(count, size, itemsize, 1, settings.delays + 2) + basis
-    budget = resources.memory or default_memory(team.on_this_node)[0]
+    budget = resources.memory or default_memory(comm.on_this_node)[0]
     is_kept = 2 * (count + 4 * size) * (size * itemsize + 17) < bound / 2
     return settings.delays >= MANY_DELAYS and is_kept and needed < budget / 2
 
 
 def control_of(run: Run) -> Array | None:
     """The inputs at each of the run's snapshots."""
-    return _control(run, run.factor.n_snapshots, run.record.total(run.factor))
+    return _control(run, run.factor.n_snapshots, run.metadata.total(run.factor))
 
 
 def _control(run: Run, count: int, total: int | None) -> Array | None:
@@ -157,15 +157,15 @@ def _control(run: Run, count: int, total: int | None) -> Array | None:
         return None
     if run.control.dtype.kind == "c" and run.factor.is_real:
         raise SdmdError(
-            f"--control {run.record.solving.control} is complex, but the snapshots are real; give "
-            "its real and imaginary parts as columns"
+            f"--control {run.metadata.solving.control} is complex, but the snapshots are real; "
+            "give its real and imaginary parts as columns"
         )
-    return control_by_position(run.record, run.control, count, total)
+    return control_by_position(run.metadata, run.control, count, total)
 
 
 def solve_run(run: Run) -> Solution:
-    options, settings = run.record.solving, run.record.settings
-    check_solving(run, run.record.total(run.factor))
+    options, settings = run.metadata.solving, run.metadata.settings
+    check_solving(run, run.metadata.total(run.factor))
     if not (flags := options.needing_history(settings.delays)):
         return solve(run.factor, settings.max_rank, options)
     if not run.factor.size or run.factor.n_snapshots < 2:
@@ -184,17 +184,19 @@ def samples_of(run: Run, history: History) -> "Samples":
     """The stored times count unless --dt replaces them. They run on across a skipped gap."""
     from sdmd_cli.core.tones.samples import Samples
 
-    record, reading = run.record, run.record.settings.reading
-    has_runs = reading.trajectories or reading.trajectory_axis is not None or len(record.merged) > 1
-    dt = None if record.given_dt else record.stored_dt
-    return Samples.of(history, dt, seams_are_gaps=reading.skip_gaps and not has_runs)
+    metadata, reading = run.metadata, run.metadata.settings.reading
+    has_runs = (
+        reading.trajectories or reading.trajectory_axis is not None or len(metadata.merged) > 1
+    )
+    dt = None if metadata.given_dt else metadata.stored_dt
+    return Samples.of(history, dt, breaks_are_gaps=reading.skip_gaps and not has_runs)
 
 
 def surveyed(run: Run, asked_by: str) -> tuple["Samples", "Survey"]:
     """The snapshots that the solving options choose, and what is in them."""
     from sdmd_cli.core.tones.survey import survey_of
 
-    options = run.record.solving
+    options = run.metadata.solving
     if (key := (options.window, options.drop)) not in run.surveys:
         history = load_history(run, asked_by, options, copies=SURVEY_COPIES)
         if len(history) < 2 or not history.coordinates.any():
@@ -203,30 +205,31 @@ def surveyed(run: Run, asked_by: str) -> tuple["Samples", "Survey"]:
             )
         samples = samples_of(run, history)
         with single_threaded_blas(), np.errstate(all="ignore"):
-            run.surveys[key] = samples, survey_of(samples, run.record.settings.max_rank)
+            run.surveys[key] = samples, survey_of(samples, run.metadata.settings.max_rank)
     found: tuple[Samples, Survey] = run.surveys[key]
     return found
 
 
-def open_run(path: Path | None, console: Console, changes: dict[str, Any]) -> StoredRun:
-    """Reads the small state only, whatever the size of the run. `changes` are a command's
-    options, of which the solving ones and --memory count."""
+def open_run(path: Path | None, console: Console, overrides: Overrides) -> StoredRun:
+    """Reads the small state only, whatever the size of the run."""
     checkpoint = Checkpoint(find_checkpoint(path, console))
-    record, factor = record_from_json(checkpoint.record), checkpoint.factor
-    control = change_solving(record, changes, checkpoint.control)
-    if not record.complete:
-        of = f" of {record.n_expected:,}" if record.n_expected else ""
+    metadata, factor = metadata_from_json(checkpoint.metadata), checkpoint.factor
+    control = change_solving(metadata, overrides, checkpoint.control)
+    if not metadata.complete:
+        of = f" of {metadata.n_expected:,}" if metadata.n_expected else ""
         console.note(
             f"the run is unfinished; this is from its first {factor.n_snapshots:,}{of} snapshots"
         )
     name = checkpoint.path
-    name = name.parent if record.beside_results and name.name == CHECKPOINT_NAME else name
-    memory = changes.get("memory")
-    return StoredRun(name, record, factor, checkpoint.log(), control, memory, checkpoint=checkpoint)
+    name = name.parent if metadata.beside_results and name.name == CHECKPOINT_NAME else name
+    memory = overrides.memory
+    return StoredRun(
+        name, metadata, factor, checkpoint.log(), control, memory, checkpoint=checkpoint
+    )
 
 
-def open_result(path: Path | None, console: Console, changes: dict[str, Any]) -> StoredResult:
-    run = open_run(path, console, changes)
+def open_result(path: Path | None, console: Console, overrides: Overrides) -> StoredResult:
+    run = open_run(path, console, overrides)
     try:
         return StoredResult(**vars(run), solution=solve_run(run))
     except (UsageError, HistoryError, ReadError):

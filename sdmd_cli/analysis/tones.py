@@ -15,8 +15,8 @@ from sdmd_cli.core.tiles import single_threaded_blas
 from sdmd_cli.core.tones.estimates import Tone
 from sdmd_cli.core.tones.findings import Assessor, Finding
 from sdmd_cli.quoting import quoted
-from sdmd_cli.run.saved.metadata import RunRecord, Settings
-from sdmd_cli.run.saved.schema import record_from_json
+from sdmd_cli.run.saved.metadata import RunMetadata, StreamOptions
+from sdmd_cli.run.saved.schema import metadata_from_json
 from sdmd_cli.solving import SolveOptions
 from sdmd_cli.sources.protocol import ReadOptions
 
@@ -33,15 +33,15 @@ class Tones:
 def tones_in(run: Run, solution: Solution | None) -> Tones:
     """A solution with --control is of the system, not of the record, and is not judged."""
     require_sequence(run, "sdmd tones")
-    record, dt = run.record, run.record.dt or 1.0
+    metadata, dt = run.metadata, run.metadata.dt or 1.0
     samples, survey = surveyed(run, "sdmd tones")
-    numbers = snapshot_numbers(record, run.factor.n_snapshots)
+    numbers = snapshot_numbers(metadata, run.factor.n_snapshots)
     assessor = Assessor(
-        samples, record.solving, record.settings.max_rank, numbers, dt, record.units
+        samples, metadata.solving, metadata.settings.max_rank, numbers, dt, metadata.units
     )
     with single_threaded_blas(), np.errstate(all="ignore"):
-        tones, findings = assessor.assess(survey, None if record.solving.control else solution)
-    if record.solving.control:  # the inputs would explain anything else
+        tones, findings = assessor.assess(survey, None if metadata.solving.control else solution)
+    if metadata.solving.control:  # the inputs would explain anything else
         findings = [each for each in findings if each.kind == "outliers"]
     listed = [{"kind": f.kind, "text": f.text, "command": _command(run, f)} for f in findings]
     return Tones([_row(tone, dt) for tone in tones], listed, samples.history)
@@ -63,30 +63,30 @@ def _row(tone: Tone, dt: float) -> dict[str, Any]:
 
 def _command(run: Run, finding: Finding) -> str | None:
     """It starts from what the result holds, so it repeats the options that were only given now."""
-    record = stored = run.record
+    metadata = stored = run.metadata
     if isinstance(run, StoredRun):
-        stored = record_from_json(run.checkpoint.record)
-    dt = ["--dt", repr(record.given_dt)] * (record.given_dt != stored.given_dt)
+        stored = metadata_from_json(run.checkpoint.metadata)
+    dt = ["--dt", repr(metadata.given_dt)] * (metadata.given_dt != stored.given_dt)
     if finding.cure and finding.kind != "broadband":
-        verb = "resume" if record.complete else "spectrum"
+        verb = "resume" if metadata.complete else "spectrum"
         flags = stored.solving.flags_for(finding.cure)
-    elif finding.cure and not record.has_uneven_times:
+    elif finding.cure and not metadata.has_uneven_times:
         chosen = replace(stored.solving, window=finding.cure.window, drop=finding.cure.drop)
         verb, flags = "spod", stored.solving.flags_for(chosen)
     elif finding.kind == "compression":
-        return _run_again(record, f"{str(run.name.resolve()).removesuffix('.sdmd')}")
+        return _run_again(metadata, f"{str(run.name.resolve()).removesuffix('.sdmd')}")
     else:
         return None
     return f"sdmd {verb} {quoted(run.name)} {quoted(*flags, *dt)}".rstrip()
 
 
-def _run_again(record: RunRecord, stem: str) -> str | None:
+def _run_again(metadata: RunMetadata, stem: str) -> str | None:
     """The run's own line, with twice the directions and a result directory of its own."""
-    settings = record.settings
-    if settings.reading.is_stream or len(record.merged) > 1:
+    settings = metadata.settings
+    if settings.reading.is_stream or len(metadata.merged) > 1:
         return None
     max_rank = 2 * (settings.max_rank or 0)
-    defaults = Settings(ReadOptions(()), None).by_flag()
+    defaults = StreamOptions(ReadOptions(()), None).by_flag()
     words = ["sdmd", "run", *settings.reading.inputs]
     for flag, value in replace(settings, max_rank=max_rank, delays=0).by_flag().items():
         if flag == "inputs" or value == defaults[flag]:
@@ -95,6 +95,6 @@ def _run_again(record: RunRecord, stem: str) -> str | None:
             value = tuple(f"{name}={factor!r}" for name, factor in value.items())
         values = value if isinstance(value, tuple) else [value]
         words += [flag] if value is True else [word for v in values for word in (flag, str(v))]
-    words += SolveOptions().flags_for(record.solving)
-    words += ["--dt", repr(record.given_dt)] * bool(record.given_dt)
+    words += SolveOptions().flags_for(metadata.solving)
+    words += ["--dt", repr(metadata.given_dt)] * bool(metadata.given_dt)
     return quoted(*words, "-o", f"{stem}-{max_rank}.sdmd")

@@ -6,7 +6,7 @@ import numpy as np
 
 from sdmd_cli.api.libraries import dimension_names
 from sdmd_cli.sources.discovery.coordinates import MAX_COORDINATES, ordered_coordinate
-from sdmd_cli.sources.protocol import Field
+from sdmd_cli.space.fields import Field
 from sdmd_cli.space.geometry import Coordinate, RectilinearGrid
 from sdmd_cli.space.labels import Dimension, Labels
 

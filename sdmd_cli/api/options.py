@@ -12,8 +12,8 @@ from sdmd_cli.analysis.solve import change_solving
 from sdmd_cli.api.arguments import choice, flag, is_integer, positive
 from sdmd_cli.core.arrays import Array, working_dtype
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.run.saved.metadata import RunRecord
-from sdmd_cli.solving import AMPLITUDES, METHODS, Span, parse_drop, parse_window
+from sdmd_cli.run.saved.metadata import RunMetadata
+from sdmd_cli.solving import AMPLITUDES, METHODS, Overrides, Span, parse_drop, parse_window
 from sdmd_cli.units import LARGEST_DT, SMALLEST_DT
 
 Stretch = tuple[int | None, int | None] | slice | range | str
@@ -35,20 +35,22 @@ class Solving(TypedDict, total=False):
 
 
 def applied(
-    record: RunRecord, control: Array | None, rank: Any, options: Solving
-) -> tuple[RunRecord, Array | None]:
+    metadata: RunMetadata, control: Array | None, rank: Any, options: Solving
+) -> tuple[RunMetadata, Array | None]:
     """A copy of the record with these options, and the rows of its control."""
     if unknown := options.keys() - Solving.__annotations__.keys():
         known = ", ".join(["rank", *Solving.__annotations__])
         raise TypeError(f"there is no solving option {min(unknown)!r}; there are {known}")
     asked = {"rank": rank, **options}
-    changes = {name: _plain(name, value) for name, value in asked.items() if value is not None}
-    record, given = replace(record), changes.pop("control", None)
+    overrides = {name: _plain(name, value) for name, value in asked.items() if value is not None}
+    metadata, given = replace(metadata), overrides.pop("control", None)
     if given is None or isinstance(given, str | PathLike):
-        return record, change_solving(record, changes | {"control": given and str(given)}, control)
-    change_solving(record, changes, None)
-    record.solving = replace(record.solving, control="the array")
-    return record, _inputs(given)
+        return metadata, change_solving(
+            metadata, Overrides(**overrides, control=None if given is None else str(given)), control
+        )
+    change_solving(metadata, Overrides(**overrides), None)
+    metadata.solving = replace(metadata.solving, control="the array")
+    return metadata, _inputs(given)
 
 
 def _plain(name: str, value: Any) -> Any:

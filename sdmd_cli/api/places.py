@@ -7,7 +7,7 @@ import numpy as np
 
 from sdmd_cli.api.libraries import dimension_names, is_from
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.sources.protocol import Field
+from sdmd_cli.space.fields import Field
 from sdmd_cli.space.geometry import RectilinearGrid
 
 

@@ -17,7 +17,7 @@ from sdmd_cli.columns import TONE_COLUMNS
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.spectrum import Spectrum
 from sdmd_cli.errors import SdmdError, UsageError, retried_if_stale
-from sdmd_cli.solving import RankRequest
+from sdmd_cli.solving import Overrides, RankRequest
 
 if TYPE_CHECKING:
     from sdmd_cli.analysis.tones import Tones
@@ -69,17 +69,17 @@ class DMDResult:
         text = f"rank {self.rank}, {self.captured_energy:.2%} of the energy"
         if run := vars(self).get("_result"):
             text += f" of {run.solution.n_snapshots:,} snapshots"
-            leading[-1:] = [each + run.record.units.per for each in leading[-1:]]
+            leading[-1:] = [each + run.metadata.units.per for each in leading[-1:]]
         return f"<DMDResult: {text}" + f"; frequencies {', '.join(leading)}" * bool(leading) + ">"
 
     @property
     def dt(self) -> float:
-        return self._run.record.dt or 1.0
+        return self._run.metadata.dt or 1.0
 
     @property
     def time_unit(self) -> str:
         """Of dt; frequencies are in cycles for each. Empty if it is not known."""
-        return self._run.record.unit
+        return self._run.metadata.unit
 
     @property
     def gains(self) -> Array | None:
@@ -130,12 +130,12 @@ class DMDResult:
             ) from None
         from sdmd_cli.output import labelled
 
-        record = self._run.record
-        along, known = labelled.of_solution(record, self._run.solution, list(range(self.rank)))
+        metadata = self._run.metadata
+        along, known = labelled.of_solution(metadata, self._run.solution, list(range(self.rank)))
         space = labelled.Space({each.name for each in along + known})
-        names = [space.new_name(each.name) for each in record.fields]
+        names = [space.new_name(each.name) for each in metadata.fields]
         modes, data = self._by_field(self.modes), {}
-        for name, each in zip(names, record.fields, strict=True):
+        for name, each in zip(names, metadata.fields, strict=True):
             dimensions, _ = space.place(each, Warner())
             data[name] = ("mode", *dimensions), modes[each.name]
             if self.offset is not None:
@@ -149,7 +149,7 @@ class DMDResult:
             }
 
         coordinates = variables([*along, *space.coordinates.values()])
-        about = labelled.provenance(record, "Dynamic modes")
+        about = labelled.provenance(metadata, "Dynamic modes")
         return xarray.Dataset(data | variables(known), coordinates, about)
 
     @property
@@ -168,15 +168,15 @@ class DMDResult:
         return tones_in(self._run, self._run.solution)
 
     def _vectors(self, coordinates: Array) -> Array:
-        record, rows = self._run.record, coordinates.reshape(-1, coordinates.shape[-1])
+        metadata, rows = self._run.metadata, coordinates.reshape(-1, coordinates.shape[-1])
         dtype = np.result_type(rows, self._run.factor.rows)
-        values = np.empty((len(rows), record.n_points), dtype)
+        values = np.empty((len(rows), metadata.n_points), dtype)
         for points, part in vars(self)["_expand"](rows):
             values[:, points.start : points.stop] = part
-        return values.reshape(*coordinates.shape[:-1], *record.snapshot_shape)
+        return values.reshape(*coordinates.shape[:-1], *metadata.snapshot_shape)
 
     def _by_field(self, vectors: Array) -> dict[str, Array]:
-        described = self._run.record.fields
+        described = self._run.metadata.fields
         ends = np.cumsum([each.size for each in described])[:-1]
         parts = np.split(vectors.reshape(len(vectors), -1), ends, axis=1)
         return {
@@ -207,8 +207,8 @@ def open_result(
 
     The modes are read when they are asked for.
     """
-    run = open_run(None if path is None else as_path(path), Warner(), {})
-    record, control = applied(run.record, run.control, rank, options)
-    run = replace(run, record=record, control=control)
+    run = open_run(None if path is None else as_path(path), Warner(), Overrides())
+    metadata, control = applied(run.metadata, run.control, rank, options)
+    run = replace(run, metadata=metadata, control=control)
     result = StoredResult(**vars(run), solution=solve_run(run))
     return dmd_result(result, result.range_by_range, is_lazy=True)

@@ -37,10 +37,11 @@ from sdmd_cli.core.stream.tall import tall_block_size
 from sdmd_cli.core.tiles import allowed_cores, cut
 from sdmd_cli.errors import SdmdError, SdmdWarning, UsageError
 from sdmd_cli.run.saved.input_paths import with_inputs
-from sdmd_cli.run.saved.metadata import DEFAULT_HISTORY_BOUND, Settings
+from sdmd_cli.run.saved.metadata import DEFAULT_HISTORY_BOUND, StreamOptions
 from sdmd_cli.run.state import RunState
 from sdmd_cli.solving import RankRequest
-from sdmd_cli.sources.protocol import STANDARD_INPUT, Contents, Field, ReadOptions
+from sdmd_cli.sources.protocol import STANDARD_INPUT, Contents, ReadOptions
+from sdmd_cli.space.fields import Field
 from sdmd_cli.storage.checkpoint import RANGE_WIDTH
 
 
@@ -81,7 +82,7 @@ class StreamingDMD:
         precision = choice("precision", precision, ("double", "single"))
         # To the commands, its checkpoint is that of a run on a pipe.
         reading = ReadOptions((STANDARD_INPUT,), precision=precision)
-        self._settings = Settings(reading, max_rank, delays, half_life)
+        self._settings = StreamOptions(reading, max_rank, delays, half_life)
         self._threads, self._history = threads or len(allowed_cores()), history or 0
         self._state: RunState | None = None
         self._n_calls, self._may_hold_more = 0, False  # than single precision does
@@ -89,7 +90,7 @@ class StreamingDMD:
         self._places, self._clock = Places(), Clock()
 
     def __repr__(self) -> str:
-        shape = f" of shape {self._state.record.snapshot_shape}" if self._state else ""
+        shape = f" of shape {self._state.metadata.snapshot_shape}" if self._state else ""
         max_rank = self._settings.max_rank
         return f"<StreamingDMD: {self.n_snapshots:,} snapshots{shape}, max_rank={max_rank}>"
 
@@ -186,7 +187,7 @@ class StreamingDMD:
                 np.stack(both, axis=1).reshape(2 * len(part), -1),
                 np.tile([False, True], len(part)),
             )
-            state.record.has_ended_trajectory = True
+            state.metadata.has_ended_trajectory = True
 
     def spectrum(self, rank: RankRequest | None = None, **options: Unpack[Solving]) -> Spectrum:
         """The spectrum that `solve` would give, at a cost that does not depend on n."""
@@ -197,7 +198,7 @@ class StreamingDMD:
         result, store = self._solve(rank, options), self._started().store
 
         def expand(coordinates: Array) -> Any:
-            for points in cut(store.share, RANGE_WIDTH):
+            for points in cut(store.local_points, RANGE_WIDTH):
                 rows, state = store.part(points)
                 yield points, state.in_input_units(coordinates, rows)
 
@@ -209,7 +210,7 @@ class StreamingDMD:
         An earlier checkpoint there is replaced, in one step. `dt` is kept for whoever opens it.
         """
         state = self._started()
-        state.record = applied(state.record, state.control, None, {"dt": dt})[0]
+        state.metadata = applied(state.metadata, state.control, None, {"dt": dt})[0]
         save_state(state, as_path(path))
 
     @classmethod
@@ -217,17 +218,17 @@ class StreamingDMD:
         """Go on from what `save` or a command wrote, with its mask, weights and options."""
         loaded = cls(threads=threads)
         loaded._state = state = loaded_state(as_path(path), loaded._threads)
-        own = state.record.settings
+        own = state.metadata.settings
         reading = replace(loaded._settings.reading, precision=own.reading.precision)
-        loaded._settings = Settings(reading, own.max_rank, own.delays, own.half_life)
-        if len(fields := state.record.fields) == 1:
+        loaded._settings = StreamOptions(reading, own.max_rank, own.delays, own.half_life)
+        if len(fields := state.metadata.fields) == 1:
             loaded._places = Places.saved_in(fields[0])
         return loaded
 
     def _name_field(self, array: Any, time_axis: int) -> None:
         if self._state:
-            record = self._state.record
-            record.fields = (field_of(array, time_axis, record.snapshot_shape),)
+            metadata = self._state.metadata
+            metadata.fields = (field_of(array, time_axis, metadata.snapshot_shape),)
 
     def _block_size(self, count: int, shape: tuple[int, ...]) -> int:
         tall = 0 if self._settings.half_life else tall_block_size(max(prod(shape), 1), count)
@@ -242,7 +243,7 @@ class StreamingDMD:
         state = self._started()
         if self._may_hold_more and reaches_rounding(state.factor, self._settings.max_rank):
             _warn(loss_text('use precision="double"'), 4)
-        run = frozen_run(state, *applied(state.record, state.control, rank, options))
+        run = frozen_run(state, *applied(state.metadata, state.control, rank, options))
         return Result(**vars(run), solution=solve_run(run))
 
     def _add(
@@ -254,14 +255,18 @@ class StreamingDMD:
         size: int = 0,
     ) -> None:
         state = self._admit([snapshots], nan_is_mask=nan_is_mask, first=first)
-        state.record.has_ended_trajectory |= starts_anew or not self.n_snapshots
+        state.metadata.has_ended_trajectory |= starts_anew or not self.n_snapshots
         for part in cut(
             range(len(snapshots)), size or self._block_size(len(snapshots), snapshots.shape)
         ):
-            linked = np.ones(len(part), bool)
-            linked[0] = not state.record.has_ended_trajectory
-            absorb(state, snapshots.rows(slice(part.start, part.stop), state.store.dtype), linked)
-            state.record.has_ended_trajectory = False
+            follows_previous = np.ones(len(part), bool)
+            follows_previous[0] = not state.metadata.has_ended_trajectory
+            absorb(
+                state,
+                snapshots.rows(slice(part.start, part.stop), state.store.dtype),
+                follows_previous,
+            )
+            state.metadata.has_ended_trajectory = False
 
     def _admit(
         self,
@@ -276,23 +281,23 @@ class StreamingDMD:
             np.result_type(*(each.values for each in blocks)), self._settings.reading.precision
         )
         precision = max(precision_of(each.stored_type) for each in blocks)
-        if state and shape != state.record.snapshot_shape:
+        if state and shape != state.metadata.snapshot_shape:
             raise SdmdError(
                 f"the snapshots have shape {shape}, but the earlier ones had "
-                f"{state.record.snapshot_shape}; the first axis of a block counts snapshots, so "
+                f"{state.metadata.snapshot_shape}; the first axis of a block counts snapshots, so "
                 "pass one alone as x[None]"
             )
-        if state and state.record.merged:
+        if state and state.metadata.merged:
             raise SdmdError("a merged result takes in no more snapshots; save new ones, and merge")
         missing = ignored = np.zeros(prod(shape), bool)
         if state and self.n_snapshots:
-            points = state.store.part(state.store.share)[1]
+            points = state.store.part(state.store.local_points)[1]
             missing = points.missing
             ignored = ignored if points.multiplier is None else points.multiplier == 0
         elif len(blocks[0]) and (missing := blocks[0].missing_at_first(nan_is_mask)).all():
             raise SdmdError("every point of the first snapshot is masked or NaN; begin later")
         for each in blocks:
-            may_have_gaps = bool(state and state.record.settings.missing != "error")
+            may_have_gaps = bool(state and state.metadata.settings.missing != "error")
             each.require_usable(dtype, missing, ignored, may_have_gaps, first)
         if state is None:
             contents = Contents("", (Field("field", shape, shape),), dtype, precision)
@@ -303,9 +308,9 @@ class StreamingDMD:
         if Contents("", (), dtype, precision).loses_digits and self._n_calls.bit_count() == 1:
             if len(blocks[0]) and not has_nothing_below(blocks[0].gram_root(), precision):
                 self._may_hold_more = True
-        reading = with_inputs(state.record.settings.reading, (STANDARD_INPUT,))
+        reading = with_inputs(state.metadata.settings.reading, (STANDARD_INPUT,))
         reading = replace(reading, pairs=are_pairs and (reading.pairs or not self.n_snapshots))
-        state.record.settings = replace(state.record.settings, reading=reading)
+        state.metadata.settings = replace(state.metadata.settings, reading=reading)
         state.factor.precision = max(state.factor.precision, precision)
         if dtype.kind == "c" and state.factor.is_real:
             make_complex(state)

@@ -11,7 +11,7 @@ import click
 from sdmd_cli.errors import Interrupted, SdmdError, Stopped, UsageError
 
 if TYPE_CHECKING:
-    from sdmd_cli.core.communicator import Team
+    from sdmd_cli.core.communicator import Communicator
 
 # How the launchers of Open MPI, MPICH and its kin, and SLURM tell a process its place.
 LAUNCHERS = {
@@ -61,7 +61,7 @@ def _said_by_rank_0(error: SdmdError, rank: int) -> SdmdError:
 
 
 @contextlib.contextmanager
-def workers(use_mpi: bool, reads_a_pipe: bool) -> Iterator["Team"]:
+def workers(use_mpi: bool, reads_a_pipe: bool) -> Iterator["Communicator"]:
     """The team of this run. A failure is told once, and leaves no rank waiting."""
     launched, rank, variable = _launch()
     if not use_mpi:
@@ -72,15 +72,15 @@ def workers(use_mpi: bool, reads_a_pipe: bool) -> Iterator["Team"]:
                 f"--mpi to share the points among them (or unset {variable} for separate runs)"
             )
             raise _said_by_rank_0(UsageError(message), rank)
-        from sdmd_cli.core.communicator import Team
+        from sdmd_cli.core.communicator import Communicator
 
-        yield Team()
+        yield Communicator()
         return
-    from sdmd_cli.run.resources.mpi import MpiTeam
+    from sdmd_cli.run.resources.mpi import MpiCommunicator
 
     try:
-        team = MpiTeam()
-        if team.size == 1 < launched:
+        comm = MpiCommunicator()
+        if comm.size == 1 < launched:
             raise SdmdError(
                 f"{launched} ranks were launched, but each is alone in its MPI world; use the "
                 "launcher of the MPI library that mpi4py loads"
@@ -88,15 +88,15 @@ def workers(use_mpi: bool, reads_a_pipe: bool) -> Iterator["Team"]:
     except SdmdError as error:
         raise _said_by_rank_0(error, rank) from None
     try:
-        yield team
+        yield comm
     except BaseException as error:
-        if team.size == 1:
+        if comm.size == 1:
             raise
         if isinstance(error, SdmdError) and error.on_all_workers:
-            raise _said_by_rank_0(error, team.rank) from None
+            raise _said_by_rank_0(error, comm.rank) from None
         status = 1
         try:
             status = report_failure(error)
         except BaseException:
             traceback.print_exc()
-        team.abort(status)
+        comm.abort(status)

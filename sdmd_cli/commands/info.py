@@ -9,7 +9,7 @@ import click
 from sdmd_cli.commands import options as shared
 from sdmd_cli.console import bytes_text
 from sdmd_cli.errors import retried_if_stale
-from sdmd_cli.notes import Caution
+from sdmd_cli.notes import WarningNote
 
 
 @click.command("info", cls=shared.SectionedCommand)
@@ -45,7 +45,7 @@ def command(**options: Any) -> None:
             shared.settings_from(options), options["dt"], options["rank"], resources
         )
     notes = facts["notes"]
-    facts["notes"] = ["warning: " * isinstance(note, Caution) + note.text for note in notes]
+    facts["notes"] = ["warning: " * isinstance(note, WarningNote) + note.text for note in notes]
     emit(json.dumps(facts, indent=1) + "\n" if options["as_json"] else _as_text(facts))
     for note in notes:
         console.tell(note)

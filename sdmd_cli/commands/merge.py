@@ -42,7 +42,7 @@ def command(**options: Any) -> None:
         options["results"],
         paths,
         options["max_rank"],
-        options,
+        shared.overrides_from(options),
         shared.build(Resources, options),
         options["overwrite"],
         console,

@@ -12,10 +12,10 @@ from sdmd_cli.commands import values
 from sdmd_cli.commands.values import DURATION, INTEGERS, POSITIVE, Parsed
 from sdmd_cli.console import Console
 from sdmd_cli.errors import UsageError
-from sdmd_cli.solving import AMPLITUDES, METHODS, parse_drop, parse_window
+from sdmd_cli.solving import AMPLITUDES, METHODS, Overrides, parse_drop, parse_window
 
 if TYPE_CHECKING:
-    from sdmd_cli.run.saved.metadata import Settings
+    from sdmd_cli.run.saved.metadata import StreamOptions
 
 Options = dict[str, Any]
 Decorator = Callable[[Any], Any]
@@ -326,13 +326,17 @@ def given(options: Options, *names: str) -> Options:
     return {name: options[name] for name in names if options.get(name) not in (None, ())}
 
 
+def overrides_from(options: Options) -> Overrides:
+    return Overrides(**{each.name: options.get(each.name) for each in fields(Overrides)})
+
+
 def console_from(options: Options) -> Console:
     return Console(options["quiet"], options["verbose"])
 
 
-def settings_from(options: Options) -> "Settings":
+def settings_from(options: Options) -> "StreamOptions":
     from sdmd_cli.core.stream.engine import DEFAULT_MAX_RANK
-    from sdmd_cli.run.saved.metadata import Settings
+    from sdmd_cli.run.saved.metadata import StreamOptions
     from sdmd_cli.sources.protocol import ReadOptions
 
     asked = options["rank"] if isinstance(options.get("rank"), int) else 0
@@ -346,7 +350,7 @@ def settings_from(options: Options) -> "Settings":
     if len(dict(options["scale"])) < len(options["scale"]):
         raise UsageError("--scale names a field twice")
     return build(
-        Settings,
+        StreamOptions,
         options,
         reading=build(ReadOptions, options),
         max_rank=None if max_rank == "none" else max_rank,

@@ -37,6 +37,6 @@ def command(**options: Any) -> None:
     console = shared.console_from(options)
     if not shared.given(options, "rank", "energy"):
         options["rank"] = "all"
-    run = open_run(options["result"], console, options)
+    run = open_run(options["result"], console, shared.overrides_from(options))
     write_pod(run, options["output"], options["overwrite"], console)
     console.say(f"Wrote {options['output']}.")

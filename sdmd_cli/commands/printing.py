@@ -20,7 +20,7 @@ from sdmd_cli.core.solve.dmd import solve
 from sdmd_cli.core.solve.spectrum import Spectrum
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.errors import RankError, SdmdError
-from sdmd_cli.run.saved.metadata import RunRecord
+from sdmd_cli.run.saved.metadata import RunMetadata
 from sdmd_cli.storage.tables import as_csv, as_rows, as_table, csv_text, spod_table, tones_table
 from sdmd_cli.units import TimeUnit
 
@@ -55,7 +55,7 @@ def print_result(result: Result, options: Options, console: Console, checked: bo
     elif form == "csv":
         emit(as_csv(rows))
     else:
-        _emit_table(as_table, rows, result.record.units, options, console)
+        _emit_table(as_table, rows, result.metadata.units, options, console)
     if console.quiet:
         return
     console.say("\n".join(summary(result)))
@@ -126,17 +126,23 @@ def _in_band(frequencies: Any, options: Options) -> Any:
     return (frequencies >= low) & (frequencies <= high)
 
 
-def print_live_line(record: RunRecord, factor: Factor, options: Options) -> None:
+def print_live_line(metadata: RunMetadata, factor: Factor, options: Options) -> None:
     """Early on the data may not have the rank that was asked for, or a pair at all."""
     document: Options = {
         "n_snapshots": factor.n_snapshots,
         "n_pairs": factor.n_pairs,
         "spectrum": [],
     }
-    for solving in record.solving, replace(record.solving, rank="all", energy=None, method="ls"):
+    for solving in (
+        metadata.solving,
+        replace(metadata.solving, rank="all", energy=None, method="ls"),
+    ):
         try:
             result = Result(
-                Path(), record, factor, solution=solve(factor, record.settings.max_rank, solving)
+                Path(),
+                metadata,
+                factor,
+                solution=solve(factor, metadata.settings.max_rank, solving),
             )
         except RankError:
             continue
@@ -161,8 +167,8 @@ def _document(result: Result, rows: Spectrum) -> Options:
     return {
         "n_snapshots": result.solution.n_snapshots,
         "n_pairs": result.solution.n_pairs,
-        "dt": result.record.dt,
-        "time_unit": result.record.unit,
+        "dt": result.metadata.dt,
+        "time_unit": result.metadata.unit,
         "rank": result.solution.rank,
         "captured_energy": result.solution.captured_energy,
         "spectrum": as_rows(rows),

@@ -38,21 +38,21 @@ def command(**options: Any) -> None:
     from sdmd_cli.run.saved.input_paths import with_inputs
 
     console = shared.console_from(options)
-    result = open_result(options["result"], console, options)
-    record = result.record
-    reading = with_inputs(record.settings.reading, options["inputs"])
+    result = open_result(options["result"], console, shared.overrides_from(options))
+    metadata = result.metadata
+    reading = with_inputs(metadata.settings.reading, options["inputs"])
     if options["inputs"]:
         reading = replace(reading, start=None, stop=None, times=None, accept_fill=False)
-    elif reading.is_stream or len(record.merged) > 1:
+    elif reading.is_stream or len(metadata.merged) > 1:
         raise UsageError("this result is not of one stored stretch; name the INPUT to project")
     else:
-        stop = record.number_in_archive(result.factor.n_snapshots)
-        reading = replace(reading, start=record.position.start, stop=stop)
-    changes = shared.given(options, "datasets", "time_axis", "start", "stop", "raw", "shape")
-    record.settings = replace(record.settings, **shared.given(options, "missing"))
+        stop = metadata.number_in_archive(result.factor.n_snapshots)
+        reading = replace(reading, start=metadata.position.start, stop=stop)
+    overrides = shared.given(options, "datasets", "time_axis", "start", "stop", "raw", "shape")
+    metadata.settings = replace(metadata.settings, **shared.given(options, "missing"))
     resources = shared.build(Resources, options)
-    reading = replace(reading, **changes, **shared.given(options, "accept_fill"))
-    is_own_record = not (options["inputs"] or changes)
+    reading = replace(reading, **overrides, **shared.given(options, "accept_fill"))
+    is_own_record = not (options["inputs"] or overrides)
     project(
         result, reading, is_own_record, options["output"], resources, options["overwrite"], console
     )

@@ -48,6 +48,6 @@ def command(**options: Any) -> None:
     if options["forecast"] and shared.given(options, "start", "stop"):
         raise UsageError("--forecast starts after the last snapshot; drop --start and --stop")
     console, request = shared.console_from(options), shared.build(Request, options)
-    result = open_result(options["result"], console, options)
+    result = open_result(options["result"], console, shared.overrides_from(options))
     reconstruct(result, request, options["output"], options["overwrite"], console)
     console.say(f"Wrote {options['output']}.")

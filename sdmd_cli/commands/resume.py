@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from sdmd_cli.analysis.result import Result
     from sdmd_cli.job.run import Job
     from sdmd_cli.run.saved.directory import ResultPaths
-    from sdmd_cli.run.saved.metadata import RunRecord
+    from sdmd_cli.run.saved.metadata import RunMetadata
 
 
 @click.command("resume", cls=shared.SectionedCommand)
@@ -55,17 +55,17 @@ def command(**options: Any) -> None:
     def work(job: "Job") -> tuple["Result | None", "ResultPaths"]:
         from sdmd_cli.run.saved.locating import find_checkpoint, newest_result, paths_to_resume
 
-        together = job.team.together
-        named = options["origin"] or together(lambda: newest_result(job.console))
-        origin = together(lambda: find_checkpoint(named, job.console))
-        paths = together(
+        collective = job.comm.collective
+        named = options["origin"] or collective(lambda: newest_result(job.console))
+        origin = collective(lambda: find_checkpoint(named, job.console))
+        paths = collective(
             lambda: paths_to_resume(named, origin, options["output"], options["checkpoint"])
         )
         result = job.resume(
             origin,
             paths,
-            options,
-            lambda record: _apply(options, record),
+            shared.overrides_from(options),
+            lambda metadata: _apply(options, metadata),
             has_inputs=bool(options["inputs"]),
             overwrite=options["overwrite"],
         )
@@ -74,10 +74,12 @@ def command(**options: Any) -> None:
     carry_out(options, work)
 
 
-def _apply(options: shared.Options, record: "RunRecord") -> None:
+def _apply(options: shared.Options, metadata: "RunMetadata") -> None:
     from sdmd_cli.run.saved.input_paths import with_inputs
 
-    reading = with_inputs(record.settings.reading, options["inputs"])
+    reading = with_inputs(metadata.settings.reading, options["inputs"])
     names = "datasets", "time_axis", "times", "stop", "skip_gaps", "accept_fill", "raw", "shape"
     reading = replace(reading, **shared.given(options, *names))
-    record.settings = replace(record.settings, reading=reading, **shared.given(options, "missing"))
+    metadata.settings = replace(
+        metadata.settings, reading=reading, **shared.given(options, "missing")
+    )

@@ -47,11 +47,11 @@ def command(**options: Any) -> None:
         from sdmd_cli.run.saved.directory import paths_in
         from sdmd_cli.run.saved.input_paths import default_directory, refuse_a_result
 
-        together = job.team.together
-        settings = together(lambda: shared.settings_from(options))
-        together(lambda: refuse_a_result(settings.reading))
+        collective = job.comm.collective
+        settings = collective(lambda: shared.settings_from(options))
+        collective(lambda: refuse_a_result(settings.reading))
         directory = options["output"] or default_directory(options["inputs"][0])
-        paths = together(lambda: paths_in(directory, options["checkpoint"]))
-        return job.run(settings, options, paths, options["overwrite"]), paths
+        paths = collective(lambda: paths_in(directory, options["checkpoint"]))
+        return job.run(settings, shared.overrides_from(options), paths, options["overwrite"]), paths
 
     carry_out(options, work)

@@ -23,11 +23,11 @@ def carry_out(
     STOP.listen(options["max_time"])
     atexit.register(ignore_signals)
     reads_a_pipe = "-" in options["inputs"]
-    with workers(options["mpi"], reads_a_pipe) as team:
+    with workers(options["mpi"], reads_a_pipe) as comm:
         with _without_collecting():
             from sdmd_cli.commands.printing import print_live_line, print_result
             from sdmd_cli.job.run import Job
-            from sdmd_cli.run.loop import Pacing
+            from sdmd_cli.run.loop import Schedule
             from sdmd_cli.run.resources.machine import tune_allocator
             from sdmd_cli.run.resources.plan import Resources
         release_signals()
@@ -38,16 +38,16 @@ def carry_out(
             if options["every"] and options["format"] not in (None, "json"):
                 raise UsageError("--every prints JSON lines; drop --format")
 
-        team.together(check_usage)
+        comm.collective(check_usage)
         tune_allocator()
         console = console_from(options)
-        console.quiet |= not team.is_root
+        console.quiet |= not comm.is_root
         job = Job(
             build(Resources, options),
-            build(Pacing, options),
+            build(Schedule, options),
             console,
-            team,
-            on_every=lambda record, factor: print_live_line(record, factor, options),
+            comm,
+            on_every=lambda metadata, factor: print_live_line(metadata, factor, options),
         )
         result, paths = work(job)
     if result:

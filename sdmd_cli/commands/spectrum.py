@@ -30,5 +30,5 @@ def command(**options: Any) -> None:
     from sdmd_cli.commands.printing import print_result
 
     console = shared.console_from(options)
-    result = open_result(options["result"], console, options)
+    result = open_result(options["result"], console, shared.overrides_from(options))
     print_result(result, options, console, checked=False)

@@ -44,9 +44,12 @@ def command(**options: Any) -> None:
     from sdmd_cli.job.spod import spod
 
     console, output = shared.console_from(options), options["output"]
-    run, at = open_run(options["result"], console, options), sum(options["at"], ())
+    run, at = (
+        open_run(options["result"], console, shared.overrides_from(options)),
+        sum(options["at"], ()),
+    )
     found, marked = spod(run, options["segment"], at, output, options["overwrite"], console)
-    print_spod(found, marked, run.record.units, options, console)
+    print_spod(found, marked, run.metadata.units, options, console)
     if output:
         named = ", ".join(f"{found.frequencies[row]:.4g}" for row in marked)
         console.say(f"Wrote {output}, with the modes at {named}.")

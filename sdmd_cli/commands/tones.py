@@ -36,7 +36,7 @@ def command(**options: Any) -> None:
     from sdmd_cli.errors import RankError
 
     console = shared.console_from(options)
-    run = open_run(options["result"], console, options)
+    run = open_run(options["result"], console, shared.overrides_from(options))
     require_history(run, "sdmd tones")
     try:
         solution = solve_run(run)
@@ -44,10 +44,10 @@ def command(**options: Any) -> None:
         solution = None
         console.note(f"there is no spectrum to compare with: {error}")
     tones = tones_in(run, solution)
-    print_tones(tones.rows, tones.findings, run.record.units, options, console)
+    print_tones(tones.rows, tones.findings, run.metadata.units, options, console)
     for line in precision_limit(run):
         console.say(line)
-    if run.record.solving.control:
+    if run.metadata.solving.control:
         console.note("these tones are of the driven record; sdmd spectrum has the system's own")
-    if run.record.dt is None:
+    if run.metadata.dt is None:
         console.note("dt is unknown and taken as 1, so frequencies are per snapshot; see --dt")

@@ -8,7 +8,7 @@ from sdmd_cli.core.arrays import Array
 Result = TypeVar("Result")
 
 
-class Team:
+class Communicator:
     """One worker. The MPI team overrides the collective calls."""
 
     rank = 0
@@ -23,7 +23,7 @@ class Team:
     def on_this_node(self) -> int:
         return len(self.cores_on_this_node) or 1
 
-    def share(self, n_points: int, rank: int | None = None) -> range:
+    def local_points(self, n_points: int, rank: int | None = None) -> range:
         """Return the points that a rank, by default this one, reads and holds."""
         rank = self.rank if rank is None else rank
         return range(n_points * rank // self.size, n_points * (rank + 1) // self.size)
@@ -40,12 +40,12 @@ class Team:
         """Every worker's JSON-like value, in rank order, on every worker."""
         return [value]
 
-    def together(self, action: Callable[[], Result]) -> Result:
+    def collective(self, action: Callable[[], Result]) -> Result:
         """Run an action that makes no collective call; if it fails anywhere, all workers raise."""
         return action()
 
     def on_root(self, action: Callable[[], Result]) -> Result | None:
-        return self.together(lambda: action() if self.is_root else None)
+        return self.collective(lambda: action() if self.is_root else None)
 
     def in_step(self, items: Iterator[Result]) -> Iterator[Result]:
         """Items whose making takes long and makes no collective call. If that fails anywhere, all

@@ -16,8 +16,8 @@ from sdmd_cli.quoting import quoted
 from sdmd_cli.sources.formats.vtk.joining import joined
 from sdmd_cli.sources.formats.vtk.meshes import components_on, mesh_of
 from sdmd_cli.sources.placing import read_coordinate
-from sdmd_cli.sources.protocol import Field
 from sdmd_cli.space.clouds import with_cells
+from sdmd_cli.space.fields import Field
 from sdmd_cli.space.geometry import Mesh, RectilinearGrid, VtkMesh, XdmfMesh, vtk_mesh_in
 from sdmd_cli.space.grid_mesh import on_grid
 from sdmd_cli.space.grid_positions import PlacedGrid, place_grid
@@ -93,7 +93,7 @@ def _grid_of(field: Field, console: Console) -> PlacedGrid:
 
 def _given_meshes(modes: ModeSet) -> dict[str, Placed]:
     """Of the fields that lie on --points."""
-    given = modes.placer.given
+    given = modes.mesh_loader.given
     meshes = {mesh: with_cells(mesh.points) for mesh in {each.mesh for each in given.values()}}
     found = {}
     for name, sites in given.items():

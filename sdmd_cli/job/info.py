@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.console import Console
-from sdmd_cli.core.communicator import Team
+from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.core.tiles import cut
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.notes import Caution
+from sdmd_cli.notes import WarningNote
 from sdmd_cli.run.resources.disk import DiskNeed
 from sdmd_cli.run.resources.plan import Plan, Resources
 from sdmd_cli.run.resources.planner import Planner
 from sdmd_cli.run.saved.directory import CHECKPOINT_NAME
 from sdmd_cli.run.saved.locating import find_checkpoint
-from sdmd_cli.run.saved.metadata import RunRecord, Settings
+from sdmd_cli.run.saved.metadata import RunMetadata, StreamOptions
 from sdmd_cli.run.saved.point_state import PointState
-from sdmd_cli.run.saved.schema import record_from_json, settings_to_json
+from sdmd_cli.run.saved.schema import metadata_from_json, settings_to_json
 from sdmd_cli.run.weights import largest_chunk, read_multiplier
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import Contents, Source
@@ -46,17 +46,19 @@ def _is_modes(path: Path) -> bool:
 
 
 def inspect_inputs(
-    settings: Settings, dt: float | None, rank: object, resources: Resources
+    settings: StreamOptions, dt: float | None, rank: object, resources: Resources
 ) -> dict[str, Any]:
     source = open_source(replace(settings.reading, dt_is_given=dt is not None))
     contents, count = source.contents, source.contents.n_snapshots
-    planner = Planner(contents, settings, resources, Team(), source, 0, 0, largest_chunk(settings))
+    planner = Planner(
+        contents, settings, resources, Communicator(), source, 0, 0, largest_chunk(settings)
+    )
     plan, notes = None, list(contents.notes)
     try:
         plan = planner.plan()
         notes += plan.notes
     except SdmdError as error:
-        notes.append(Caution(f"{error}"))
+        notes.append(WarningNote(f"{error}"))
     return {
         "input": contents.label,
         **_sizes(contents, count and contents.n_pairs(count, settings.delays)),
@@ -73,7 +75,11 @@ def inspect_inputs(
 
 
 def _storage(
-    contents: Contents, settings: Settings, rank: object, plan: Plan | None, resources: Resources
+    contents: Contents,
+    settings: StreamOptions,
+    rank: object,
+    plan: Plan | None,
+    resources: Resources,
 ) -> dict[str, Any]:
     """A basis that grows is taken to have as many directions as it can."""
     if not plan:
@@ -98,7 +104,7 @@ def _sizes(contents: Contents, n_pairs: int | None) -> dict[str, Any]:
     }
 
 
-def _probe(source: Source, settings: Settings, plan: Plan) -> int | None:
+def _probe(source: Source, settings: StreamOptions, plan: Plan) -> int | None:
     """Read the first and the last snapshot, as a test; returns the number of masked points."""
     contents = source.contents
     if contents.n_snapshots is None:
@@ -118,41 +124,41 @@ def _probe(source: Source, settings: Settings, plan: Plan) -> int | None:
 
 def inspect_result(path: Path | None, console: Console) -> dict[str, Any]:
     checkpoint = Checkpoint(find_checkpoint(path, console))
-    record, factor = record_from_json(checkpoint.record), checkpoint.factor
+    metadata, factor = metadata_from_json(checkpoint.metadata), checkpoint.factor
     for span in checkpoint.point_ranges():
         checkpoint.verify(span)
     history_bytes = None
     if log := checkpoint.log():
         history_bytes = log.open.nbytes + sum(log.closed[i].nbytes for i in range(len(log.closed)))
-    contents = record.contents_held(factor, str(checkpoint.path))
-    planner = Planner(contents, record.settings, Resources(), Team(), None, factor.size)
-    blocks = 2 * record.block_size * record.n_points * contents.dtype.itemsize
+    contents = metadata.contents_held(factor, str(checkpoint.path))
+    planner = Planner(contents, metadata.settings, Resources(), Communicator(), None, factor.size)
+    blocks = 2 * metadata.block_size * metadata.n_points * contents.dtype.itemsize
     return {
         "checkpoint": str(checkpoint.path),
-        "input": ", ".join(record.settings.reading.inputs[:3]),
-        "complete": record.complete,
-        "n_expected": record.n_expected,
-        "next_snapshot": record.number_in_archive(factor.n_snapshots),
-        **_sizes(contents, _n_pairs(checkpoint, record)),
-        "n_masked": record.n_points - factor.n_points,
-        "dt": record.dt,
-        "time_unit": record.unit,
-        "max_rank": record.settings.max_rank,
-        "block_size": record.block_size,
+        "input": ", ".join(metadata.settings.reading.inputs[:3]),
+        "complete": metadata.complete,
+        "n_expected": metadata.n_expected,
+        "next_snapshot": metadata.number_in_archive(factor.n_snapshots),
+        **_sizes(contents, _n_pairs(checkpoint, metadata)),
+        "n_masked": metadata.n_points - factor.n_points,
+        "dt": metadata.dt,
+        "time_unit": metadata.unit,
+        "max_rank": metadata.settings.max_rank,
+        "block_size": metadata.block_size,
         "memory_bytes": planner.unconstrained_bytes() + blocks,
         "history_bytes": history_bytes,
-        "settings": settings_to_json(record.settings, record.solving),
+        "settings": settings_to_json(metadata.settings, metadata.solving),
         "notes": [],
     }
 
 
-def _n_pairs(checkpoint: Checkpoint, record: RunRecord) -> int:
+def _n_pairs(checkpoint: Checkpoint, metadata: RunMetadata) -> int:
     """With the delays that it is solved with, which may be taken from the history."""
-    delays, log = record.solving.delays, checkpoint.log()
-    if delays == record.settings.delays or not log:
+    delays, log = metadata.solving.delays, checkpoint.log()
+    if delays == metadata.settings.delays or not log:
         return checkpoint.factor.n_pairs
-    linked = log.column("linked")
-    lengths = np.diff([0, *np.flatnonzero(~linked), len(linked)])
+    follows_previous = log.column("follows_previous")
+    lengths = np.diff([0, *np.flatnonzero(~follows_previous), len(follows_previous)])
     return int(np.maximum(lengths - delays - 1, 0).sum())
 
 
@@ -170,6 +176,6 @@ def reading_summary(contents: Contents, given_dt: float | None) -> str:
         )
     else:
         timing = "dt unknown"
-    trajectories = f" in {len(contents.seams) + 1} trajectories" if len(contents.seams) else ""
+    trajectories = f" in {len(contents.breaks) + 1} trajectories" if len(contents.breaks) else ""
     trajectories = " in pairs" if contents.paired else trajectories
     return f"{contents.label}: {count}{trajectories} of {shapes} {kind}, {timing}"

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from math import isclose
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from sdmd_cli.analysis.result import Result
 from sdmd_cli.analysis.solve import change_solving, check_solving, solve_run
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import working_dtype
-from sdmd_cli.core.communicator import Team
+from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.core.stream.basis import Basis
 from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL, Engine
 from sdmd_cli.core.stream.history import History, with_delays
@@ -28,7 +27,7 @@ from sdmd_cli.run.merge_checks import (
     unequal,
     with_equal_delays,
 )
-from sdmd_cli.run.on_disk import Site
+from sdmd_cli.run.on_disk import Workspace
 from sdmd_cli.run.resources.disk import announce, require_room, scratch_for
 from sdmd_cli.run.resources.machine import tune_allocator
 from sdmd_cli.run.resources.plan import Resources
@@ -37,10 +36,11 @@ from sdmd_cli.run.saved.directory import ResultPaths, claimed
 from sdmd_cli.run.saved.fingerprint import Fingerprint
 from sdmd_cli.run.saved.input_paths import files_behind
 from sdmd_cli.run.saved.locating import find_checkpoint
-from sdmd_cli.run.saved.metadata import Coverage, RunRecord, digest_of
+from sdmd_cli.run.saved.metadata import Coverage, RunMetadata, digest_of
 from sdmd_cli.run.saved.point_state import PointState
-from sdmd_cli.run.saved.schema import record_from_json
+from sdmd_cli.run.saved.schema import metadata_from_json
 from sdmd_cli.run.state import RunState, new_store
+from sdmd_cli.solving import Overrides
 from sdmd_cli.sources.names import listing
 from sdmd_cli.sources.protocol import Contents
 from sdmd_cli.sources.timing.timeline import TOLERATED_VARIATION, shortest_decimal
@@ -55,7 +55,7 @@ def merge(
     results: Sequence[Path],
     paths: ResultPaths,
     max_rank: int | str | None,
-    solving: dict[str, Any],
+    solving: Overrides,
     resources: Resources,
     overwrite: bool,
     console: Console,
@@ -64,10 +64,10 @@ def merge(
     tune_allocator()
     runs = sorted((_finished_run(path, console) for path in results), key=lambda run: run.covers[0])
     if paths.is_occupied():
-        settings = {run.record.settings.reading.inputs: run.record.settings for run in runs}
+        settings = {run.metadata.settings.reading.inputs: run.metadata.settings for run in runs}
         archives = [path for each in settings.values() for path in files_behind(each)]
         paths.require_replaceable([*(run.path for run in runs), *archives])
-    runs = with_equal_delays(runs, solving, console)
+    runs = with_equal_delays(runs, solving, resources.history, console)
     unlike = [require_compatible(runs[0], run) for run in runs]
     for note in next(filter(None, unlike), []):
         console.tell(note)
@@ -79,24 +79,24 @@ def merge(
         )
     for run in runs[1:]:
         require_same_points(runs[0], run)
-    record = _merged_record(runs, joins, max_rank, solving, console)
-    control = change_solving(record, solving, None)
-    with claimed(paths, Team()):
+    metadata = _merged_record(runs, joins, max_rank, solving, resources.history, console)
+    control = change_solving(metadata, solving, None)
+    with claimed(paths, Communicator()):
         if not overwrite and paths.is_occupied():
             raise SdmdError(
                 f"{paths.directory} holds a result; add --overwrite, or choose another -o"
             )
-        state = _empty_state(runs, record, resources, paths, console)
+        state = _empty_state(runs, metadata, resources, paths, console)
         state.control = control
-        check_solving(state.as_run(paths.handle, None), record.n_expected)
+        check_solving(state.as_run(paths.result_path, None), metadata.n_expected)
         state.open_log(paths.checkpoint.parent)
         for run, adjacent in zip(runs, joins, strict=True):
             checkpoint = Checkpoint(run.path)
-            if checkpoint.record["fingerprint"] != run.record.fingerprint:
+            if checkpoint.metadata["fingerprint"] != run.metadata.fingerprint:
                 raise SdmdError(f"{run.name} changed during the merge; let its job end first")
             log = checkpoint.log() if state.engine.log else None
             history = History.of(log, checkpoint.factor, None) if log else None
-            factor, delays = checkpoint.factor, run.record.settings.delays
+            factor, delays = checkpoint.factor, run.metadata.settings.delays
             if factor.delays != delays and (own_log := checkpoint.log()):
                 factor = with_delays(factor, own_log, delays)
             with state.store.taking_basis(checkpoint) as basis:
@@ -110,11 +110,11 @@ def merge(
             f"Merged {len(runs)} runs, joined at {sum(joins)} of {len(runs) - 1} seams: "
             f"{state.factor.n_snapshots:,} snapshots"
             + f", {state.factor.n_pairs:,} pairs"
-            * (record.solving.delays == record.settings.delays)
+            * (metadata.solving.delays == metadata.settings.delays)
             + "."
         )
         state.keep_history_within_bound(console, more_to_come=False)
-        merged = state.as_run(paths.handle, resources.memory)
+        merged = state.as_run(paths.result_path, resources.memory)
         solution = solve_run(merged)
         state.save(paths)
         state.write_results(paths, solution)
@@ -123,71 +123,71 @@ def merge(
 
 def _finished_run(name: Path, console: Console) -> FinishedRun:
     checkpoint = Checkpoint(find_checkpoint(name, console))
-    record, factor = record_from_json(checkpoint.record), checkpoint.factor
-    if not record.complete:
+    metadata, factor = metadata_from_json(checkpoint.metadata), checkpoint.factor
+    if not metadata.complete:
         raise SdmdError(f"{name} is unfinished; first run: sdmd resume {quoted(name)}")
-    if record.settings.half_life:
+    if metadata.settings.half_life:
         raise SdmdError(f"{name} was run with --half-life, which forgets; such runs do not merge")
     counts = factor.n_snapshots, factor.n_pairs, factor.size
-    return FinishedRun(name, checkpoint.path, record, *counts, record.basis_dtype(factor))
+    return FinishedRun(name, checkpoint.path, metadata, *counts, metadata.basis_dtype(factor))
 
 
 def _merged_record(
     runs: Sequence[FinishedRun],
     joins: list[bool],
     max_rank: int | str | None,
-    solving: dict[str, Any],
+    solving: Overrides,
+    history: int | None,
     console: Console,
-) -> RunRecord:
-    first = runs[0].record
+) -> RunMetadata:
+    first = runs[0].metadata
     covers: list[Coverage] = []
     for coverage in (each for run in runs for each in run.covers):
         if covers and meet(covers[-1], coverage):
             coverage = replace(covers.pop(), stop=coverage.stop)
         covers.append(coverage)
     if max_rank is None:
-        ranks = [run.record.settings.max_rank or 0 for run in runs]
+        ranks = [run.metadata.settings.max_rank or 0 for run in runs]
         max_rank = max(ranks) if all(ranks) else "none"
     reading = first.settings.reading
     if len(covers) == 1:
         reading = replace(reading, start=covers[0].start, stop=covers[0].stop)
     kept = max_rank if isinstance(max_rank, int) else None
-    record = replace(
+    metadata = replace(
         first,
-        run_id=digest_of([run.record.run_id for run in runs]),
+        run_id=digest_of([run.metadata.run_id for run in runs]),
         settings=replace(first.settings, reading=reading, max_rank=kept),
         n_expected=sum(run.n_snapshots for run in runs),
-        end_time=runs[-1].record.end_time,
-        stamp="",
-        is_uneven=any(run.record.is_uneven for run in runs),
+        end_time=runs[-1].metadata.end_time,
+        inputs_signature="",
+        is_uneven=any(run.metadata.is_uneven for run in runs),
         merged=tuple(covers),
     )
-    if solving["dt"] is None:
-        record.given_dt, record.stored_dt = None, _merged_dt(runs, joins)
-        record.time_unit = first.unit
+    if solving.dt is None:
+        metadata.given_dt, metadata.stored_dt = None, _merged_dt(runs, joins)
+        metadata.time_unit = first.unit
     # These go by the numbers of one run's snapshots.
-    record.solving = replace(first.solving, window=(None, None), drop=(), control="")
+    metadata.solving = replace(first.solving, window=(None, None), drop=(), control="")
     for run in runs:
-        own = run.record.solving
+        own = run.metadata.solving
         used = set(own.needing_history(own.delays)) & {"--window", "--drop", "--control"}
-        if left := [flag for flag in sorted(used) if solving[flag[2:]] is None]:
+        if left := [flag for flag in sorted(used) if getattr(solving, flag[2:]) is None]:
             console.warn(f"{run.name} was solved with {' and '.join(left)}, and the merge is not")
-    record.history_bound = solving["history"]
-    if solving["history"] is None:
-        record.history_bound = max(run.record.history_bound for run in runs)
-    record.why_no_history = "none" * (solving["history"] == 0)
-    if lacking := [run.name for run in runs if run.record.why_no_history]:
-        record.why_no_history = "merge"
+    largest = max(run.metadata.history_bound for run in runs)
+    metadata.history_bound = largest if history is None else history
+    metadata.why_no_history = "none" * (history == 0)
+    if lacking := [run.name for run in runs if run.metadata.why_no_history]:
+        metadata.why_no_history = "merge"
         if len(lacking) < len(runs):
             console.note(f"{lacking[0]} has no history, so the merge has none")
-    return record
+    return metadata
 
 
 def _merged_dt(runs: Sequence[FinishedRun], joins: list[bool]) -> float | None:
     """The mean step. Stretches of one archive may differ as calendar months do."""
     first = runs[0]
     for run in runs:
-        ours, theirs = first.record, run.record
+        ours, theirs = first.metadata, run.metadata
         is_measured = not (ours.given_dt or theirs.given_dt)
         is_one_archive = first.covers[0].archive == run.covers[0].archive
         tolerance = TOLERATED_VARIATION if is_measured and is_one_archive else DT_TOLERANCE
@@ -196,47 +196,47 @@ def _merged_dt(runs: Sequence[FinishedRun], joins: list[bool]) -> float | None:
         if not (isclose(ours.dt or 0, theirs.dt or 0, rel_tol=tolerance) and units_agree):
             both = " and ".join(f"{r.dt or 'unknown'} {r.unit}".strip() for r in (ours, theirs))
             raise unequal(first, run, f"dt: {both} (if they are in fact equal, give --dt)")
-    if first.record.dt is None:
+    if first.metadata.dt is None:
         return None
-    steps = [(run.record.dt, run.n_pairs + run.record.settings.delays) for run in runs]
+    steps = [(run.metadata.dt, run.n_pairs + run.metadata.settings.delays) for run in runs]
     steps += [
-        (run.record.position.step_from_previous, 1)
+        (run.metadata.position.step_from_previous, 1)
         for run, joined in zip(runs, joins, strict=True)
-        if joined and not run.record.given_dt and run.record.position.step_from_previous
+        if joined and not run.metadata.given_dt and run.metadata.position.step_from_previous
     ]
     values, counts = np.array(steps).T
     if np.ptp(values[: len(runs)]) == 0 and np.ptp(values) <= DT_TOLERANCE * values[0]:
-        return first.record.dt
+        return first.metadata.dt
     return shortest_decimal(float(np.average(values, weights=counts)), 1e-15 * values[0])
 
 
 def _empty_state(
     runs: Sequence[FinishedRun],
-    record: RunRecord,
+    metadata: RunMetadata,
     resources: Resources,
     paths: ResultPaths,
     console: Console,
 ) -> RunState:
-    dtype, team, largest = runs[0].dtype, Team(), max(run.size for run in runs)
-    capacity = min(sum(run.size for run in runs), record.n_points)
-    if max_rank := record.settings.max_rank:
+    dtype, comm, largest = runs[0].dtype, Communicator(), max(run.size for run in runs)
+    capacity = min(sum(run.size for run in runs), metadata.n_points)
+    if max_rank := metadata.settings.max_rank:
         capacity = min(capacity, max_rank + DIRECTIONS_ON_TRIAL)
     history = 0
-    if not record.why_no_history:  # one run's, and its copies as it turns
+    if not metadata.why_no_history:  # one run's, and its copies as it turns
         most = max(run.n_snapshots * (run.size + capacity) for run in runs)
         history = 7 * most * working_dtype(dtype).itemsize // 2
     # Each run's basis is taken in like a block.
-    contents = Contents("the merge", record.fields, dtype, 0.0, sum(run.size for run in runs))
-    settings = replace(record.settings, max_rank=max_rank or capacity)
+    contents = Contents("the merge", metadata.fields, dtype, 0.0, sum(run.size for run in runs))
+    settings = replace(metadata.settings, max_rank=max_rank or capacity)
     as_blocks = replace(resources, block_size=largest)
-    plan = Planner(contents, settings, as_blocks, team, None, other_bytes=history).plan()
-    site = Site(scratch_for(resources.scratch, paths.checkpoint, team), team, console)
-    rank = record.solving.rank
-    require_room(contents, settings, rank, plan, 0, paths, site.scratch, team, console)
-    announce(plan, site.scratch, resources, console)
-    store, first = new_store(record.n_points, dtype, plan, site), Checkpoint(runs[0].path)
+    plan = Planner(contents, settings, as_blocks, comm, None, other_bytes=history).plan()
+    workspace = Workspace(scratch_for(resources.scratch, paths.checkpoint, comm), comm, console)
+    rank = metadata.solving.rank
+    require_room(contents, settings, rank, plan, 0, paths, workspace.scratch, comm, console)
+    announce(plan, workspace.scratch, resources, console)
+    store, first = new_store(metadata.n_points, dtype, plan, workspace), Checkpoint(runs[0].path)
     store.set_points(lambda points: PointState.load(first, points))
-    engine = Engine(Basis(store, team), record.empty_factor(contents), max_rank)
+    engine = Engine(Basis(store, comm), metadata.empty_factor(contents), max_rank)
     # Only the last snapshot's digest is of use, to check a later join.
     last = Fingerprint(1, 1, {sum(run.n_snapshots for run in runs) - 1: runs[-1].digests[-1]})
-    return RunState(record, engine, store, last, site, plan.threads)
+    return RunState(metadata, engine, store, last, workspace, plan.threads)

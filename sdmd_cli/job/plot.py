@@ -78,7 +78,7 @@ def _default_name(modes: ModeSet, result: Path | None) -> Path:
     if result is None:
         holder = modes.holder
         assert isinstance(holder, StoredResult)
-        result = holder.name if holder.name.is_dir() else Path(holder.record.output)
+        result = holder.name if holder.name.is_dir() else Path(holder.metadata.output)
     elif result.name in ("modes.h5", "checkpoint.h5") and isinstance(modes.holder, StoredResult):
         result = result.parent
     if result.name in ("", ".."):
@@ -91,7 +91,7 @@ def _mode_to_animate(modes: ModeSet, request: Request) -> int:
         raise UsageError(f"a GIF shows one mode; give --modes {modes.numbers[0]}, or another")
     frequencies = np.abs(modes.frequencies[modes.numbers])
     if isinstance(holder := modes.holder, StoredResult):
-        cycles = frequencies * (holder.record.dt or 1.0) * holder.solution.n_pairs
+        cycles = frequencies * (holder.metadata.dt or 1.0) * holder.solution.n_pairs
     else:
         cycles = np.sign(frequencies)  # a segment holds a whole number
     # A drift, or the mean of complex data, has a frequency that is not quite 0.
@@ -113,7 +113,7 @@ def _summary(modes: ModeSet, is_drawn: bool, console: Console) -> DmdSummary | S
     if not isinstance(holder, StoredResult):
         return SpodSummary(holder, TimeUnit(holder.time_unit))
     spectrum = holder.spectrum
-    unit = holder.record.units.for_periods(1 / each for each in spectrum.frequency if each)
+    unit = holder.metadata.units.for_periods(1 / each for each in spectrum.frequency if each)
     behind = _record_behind(holder, console) if is_drawn else (None, np.zeros((0, 2)))
     return DmdSummary(holder.solution, spectrum, unit, *behind)
 
@@ -128,8 +128,8 @@ def _record_behind(
         tones = np.array([(row["frequency"], row["amplitude"]) for row in found.rows]).reshape(
             -1, 2
         )
-        if not result.record.has_uneven_times:
-            power = line_amplitudes(found.history, result.record.dt or 1.0)
+        if not result.metadata.has_uneven_times:
+            power = line_amplitudes(found.history, result.metadata.dt or 1.0)
     except ReadError:
         raise
     except SdmdError as error:

@@ -16,7 +16,7 @@ from sdmd_cli.storage.modes import write_decomposition
 
 
 def write_pod(run: StoredRun, output: Path, overwrite: bool, console: Console) -> None:
-    record, options = run.record, run.record.solving
+    metadata, options = run.metadata, run.metadata.solving
     warn_of_other_formats(output, console)
     history = load_history(run, "sdmd pod", options, copies=4, pair_blocks=1)
     if not history.coordinates.any():
@@ -24,30 +24,32 @@ def write_pod(run: StoredRun, output: Path, overwrite: bool, console: Console) -
     try:
         with single_threaded_blas():
             pod = pod_of(
-                history, options.rank, options.energy, options.center, record.settings.max_rank
+                history, options.rank, options.energy, options.center, metadata.settings.max_rank
             )
     except RankError as error:
         raise SdmdError(f"{run.name}: {error}") from None
     groups = {"modes": pod.modes @ history.to_basis}
     if pod.offset is not None:
         groups["offset"] = pod.offset @ history.to_basis
-    has_times = record.dt == record.stored_dt and np.isfinite(history.times).all()
+    has_times = metadata.dt == metadata.stored_dt and np.isfinite(history.times).all()
     small = {
         "singular_values": pod.singular_values,
         "coefficients": pod.coefficients,
-        "snapshots": snapshot_numbers(record, run.factor.n_snapshots)[history.positions],
+        "snapshots": snapshot_numbers(metadata, run.factor.n_snapshots)[history.positions],
         "time": history.times
         if has_times
-        else counted_times(record, run.factor.n_snapshots)[history.positions],
+        else counted_times(metadata, run.factor.n_snapshots)[history.positions],
     }
     attributes = {
         "format": "sdmd pod",
         "captured_energy": pod.captured_energy,
-        "time_unit": record.unit,
+        "time_unit": metadata.unit,
     }
     with claimed_files([output], run, overwrite):
         ranges = run.checkpoint.point_ranges()
-        write_decomposition(output, attributes, small, groups, record.shapes, ranges, run.expanded)
+        write_decomposition(
+            output, attributes, small, groups, metadata.shapes, ranges, run.expanded
+        )
     about = " about their mean" * options.center
     console.say(
         f"{len(pod.modes)} modes capture {percent_text(pod.captured_energy)} of the energy of "

@@ -11,25 +11,25 @@ from sdmd_cli.analysis.outputs import claimed_files, warn_of_other_formats
 from sdmd_cli.analysis.result import StoredResult
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array, adjoint, row_norms
-from sdmd_cli.core.communicator import Team
+from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.core.solve.projection import Projector
-from sdmd_cli.core.stream.storage import Block
+from sdmd_cli.core.stream.basis_rows import Block
 from sdmd_cli.core.tiles import single_threaded_blas
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.job.info import reading_summary
-from sdmd_cli.notes import Caution
+from sdmd_cli.notes import WarningNote
 from sdmd_cli.run import missing
 from sdmd_cli.run.blocks import BlockReader
-from sdmd_cli.run.on_disk import Site
+from sdmd_cli.run.on_disk import Workspace
 from sdmd_cli.run.resources.disk import announce, require_scratch_room
 from sdmd_cli.run.resources.machine import tune_allocator
 from sdmd_cli.run.resources.plan import Resources
 from sdmd_cli.run.resources.planner import Planner
-from sdmd_cli.run.saved.metadata import RunRecord
+from sdmd_cli.run.saved.metadata import RunMetadata
 from sdmd_cli.run.saved.point_state import PointState
 from sdmd_cli.run.saved.resume_checks import require_same_archive
 from sdmd_cli.run.state import new_store
-from sdmd_cli.run.store import Store
+from sdmd_cli.run.store import PointStore
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.formats.named_axes import require_like_fields
 from sdmd_cli.sources.protocol import Contents, ReadOptions, Source
@@ -57,7 +57,7 @@ def project(
             "some modes have one shape, as those of a standing wave do, so a snapshot fixes only "
             "the sum of their parts"
             + "; --method ls with --delays tells them apart"
-            * (not result.record.has_uneven_times)
+            * (not result.metadata.has_uneven_times)
         )
     warn_of_other_formats(output, console)
     tune_allocator()
@@ -65,37 +65,37 @@ def project(
     source = open_source(replace(reading, dt_is_given=True), cancelled=lambda: stopping)
     contents, factor = source.contents, result.factor
     _require_like_the_run(source, result)
-    if result.solution.delays and (step := _other_step(contents, result.record)):
+    if result.solution.delays and (step := _other_step(contents, result.metadata)):
         console.warn(
             f"{contents.label} has {step}. With --delays a mode spans several of the run's steps, "
             "so the coefficients are wrong unless the two are equal"
         )
     settings = replace(
-        result.record.settings,
+        result.metadata.settings,
         reading=reading,
-        max_rank=result.record.settings.max_rank or factor.size,
+        max_rank=result.metadata.settings.max_rank or factor.size,
     )
-    plan = Planner(contents, settings, resources, Team(), source, factor.size).plan()
+    plan = Planner(contents, settings, resources, Communicator(), source, factor.size).plan()
     shown = contents
     if is_own_record and not contents.dt:
-        shown = replace(contents, dt=result.record.dt, dt_origin="the run")
+        shown = replace(contents, dt=result.metadata.dt, dt_origin="the run")
     console.say(f"Reading {reading_summary(shown, None)}.")
     if not is_own_record:
         unlike = require_like_fields(
-            "the run", result.record.fields, contents.label, contents.fields
+            "the run", result.metadata.fields, contents.label, contents.fields
         )
-        for note in [each for each in contents.notes if isinstance(each, Caution)] + unlike:
+        for note in [each for each in contents.notes if isinstance(each, WarningNote)] + unlike:
             console.tell(note)
-    site = Site(Scratch(resources.scratch or output.parent), Team(), console)
-    require_scratch_room(contents, settings, plan, site.scratch)
-    announce(plan, site.scratch, resources, console)
+    workspace = Workspace(Scratch(resources.scratch or output.parent), Communicator(), console)
+    require_scratch_room(contents, settings, plan, workspace.scratch)
+    announce(plan, workspace.scratch, resources, console)
     with claimed_files([output], result, overwrite, contents.files):
         source.prepare(plan.threads, plan.window)
-        if is_own_record and not result.record.merged:
+        if is_own_record and not result.metadata.merged:
             path = result.checkpoint.path
-            require_same_archive(source, result.record, factor, plan.pieces, Team(), path)
+            require_same_archive(source, result.metadata, factor, plan.pieces, Communicator(), path)
         store = new_store(
-            contents.n_points, result.record.basis_dtype(factor), plan, site, is_fixed=True
+            contents.n_points, result.metadata.basis_dtype(factor), plan, workspace, is_fixed=True
         )
         store.load(result.checkpoint)
         store.set_points(lambda points: _masked_as_the_run(result, points, source))
@@ -119,12 +119,12 @@ def _masked_as_the_run(result: StoredResult, points: range, source: Source) -> P
 def _require_like_the_run(source: Source, result: StoredResult) -> None:
     contents = source.contents
     shapes = [field.shape for field in contents.fields]
-    if shapes != list(result.record.shapes.values()):
+    if shapes != list(result.metadata.shapes.values()):
         raise SdmdError(
             f"{contents.label} has snapshots of shape {shapes}, but the modes have "
-            f"{list(result.record.shapes.values())}; give data on the same points"
+            f"{list(result.metadata.shapes.values())}; give data on the same points"
         )
-    names, expected = [field.name for field in contents.fields], list(result.record.shapes)
+    names, expected = [field.name for field in contents.fields], list(result.metadata.shapes)
     if names != expected and sorted(names) == sorted(expected):
         raise SdmdError(f"the run has its fields in the order {', '.join(expected)}; give them so")
     if contents.dtype.kind == "c" and result.factor.is_real:
@@ -133,11 +133,11 @@ def _require_like_the_run(source: Source, result: StoredResult) -> None:
         )
 
 
-def _other_step(contents: Contents, record: RunRecord) -> str:
-    ours, theirs = record.stored_dt or record.dt, contents.dt
+def _other_step(contents: Contents, metadata: RunMetadata) -> str:
+    ours, theirs = metadata.stored_dt or metadata.dt, contents.dt
     if not (ours and theirs) or isclose(ours, theirs, rel_tol=0.01):
         return ""
-    given, own = f"{theirs:g} {contents.time_unit}", f"{ours:g} {record.time_unit}"
+    given, own = f"{theirs:g} {contents.time_unit}", f"{ours:g} {metadata.time_unit}"
     return f"dt {given.strip()}, and the run {own.strip()}"
 
 
@@ -146,17 +146,17 @@ def _write(
     result: StoredResult,
     source: Source,
     reader: BlockReader,
-    store: Store,
+    store: PointStore,
     console: Console,
 ) -> None:
-    record = replace(result.record, position=source.contents.position)
+    metadata = replace(result.metadata, position=source.contents.position)
     rank, projector = result.solution.rank, Projector(result.solution)
-    screening = missing.Screening(record.settings.missing, is_first=False)
+    masking = missing.Masking(metadata.settings.missing, is_first=False)
     with (
         new_hdf5(path) as (file, raw),
         console.progress(0, source.contents.n_snapshots) as progress,
     ):
-        file.attrs.update(format="sdmd projection", format_version=1, dt=record.dt or 1.0)
+        file.attrs.update(format="sdmd projection", format_version=1, dt=metadata.dt or 1.0)
         file["eigenvalues"] = result.solution.eigenvalues
         coefficients = file.create_dataset(
             "coefficients", (0, rank), complex, maxshape=(None, rank), chunks=(64, rank)
@@ -170,19 +170,19 @@ def _write(
             raw.check()
 
         while block := reader.take():
-            with store.taking(block, screening) as values:
+            with store.taking(block, masking) as values:
                 coordinates, outside = _split(values, store)
                 if not np.isfinite(outside).all():
-                    counts = store.over_block(values, partial(missing.count_not_finite, record))
-                    error = missing.not_finite(counts, block, source, record)
+                    counts = store.over_block(values, partial(missing.count_not_finite, metadata))
+                    error = missing.not_finite(counts, block, source, metadata)
                     is_missing = isinstance(error, missing.MissingValuesError)
                     raise SdmdError(f"{error}; see --missing" if is_missing else str(error))
-            append(projector.add(coordinates, outside, block.linked))
+            append(projector.add(coordinates, outside, block.follows_previous))
             progress.reach(block.first + len(block))
         append(projector.finish())
 
 
-def _split(block: Block, store: Store) -> tuple[Array, Array]:
+def _split(block: Block, store: PointStore) -> tuple[Array, Array]:
     """The coordinates in the basis, and the energy outside it. That is measured on the remainder
     itself: as a difference of energies it would lose half its digits."""
     size = store.size

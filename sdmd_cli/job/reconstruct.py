@@ -56,10 +56,10 @@ def reconstruct(
     result: StoredResult, request: Request, output: Path, overwrite: bool, console: Console
 ) -> None:
     """x_t = offset + Σ c_j(t) · mode_j, from the first snapshot, the last or --from."""
-    record, solution = result.record, result.solution
+    metadata, solution = result.metadata, result.solution
     if names_another_format(output, [".h5", ".nc"]):
         console.warn(f"{output} is written as HDF5, whatever its name; .nc would give NetCDF")
-    if "time" in record.shapes:
+    if "time" in metadata.shapes:
         raise SdmdError("the field is named time, which is the name of the output's times")
     chosen = np.arange(solution.rank)
     if request.modes:
@@ -83,7 +83,7 @@ def reconstruct(
     stored = _stored_times(result) if is_netcdf(output) and not is_free else None
 
     def times(ticks: range) -> Array:
-        steps, dt = np.array(ticks) / request.substeps, record.dt or 1.0
+        steps, dt = np.array(ticks) / request.substeps, metadata.dt or 1.0
         if stored is None:
             return np.asarray(course.time_at_start + dt * np.array(ticks) / request.substeps)
         inside = np.clip(solution.first + steps, 0, len(stored) - 1)
@@ -94,10 +94,10 @@ def reconstruct(
     inputs = [Input.parse(text).location for text in [*request.origin, request.forcing] if text]
     with claimed_files([output], result, overwrite, inputs):
         count, dtype = len(course.ticks), result.factor.rows.dtype
-        lay_out = partial(snapshots_in_hdf5, record, count, dtype)
+        lay_out = partial(snapshots_in_hdf5, metadata, count, dtype)
         if is_netcdf(output):
-            has_dates = not request.origin and record.start_time is not None
-            lay_out = partial(snapshots_in_netcdf, record, count, dtype, has_dates, console)
+            has_dates = not request.origin and metadata.start_time is not None
+            lay_out = partial(snapshots_in_netcdf, metadata, count, dtype, has_dates, console)
         _write(output, result, vectors, course.ticks, weights, times, lay_out)
     if not (is_free or console.quiet):
         _say_error(result, course, request, chosen, console)
@@ -107,10 +107,10 @@ def _replay(result: StoredResult, request: Request, console: Console) -> _Course
     solution, factor = result.solution, result.factor
     start = solution.first if request.start is None else request.start
     stop = solution.last + 1
-    if result.record.has_uneven_times:
+    if result.metadata.has_uneven_times:
         console.note("the output is on an even grid of times, which /time gives")
         duration = _time_of(result, solution.last) - _time_of(result, solution.first)
-        stop = solution.first + round(duration / (result.record.dt or 1.0)) + 1
+        stop = solution.first + round(duration / (result.metadata.dt or 1.0)) + 1
     stop = stop if request.stop is None else request.stop
     if start >= stop:
         raise UsageError(
@@ -171,9 +171,13 @@ def _forcing(result: StoredResult, text: str | None, steps: int, console: Consol
 
 def _stored_times(result: StoredResult) -> Array | None:
     """Of one unbroken record. Calendar months then line up with the input's in xarray."""
-    record, factor = result.record, result.factor
+    metadata, factor = result.metadata, result.factor
     is_unbroken = factor.n_pairs == factor.n_snapshots - factor.delays - 1
-    if not (result.log and is_unbroken) or record.has_uneven_times or record.dt != record.stored_dt:
+    if (
+        not (result.log and is_unbroken)
+        or metadata.has_uneven_times
+        or metadata.dt != metadata.stored_dt
+    ):
         return None
     times = result.log.column("times")
     return times if np.isfinite(times).all() else None
@@ -181,21 +185,21 @@ def _stored_times(result: StoredResult) -> Array | None:
 
 def _time_of(result: StoredResult, position: int) -> float:
     """From the stored times where they apply, as gaps may lie before the snapshot."""
-    record = result.record
-    counted = float(counted_times(record, position + 1)[-1])
-    if record.dt != record.stored_dt or record.start_time is None:
+    metadata = result.metadata
+    counted = float(counted_times(metadata, position + 1)[-1])
+    if metadata.dt != metadata.stored_dt or metadata.start_time is None:
         return counted
-    if position == result.factor.n_snapshots - 1 and record.end_time is not None:
-        return record.end_time
+    if position == result.factor.n_snapshots - 1 and metadata.end_time is not None:
+        return metadata.end_time
     if position and result.log:
         stored = result.log.time_at(position)
-        return stored if np.isfinite(stored) else record.start_time + counted
-    return record.start_time + counted
+        return stored if np.isfinite(stored) else metadata.start_time + counted
+    return metadata.start_time + counted
 
 
 def _coefficients_of(result: StoredResult, texts: tuple[str, ...], console: Console) -> Array:
     """c at the first of the delays + 1 snapshots that make up the state."""
-    record, solution, checkpoint = result.record, result.solution, result.checkpoint
+    metadata, solution, checkpoint = result.metadata, result.solution, result.checkpoint
     if solution.gains is not None and solution.delays:
         raise UsageError("with --control and --delays a state is not enough to start --from")
     if solution.is_degenerate:
@@ -204,7 +208,7 @@ def _coefficients_of(result: StoredResult, texts: tuple[str, ...], console: Cons
             "so "
             "one state does not fix their coefficients; for --from use --method ls with --delays"
         )
-    reader = StateReader(texts, record.fields, record.settings.reading, solution.delays + 1)
+    reader = StateReader(texts, metadata.fields, metadata.settings.reading, solution.delays + 1)
     if reader.dtype.kind == "c" and result.factor.is_real:
         raise SdmdError(f"--from {texts[0]} is complex, but the run was on real data")
     if reader.n_snapshots > solution.delays + 1:
@@ -239,9 +243,9 @@ def _write(
     times: Callable[[range], Array],
     lay_out: Callable[[File], list[int]],
 ) -> None:
-    record, dtype = result.record, result.factor.rows.dtype
-    sizes = [field.size for field in record.fields]
-    needed = len(ticks) * record.n_points * dtype.itemsize
+    metadata, dtype = result.metadata, result.factor.rows.dtype
+    sizes = [field.size for field in metadata.fields]
+    needed = len(ticks) * metadata.n_points * dtype.itemsize
     if needed > shutil.disk_usage(output.parent).free:
         raise SdmdError(
             f"{output} would take {bytes_text(needed)}, more than is free there; ask for fewer "
@@ -273,7 +277,7 @@ def _say_error(
     result: StoredResult, course: _Course, request: Request, chosen: Array, console: Console
 ) -> None:
     """How far the output is from the record; and if other amplitudes do much better, that."""
-    options = result.record.solving
+    options = result.metadata.solving
     try:
         history = load_history(result, "a comparison of the output with the record", options)
     except HistoryError as lack:
@@ -305,7 +309,7 @@ def _say_error(
     if (
         error > NEGLIGIBLE_ERROR
         and options.amplitudes != "optimal"
-        and not result.record.settings.reading.pairs
+        and not result.metadata.settings.reading.pairs
     ):
         optimal = core.optimal_amplitudes(solution, history, control_of(result))
         best = core.rebuilding_error(partial, compared, replace(course.evolution, start=optimal))

@@ -27,17 +27,17 @@ def spod(
     console: Console,
 ) -> tuple[Spod, list[int]]:
     """Returns the spectrum, and its rows at the peaks or at the frequencies `at`."""
-    record = run.record
+    metadata = run.metadata
     require_sequence(run, "sdmd spod")
     require_even_times(run, "sdmd spod")
-    history = load_history(run, "sdmd spod", record.solving, copies=7, pair_blocks=1)
+    history = load_history(run, "sdmd spod", metadata.solving, copies=7, pair_blocks=1)
     if not history.coordinates.size:
         raise SdmdError(
             f"{run.name}: the snapshots are all zeros; check that this is the right field"
         )
     segment = segment or default_segment(history)
     with single_threaded_blas():
-        found = spod_of(history, segment, record.dt or 1.0)
+        found = spod_of(history, segment, metadata.dt or 1.0)
     spacing = found.frequencies[1] - found.frequencies[0]
     rows = [int(np.argmin(np.abs(found.frequencies - each))) for each in at]
     for row, wanted in zip(rows, at, strict=True):
@@ -62,13 +62,13 @@ def spod(
             "energy": found.energies,
             "total": found.total,
             "mode_frequency": found.frequencies[rows],
-            "fields": np.frombuffer(json.dumps(fields_to_json(record.fields)).encode(), np.uint8),
+            "fields": np.frombuffer(json.dumps(fields_to_json(metadata.fields)).encode(), np.uint8),
         }
         attributes = {"format": FORMAT, "segment": segment, "n_segments": found.n_segments}
         attributes |= {
-            "dt": record.dt or 1.0,
-            "dt_known": bool(record.dt),
-            "time_unit": record.unit,
+            "dt": metadata.dt or 1.0,
+            "dt_known": bool(metadata.dt),
+            "time_unit": metadata.unit,
         }
         groups, ranges = (
             {"modes": found.modes[rows] @ history.to_basis},
@@ -76,6 +76,6 @@ def spod(
         )
         with claimed_files([output], run, overwrite):
             write_decomposition(
-                output, attributes, small, groups, record.shapes, ranges, run.expanded
+                output, attributes, small, groups, metadata.shapes, ranges, run.expanded
             )
     return found, rows

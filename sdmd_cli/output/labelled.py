@@ -12,10 +12,10 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.solution import Solution
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.output.netcdf import Described, legal_name
-from sdmd_cli.run.saved.metadata import RunRecord
-from sdmd_cli.sources.placing import Placer, Sites, read_coordinate
-from sdmd_cli.sources.protocol import Field
+from sdmd_cli.run.saved.metadata import RunMetadata
+from sdmd_cli.sources.placing import MeshField, MeshLoader, read_coordinate
 from sdmd_cli.space.cells import positions_of
+from sdmd_cli.space.fields import Field
 from sdmd_cli.space.geometry import RectilinearGrid
 from sdmd_cli.space.labels import CoordinateSource, Dimension
 from sdmd_cli.storage.text import attributes_for_hdf5
@@ -30,7 +30,7 @@ class Space:
     """The dimensions of some fields, and the coordinates along them. Equal ones are shared."""
 
     reserved: set[str]  # names that the caller needs
-    placer: Placer = field(default_factory=Placer)
+    mesh_loader: MeshLoader = field(default_factory=MeshLoader)
     coordinates: dict[str, Described] = field(default_factory=dict)
     _dimensions: dict[Any, str] = field(default_factory=dict)
 
@@ -62,11 +62,11 @@ class Space:
         attributes = {"units": about.units, "standard_name": about.standard_name}
         self.coordinates[name] = Described(name, dimensions, values.shape, attributes, values)
 
-    def _located(self, each: Field, console: Console) -> tuple[Field, Sites | None]:
+    def _located(self, each: Field, console: Console) -> tuple[Field, MeshField | None]:
         try:
-            if (regular := self.placer.on_regular_grid(each)) and regular.shape == each.shape:
+            if (regular := self.mesh_loader.on_regular_grid(each)) and regular.shape == each.shape:
                 return regular, None
-            return each, self.placer.sites(each)
+            return each, self.mesh_loader.sites(each)
         except SdmdError as error:
             console.warn(
                 f"{each.name} is written without x, y and z, which sdmd export takes from --points "
@@ -74,7 +74,7 @@ class Space:
             )
             return each, None
 
-    def _positions(self, sites: Sites, shape: tuple[int, ...], names: list[str]) -> list[str]:
+    def _positions(self, sites: MeshField, shape: tuple[int, ...], names: list[str]) -> list[str]:
         dimensions = tuple(names[axis] for axis in sites.axes)
         keys = [(name, sites.mesh, dimensions) for name in "xyz"]
         if keys[0] not in self._dimensions:
@@ -127,15 +127,17 @@ def along_modes(
 
 
 def of_solution(
-    record: RunRecord, solution: Solution, numbers: list[int]
+    metadata: RunMetadata, solution: Solution, numbers: list[int]
 ) -> tuple[list[Described], list[Described]]:
     """The coordinates along these modes, and what else is known of each."""
-    eigenvalues, dt = solution.eigenvalues[numbers].astype(complex), record.dt or 1.0
+    eigenvalues, dt = solution.eigenvalues[numbers].astype(complex), metadata.dt or 1.0
     with np.errstate(divide="ignore"):
         rates = np.log(eigenvalues)
-    coordinates = along_modes(numbers, rates.imag / (2 * np.pi * dt), rates.real / dt, record.units)
-    units = {each.labels.units for each in record.fields}
-    own = units.pop() if len(units) == 1 and not record.settings.is_weighted else ""
+    coordinates = along_modes(
+        numbers, rates.imag / (2 * np.pi * dt), rates.real / dt, metadata.units
+    )
+    units = {each.labels.units for each in metadata.fields}
+    own = units.pop() if len(units) == 1 and not metadata.settings.is_weighted else ""
     pairs = np.where(solution.partner[numbers] == numbers, 1, np.sqrt(2))
     columns = [
         (solution.amplitude[numbers] * pairs, own, "root mean square of the coefficient"),
@@ -151,10 +153,10 @@ def of_solution(
     ]
 
 
-def provenance(record: RunRecord | None, title: str) -> dict[str, Any]:
+def provenance(metadata: RunMetadata | None, title: str) -> dict[str, Any]:
     attributes: dict[str, Any] = {"title": title, "source": f"sdmd {__version__}"}
-    if record:
-        attributes |= {"inputs": ", ".join(record.settings.reading.inputs[:10])}
-        attributes |= {"method": str(record.solving.method), "dt": record.dt or 1.0}
-        attributes |= {"time_unit": record.unit}
+    if metadata:
+        attributes |= {"inputs": ", ".join(metadata.settings.reading.inputs[:10])}
+        attributes |= {"method": str(metadata.solving.method), "dt": metadata.dt or 1.0}
+        attributes |= {"time_unit": metadata.unit}
     return attributes_for_hdf5(attributes)

@@ -19,9 +19,9 @@ from sdmd_cli.output.plotting.on_grids import map_coordinates, view_of_grid
 from sdmd_cli.output.plotting.on_meshes import MAX_CLOUD, is_triangulated
 from sdmd_cli.run.resources.footprint import UNCOUNTED_BYTES, USABLE_FRACTION
 from sdmd_cli.run.resources.machine import default_memory, resident_bytes
-from sdmd_cli.sources.placing import MAX_COMPONENTS, Placer, count_points, mesh_source
-from sdmd_cli.sources.protocol import Field
+from sdmd_cli.sources.placing import MAX_COMPONENTS, MeshLoader, count_points, mesh_source
 from sdmd_cli.space.clouds import MAX_TRIANGULATED
+from sdmd_cli.space.fields import Field
 from sdmd_cli.space.geometry import VtkMesh, XdmfMesh, vtk_mesh_in
 from sdmd_cli.space.grids import Grid
 
@@ -116,7 +116,7 @@ def _values_in_view(
 
 def _regular(field: Field) -> Field:
     with contextlib.suppress(SdmdError):
-        return Placer().on_regular_grid(field) or field
+        return MeshLoader().on_regular_grid(field) or field
     return field
 
 
@@ -156,7 +156,7 @@ def _require(modes: ModeSet, extra: int, cloud: int, way_out: str, console: Cons
     budget, origin = (modes.memory, "--memory") if modes.memory else default_memory(1)
     allowed = budget if modes.memory else MARGIN * budget
     needed = (resident_bytes() + UNCOUNTED_BYTES + modes.piece_bytes + extra) / USABLE_FRACTION
-    given = modes.placer.given.values() if modes.points and needed <= allowed else None
+    given = modes.mesh_loader.given.values() if modes.points and needed <= allowed else None
     if cloud and (given is None or any(is_triangulated(each.mesh.points) for each in given)):
         needed += SCIPY + PER_TRIANGULATED * cloud
     console.detail(f"This takes up to {bytes_text(needed)} of memory.")

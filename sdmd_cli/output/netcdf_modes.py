@@ -26,15 +26,15 @@ TITLES = {"real": "real part", "imag": "imaginary part", "magnitude": "magnitude
 def export_netcdf(modes: ModeSet, output: Path, console: Console) -> None:
     holder, numbers = modes.holder, modes.numbers
     if isinstance(holder, StoredResult):
-        along, known = labelled.of_solution(holder.record, holder.solution, numbers)
-        about = labelled.provenance(holder.record, "Dynamic modes")
+        along, known = labelled.of_solution(holder.metadata, holder.solution, numbers)
+        about = labelled.provenance(holder.metadata, "Dynamic modes")
     else:
         unit, known = TimeUnit(holder.time_unit), []
         along = labelled.along_modes(numbers, holder.mode_frequencies[numbers], None, unit)
         about = labelled.provenance(None, "Spectral POD modes")
     own = " ".join(each.name for each in along[1:])
     small = [part for each in known for part in _in_parts(each, own)]
-    space, large = labelled.Space({each.name for each in along + small}, modes.placer), []
+    space, large = labelled.Space({each.name for each in along + small}, modes.mesh_loader), []
     for field in modes.fields:
         dimensions, coordinates = space.place(field, console)
         if not (coordinates or mesh_source(field)) and is_bare_line(field):

@@ -9,7 +9,7 @@ import numpy as np
 from sdmd_cli.console import Console
 from sdmd_cli.output import labelled
 from sdmd_cli.output.netcdf import Described, lay_out
-from sdmd_cli.run.saved.metadata import RunRecord
+from sdmd_cli.run.saved.metadata import RunMetadata
 from sdmd_cli.sources.timing.calendars import is_duration
 from sdmd_cli.storage.hdf5_output import File, reserve
 from sdmd_cli.storage.text import for_hdf5
@@ -23,15 +23,17 @@ _CALENDARS = {
 }
 
 
-def snapshots_in_hdf5(record: RunRecord, count: int, dtype: np.dtype[Any], file: File) -> list[int]:
+def snapshots_in_hdf5(
+    metadata: RunMetadata, count: int, dtype: np.dtype[Any], file: File
+) -> list[int]:
     places = [reserve(file, "time", (count,), float)]
-    if record.unit:
-        file["time"].attrs["units"] = for_hdf5(record.unit)
-    return places + [reserve(file, f.name, (count, *f.shape), dtype) for f in record.fields]
+    if metadata.unit:
+        file["time"].attrs["units"] = for_hdf5(metadata.unit)
+    return places + [reserve(file, f.name, (count, *f.shape), dtype) for f in metadata.fields]
 
 
 def snapshots_in_netcdf(
-    record: RunRecord,
+    metadata: RunMetadata,
     count: int,
     dtype: np.dtype[Any],
     has_dates: bool,
@@ -39,18 +41,18 @@ def snapshots_in_netcdf(
     file: File,
 ) -> list[int]:
     """A complex field has two places, for its real and its imaginary part."""
-    clock = {"units": labelled.cf_units(record.units)[0], "long_name": "time"}
-    if has_dates and record.units.calendar is not None:
-        clock = _dates(record) or clock | {
-            "long_name": f"time {record.time_origin}",
-            "comment": record.calendar and f"calendar: {record.calendar}",
+    clock = {"units": labelled.cf_units(metadata.units)[0], "long_name": "time"}
+    if has_dates and metadata.units.calendar is not None:
+        clock = _dates(metadata) or clock | {
+            "long_name": f"time {metadata.time_origin}",
+            "comment": metadata.calendar and f"calendar: {metadata.calendar}",
         }
     space, fields = labelled.Space({"time"}), []
     suffixes = ["_real", "_imag"] if dtype.kind == "c" else [""]
     names = [
-        [space.new_name(field.name + suffix) for suffix in suffixes] for field in record.fields
+        [space.new_name(field.name + suffix) for suffix in suffixes] for field in metadata.fields
     ]
-    for field, own in zip(record.fields, names, strict=True):
+    for field, own in zip(metadata.fields, names, strict=True):
         dimensions, coordinates = space.place(field, console)
         about = {
             "units": field.labels.units,
@@ -64,19 +66,19 @@ def snapshots_in_netcdf(
         *fields,
     ]
     return lay_out(
-        file, labelled.provenance(record, "Snapshots rebuilt from dynamic modes"), variables
+        file, labelled.provenance(metadata, "Snapshots rebuilt from dynamic modes"), variables
     )
 
 
-def _dates(record: RunRecord) -> dict[str, str] | None:
+def _dates(metadata: RunMetadata) -> dict[str, str] | None:
     """None if xarray would refuse the file: for months, an unknown calendar or a vague origin."""
-    calendar = _CALENDARS.get(record.calendar.lower(), record.calendar.lower())
+    calendar = _CALENDARS.get(metadata.calendar.lower(), metadata.calendar.lower())
     try:
         with warnings.catch_warnings(action="ignore"):  # of years before 1
-            cftime.num2date(0, f"days {record.time_origin}", calendar or "standard")
+            cftime.num2date(0, f"days {metadata.time_origin}", calendar or "standard")
     except (ValueError, TypeError):
         return None
-    if not is_duration(record.unit):
+    if not is_duration(metadata.unit):
         return None
-    units = f"{record.unit} {record.time_origin}"
+    units = f"{metadata.unit} {metadata.time_origin}"
     return {"units": units, "calendar": calendar, "standard_name": "time", "axis": "T"}

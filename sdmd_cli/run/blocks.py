@@ -19,12 +19,12 @@ class Block:
 
     first: int  # the number of its first snapshot, in this run
     values: Array
-    linked: Array
+    follows_previous: Array
     times: Array | None
     digests: dict[int, int]
 
     def __len__(self) -> int:
-        return len(self.linked)
+        return len(self.follows_previous)
 
 
 class BlockReader:
@@ -80,4 +80,4 @@ class BlockReader:
             digests = self._fingerprint.sample(buffer[:count], first, self._points.start)
         contents = self._source.contents
         times = contents.times_of(slice(first, first + count))
-        return Block(first, buffer[:count], contents.linked(first, count), times, digests)
+        return Block(first, buffer[:count], contents.follows_previous(first, count), times, digests)

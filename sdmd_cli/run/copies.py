@@ -13,24 +13,24 @@ from pathlib import Path
 from typing import Any
 
 from sdmd_cli.console import Console
-from sdmd_cli.core.communicator import Team
+from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.core.tiles import cut
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.run.resources.plan import Plan
 from sdmd_cli.run.saved.fingerprint import digest
 from sdmd_cli.run.saved.input_paths import point_files
-from sdmd_cli.run.saved.metadata import Settings, digest_of
+from sdmd_cli.run.saved.metadata import StreamOptions, digest_of
 from sdmd_cli.run.weights import read_multiplier
 from sdmd_cli.sources.protocol import Contents, Source
 from sdmd_cli.stopping import STOP
 
 
-def require_same(value: Any, what: str | Path, team: Team) -> None:
+def require_same(value: Any, what: str | Path, comm: Communicator) -> None:
     """Raise on all ranks unless all have the same JSON-like `value`, which describes `what`."""
-    values = team.gather(digest_of(value))
+    values = comm.gather(digest_of(value))
     usual = Counter(values).most_common(1)[0][0]
     if odd := [rank for rank, each in enumerate(values) if each != usual]:
-        hosts, other = team.gather(os.uname().nodename), values.index(usual)
+        hosts, other = comm.gather(os.uname().nodename), values.index(usual)
         error = SdmdError(
             f"{what} on {hosts[odd[0]]} (rank {odd[0]}) differs from that on {hosts[other]} (rank "
             f"{other}); copy it to every node again, or give a path that all nodes share"
@@ -39,57 +39,62 @@ def require_same(value: Any, what: str | Path, team: Team) -> None:
         raise error
 
 
-def require_same_contents(contents: Contents, team: Team) -> None:
+def require_same_contents(contents: Contents, comm: Communicator) -> None:
     """Compare the shapes, counts and times that the ranks have found in the archive."""
-    if team.size > 1:
+    if comm.size > 1:
         times = b"" if contents.times is None else contents.times.tobytes()
         layout = [(field.name, field.shape) for field in contents.fields], contents.dtype.str
-        timing = contents.dt, contents.seams.tolist(), hashlib.sha256(times).hexdigest()
+        timing = contents.dt, contents.breaks.tolist(), hashlib.sha256(times).hexdigest()
         described = layout, contents.precision, contents.n_snapshots, timing
-        require_same(described, contents.label, team)
+        require_same(described, contents.label, comm)
 
 
 def require_same_values(
-    source: Source, settings: Settings, first: int, plan: Plan, team: Team, console: Console
+    source: Source,
+    settings: StreamOptions,
+    first: int,
+    plan: Plan,
+    comm: Communicator,
+    console: Console,
 ) -> None:
     """Compare the snapshots from `first` on, where the ranks read different copies of them.
 
     A run that starts also compares its mask and weights.
     """
-    if team.size == 1:
+    if comm.size == 1:
         return
     contents = source.contents
-    if checked := _rank_to_check(contents.files, team):
+    if checked := _rank_to_check(contents.files, comm):
         console.note("the ranks read different copies of the archive, which are compared first")
         snapshots = range(first, contents.n_snapshots or 0)
 
-        def snapshot_digests(share: range) -> Iterator[int]:
-            for part, points, rows in plan.pieces.read(source, snapshots, share):
+        def snapshot_digests(local_points: range) -> Iterator[int]:
+            for part, points, rows in plan.pieces.read(source, snapshots, local_points):
                 for snapshot, values in zip(part, rows, strict=True):
                     yield digest(values, snapshot * contents.n_points + points.start)
 
-        _compare(snapshot_digests, checked, contents.label, contents.n_points, team)
+        _compare(snapshot_digests, checked, contents.label, contents.n_points, comm)
     files = [] if first else point_files(settings)
-    if checked := _rank_to_check(files, team):
+    if checked := _rank_to_check(files, comm):
 
-        def multiplier_digests(share: range) -> Iterator[int]:
-            for points in cut(share, plan.points_at_once):
+        def multiplier_digests(local_points: range) -> Iterator[int]:
+            for points in cut(local_points, plan.points_at_once):
                 multiplier = read_multiplier(settings, contents.fields, points)
                 assert multiplier is not None
                 yield digest(multiplier, points.start)
 
         what = " or ".join(dict.fromkeys(settings.mask + settings.weights))
-        _compare(multiplier_digests, checked, what, contents.n_points, team)
+        _compare(multiplier_digests, checked, what, contents.n_points, comm)
 
 
-def _rank_to_check(files: list[str], team: Team) -> list[int] | None:
+def _rank_to_check(files: list[str], comm: Communicator) -> list[int] | None:
     """Return, for each rank, a rank that has another copy; None if all see the same files."""
-    copies = team.gather(team.together(lambda: _identity_of(files)))
+    copies = comm.gather(comm.collective(lambda: _identity_of(files)))
     largest = Counter(copies).most_common(1)[0][1]
-    if largest == team.size:
+    if largest == comm.size:
         return None
-    by_copy = sorted(range(team.size), key=copies.__getitem__)
-    return [by_copy[(by_copy.index(rank) + largest) % team.size] for rank in range(team.size)]
+    by_copy = sorted(range(comm.size), key=copies.__getitem__)
+    return [by_copy[(by_copy.index(rank) + largest) % comm.size] for rank in range(comm.size)]
 
 
 def _identity_of(files: list[str]) -> str:
@@ -108,16 +113,16 @@ def _compare(
     checked: list[int],
     what: str,
     n_points: int,
-    team: Team,
+    comm: Communicator,
 ) -> None:
     def total(rank: int) -> int:
         def steps() -> Iterator[int]:
-            for each in digests_of(team.share(n_points, rank)):
+            for each in digests_of(comm.local_points(n_points, rank)):
                 STOP.raise_if_overdue()
                 yield each
 
-        return sum(team.in_step(steps())) % 2**64
+        return sum(comm.in_step(steps())) % 2**64
 
-    own, others = team.gather(total(team.rank)), team.gather(total(checked[team.rank]))
+    own, others = comm.gather(total(comm.rank)), comm.gather(total(checked[comm.rank]))
     if disputed := [other for rank, other in enumerate(checked) if others[rank] != own[other]]:
-        require_same(total(disputed[0]), what, team)  # all read those points, to find the odd copy
+        require_same(total(disputed[0]), what, comm)  # all read those points, to find the odd copy

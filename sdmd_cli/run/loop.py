@@ -9,7 +9,7 @@ from math import inf
 import numpy as np
 
 from sdmd_cli.console import Console, bytes_text
-from sdmd_cli.core.communicator import Team
+from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.core.solve.dmd import require_data
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.errors import (
@@ -22,10 +22,10 @@ from sdmd_cli.errors import (
 from sdmd_cli.quoting import quoted
 from sdmd_cli.run import missing
 from sdmd_cli.run.blocks import Block
-from sdmd_cli.run.missing import Screening, Tally
+from sdmd_cli.run.missing import Masking, MissingCounts
 from sdmd_cli.run.resources.plan import Plan, Resources
 from sdmd_cli.run.saved.directory import ResultPaths
-from sdmd_cli.run.saved.metadata import RunRecord
+from sdmd_cli.run.saved.metadata import RunMetadata
 from sdmd_cli.run.state import RunState
 from sdmd_cli.sources.protocol import Source
 from sdmd_cli.stopping import STOP, stopped_by
@@ -33,7 +33,7 @@ from sdmd_cli.storage.atomic import writing
 
 
 @dataclass(frozen=True)
-class Pacing:
+class Schedule:
     """When to save, to report and to give up waiting."""
 
     checkpoint_every: float = 300.0
@@ -51,9 +51,9 @@ class Loop:
     paths: ResultPaths
     plan: Plan
     resources: Resources
-    pacing: Pacing
+    schedule: Schedule
     console: Console
-    on_every: Callable[[RunRecord, Factor], None]
+    on_every: Callable[[RunMetadata, Factor], None]
     on_fallback: Callable[[Plan], None]  # before the basis moves to disk; it may refuse
     _is_cramped: bool = False
     n_filled: int = 0
@@ -63,11 +63,11 @@ class Loop:
 
     def run(self) -> None:
         """Stream to the end and save; or save what is good and raise, with the way to go on."""
-        state, team = self.state, self.state.team
+        state, comm = self.state, self.state.comm
         started = self.saved_at = time.monotonic()
         with STOP.deferring_interrupts():
             try:
-                team.on_root(lambda: state.open_log(self.paths.checkpoint.parent))
+                comm.on_root(lambda: state.open_log(self.paths.checkpoint.parent))
                 reason = self._stream()
                 state.keep_history_within_bound(self.console, more_to_come=False)
             except SdmdError as error:
@@ -77,10 +77,10 @@ class Loop:
             self.console.detail(f"Streaming took {time.monotonic() - started:.3f} s.")
             self._report_replacements()
             if not reason:
-                team.together(self._require_data)
-                if warning := self.zeros.warning(state.record, state.factor.n_snapshots, team):
+                comm.collective(self._require_data)
+                if warning := self.zeros.warning(state.metadata, state.factor.n_snapshots, comm):
                     self.console.warn(warning)
-                state.record.complete = True
+                state.metadata.complete = True
             try:
                 (self._save_progress if reason else self._save)()
             except SdmdError as error:
@@ -90,7 +90,7 @@ class Loop:
 
     def _stream(self) -> str | None:
         """Returns why it stopped early, if it did."""
-        state, team = self.state, self.state.team
+        state, comm = self.state, self.state.comm
         before = state.factor.n_snapshots
         try:
             reason = self._take_blocks()
@@ -101,7 +101,7 @@ class Loop:
                 self.plan, self._is_cramped = plan, False
                 reason = self._take_blocks()
         except Stopped:  # a block on disk was given up
-            reason = next(filter(None, team.gather(STOP.reason())))
+            reason = next(filter(None, comm.gather(STOP.reason())))
             if state.factor.n_snapshots == before:
                 self.console.warn(
                     "not one block was finished; allow more time, or give a smaller --block-size"
@@ -109,9 +109,9 @@ class Loop:
         return reason
 
     def _take_blocks(self) -> str | None:
-        state, team, total = self.state, self.state.team, self.source.contents.n_snapshots
+        state, comm, total = self.state, self.state.comm, self.source.contents.n_snapshots
         done = state.factor.n_snapshots
-        reader = state.store.blocks(self.source, done, state.fingerprint, self.pacing.every)
+        reader = state.store.blocks(self.source, done, state.fingerprint, self.schedule.every)
         # What has left a pipe cannot be read again, so after a request to stop the block that
         # was read ahead is still taken in. A live source may also be silent for long.
         is_live = total is None
@@ -126,24 +126,24 @@ class Loop:
 
         try:
             with self.console.progress(done, total) as progress:
-                while block := team.together(lambda: reader.take(reads_on, idle)):
-                    team.on_root(self._tend_history)
+                while block := comm.collective(lambda: reader.take(reads_on, idle)):
+                    comm.on_root(self._tend_history)
                     self._absorb(block)
                     STOP.has_progress = True
                     done = state.factor.n_snapshots
                     progress.reach(done)
-                    if self.pacing.every and done % self.pacing.every == 0:
-                        team.on_root(lambda: self.on_every(state.record, state.factor))
+                    if self.schedule.every and done % self.schedule.every == 0:
+                        comm.on_root(lambda: self.on_every(state.metadata, state.factor))
                     if done == total:
                         self._is_cramped = False
                         return None
-                    reason = next(filter(None, team.gather(STOP.reason())), None)
+                    reason = next(filter(None, comm.gather(STOP.reason())), None)
                     if reason and not is_live:
                         return str(reason)
                     self._save_if_due()
         except SdmdError:
             # A signal to a whole pipeline also cuts the writer off in mid-snapshot.
-            if not (is_live and STOP.is_set() and self.state.record.settings.reading.is_stream):
+            if not (is_live and STOP.is_set() and self.state.metadata.settings.reading.is_stream):
                 raise
         finally:
             reader.close()
@@ -157,24 +157,26 @@ class Loop:
                 log.close_if_full()
 
     def _absorb(self, block: Block) -> None:
-        state, record, team = self.state, self.state.record, self.state.team
-        policy, found = record.settings.missing, Tally()
+        state, metadata, comm = self.state, self.state.metadata, self.state.comm
+        policy, found = metadata.settings.missing, MissingCounts()
 
-        def check(own: Tally) -> None:
+        def check(own: MissingCounts) -> None:
             nonlocal found
-            counts = team.sum(np.array([own.n_filled, own.n_appeared, own.n_masked], float))
+            counts = comm.sum(np.array([own.n_filled, own.n_appeared, own.n_masked], float))
             n_filled, n_appeared, n_masked = map(int, counts)
             found = replace(own, n_filled=n_filled, n_appeared=n_appeared, n_masked=n_masked)
             if error := self._unusable(block, found):
                 raise _on_all_workers(error)
 
-        with state.store.taking(block, Screening(policy, block.first == 0, check)) as values:
+        with state.store.taking(block, Masking(policy, block.first == 0, check)) as values:
             try:
-                state.engine.absorb(values, block.linked, block.times)
+                state.engine.absorb(values, block.follows_previous, block.times)
             except NotFiniteError:
-                counts = state.store.over_block(values, partial(missing.count_not_finite, record))
+                counts = state.store.over_block(values, partial(missing.count_not_finite, metadata))
                 raise _on_all_workers(
-                    missing.not_finite(team.sum(counts), block, self.source, record, found.n_masked)
+                    missing.not_finite(
+                        comm.sum(counts), block, self.source, metadata, found.n_masked
+                    )
                 ) from None
             except BasisFullError as full:
                 raise _on_all_workers(
@@ -185,25 +187,25 @@ class Loop:
                     )
                 ) from None
         if block.first == 0 and found.n_masked:
-            self.console.say(f"Masked: {found.n_masked:,} of {record.n_points:,} points.")
+            self.console.say(f"Masked: {found.n_masked:,} of {metadata.n_points:,} points.")
         self.zeros.look_at(block.first, found)
-        state.factor.n_points = record.n_points - found.n_masked
+        state.factor.n_points = metadata.n_points - found.n_masked
         state.fingerprint.add(found.digests)
-        record.complete = False
-        record.take_times_from(self.source.contents, state.factor.n_snapshots)
+        metadata.complete = False
+        metadata.take_times_from(self.source.contents, state.factor.n_snapshots)
         self.n_filled += found.n_filled
         self.n_ignored = max(self.n_ignored, found.n_appeared * (policy == "previous"))
 
-    def _unusable(self, block: Block, found: Tally) -> SdmdError | None:
-        record = self.state.record
-        is_strict = record.settings.missing == "error"
+    def _unusable(self, block: Block, found: MissingCounts) -> SdmdError | None:
+        metadata = self.state.metadata
+        is_strict = metadata.settings.missing == "error"
         if found.n_appeared and is_strict:
-            start = block.first + max(self.state.team.gather(found.last_to_appear))
-            return missing.appeared(found.n_appeared, start, block, self.source, record)
-        if found.n_masked == record.n_points:
+            start = block.first + max(self.state.comm.gather(found.last_to_appear))
+            return missing.appeared(found.n_appeared, start, block, self.source, metadata)
+        if found.n_masked == metadata.n_points:
             return SdmdError(
                 f"{self.source.locate(0, 0)}: every point is masked, or is NaN or a fill value in "
-                f"snapshot {record.number_in_archive(0)}; check the field and --mask, or "
+                f"snapshot {metadata.number_in_archive(0)}; check the field and --mask, or "
                 "begin later with --start"
             )
         return None
@@ -220,8 +222,8 @@ class Loop:
             raise SdmdError(f"{contents.label}: {error}{hint}") from None
 
     def _save_if_due(self) -> None:
-        is_due = time.monotonic() - self.saved_at >= self.pacing.checkpoint_every
-        if self.state.team.gather(is_due)[0]:
+        is_due = time.monotonic() - self.saved_at >= self.schedule.checkpoint_every
+        if self.state.comm.gather(is_due)[0]:
             self._save_progress()
 
     def _save_progress(self) -> None:
@@ -240,7 +242,7 @@ class Loop:
         self.console.detail(f"Saved {self.state.n_saved} snapshots in {self.paths.checkpoint}.")
 
     def _report_replacements(self) -> None:
-        policy = self.state.record.settings.missing
+        policy = self.state.metadata.settings.missing
         if self.n_filled:
             self.console.note(
                 f"{self.n_filled:,} missing values were replaced (--missing {policy})"
@@ -253,7 +255,7 @@ class Loop:
 
     def _after_error(self, error: SdmdError) -> SdmdError:
         """Save the good blocks, and add to the message what is saved and how to go on."""
-        if self.state.team.size > 1 and not error.on_all_workers:
+        if self.state.comm.size > 1 and not error.on_all_workers:
             return error
         text, is_missing = f"{error}.", isinstance(error, missing.MissingValuesError)
         if not isinstance(error, _SaveError):
@@ -282,24 +284,26 @@ class Loop:
         return _on_all_workers(stopped_by(reason, text))
 
     def _saved(self) -> str:
-        record, count = self.state.record, self.state.n_saved or 0
-        first, last = record.number_in_archive(0), record.number_in_archive(count - 1)
-        text = f"Snapshots {first} to {last} are saved in {self.paths.handle}."
-        if record.settings.reading.is_stream:
-            text += f" The stream has to start again at snapshot {record.number_in_archive(count)}."
+        metadata, count = self.state.metadata, self.state.n_saved or 0
+        first, last = metadata.number_in_archive(0), metadata.number_in_archive(count - 1)
+        text = f"Snapshots {first} to {last} are saved in {self.paths.result_path}."
+        if metadata.settings.reading.is_stream:
+            text += (
+                f" The stream has to start again at snapshot {metadata.number_in_archive(count)}."
+            )
         return text
 
     def _resume_command(self, error: SdmdError | None = None) -> str:
-        is_stream = self.state.record.settings.reading.is_stream
-        options = " -" * is_stream + " --follow" * self.pacing.follow
+        is_stream = self.state.metadata.settings.reading.is_stream
+        options = " -" * is_stream + " --follow" * self.schedule.follow
         options += self.resources.as_options() * (not isinstance(error, BasisFullError))
         options += error.remedy if isinstance(error, HistoryError) else ""
-        return resume_command(self.paths, self.state.team, options)
+        return resume_command(self.paths, self.state.comm, options)
 
 
-def resume_command(paths: ResultPaths, team: Team, options: str) -> str:
-    command = f"sdmd resume {quoted(paths.handle)}{options}"
-    return f"mpiexec -n {team.size} {command} --mpi" if team.size > 1 else command
+def resume_command(paths: ResultPaths, comm: Communicator, options: str) -> str:
+    command = f"sdmd resume {quoted(paths.result_path)}{options}"
+    return f"mpiexec -n {comm.size} {command} --mpi" if comm.size > 1 else command
 
 
 def _on_all_workers(error: SdmdError) -> SdmdError:

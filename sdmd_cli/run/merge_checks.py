@@ -11,8 +11,9 @@ import numpy as np
 from sdmd_cli.console import Console
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.notes import Note
-from sdmd_cli.run.saved.metadata import Coverage, RunRecord, digest_of
+from sdmd_cli.run.saved.metadata import Coverage, RunMetadata, digest_of
 from sdmd_cli.run.saved.point_state import PointState
+from sdmd_cli.solving import Overrides
 from sdmd_cli.sources.formats.named_axes import require_like_fields
 from sdmd_cli.storage.checkpoint import Checkpoint
 
@@ -31,7 +32,7 @@ class FinishedRun:
 
     name: Path
     path: Path
-    record: RunRecord
+    metadata: RunMetadata
     n_snapshots: int
     n_pairs: int
     size: int
@@ -39,43 +40,43 @@ class FinishedRun:
 
     @property
     def covers(self) -> tuple[Coverage, ...]:
-        record, reading = self.record, self.record.settings.reading
-        archive = record.position.archive
+        metadata, reading = self.metadata, self.metadata.settings.reading
+        archive = metadata.position.archive
         inputs = tuple(" ".join([text, *reading.datasets]) for text in reading.inputs)
         if not archive:  # no two streams are known to be one
-            archive = inputs = (f"the stream {digest_of(record.fingerprint)}",)
-        stop = record.number_in_archive(self.n_snapshots)
-        return record.merged or (Coverage(archive, record.position.start, stop, inputs),)
+            archive = inputs = (f"the stream {digest_of(metadata.fingerprint)}",)
+        stop = metadata.number_in_archive(self.n_snapshots)
+        return metadata.merged or (Coverage(archive, metadata.position.start, stop, inputs),)
 
     @property
     def digests(self) -> list[int]:
         """Of some of its snapshots, ending with the last."""
-        return [value for _, value in self.record.fingerprint["digests"]]
+        return [value for _, value in self.metadata.fingerprint["digests"]]
 
     @property
     def step(self) -> int:
-        return self.record.settings.reading.step
+        return self.metadata.settings.reading.step
 
 
 def with_equal_delays(
-    runs: list[FinishedRun], solving: dict[str, Any], console: Console
+    runs: list[FinishedRun], solving: Overrides, history: int | None, console: Console
 ) -> list[FinishedRun]:
     """Delays that a run takes from its history go into its factor, if the merge needs that."""
     solved, streamed = (
-        {getattr(r.record, part).delays for r in runs} for part in ("solving", "settings")
+        {getattr(r.metadata, part).delays for r in runs} for part in ("solving", "settings")
     )
-    if len(solved) > 1 and len(streamed) == 1 and solving["delays"] is None:
+    if len(solved) > 1 and len(streamed) == 1 and solving.delays is None:
         console.warn(
-            f"the runs differ in --delays; the merge has the {runs[0].record.solving.delays} of "
+            f"the runs differ in --delays; the merge has the {runs[0].metadata.solving.delays} of "
             f"{runs[0].name}"
         )
-    if len(streamed) == 1 and (len(solved) > 1 or solving["history"] != 0):
+    if len(streamed) == 1 and (len(solved) > 1 or history != 0):
         return runs
 
     def as_solved(run: FinishedRun) -> FinishedRun:
-        own, delays = run.record.settings, run.record.solving.delays
-        record = replace(run.record, settings=replace(own, delays=delays))
-        return replace(run, record=record, n_pairs=run.n_pairs + own.delays - delays)
+        own, delays = run.metadata.settings, run.metadata.solving.delays
+        metadata = replace(run.metadata, settings=replace(own, delays=delays))
+        return replace(run, metadata=metadata, n_pairs=run.n_pairs + own.delays - delays)
 
     return list(map(as_solved, runs))
 
@@ -84,15 +85,15 @@ def require_compatible(first: FinishedRun, other: FinishedRun) -> list[Note]:
     """Returns what is only to be warned of."""
 
     def traits(run: FinishedRun) -> dict[str, Any]:
-        settings = run.record.settings.by_flag()
+        settings = run.metadata.settings.by_flag()
         settings["--select"] = settings["--select"] and settings["--select"].replace(" ", "")
         binding = {flag: value for flag, value in settings.items() if flag not in MAY_DIFFER}
-        return {"fields": list(run.record.shapes.items()), **binding, "type": run.dtype.name}
+        return {"fields": list(run.metadata.shapes.items()), **binding, "type": run.dtype.name}
 
     for (what, ours), theirs in zip(traits(first).items(), traits(other).values(), strict=True):
         if ours != theirs:
             raise unequal(first, other, f"{what}: {ours} and {theirs}")
-    one, two = ((str(run.name), run.record.fields) for run in (first, other))
+    one, two = ((str(run.name), run.metadata.fields) for run in (first, other))
     return require_like_fields(*one, *two)
 
 
@@ -129,7 +130,7 @@ def joins_between(runs: Sequence[FinishedRun]) -> list[bool]:
     joins = [False]
     for before, run in pairwise(runs):
         joins.append(meet(before.covers[-1], run.covers[0]))
-        if joins[-1] and run.record.position.previous_digest not in (None, before.digests[-1]):
+        if joins[-1] and run.metadata.position.previous_digest not in (None, before.digests[-1]):
             raise SdmdError(
                 f"{run.covers[0].archive[0]} changed between the runs {before.name} and "
                 f"{run.name}, so they do not join; run the older of them again"
@@ -147,7 +148,7 @@ def joins_between(runs: Sequence[FinishedRun]) -> list[bool]:
             "merge the original runs in one command"
         )
     return [
-        meets and run.record.position.follows_previous
+        meets and run.metadata.position.follows_previous
         for meets, run in zip(joins, runs, strict=True)
     ]
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.communicator import Team
+from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.core.tiles import Tiles
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.run.blocks import Block
-from sdmd_cli.run.saved.metadata import RunRecord
+from sdmd_cli.run.saved.metadata import RunMetadata
 from sdmd_cli.run.saved.point_state import PointState
 from sdmd_cli.sources.protocol import Source
 from sdmd_cli.storage.hdf5_output import split_by_field
@@ -21,7 +21,7 @@ class MissingValuesError(SdmdError):
 
 
 @dataclass(frozen=True)
-class Tally:
+class MissingCounts:
     """What screening found in a block. Those of several ranges of points add up."""
 
     n_filled: int = 0  # missing values that were replaced
@@ -31,8 +31,8 @@ class Tally:
     last_not_zero: int = -1  # the last row that is not all 0
     digests: dict[int, int] = field(default_factory=dict)
 
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(
+    def __add__(self, other: "MissingCounts") -> "MissingCounts":
+        return MissingCounts(
             self.n_filled + other.n_filled,
             self.n_appeared + other.n_appeared,
             self.n_masked + other.n_masked,
@@ -44,19 +44,23 @@ class Tally:
 
 
 @dataclass(frozen=True)
-class Screening:
+class Masking:
     """How one block is made what the engine takes."""
 
     policy: str  # --missing
     is_first: bool
-    check: Callable[[Tally], None] = lambda tally: None  # gets a worker's tally, before the update
+    check: Callable[[MissingCounts], None] = lambda counts: (
+        None
+    )  # gets a worker's tally, before the update
 
-    def apply(self, values: Array, state: PointState, tiles: Tiles) -> tuple[PointState, Tally]:
+    def apply(
+        self, values: Array, state: PointState, tiles: Tiles
+    ) -> tuple[PointState, MissingCounts]:
         """In place. NaN that the policy does not cover stays, for the engine to find at no cost."""
-        state, tally = _screen(values, state, self.policy, self.is_first, tiles)
+        state, counts = _screen(values, state, self.policy, self.is_first, tiles)
         last = next((row for row in reversed(range(len(values))) if values[row].any()), -1)
         n_masked = int(np.count_nonzero(state.masked()))
-        return state, replace(tally, n_masked=n_masked, last_not_zero=last)
+        return state, replace(counts, n_masked=n_masked, last_not_zero=last)
 
 
 @dataclass
@@ -65,18 +69,18 @@ class ZeroTail:
 
     start: int | None = None  # the snapshot after the last that is not all 0
 
-    def look_at(self, first: int, tally: Tally) -> None:
-        if tally.last_not_zero >= 0 or self.start is None:
-            self.start = first + tally.last_not_zero + 1
+    def look_at(self, first: int, counts: MissingCounts) -> None:
+        if counts.last_not_zero >= 0 or self.start is None:
+            self.start = first + counts.last_not_zero + 1
 
-    def warning(self, record: RunRecord, count: int, team: Team) -> str:
-        start = 0 if self.start is None else max(team.gather(self.start))
+    def warning(self, metadata: RunMetadata, count: int, comm: Communicator) -> str:
+        start = 0 if self.start is None else max(comm.gather(self.start))
         if not 0 < start < count:
             return ""
-        first, last = record.number_in_archive(start), record.number_in_archive(count - 1)
+        first, last = metadata.number_in_archive(start), metadata.number_in_archive(count - 1)
         which = f"snapshots {first} to {last} are" if last > first else f"snapshot {last} is"
         stop = first - first % 2 * (
-            record.settings.reading.pairs and not record.settings.reading.is_split
+            metadata.settings.reading.pairs and not metadata.settings.reading.is_split
         )
         return (
             f"{which} all 0, like space that was never written, which makes every mode seem to "
@@ -86,11 +90,11 @@ class ZeroTail:
 
 def _screen(
     block: Array, state: PointState, policy: str, is_first: bool, tiles: Tiles
-) -> tuple[PointState, Tally]:
+) -> tuple[PointState, MissingCounts]:
     missing = np.isnan(block[0]) if is_first else state.missing
     multiplier = state.multiplier
     if policy == "error" and multiplier is None and not missing.any():
-        return PointState(None, missing, block[-1].copy()), Tally()
+        return PointState(None, missing, block[-1].copy()), MissingCounts()
     missing, previous = missing.copy(), np.empty_like(state.previous)
 
     rows_appeared = [0]
@@ -117,8 +121,8 @@ def _screen(
         return np.array([n_filled, n_appeared])
 
     n_filled, n_appeared = tiles.sum(kernel).tolist()
-    tally = Tally(n_filled, n_appeared, last_to_appear=max(rows_appeared))
-    return PointState(multiplier, missing, previous), tally
+    counts = MissingCounts(n_filled, n_appeared, last_to_appear=max(rows_appeared))
+    return PointState(multiplier, missing, previous), counts
 
 
 def _fill(tile: Array, before: Array | None) -> int:
@@ -131,9 +135,9 @@ def _fill(tile: Array, before: Array | None) -> int:
     return int(gaps.sum())
 
 
-def count_not_finite(record: RunRecord, points: range, values: Array) -> Array:
+def count_not_finite(metadata: RunMetadata, points: range, values: Array) -> Array:
     """For each snapshot and field, the number of infinite values and of NaN."""
-    sizes = [each.size for each in record.fields]
+    sizes = [each.size for each in metadata.fields]
     counts = np.zeros((len(values), len(sizes), 2))
     for number, _, columns in split_by_field(sizes, points):
         for row, part in enumerate(values[:, columns]):
@@ -142,21 +146,21 @@ def count_not_finite(record: RunRecord, points: range, values: Array) -> Array:
 
 
 def not_finite(
-    counts: Array, block: Block, source: Source, record: RunRecord, n_masked: int = 0
+    counts: Array, block: Block, source: Source, metadata: RunMetadata, n_masked: int = 0
 ) -> SdmdError:
     """For the first snapshot with NaN or infinity, by the `counts` over all points."""
-    sizes = [each.size for each in record.fields]
+    sizes = [each.size for each in metadata.fields]
     if not counts.any():
         return SdmdError(
             f"{source.locate(block.first, 0)} has values too large to square, from snapshot "
-            f"{record.number_in_archive(block.first)} on; if they are meant, use --scale"
+            f"{metadata.number_in_archive(block.first)} on; if they are meant, use --scale"
         )
     row, number, is_nan = (int(index) for index in np.argwhere(counts)[0])
     count = int(counts[row, number, is_nan])
-    snapshot = record.number_in_archive(block.first + row)
+    snapshot = metadata.number_in_archive(block.first + row)
     where = f"at {count} point{'s' * (count > 1)} of snapshot {snapshot}"
     label = source.locate(block.first + row, number)
-    if record.settings.reading.raw:
+    if metadata.settings.reading.raw:
         label += " (check that --raw names the right type)"
     if is_nan and 2 * count > sizes[number] - n_masked * sizes[number] / sum(sizes):
         return MissingValuesError(
@@ -173,14 +177,16 @@ def not_finite(
     )
 
 
-def appeared(count: int, start: int, block: Block, source: Source, record: RunRecord) -> SdmdError:
+def appeared(
+    count: int, start: int, block: Block, source: Source, metadata: RunMetadata
+) -> SdmdError:
     """From the snapshot `start` on, they all have had a value."""
     overwrite = " --overwrite" * (block.first > 0)
     last = block.first + len(block) - 1
     return SdmdError(
         f"{source.locate(0, 0)} has NaN or fill values at {count} point{'s' * (count > 1)} of "
-        f"snapshot {record.number_in_archive(0)} that have values by snapshot "
-        f"{record.number_in_archive(last)}, so they are not a fixed mask. To keep them, run again "
-        f"with --start {record.number_in_archive(start)}{overwrite}; to leave them out, give --mask"
-        + ("; if they come and go, give --missing zero" if start > 1 else "")
+        f"snapshot {metadata.number_in_archive(0)} that have values by snapshot "
+        f"{metadata.number_in_archive(last)}, so they are not a fixed mask. To keep them, "
+        f"run again with --start {metadata.number_in_archive(start)}{overwrite}; to leave them "
+        "out, give --mask" + ("; if they come and go, give --missing zero" if start > 1 else "")
     )

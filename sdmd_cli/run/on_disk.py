@@ -12,17 +12,17 @@ import numpy as np
 
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.communicator import Team
-from sdmd_cli.core.stream.storage import Kernel
+from sdmd_cli.core.communicator import Communicator
+from sdmd_cli.core.stream.basis_rows import Kernel
 from sdmd_cli.core.tiles import TILE_WIDTH, Tiles, cut, in_order
 from sdmd_cli.errors import BasisFullError, Stopped
 from sdmd_cli.run.blocks import Block, BlockReader
-from sdmd_cli.run.missing import Screening, Tally
+from sdmd_cli.run.missing import Masking, MissingCounts
 from sdmd_cli.run.panels import BlockCopy, PanelBlock, Snapshots
 from sdmd_cli.run.resources.plan import Plan
 from sdmd_cli.run.saved.fingerprint import Fingerprint
 from sdmd_cli.run.saved.point_state import PointState
-from sdmd_cli.run.store import Store
+from sdmd_cli.run.store import PointStore
 from sdmd_cli.sources.protocol import Source
 from sdmd_cli.sources.stdin import StandardInput
 from sdmd_cli.stopping import STOP
@@ -35,11 +35,11 @@ Outcome = TypeVar("Outcome")
 
 
 @dataclass(frozen=True)
-class Site:
+class Workspace:
     """Where, and with whom, a store works."""
 
     scratch: Scratch
-    team: Team
+    comm: Communicator
     console: Console
 
 
@@ -63,18 +63,28 @@ class _Strip(NamedTuple):
 
 
 class DiskStore:
-    """See `Store`. An update leaves the old files alone, so it can be given up at any moment."""
+    """See `PointStore`. An update leaves the old files alone, so it can be given up."""
 
     keeps_block = False
 
     def __init__(
-        self, share: range, dtype: np.dtype[Any], plan: Plan, site: Site, is_fixed: bool = False
+        self,
+        local_points: range,
+        dtype: np.dtype[Any],
+        plan: Plan,
+        workspace: Workspace,
+        is_fixed: bool = False,
     ) -> None:
         """If the basis `is_fixed`, only the points' state is ever written."""
         assert plan.panels
-        self.share, self.dtype, self.width = share, dtype, plan.panels.strip
-        self._plan, self._panels, self._site, self._is_fixed = plan, plan.panels, site, is_fixed
-        self._tiles = Tiles(len(share), 1)
+        self.local_points, self.dtype, self.width = local_points, dtype, plan.panels.strip
+        self._plan, self._panels, self._workspace, self._is_fixed = (
+            plan,
+            plan.panels,
+            workspace,
+            is_fixed,
+        )
+        self._tiles = Tiles(len(local_points), 1)
         self._files = self._settled = _Files()  # the latest, and those before the update under way
         self._may_stop, self._has_said_so = True, False
 
@@ -89,7 +99,7 @@ class DiskStore:
     def set_points(self, points_at: Callable[[range], PointState]) -> None:
         self._fill(lambda points: points_at(points).arrays(), self._plan.points_at_once)
 
-    def take_over(self, other: Store) -> None:
+    def take_over(self, other: PointStore) -> None:
         arrays = other.to_save(0)
         self._fill(arrays.read, arrays.width)
         self._files = self._settled = replace(self._files, size=other.size)
@@ -118,20 +128,20 @@ class DiskStore:
         every: int | None = None,
     ) -> BlockReader:
         """They come without values."""
-        scratch, self._copy = self._site.scratch, None
+        scratch, self._copy = self._workspace.scratch, None
 
         def prepare() -> None:
             if isinstance(source, StandardInput):
                 source.spool_into(scratch.new_file(), scratch.writing)
             if self._panels.copies_blocks:
-                self._copy = BlockCopy(source, self.share, self._plan.pieces, scratch)
+                self._copy = BlockCopy(source, self.local_points, self._plan.pieces, scratch)
 
-        self._site.team.together(prepare)
+        self._workspace.comm.collective(prepare)
         self._source, self._fingerprint = source, fingerprint
         return BlockReader(source, range(0), first, self._plan.block_size, None, every, False)
 
     @contextlib.contextmanager
-    def taking(self, block: Block, screening: Screening) -> Iterator[PanelBlock]:
+    def taking(self, block: Block, masking: Masking) -> Iterator[PanelBlock]:
         source, snapshots = self._source, range(block.first, block.first + len(block))
 
         def read(points: range, out: Array) -> None:
@@ -145,10 +155,10 @@ class DiskStore:
                 source.contents.dtype,
                 self._copy.read if self._copy else read,
                 block.first,
-                screening,
+                masking,
                 self._fingerprint,
                 source.contents.label,
-                self._site.team.together,
+                self._workspace.comm.collective,
             )
 
     @contextlib.contextmanager
@@ -178,7 +188,7 @@ class DiskStore:
                 arrays = {"basis": strip.rows[: target.size], **strip.state.arrays()}
                 self._write(target.matrices, strip.points, arrays)
                 if target.checksums is not None:
-                    row = (strip.points.start - self.share.start) // self.width
+                    row = (strip.points.start - self.local_points.start) // self.width
                     target.checksums[row] = checksums_of(strip.points, arrays)
             return terms
 
@@ -194,19 +204,19 @@ class DiskStore:
         """Each strip's outcome in turn. This thread reads a panel while the others work on one."""
         files, threads = self._files, self._plan.threads
         rows = block or PanelBlock(0, self.dtype, lambda points, out: None)
-        width = min(self.width * threads, len(self.share))
+        width = min(self.width * threads, len(self.local_points))
         buffers = np.empty((2, len(rows), width), rows.dtype)
 
-        def on_strip(points: range, values: Array) -> tuple[Outcome, Tally]:
+        def on_strip(points: range, values: Array) -> tuple[Outcome, MissingCounts]:
             basis, state = self._read(files, points, n_rows)
             with np.errstate(all="ignore"):
-                state, tally = rows.prepare(points, values, state)
-                return work(_Strip(points, basis, values, state)), tally
+                state, counts = rows.prepare(points, values, state)
+                return work(_Strip(points, basis, values, state)), counts
 
-        def outcomes() -> Iterator[tuple[Outcome, Tally]]:
-            pending: deque[list[Future[tuple[Outcome, Tally]]]] = deque()
+        def outcomes() -> Iterator[tuple[Outcome, MissingCounts]]:
+            pending: deque[list[Future[tuple[Outcome, MissingCounts]]]] = deque()
             with ThreadPoolExecutor(threads) as pool:
-                for number, panel in enumerate(cut(self.share, width)):
+                for number, panel in enumerate(cut(self.local_points, width)):
                     if len(pending) == len(buffers):
                         yield from (each.result() for each in pending.popleft())
                     values = buffers[number % 2][:, : len(panel)]
@@ -215,9 +225,9 @@ class DiskStore:
                     pending.append([pool.submit(on_strip, panel[c], values[:, c]) for c in parts])
                 yield from (each.result() for futures in pending for each in futures)
 
-        total = Tally()
-        for outcome, tally in self._watched(outcomes()):
-            total += tally
+        total = MissingCounts()
+        for outcome, counts in self._watched(outcomes()):
+            total += counts
             yield outcome
         rows.after_sweep(total)
 
@@ -231,7 +241,7 @@ class DiskStore:
     def _write(
         self, matrices: dict[str, FileMatrix], points: range, arrays: dict[str, Array]
     ) -> None:
-        with self._site.scratch.writing():
+        with self._workspace.scratch.writing():
             for name, matrix in matrices.items():
                 matrix.write(points, arrays[name])
 
@@ -248,21 +258,21 @@ class DiskStore:
             raise full
         if self._files is not self._settled:
             return self._files
-        forms, site = self._forms(size), self._site
-        matrices, path = site.team.together(
-            lambda: site.scratch.new_matrices(forms, self.share, self._settled.path)
+        forms, workspace = self._forms(size), self._workspace
+        matrices, path = workspace.comm.collective(
+            lambda: workspace.scratch.new_matrices(forms, self.local_points, self._settled.path)
         )
-        table = np.empty((-(-len(self.share) // self.width), 1 + len(forms)), np.int64)
+        table = np.empty((-(-len(self.local_points) // self.width), 1 + len(forms)), np.int64)
         return _Files(matrices, size, path, table if path else None)
 
     def _fill(self, arrays_at: Callable[[range], dict[str, Array]], width: int) -> None:
         def steps() -> Iterator[None]:
-            for points in cut(self.share, width):
+            for points in cut(self.local_points, width):
                 arrays = arrays_at(points)
                 if not matrices:
                     forms = {name: (each.dtype, len(each)) for name, each in arrays.items()}
-                    unnamed = replace(self._site.scratch, checkpoint=None)
-                    matrices.update(unnamed.new_matrices(forms, self.share, None)[0])
+                    unnamed = replace(self._workspace.scratch, checkpoint=None)
+                    matrices.update(unnamed.new_matrices(forms, self.local_points, None)[0])
                 self._write(matrices, points, arrays)
                 yield
 
@@ -272,7 +282,7 @@ class DiskStore:
         self._files = self._settled = _Files(basis | matrices, self.size)
 
     def _verify(self, checkpoint: Checkpoint) -> None:
-        spans = checkpoint.point_ranges(self.share)
+        spans = checkpoint.point_ranges(self.local_points)
         self._finish(in_order(checkpoint.verify, spans, self._plan.threads))
 
     @contextlib.contextmanager
@@ -284,7 +294,7 @@ class DiskStore:
             self._settled = self._files
         finally:
             self._files, self._may_stop = self._settled, True
-            self._site.scratch.remove_all_but(self._files.path)
+            self._workspace.scratch.remove_all_but(self._files.path)
 
     def _watched(self, steps: Iterator[Outcome]) -> Iterator[Outcome]:
         def checked() -> Iterator[Outcome]:
@@ -296,10 +306,10 @@ class DiskStore:
                     if self._may_stop:
                         raise
                     if not self._has_said_so:
-                        self._site.console.note("the block from the pipe is finished first")
+                        self._workspace.console.note("the block from the pipe is finished first")
                     self._has_said_so = True
 
-        return self._site.team.in_step(checked())
+        return self._workspace.comm.in_step(checked())
 
     def _finish(self, steps: Iterator[None]) -> None:
         deque(self._watched(steps), 0)

@@ -9,7 +9,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.tiles import Tiles, cut
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.run.missing import Screening, Tally
+from sdmd_cli.run.missing import Masking, MissingCounts
 from sdmd_cli.run.saved.fingerprint import Fingerprint, digest
 from sdmd_cli.run.saved.point_state import PointState
 from sdmd_cli.sources.chunk_layout import Pieces
@@ -32,11 +32,13 @@ class PanelBlock:
     def __len__(self) -> int:
         return self.count
 
-    def prepare(self, points: range, values: Array, state: PointState) -> tuple[PointState, Tally]:
+    def prepare(
+        self, points: range, values: Array, state: PointState
+    ) -> tuple[PointState, MissingCounts]:
         """Make values that were just read what the engine takes; on any thread."""
-        return state, Tally()
+        return state, MissingCounts()
 
-    def after_sweep(self, tally: Tally) -> None:
+    def after_sweep(self, counts: MissingCounts) -> None:
         """All workers call this together."""
 
 
@@ -45,47 +47,56 @@ class Snapshots(PanelBlock):
     """Screened anew for each sweep, with the same outcome unless the archive has changed."""
 
     first: int
-    screening: Screening
+    masking: Masking
     fingerprint: Fingerprint | None
     label: str
-    together: Callable[[Callable[[], None]], None]
+    collective: Callable[[Callable[[], None]], None]
     _last_digest: int | None = None  # of the last snapshot, in the first sweep
 
-    def prepare(self, points: range, values: Array, state: PointState) -> tuple[PointState, Tally]:
+    def prepare(
+        self, points: range, values: Array, state: PointState
+    ) -> tuple[PointState, MissingCounts]:
         if self.fingerprint and self._last_digest is None:
             digests = self.fingerprint.sample(values, self.first, points.start)
         else:
             digests = {self.first + self.count - 1: digest(values[-1], points.start)}
-        state, tally = self.screening.apply(values, state, Tiles(len(points), 1))
-        return state, replace(tally, digests=digests)
+        state, counts = self.masking.apply(values, state, Tiles(len(points), 1))
+        return state, replace(counts, digests=digests)
 
-    def after_sweep(self, tally: Tally) -> None:
-        last = tally.digests.get(self.first + self.count - 1, 0)
+    def after_sweep(self, counts: MissingCounts) -> None:
+        last = counts.digests.get(self.first + self.count - 1, 0)
         if self._last_digest is None:
             self._last_digest = last
-            self.screening.check(tally)
+            self.masking.check(counts)
             return
 
         def require_same() -> None:
             if last != self._last_digest:
                 raise SdmdError(f"{self.label} changed while it was read; let its writer finish")
 
-        self.together(require_same)
+        self.collective(require_same)
 
 
 class BlockCopy:
     """A block on the scratch disk, for layouts in which a panel costs more than its own bytes."""
 
-    def __init__(self, source: Source, share: range, pieces: Pieces, scratch: Scratch) -> None:
-        self._source, self._share, self._pieces, self._scratch = source, share, pieces, scratch
+    def __init__(
+        self, source: Source, local_points: range, pieces: Pieces, scratch: Scratch
+    ) -> None:
+        self._source, self._local_points, self._pieces, self._scratch = (
+            source,
+            local_points,
+            pieces,
+            scratch,
+        )
         self._file, self._dtype = scratch.new_file(), source.contents.compact_dtype
 
     def take(self, snapshots: range) -> Iterator[None]:
         """Copy these snapshots, by pieces that follow the chunks; yields after each."""
         self._groups: dict[range, None] = {}
-        everything = range(len(snapshots) * len(self._share))
+        everything = range(len(snapshots) * len(self._local_points))
         self._values = FileMatrix(self._file, self._scratch.folder, 0, self._dtype, 1, everything)
-        for part, points, exact in self._pieces.read(self._source, snapshots, self._share):
+        for part, points, exact in self._pieces.read(self._source, snapshots, self._local_points):
             with np.errstate(all="ignore"):
                 stored = exact.T.astype(self._dtype, order="C", copy=False)
             if self._dtype != exact.dtype and not _is_same(stored.T, exact):
@@ -107,7 +118,9 @@ class BlockCopy:
 
     def _place(self, rows: range, points: range) -> range:
         """Snapshots that are read together lie point by point, so that few writes take a piece."""
-        start = rows.start * len(self._share) + (points.start - self._share.start) * len(rows)
+        start = rows.start * len(self._local_points) + (
+            points.start - self._local_points.start
+        ) * len(rows)
         return range(start, start + len(points) * len(rows))
 
 

@@ -12,7 +12,7 @@ from sdmd_cli.core.solve.single import (
     reaches_rounding,
 )
 from sdmd_cli.core.stream.factor import Factor
-from sdmd_cli.run.saved.metadata import Settings
+from sdmd_cli.run.saved.metadata import StreamOptions
 from sdmd_cli.sources.chunk_layout import Pieces
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import Contents
@@ -23,7 +23,7 @@ AGAIN = "run again with --precision double --overwrite"
 
 
 def precision_warning(
-    settings: Settings, contents: Contents, factor: Factor, pieces: Pieces
+    settings: StreamOptions, contents: Contents, factor: Factor, pieces: Pieces
 ) -> str:
     """Clean data of low rank lose nothing. To tell, a few snapshots are read again in double."""
     reading = settings.reading
@@ -38,7 +38,9 @@ def precision_warning(
     if contents.n_snapshots is not None:
         source = open_source(replace(reading, precision="double", dt_is_given=True))
         sampled = range(0, factor.n_snapshots, -(-factor.n_snapshots // SAMPLED_SNAPSHOTS))
-        pieces = Pieces(len(sampled), max(pieces.values // 4, VALUES_AT_ONCE), source.grain())
+        pieces = Pieces(
+            len(sampled), max(pieces.values // 4, VALUES_AT_ONCE), source.chunk_layout()
+        )
         root = np.zeros((0, len(sampled)))
         for _, _, values in pieces.read(source, sampled, range(contents.n_points)):
             root = triangular_factor(np.vstack([root, np.nan_to_num(values.T, posinf=0, neginf=0)]))

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 from sdmd_cli.analysis.result import Run
 from sdmd_cli.analysis.solve import check_solving, fits_with_delays
 from sdmd_cli.console import Console, bytes_text
-from sdmd_cli.core.communicator import Team
+from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.errors import UsageError
 from sdmd_cli.job.info import reading_summary
-from sdmd_cli.run.loop import Pacing
-from sdmd_cli.run.on_disk import Site
+from sdmd_cli.run.loop import Schedule
+from sdmd_cli.run.on_disk import Workspace
 from sdmd_cli.run.resources.disk import announce, require_room, scratch_for
 from sdmd_cli.run.resources.plan import Plan, Resources
 from sdmd_cli.run.resources.planner import Planner
 from sdmd_cli.run.saved.directory import ResultPaths
-from sdmd_cli.run.saved.metadata import RunRecord, Settings
+from sdmd_cli.run.saved.metadata import RunMetadata, StreamOptions
 from sdmd_cli.run.weights import largest_chunk
 from sdmd_cli.sources.protocol import Contents, Source
 
@@ -24,40 +24,40 @@ class Preparation:
     """All workers make each call together."""
 
     resources: Resources
-    pacing: Pacing
+    schedule: Schedule
     console: Console
-    team: Team
+    comm: Communicator
 
-    def takes_delays_from_history(self, settings: Settings, contents: Contents) -> bool:
+    def takes_delays_from_history(self, settings: StreamOptions, contents: Contents) -> bool:
         """That spares turning a wide factor at every block, if the history is sure to fit."""
-        if self.pacing.every or settings.half_life or not contents.n_snapshots:
+        if self.schedule.every or settings.half_life or not contents.n_snapshots:
             return False
         return all(
-            self.team.gather(fits_with_delays(settings, contents, self.resources, self.team))
+            self.comm.gather(fits_with_delays(settings, contents, self.resources, self.comm))
         )
 
-    def bound_history(self, record: RunRecord) -> None:
+    def bound_history(self, metadata: RunMetadata) -> None:
         if self.resources.history is not None:
-            record.history_bound = self.resources.history
+            metadata.history_bound = self.resources.history
 
     def check(self, run: Run, total: int | None) -> None:
         """Before the hours of streaming, not after."""
 
         def check() -> None:
-            flags = run.record.solving.needing_history(run.record.settings.delays)
-            if flags and self.pacing.every:
+            flags = run.metadata.solving.needing_history(run.metadata.settings.delays)
+            if flags and self.schedule.every:
                 raise UsageError(
                     f"--every solves from the factor alone, and {flags[0]} needs the history; "
                     "ask for that after the run, with sdmd spectrum"
                 )
             check_solving(run, total)
 
-        self.team.together(check)
+        self.comm.collective(check)
 
     def plan(
         self,
         contents: Contents,
-        settings: Settings,
+        settings: StreamOptions,
         source: Source | None,
         held: int = 0,
         earlier_block_size: int | None = None,
@@ -68,14 +68,14 @@ class Preparation:
             """A run that goes on has its mask and weights already."""
             return 0 if earlier_block_size else largest_chunk(settings)
 
-        planner = self.team.together(
-            lambda: Planner(contents, settings, resources, self.team, source, held, 0, chunk())
+        planner = self.comm.collective(
+            lambda: Planner(contents, settings, resources, self.comm, source, held, 0, chunk())
         )
         return planner.plan(earlier_block_size)
 
-    def site(self, paths: ResultPaths) -> Site:
-        scratch = scratch_for(self.resources.scratch, paths.checkpoint, self.team)
-        return Site(scratch, self.team, self.console)
+    def workspace(self, paths: ResultPaths) -> Workspace:
+        scratch = scratch_for(self.resources.scratch, paths.checkpoint, self.comm)
+        return Workspace(scratch, self.comm, self.console)
 
     def introduce(self, contents: Contents, dt: float | None) -> None:
         self.console.say(f"Reading {reading_summary(contents, dt)}.")
@@ -83,15 +83,15 @@ class Preparation:
             self.console.tell(note)
 
     def take_up(
-        self, plan: Plan, contents: Contents, record: RunRecord, held: int, paths: ResultPaths
+        self, plan: Plan, contents: Contents, metadata: RunMetadata, held: int, paths: ResultPaths
     ) -> None:
         """Check the disks for a plan, and say what it is."""
-        scratch, rank = self.site(paths).scratch, record.solving.rank
+        scratch, rank = self.workspace(paths).scratch, metadata.solving.rank
         require_room(
-            contents, record.settings, rank, plan, held, paths, scratch, self.team, self.console
+            contents, metadata.settings, rank, plan, held, paths, scratch, self.comm, self.console
         )
         announce(plan, scratch, self.resources, self.console)
         self.console.detail(
-            f"Plan: blocks of {plan.block_size}, {self.team.size} × {plan.threads} threads, "
+            f"Plan: blocks of {plan.block_size}, {self.comm.size} × {plan.threads} threads, "
             f"{bytes_text(plan.memory_bytes)} of {bytes_text(plan.budget)} of memory."
         )

@@ -10,7 +10,7 @@ import numpy as np
 from sdmd_cli.analysis.result import Run
 from sdmd_cli.console import Console, bytes_text
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.communicator import Team
+from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.core.solve.solution import Solution
 from sdmd_cli.core.solve.spectrum import spectrum_of
 from sdmd_cli.core.stream.basis import Basis
@@ -19,14 +19,14 @@ from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.stream.history import HistoryLog, LogEntry, with_delays
 from sdmd_cli.errors import HistoryError
 from sdmd_cli.run.in_memory import MemoryStore
-from sdmd_cli.run.on_disk import DiskStore, Site
+from sdmd_cli.run.on_disk import DiskStore, Workspace
 from sdmd_cli.run.resources.plan import Plan
 from sdmd_cli.run.saved.directory import ResultPaths
 from sdmd_cli.run.saved.fingerprint import Fingerprint
-from sdmd_cli.run.saved.metadata import RunRecord
+from sdmd_cli.run.saved.metadata import RunMetadata
 from sdmd_cli.run.saved.point_state import PointState
-from sdmd_cli.run.saved.schema import record_to_json, settings_to_json
-from sdmd_cli.run.store import Store
+from sdmd_cli.run.saved.schema import metadata_to_json, settings_to_json
+from sdmd_cli.run.store import PointStore
 from sdmd_cli.run.weights import read_multiplier
 from sdmd_cli.sources.protocol import Contents
 from sdmd_cli.stopping import STOP
@@ -39,23 +39,25 @@ from sdmd_cli.storage.tables import as_csv
 
 
 def new_store(
-    n_points: int, dtype: np.dtype[Any], plan: Plan, site: Site, is_fixed: bool = False
-) -> Store:
-    share = site.team.share(n_points)
+    n_points: int, dtype: np.dtype[Any], plan: Plan, workspace: Workspace, is_fixed: bool = False
+) -> PointStore:
+    local_points = workspace.comm.local_points(n_points)
     if plan.panels:
-        return DiskStore(share, dtype, plan, site, is_fixed)
-    return MemoryStore(share, dtype, plan.threads, site.team, plan.capacity, plan.block_size)
+        return DiskStore(local_points, dtype, plan, workspace, is_fixed)
+    return MemoryStore(
+        local_points, dtype, plan.threads, workspace.comm, plan.capacity, plan.block_size
+    )
 
 
 @dataclass
 class RunState:
     """All that a checkpoint holds; of the points, this worker's share."""
 
-    record: RunRecord
+    metadata: RunMetadata
     engine: Engine
-    store: Store
+    store: PointStore
     fingerprint: Fingerprint
-    site: Site
+    workspace: Workspace
     threads: int
     control: Array | None = None
     # The count at which the checkpoint stands; None until this run has written or loaded one.
@@ -63,49 +65,53 @@ class RunState:
     is_new_here: bool = True  # whether what lies in the place is not yet from this state
 
     @classmethod
-    def fresh(cls, record: RunRecord, contents: Contents, plan: Plan, site: Site) -> Self:
-        settings, dtype = record.settings, contents.dtype
-        store = new_store(record.n_points, dtype, plan, site)
+    def fresh(
+        cls, metadata: RunMetadata, contents: Contents, plan: Plan, workspace: Workspace
+    ) -> Self:
+        settings, dtype = metadata.settings, contents.dtype
+        store = new_store(metadata.n_points, dtype, plan, workspace)
         store.set_points(
             lambda points: PointState.fresh(
-                read_multiplier(settings, record.fields, points), len(points), dtype
+                read_multiplier(settings, metadata.fields, points), len(points), dtype
             )
         )
-        factor = record.empty_factor(contents)
+        factor = metadata.empty_factor(contents)
         return cls(
-            record,
-            Engine(Basis(store, site.team), factor, settings.max_rank),
+            metadata,
+            Engine(Basis(store, workspace.comm), factor, settings.max_rank),
             store,
-            Fingerprint.planned(record.n_points * dtype.itemsize, contents.n_snapshots),
-            site,
+            Fingerprint.planned(metadata.n_points * dtype.itemsize, contents.n_snapshots),
+            workspace,
             plan.threads,
         )
 
     @classmethod
-    def load(cls, checkpoint: Checkpoint, record: RunRecord, plan: Plan, site: Site) -> Self:
-        factor, team = checkpoint.factor, site.team
-        store = new_store(record.n_points, record.basis_dtype(factor), plan, site)
+    def load(
+        cls, checkpoint: Checkpoint, metadata: RunMetadata, plan: Plan, workspace: Workspace
+    ) -> Self:
+        factor, comm = checkpoint.factor, workspace.comm
+        store = new_store(metadata.n_points, metadata.basis_dtype(factor), plan, workspace)
         store.load(checkpoint)
         return cls(
-            record,
+            metadata,
             Engine(
-                Basis(store, team), factor, record.settings.max_rank, team.on_root(checkpoint.log)
+                Basis(store, comm), factor, metadata.settings.max_rank, comm.on_root(checkpoint.log)
             ),
             store,
-            Fingerprint.from_json(record.fingerprint, team),
-            site,
+            Fingerprint.from_json(metadata.fingerprint, comm),
+            workspace,
             plan.threads,
             n_saved=factor.n_snapshots,
         )
 
     def move_to_disk(self, plan: Plan) -> None:
-        store = DiskStore(self.store.share, self.store.dtype, plan, self.site)
+        store = DiskStore(self.store.local_points, self.store.dtype, plan, self.workspace)
         store.take_over(self.store)
         self.engine.basis.storage = self.store = store
 
     @property
-    def team(self) -> Team:
-        return self.site.team
+    def comm(self) -> Communicator:
+        return self.workspace.comm
 
     @property
     def factor(self) -> Factor:
@@ -113,7 +119,7 @@ class RunState:
 
     def open_log(self, folder: Path) -> None:
         """Give the history a scratch file to grow in, with what a checkpoint held of it."""
-        if self.record.why_no_history or not self.team.is_root:
+        if self.metadata.why_no_history or not self.comm.is_root:
             return
         earlier, dtype = self.engine.log, self.factor.rows.dtype
         with writing(folder):
@@ -127,41 +133,44 @@ class RunState:
 
     def keep_history_within_bound(self, console: Console, more_to_come: bool) -> None:
         """Drop a history that has outgrown --history; or stop, if the solving options need it."""
-        record, log = self.record, self.engine.log
+        metadata, log = self.metadata, self.engine.log
         if not log:
             return
         assert isinstance(log.closed, EntryFile)
         size, done = log.closed.nbytes + log.open.nbytes, self.factor.n_snapshots
-        if size <= record.history_bound:
+        if size <= metadata.history_bound:
             return
-        whole = 1.3 * size * max((record.n_expected or 2 * done) / done, 1)
-        if record.solving.needing_history(record.settings.delays) == ["--delays"]:
-            record.settings = replace(record.settings, delays=record.solving.delays)
-            self.engine.factor = with_delays(self.factor, log, record.settings.delays)
-        if flags := record.solving.needing_history(record.settings.delays):
+        whole = 1.3 * size * max((metadata.n_expected or 2 * done) / done, 1)
+        if metadata.solving.needing_history(metadata.settings.delays) == ["--delays"]:
+            metadata.settings = replace(metadata.settings, delays=metadata.solving.delays)
+            self.engine.factor = with_delays(self.factor, log, metadata.settings.delays)
+        if flags := metadata.solving.needing_history(metadata.settings.delays):
             if more_to_come:
                 error = HistoryError(
                     f"{flags[0]} needs the history, which has outgrown its bound of "
-                    f"{bytes_text(record.history_bound)}"
+                    f"{bytes_text(metadata.history_bound)}"
                 )
                 error.remedy = f" --history {bytes_text(whole)}"
                 raise error
             console.warn(f"the history is kept, beyond what --history allows: {flags[0]} needs it")
             return
         self.engine.log = None
-        record.why_no_history = "bound" if record.history_bound else "none"
-        if record.history_bound:
+        metadata.why_no_history = "bound" if metadata.history_bound else "none"
+        if metadata.history_bound:
             console.warn(
-                f"the history has outgrown --history {bytes_text(record.history_bound)} and is "
+                f"the history has outgrown --history {bytes_text(metadata.history_bound)} and is "
                 f"dropped. The spectrum is not affected; a run with --history {bytes_text(whole)} "
                 "would keep it"
             )
 
     def save(self, paths: ResultPaths) -> None:
         """A replaced run's results go only now, when there is something to put in their place."""
-        record = self.record
-        record.fingerprint = self.fingerprint.to_json(self.team)
-        record.output, record.beside_results = str(paths.directory.resolve()), paths.beside_results
+        metadata = self.metadata
+        metadata.fingerprint = self.fingerprint.to_json(self.comm)
+        metadata.output, metadata.beside_results = (
+            str(paths.directory.resolve()),
+            paths.beside_results,
+        )
 
         def remove_stale_files() -> None:
             for path in (paths.modes, paths.spectrum) if self.is_new_here else ():
@@ -174,16 +183,16 @@ class RunState:
 
         write_checkpoint(
             paths.checkpoint,
-            record_to_json(record),
+            metadata_to_json(metadata),
             self.factor,
             self.engine.log,
             self.control,
-            self.store.to_save(record.n_points),
-            self.team,
+            self.store.to_save(metadata.n_points),
+            self.comm,
             self.threads,
             before_commit=remove_stale_files,
         )
-        self.team.on_root(remove_superseded_checkpoint)
+        self.comm.on_root(remove_superseded_checkpoint)
         self.n_saved, self.is_new_here = self.factor.n_snapshots, False
 
     def write_results(self, paths: ResultPaths, solution: Solution | None) -> None:
@@ -198,37 +207,37 @@ class RunState:
         def write_spectrum() -> None:
             assert solution
             with replacing(paths.spectrum) as temporary:
-                temporary.write_text(as_csv(spectrum_of(solution, self.record.dt or 1.0)))
+                temporary.write_text(as_csv(spectrum_of(solution, self.metadata.dt or 1.0)))
 
         attributes = self._attributes(paths)
-        shapes = self.record.shapes
+        shapes = self.metadata.shapes
         write_modes(
             paths.modes,
             solution,
             shapes,
             attributes,
             expand,
-            self.team,
+            self.comm,
             self.threads,
         )
-        self.team.on_root(write_spectrum)
+        self.comm.on_root(write_spectrum)
 
     def as_run(self, name: Path, memory: int | None) -> Run:
-        return Run(name, self.record, self.factor, self.engine.log, self.control, memory)
+        return Run(name, self.metadata, self.factor, self.engine.log, self.control, memory)
 
     def _attributes(self, paths: ResultPaths) -> dict[str, Any]:
-        record, settings = self.record, self.record.settings
+        metadata, settings = self.metadata, self.metadata.settings
         return {
-            "dt": record.dt or 1.0,
-            "dt_known": record.dt is not None,
-            "time_unit": record.unit,
-            "method": record.solving.method,
-            "center": record.solving.center,
+            "dt": metadata.dt or 1.0,
+            "dt_known": metadata.dt is not None,
+            "time_unit": metadata.unit,
+            "method": metadata.solving.method,
+            "center": metadata.solving.center,
             "max_rank": settings.max_rank or 0,
-            "delays": record.solving.delays,
-            "exact": record.solving.exact,
-            "amplitudes": record.solving.amplitudes,
+            "delays": metadata.solving.delays,
+            "exact": metadata.solving.exact,
+            "amplitudes": metadata.solving.amplitudes,
             "inputs": json.dumps(settings.reading.inputs),
-            "settings": json.dumps(settings_to_json(settings, record.solving)),
-            "run_id": record.run_id,
+            "settings": json.dumps(settings_to_json(settings, metadata.solving)),
+            "run_id": metadata.run_id,
         } | ({} if paths.beside_results else {"checkpoint": str(paths.checkpoint.resolve())})

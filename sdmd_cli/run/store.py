@@ -5,9 +5,9 @@ from contextlib import AbstractContextManager
 from typing import Protocol
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.stream import storage
+from sdmd_cli.core.stream import basis_rows
 from sdmd_cli.run.blocks import Block, BlockReader
-from sdmd_cli.run.missing import Screening
+from sdmd_cli.run.missing import Masking
 from sdmd_cli.run.saved.fingerprint import Fingerprint
 from sdmd_cli.run.saved.point_state import PointState
 from sdmd_cli.sources.protocol import Source
@@ -15,10 +15,10 @@ from sdmd_cli.storage.checkpoint import Checkpoint
 from sdmd_cli.storage.checkpoint_writer import PointArrays
 
 
-class Store(storage.Storage, Protocol):
+class PointStore(basis_rows.BasisRows, Protocol):
     """All workers make each call together, except `part`."""
 
-    share: range
+    local_points: range
 
     def load(self, checkpoint: Checkpoint) -> None: ...
 
@@ -37,11 +37,11 @@ class Store(storage.Storage, Protocol):
         every: int | None = None,
     ) -> BlockReader: ...
 
-    def taking(self, block: Block, screening: Screening) -> AbstractContextManager[storage.Block]:
+    def taking(self, block: Block, masking: Masking) -> AbstractContextManager[basis_rows.Block]:
         """The block to sweep with. The points' state moves on if this ends without an error."""
 
-    def taking_basis(self, checkpoint: Checkpoint) -> AbstractContextManager[storage.Block]:
+    def taking_basis(self, checkpoint: Checkpoint) -> AbstractContextManager[basis_rows.Block]:
         """Another run's basis as a block."""
 
-    def over_block(self, block: storage.Block, count: Callable[[range, Array], Array]) -> Array:
+    def over_block(self, block: basis_rows.Block, count: Callable[[range, Array], Array]) -> Array:
         """The sum of count(points, values) over the share of a block that is being taken."""

@@ -6,19 +6,21 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.run.saved.metadata import Settings
+from sdmd_cli.run.saved.metadata import StreamOptions
 from sdmd_cli.sources.array_files import chunk_size, read_point_values
-from sdmd_cli.sources.protocol import Field
+from sdmd_cli.space.fields import Field
 from sdmd_cli.storage.hdf5_output import split_by_field
 
 
-def largest_chunk(settings: Settings) -> int:
+def largest_chunk(settings: StreamOptions) -> int:
     """In points, among the mask and the weights."""
     given = [("mask", settings.mask), ("weights", settings.weights)]
     return max((chunk_size(option, text) for option, texts in given for text in texts), default=0)
 
 
-def read_multiplier(settings: Settings, fields: Sequence[Field], points: range) -> Array | None:
+def read_multiplier(
+    settings: StreamOptions, fields: Sequence[Field], points: range
+) -> Array | None:
     if not settings.is_weighted:
         return None
     select = settings.reading.select

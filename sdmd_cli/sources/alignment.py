@@ -17,8 +17,8 @@ from sdmd_cli.sources.formats.named_axes import (
 )
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.refs import ArrayRef
-from sdmd_cli.sources.protocol import Field
 from sdmd_cli.sources.selection import Index, resolve_selection, shape_of
+from sdmd_cli.space.fields import Field
 
 Axes = list[int | None]  # for each of the array's, the field's axis that it runs along
 

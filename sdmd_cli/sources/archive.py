@@ -11,7 +11,7 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array, is_single, precision_of, working_dtype
 from sdmd_cli.errors import SdmdError, UsageError, read_error
-from sdmd_cli.sources.chunk_layout import Chunking, Grain, fortran_chunk
+from sdmd_cli.sources.chunk_layout import Chunking, ChunkLayout, fortran_chunk
 from sdmd_cli.sources.formats.boxes import SLAB_BYTES, StoredArray, UnwrittenError, read_index
 from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES, ContiguousArray
 from sdmd_cli.sources.formats.open_files import OpenFiles
@@ -19,7 +19,7 @@ from sdmd_cli.sources.formats.packing import Packing
 from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
 from sdmd_cli.sources.likeness import check_likeness
 from sdmd_cli.sources.protocol import Contents, ReadCost, ReadOptions
-from sdmd_cli.sources.selection import Brick, field_boxes
+from sdmd_cli.sources.selection import Hyperslab, field_boxes
 from sdmd_cli.sources.timing.segments import Arrangement
 from sdmd_cli.sources.timing.timeline import timeline_of
 from sdmd_cli.sources.window import WindowedArray
@@ -57,7 +57,7 @@ class Archive:
             dtype=working_dtype(np.result_type(*dtypes), options.precision),
             stored_precision=max(map(precision_of, dtypes)),
             n_snapshots=len(self._taken),
-            seams=line.seams,
+            breaks=line.breaks,
             paired=options.pairs and len(options.inputs) == 1,
             dt=line.dt,
             dt_origin=line.origin,
@@ -100,7 +100,7 @@ class Archive:
             loaded_bytes=held,
         )
 
-    def grain(self) -> Grain:
+    def chunk_layout(self) -> ChunkLayout:
         segment = self._arrangement.segments[self._segment_at(self._taken[0])]
         is_plain, fields = True, []
         for number, (ref, axes) in enumerate(
@@ -117,7 +117,7 @@ class Archive:
             is_plain &= self._steps_stored_together(ref, number) == 1
             with contextlib.suppress(UnwrittenError):  # reading will say which snapshot
                 is_plain = is_plain and isinstance(self._files.open(ref)[0], ContiguousArray)
-        return Grain(is_plain, tuple(fields))
+        return ChunkLayout(is_plain, tuple(fields))
 
     def prepare(self, threads: int, window: int) -> None:
         pool = ThreadPoolExecutor(threads) if threads > 1 else None
@@ -125,7 +125,7 @@ class Archive:
         self._window, self._open = window, {}
         self._reads_in_parallel = threads > THREADS_FED_BY_ONE
 
-    def read(self, snapshots: range, points: range | Brick, out: Array) -> int:
+    def read(self, snapshots: range, points: range | Hyperslab, out: Array) -> int:
         first, step = self._taken.start, self._taken.step
         stop = min(first + snapshots.stop * step, self._taken.stop)
         positions = range(first + snapshots.start * step, stop, snapshots.step * step)

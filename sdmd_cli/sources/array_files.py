@@ -13,7 +13,7 @@ from sdmd_cli.sources.formats.boxes import UnwrittenError, read_index
 from sdmd_cli.sources.formats.lookup import find_array
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.refs import ArrayRef
-from sdmd_cli.sources.protocol import Field, ReadOptions
+from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.selection import (
     Box,
     Index,
@@ -24,6 +24,7 @@ from sdmd_cli.sources.selection import (
     shape_of,
 )
 from sdmd_cli.sources.timing.time_files import names_a_file
+from sdmd_cli.space.fields import Field
 
 CELL_SIZES = "volume"
 # Of inputs over time: as read, padded, and in the order of the snapshots.

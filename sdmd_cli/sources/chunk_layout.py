@@ -10,7 +10,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.tiles import cut
 from sdmd_cli.sources.protocol import Source
-from sdmd_cli.sources.selection import Box, Brick, Index, field_boxes, shape_of
+from sdmd_cli.sources.selection import Box, Hyperslab, Index, field_boxes, shape_of
 
 # Handed out at a time, so that what is made from them takes little memory.
 RUN_VALUES = 1 << 17
@@ -63,7 +63,7 @@ def fortran_chunk(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 @dataclass(frozen=True)
-class Grain:
+class ChunkLayout:
     """How a source takes to being read a range of points at a time."""
 
     is_plain: bool = True  # a range costs no more than its own bytes
@@ -80,7 +80,7 @@ class Pieces:
 
     rows: int  # that are read together; more, if whole snapshots fit
     values: int
-    grain: Grain = Grain()
+    chunk_layout: ChunkLayout = ChunkLayout()
 
     def read(
         self, source: Source, snapshots: range, points: range
@@ -99,20 +99,28 @@ class Pieces:
                     yield part[:count], run, values[:count, column : column + len(run)]
                     column += len(run)
 
-    def _pieces(self, source: Source, points: range, width: int) -> Iterator[range | Brick]:
-        if self.grain.is_plain or width == len(points):
+    def _pieces(self, source: Source, points: range, width: int) -> Iterator[range | Hyperslab]:
+        if self.chunk_layout.is_plain or width == len(points):
             yield from cut(points, max(width, 1))
             return
         for number, box, _ in field_boxes(source.contents.fields, points):
-            yield from (Brick(number, part) for part in self.grain.fields[number].parts(box, width))
+            yield from (
+                Hyperslab(number, part)
+                for part in self.chunk_layout.fields[number].parts(box, width)
+            )
 
 
-def _runs(brick: Brick, source: Source) -> Iterator[range]:
+def _runs(hyperslab: Hyperslab, source: Source) -> Iterator[range]:
     """The brick's points, in as few ranges as can be."""
     fields = source.contents.fields
-    shape, offset = fields[brick.field].shape, sum(each.size for each in fields[: brick.field])
-    last = max((a for a, span in enumerate(brick.box) if len(span) < shape[a]), default=0)
-    length = prod(shape_of(brick.box[last:]))
-    for corner in itertools.product(*brick.box[:last], *(span[:1] for span in brick.box[last:])):
+    shape, offset = (
+        fields[hyperslab.field].shape,
+        sum(each.size for each in fields[: hyperslab.field]),
+    )
+    last = max((a for a, span in enumerate(hyperslab.box) if len(span) < shape[a]), default=0)
+    length = prod(shape_of(hyperslab.box[last:]))
+    for corner in itertools.product(
+        *hyperslab.box[:last], *(span[:1] for span in hyperslab.box[last:])
+    ):
         start = offset + sum(at * prod(shape[axis + 1 :]) for axis, at in enumerate(corner))
         yield range(start, start + length)

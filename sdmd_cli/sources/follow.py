@@ -7,13 +7,13 @@ from dataclasses import replace
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import Cancelled, SdmdError, UsageError
 from sdmd_cli.sources.archive import Archive, EmptySliceError
-from sdmd_cli.sources.chunk_layout import Grain
+from sdmd_cli.sources.chunk_layout import ChunkLayout
 from sdmd_cli.sources.discovery.catalog import Catalog, NotYetError
 from sdmd_cli.sources.discovery.inputs import Input
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.refs import StoredField
 from sdmd_cli.sources.protocol import Contents, ReadCost, ReadOptions
-from sdmd_cli.sources.selection import Brick
+from sdmd_cli.sources.selection import Hyperslab
 from sdmd_cli.sources.timing.segments import Arrangement, arrange
 
 POLL_SECONDS = 0.1
@@ -53,13 +53,13 @@ class Follower:
     def cost(self, block_size: int) -> ReadCost:
         return replace(self._wait_for(1).cost(block_size), window=0)
 
-    def grain(self) -> Grain:
-        return self._wait_for(1).grain()
+    def chunk_layout(self) -> ChunkLayout:
+        return self._wait_for(1).chunk_layout()
 
     def prepare(self, threads: int, window: int) -> None:
         self._threads = threads
 
-    def read(self, snapshots: range, points: range | Brick, out: Array) -> int:
+    def read(self, snapshots: range, points: range | Hyperslab, out: Array) -> int:
         """An error among the newest files waits until the good ones before them are taken."""
         try:
             if not self._error:

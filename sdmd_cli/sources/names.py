@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from itertools import pairwise
 
-from sdmd_cli.notes import Caution, Note
+from sdmd_cli.notes import Note, WarningNote
 
 # A hyphen is a sign only where it cannot be the separator, as it is in step-10 and 2015-01-31.
 NUMBER = re.compile(r"(?:(?<![^_=/])-)?[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]{1,3}(?![0-9]))?")
@@ -88,7 +88,7 @@ def order_warnings(names: Sequence[str]) -> list[Note]:
     for at in range(1, len(names)):
         if any(now < before for before, now in zip(numbers[at - 1], numbers[at], strict=True)):
             return [
-                Caution(
+                WarningNote(
                     f"the names hold two counts, and {names[at]} is taken as the step after "
                     f"{names[at - 1]}; if one counts runs, ranks or components, choose with a "
                     "pattern"

@@ -7,10 +7,10 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.archive import Archive
-from sdmd_cli.sources.chunk_layout import Grain
+from sdmd_cli.sources.chunk_layout import ChunkLayout
 from sdmd_cli.sources.formats.named_axes import require_like_fields
 from sdmd_cli.sources.protocol import ArchivePosition, ReadCost
-from sdmd_cli.sources.selection import Brick
+from sdmd_cli.sources.selection import Hyperslab
 from sdmd_cli.sources.timing.calendars import comparable
 from sdmd_cli.sources.timing.timeline import (
     TOLERATED_VARIATION,
@@ -38,7 +38,7 @@ class PairedArchives:
             dtype=np.result_type(first.dtype, second.dtype),
             stored_precision=max(first.stored_precision, second.stored_precision),
             n_snapshots=2 * (first.n_snapshots or 0),
-            seams=np.zeros(0, int),
+            breaks=np.zeros(0, int),
             paired=True,
             times=None,
             position=ArchivePosition(
@@ -54,15 +54,15 @@ class PairedArchives:
         cost = max(costs, key=lambda each: each.window)
         return replace(cost, window_bytes_per_value=sum(c.window_bytes_per_value for c in costs))
 
-    def grain(self) -> Grain:
-        grains = (side.grain() for side in self._sides)
+    def chunk_layout(self) -> ChunkLayout:
+        grains = (side.chunk_layout() for side in self._sides)
         return max(grains, key=lambda each: (not each.is_plain, each.chunk_points))
 
     def prepare(self, threads: int, window: int) -> None:
         for side in self._sides:
             side.prepare(threads, window)
 
-    def read(self, snapshots: range, points: range | Brick, out: Array) -> int:
+    def read(self, snapshots: range, points: range | Hyperslab, out: Array) -> int:
         snapshots = range(self.contents.n_snapshots or 0)[
             snapshots.start : snapshots.stop : snapshots.step
         ]

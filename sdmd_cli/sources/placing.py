@@ -13,9 +13,9 @@ from sdmd_cli.sources.array_files import read_part
 from sdmd_cli.sources.formats.lookup import find_array, split_location
 from sdmd_cli.sources.formats.vtk.meshes import mesh_of
 from sdmd_cli.sources.formats.xdmf.cells import regular_axes
-from sdmd_cli.sources.protocol import Field
 from sdmd_cli.sources.selection import as_slice, resolve_selection
 from sdmd_cli.space.cells import bare_points
+from sdmd_cli.space.fields import Field
 from sdmd_cli.space.geometry import Coordinate, Mesh, RectilinearGrid, VtkMesh, XdmfMesh
 from sdmd_cli.space.grids import Grid
 from sdmd_cli.space.labels import CoordinateSource
@@ -25,7 +25,7 @@ MAX_COMPONENTS = 9  # a tensor's; with more, the points are those of another arr
 
 
 @dataclass(frozen=True)
-class Sites:
+class MeshField:
     """A field on a mesh. Its other axes count components."""
 
     mesh: Mesh
@@ -38,10 +38,12 @@ class Sites:
 
 
 @dataclass
-class Placer:
+class MeshLoader:
     """Finds the fields' sites, and reads a mesh that several share once."""
 
-    given: dict[str, Sites] = field(default_factory=dict)  # by --points, for the fields they fit
+    given: dict[str, MeshField] = field(
+        default_factory=dict
+    )  # by --points, for the fields they fit
     files: list[str] = field(default_factory=list)
     _meshes: dict[VtkMesh | XdmfMesh, Mesh] = field(default_factory=dict)
 
@@ -58,7 +60,7 @@ class Placer:
         given = {name: sites for name, sites in found.items() if sites}
         return cls(given, [split_location(text)[0]])
 
-    def sites(self, each: Field) -> Sites | None:
+    def sites(self, each: Field) -> MeshField | None:
         """None if it has no mesh. An SdmdError says why one that it has cannot be had."""
         if each.name in self.given or not (source := mesh_source(each)):
             return self.given.get(each.name)
@@ -72,7 +74,7 @@ class Placer:
         if (axes := _axes_over(mesh.size, each.shape)) is None or axes.start:
             what = "nodes" if mesh.center == "Node" else "cells"
             raise SdmdError(f"its shape {each.shape} does not fit its mesh's {mesh.size:,} {what}")
-        return Sites(mesh, axes, each.size // mesh.size)
+        return MeshField(mesh, axes, each.size // mesh.size)
 
     def on_regular_grid(self, each: Field) -> Field | None:
         """The field in the shape of its XDMF mesh, if that is rectilinear and so needs no cells."""
@@ -130,7 +132,7 @@ def _read_points(text: str) -> Array:
     return np.pad(values.astype(float), [(0, 0), (0, 3 - values.shape[1])])
 
 
-def _on_points(mesh: Mesh, each: Field, select: str | None) -> Sites | None:
+def _on_points(mesh: Mesh, each: Field, select: str | None) -> MeshField | None:
     """Like a mask, the points fit the snapshot before or after --select."""
     if select and (axes := _axes_over(mesh.size, each.stored_shape)) is not None:
         taken = resolve_selection(select, each.stored_shape)[axes.start : axes.stop]
@@ -140,7 +142,7 @@ def _on_points(mesh: Mesh, each: Field, select: str | None) -> Sites | None:
     axes = _axes_over(mesh.size, each.shape)
     if axes is None or each.size > MAX_COMPONENTS * mesh.size:
         return None
-    return Sites(mesh, axes, each.size // mesh.size)
+    return MeshField(mesh, axes, each.size // mesh.size)
 
 
 def _axes_over(size: int, shape: tuple[int, ...]) -> range | None:

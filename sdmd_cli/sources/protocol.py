@@ -1,7 +1,6 @@
 """What the job knows of an input: how it was asked to read it, what it holds, and `read`."""
 
 from dataclasses import dataclass, field
-from math import prod
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -9,12 +8,11 @@ import numpy as np
 from sdmd_cli.core.arrays import SINGLE_PRECISION, Array, is_single
 from sdmd_cli.notes import Note
 from sdmd_cli.sources.times import Times
-from sdmd_cli.space.geometry import Geometry
-from sdmd_cli.space.labels import Labels
+from sdmd_cli.space.fields import Field
 
 if TYPE_CHECKING:
-    from sdmd_cli.sources.chunk_layout import Grain
-    from sdmd_cli.sources.selection import Brick
+    from sdmd_cli.sources.chunk_layout import ChunkLayout
+    from sdmd_cli.sources.selection import Hyperslab
 
 STANDARD_INPUT = "-"
 
@@ -58,22 +56,6 @@ class ReadOptions:
 
 
 @dataclass(frozen=True)
-class Field:
-    """One of the arrays that make up a snapshot."""
-
-    name: str
-    shape: tuple[int, ...]  # after --select
-    stored_shape: tuple[int, ...]
-    geometry: Geometry = None
-    labels: Labels = field(default_factory=Labels)
-    unselected: "Field | None" = field(default=None, compare=False)  # no checkpoint keeps it
-
-    @property
-    def size(self) -> int:
-        return prod(self.shape)
-
-
-@dataclass(frozen=True)
 class ArchivePosition:
     """Where the snapshots lie in their archive, so that `merge` can tell how runs join."""
 
@@ -94,7 +76,7 @@ class Contents:
     dtype: np.dtype[Any]  # of the blocks and the basis
     stored_precision: float
     n_snapshots: int | None = None  # None for a stream
-    seams: Array = field(default_factory=lambda: np.zeros(0, int))  # snapshots that start anew
+    breaks: Array = field(default_factory=lambda: np.zeros(0, int))  # snapshots that start anew
     paired: bool = False  # x₁, y₁, x₂, y₂, …
     dt: float | None = None
     dt_origin: str = ""
@@ -131,13 +113,13 @@ class Contents:
             return self.dtype
         return np.dtype(np.complex64 if self.dtype.kind == "c" else np.float32)
 
-    def linked(self, first: int, count: int) -> Array:
+    def follows_previous(self, first: int, count: int) -> Array:
         """For each snapshot from `first` on, whether it is one step after the one before."""
         numbers = np.arange(first, first + count)
-        linked = numbers % 2 == 1 if self.paired else np.ones(count, bool)
-        low, high = np.searchsorted(self.seams, [first, first + count])
-        linked[self.seams[low:high] - first] = False
-        return np.asarray(linked)
+        follows_previous = numbers % 2 == 1 if self.paired else np.ones(count, bool)
+        low, high = np.searchsorted(self.breaks, [first, first + count])
+        follows_previous[self.breaks[low:high] - first] = False
+        return np.asarray(follows_previous)
 
     def time_of(self, snapshot: int) -> float | None:
         times = self.times_of(slice(snapshot, snapshot + 1))
@@ -151,7 +133,7 @@ class Contents:
         """Among the first `count` snapshots."""
         if self.paired:
             return count // 2
-        lengths = np.diff([0, *self.seams[self.seams < count], count])
+        lengths = np.diff([0, *self.breaks[self.breaks < count], count])
         return int(np.maximum(lengths - delays - 1, 0).sum())
 
 
@@ -176,12 +158,12 @@ class Source(Protocol):
 
     def cost(self, block_size: int) -> ReadCost: ...
 
-    def grain(self) -> "Grain": ...
+    def chunk_layout(self) -> "ChunkLayout": ...
 
     def prepare(self, threads: int, window: int) -> None:
         """Set the resources for the reads to come."""
 
-    def read(self, snapshots: range, points: "range | Brick", out: Array) -> int:
+    def read(self, snapshots: range, points: "range | Hyperslab", out: Array) -> int:
         """Fill the rows of `out` with these points of these snapshots, missing values as NaN.
 
         Where `position.follows_previous`, the snapshot -1 can be read too.

@@ -7,7 +7,7 @@ from math import prod
 from types import EllipsisType
 
 from sdmd_cli.errors import UsageError
-from sdmd_cli.sources.protocol import Field
+from sdmd_cli.space.fields import Field
 
 Index = tuple[int | range, ...]
 Box = tuple[range, ...]
@@ -16,7 +16,7 @@ _INTEGER = re.compile(r"[-+]?[0-9]{1,18}")
 
 
 @dataclass(frozen=True)
-class Brick:
+class Hyperslab:
     """A box of one field's points."""
 
     field: int
@@ -116,9 +116,11 @@ def boxes(shape: tuple[int, ...], start: int, stop: int) -> Iterator[Box]:
             start += end - within
 
 
-def field_boxes(fields: Sequence[Field], points: range | Brick) -> Iterator[tuple[int, Box, slice]]:
+def field_boxes(
+    fields: Sequence[Field], points: range | Hyperslab
+) -> Iterator[tuple[int, Box, slice]]:
     """For a share of the stacked fields: (field number, box in it, its columns in the share)."""
-    if isinstance(points, Brick):
+    if isinstance(points, Hyperslab):
         yield points.field, points.box, slice(0, len(points))
         return
     offset = column = 0

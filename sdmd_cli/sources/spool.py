@@ -11,8 +11,8 @@ from sdmd_cli.errors import MAX_TRANSFER_BYTES
 from sdmd_cli.sources.formats.boxes import read_index
 from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES, ContiguousArray
 from sdmd_cli.sources.formats.npy import Header
-from sdmd_cli.sources.protocol import Field
-from sdmd_cli.sources.selection import Brick, Index, field_boxes, narrow, shape_of
+from sdmd_cli.sources.selection import Hyperslab, Index, field_boxes, narrow, shape_of
+from sdmd_cli.space.fields import Field
 
 
 class Spool:
@@ -57,7 +57,7 @@ class Spool:
         self._kept.append(ContiguousArray(path, self._end, shape, dtype, fortran_order))
         self._end += snapshot.data_bytes
 
-    def read(self, snapshots: range, points: range | Brick, out: Array) -> int:
+    def read(self, snapshots: range, points: range | Hyperslab, out: Array) -> int:
         arrays = self._kept[snapshots.start - self._first : snapshots.stop - self._first]
         for _, box, columns in field_boxes([self._field], points):
             for array, row in zip(arrays, out, strict=False):

@@ -20,13 +20,14 @@ from sdmd_cli.errors import (
     read_error,
     system_errno,
 )
-from sdmd_cli.sources.chunk_layout import Chunking, Grain, fortran_chunk
+from sdmd_cli.sources.chunk_layout import Chunking, ChunkLayout, fortran_chunk
 from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES
 from sdmd_cli.sources.formats.limits import require_shape
 from sdmd_cli.sources.formats.npy import Header, TruncatedError, read_header
-from sdmd_cli.sources.protocol import ArchivePosition, Contents, Field, ReadCost, ReadOptions
-from sdmd_cli.sources.selection import Brick, as_slice, resolve_selection, shape_of
+from sdmd_cli.sources.protocol import ArchivePosition, Contents, ReadCost, ReadOptions
+from sdmd_cli.sources.selection import Hyperslab, as_slice, resolve_selection, shape_of
 from sdmd_cli.sources.spool import Spool
+from sdmd_cli.space.fields import Field
 
 LABEL = "standard input"
 POLL_SECONDS = 0.1
@@ -105,10 +106,10 @@ class StandardInput:
         snapshots = 2 * prod(self._shape) * self._first.dtype.itemsize
         return ReadCost(fixed_bytes=held + 2 * SCRATCH_BYTES, bytes_unless_spooled=snapshots)
 
-    def grain(self) -> Grain:
+    def chunk_layout(self) -> ChunkLayout:
         if not self._first.fortran_order or len(self._shape) < 2 or self._must_hold(self._first):
-            return Grain()
-        return Grain(False, (Chunking.of(self._selection, fortran_chunk(self._shape)),))
+            return ChunkLayout()
+        return ChunkLayout(False, (Chunking.of(self._selection, fortran_chunk(self._shape)),))
 
     def spool_into(
         self, file: BinaryIO, writing: Callable[[], contextlib.AbstractContextManager[None]]
@@ -119,7 +120,7 @@ class StandardInput:
     def prepare(self, threads: int, window: int) -> None:
         """A stream is read as it comes."""
 
-    def read(self, snapshots: range, points: range | Brick, out: Array) -> int:
+    def read(self, snapshots: range, points: range | Hyperslab, out: Array) -> int:
         def convert(row: int, values: Array | Header) -> None:
             assert not isinstance(values, Header)
             with np.errstate(all="ignore"):  # a wrong --raw type gives signalling NaN
@@ -161,8 +162,8 @@ class StandardInput:
         while header:
             if options.trajectories:
                 seam = max(-(-(self._position - self._start) // options.step), 0)
-                recent = self.contents.seams[-1024:]
-                self.contents.seams = np.union1d(recent, [seam])
+                recent = self.contents.breaks[-1024:]
+                self.contents.breaks = np.union1d(recent, [seam])
             for values in self._values(header):
                 position, self._position = self._position, self._position + 1
                 if position >= self._start and (position - self._start) % options.step == 0:

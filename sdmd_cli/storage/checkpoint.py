@@ -94,7 +94,7 @@ class Checkpoint:
             self._verify(checksum([values]) == expected, name)
         upgrade(header)
         self._checksums = np.asfortranarray(small["pieces"])  # its first column is searched
-        self.record: dict[str, Any] = header["run"]
+        self.metadata: dict[str, Any] = header["run"]
         self.factor = Factor(
             **{name: header["factor"][key] for key, name in FACTOR_NUMBERS.items()},
             **{name: small[f"factor/{key}"] for key, name in FACTOR_ARRAYS.items()},

@@ -11,7 +11,7 @@ import numpy as np
 
 from sdmd_cli import __version__
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.communicator import Team
+from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.stream.history import HistoryLog
 from sdmd_cli.core.tiles import cut, in_order
@@ -49,26 +49,26 @@ def checksums_of(points: range, arrays: dict[str, Array]) -> list[int]:
 
 def write_checkpoint(
     path: Path,
-    record: dict[str, Any],
+    metadata: dict[str, Any],
     factor: Factor,
     log: HistoryLog | None,
     control: Array | None,
     arrays: PointArrays,
-    team: Team,
+    comm: Communicator,
     threads: int = 1,
     before_commit: Callable[[], None] = lambda: None,
 ) -> None:
     """Only the root has a `log`."""
-    n_points, share = arrays.n_points, team.share(arrays.n_points)
+    n_points, local_points = arrays.n_points, comm.local_points(arrays.n_points)
 
     def over_ranges(work: Callable[[range, dict[str, Array]], Any]) -> Iterator[Any]:
-        ranges = cut(share, arrays.width)
+        ranges = cut(local_points, arrays.width)
         return in_order(lambda points: work(points, arrays.read(points)), ranges, threads)
 
     if arrays.begun:
         begun, table = arrays.begun
     else:
-        shares = team.gather(list(team.in_step(over_ranges(checksums_of))))
+        shares = comm.gather(list(comm.in_step(over_ranges(checksums_of))))
         begun, table = None, np.array([row for rows in shares for row in rows], np.int64)
     small = {f"factor/{key}": getattr(factor, name) for key, name in FACTOR_ARRAYS.items()}
     small["pieces"] = table
@@ -81,7 +81,7 @@ def write_checkpoint(
         small["history/index"] = np.array([*closed.index, last_row], np.int64)
     header = {
         "format_version": FORMAT_VERSION,
-        "run": record,
+        "run": metadata,
         "factor": {key: getattr(factor, name) for key, name in FACTOR_NUMBERS.items()},
         "small": {name: [a.dtype.str, a.shape, checksum([a])] for name, a in small.items()},
         "points": {name: [t.str, (rows, n_points)] for name, (t, rows) in arrays.forms.items()},
@@ -103,7 +103,7 @@ def write_checkpoint(
     def fill(writer: ShareWriter, places: list[int]) -> Iterator[None]:
         def copy(points: range, parts: dict[str, Array]) -> None:
             for place, values in zip(places, parts.values(), strict=False):
-                writer.write(place, n_points, points.start, values, share)
+                writer.write(place, n_points, points.start, values, local_points)
 
         if not begun:
             yield from over_ranges(copy)
@@ -113,4 +113,4 @@ def write_checkpoint(
                 write_at(writer.descriptor, position, data)
                 position += len(data)
 
-    write_together(path, team, lay_out, fill, before_commit, begun)
+    write_together(path, comm, lay_out, fill, before_commit, begun)

@@ -19,7 +19,7 @@ START, N_BYTES, N_ROWS, SIZE, SIZE_BEFORE, TURN_COLUMNS, CRC32 = range(7)
 def encoded(entry: LogEntry, start: int) -> tuple[list[int], bytes]:
     """An entry's row in the index, and its bytes."""
     turn = [] if entry.turn is None or entry.loss is None else [entry.turn, entry.loss]
-    parts = [entry.coordinates, *turn, entry.lost, entry.times, entry.linked]
+    parts = [entry.coordinates, *turn, entry.lost, entry.times, entry.follows_previous]
     data = b"".join(part.tobytes() for part in parts)
     sizes = [*entry.coordinates.shape, entry.size_before, turn[0].shape[1] if turn else 0]
     return [start, len(data), *sizes, zlib.crc32(data)], data
@@ -88,5 +88,5 @@ class EntryFile:
         coordinates, turn, loss = take(self._dtype, count, size), None, None
         if columns:
             turn, loss = take(self._dtype, before, columns), take(self._dtype, before, before)
-        lost, times, linked = (take(dtype, count) for dtype in (float, float, bool))
-        return LogEntry(coordinates, lost, times, linked, before, turn, loss)
+        lost, times, follows_previous = (take(dtype, count) for dtype in (float, float, bool))
+        return LogEntry(coordinates, lost, times, follows_previous, before, turn, loss)

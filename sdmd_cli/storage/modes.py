@@ -10,7 +10,7 @@ import numpy as np
 
 from sdmd_cli import __version__
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.communicator import Team
+from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.core.solve.solution import Solution
 from sdmd_cli.core.tiles import cut, in_order
 from sdmd_cli.storage.hdf5_output import (
@@ -36,14 +36,14 @@ def write_modes(
     shapes: Shapes,
     attributes: dict[str, Any],
     expand: Expander,
-    team: Team,
+    comm: Communicator,
     threads: int,
 ) -> None:
     """Only the root has the solution; the others get its modes, to the bit."""
     vectors = [solution.mode_coordinates, solution.offset_coordinates] if solution else [None] * 2
-    agreed = team.agree([np.zeros(0) if each is None else each for each in vectors])
+    agreed = comm.agree([np.zeros(0) if each is None else each for each in vectors])
     groups = {name: v for name, v in zip(["modes", "offset"], agreed, strict=True) if v.size}
-    share = team.share(sum(map(prod, shapes.values())))
+    local_points = comm.local_points(sum(map(prod, shapes.values())))
     # The modes and the basis for a piece. Its width is the same wherever the basis lies.
     width = max(PIECE_BYTES // (16 * max(groups["modes"].shape)), 256)
 
@@ -63,10 +63,10 @@ def write_modes(
         return _reserve_fields(file, groups, shapes)
 
     def fill(writer: ShareWriter, places: list[int]) -> Iterator[None]:
-        write = _piece_writer(writer, places, shapes, groups, expand, share)
-        return in_order(write, cut(share, width), threads)
+        write = _piece_writer(writer, places, shapes, groups, expand, local_points)
+        return in_order(write, cut(local_points, width), threads)
 
-    write_together(path, team, lay_out, fill)
+    write_together(path, comm, lay_out, fill)
 
 
 def write_decomposition(
@@ -91,7 +91,7 @@ def write_decomposition(
         everything = range(sum(map(prod, shapes.values())))
         return map(_piece_writer(writer, places, shapes, groups, expand, everything), ranges)
 
-    write_together(path, Team(), lay_out, fill)
+    write_together(path, Communicator(), lay_out, fill)
 
 
 def _reserve_fields(file: File, groups: dict[str, Array], shapes: Shapes) -> list[int]:
@@ -111,12 +111,12 @@ def _piece_writer(
     shapes: Shapes,
     groups: dict[str, Array],
     expand: Expander,
-    share: range,
+    local_points: range,
 ) -> Callable[[range], None]:
     sizes = [prod(shape) for shape in shapes.values()]
     own = {
         field: range(first, first + columns.stop - columns.start)
-        for field, first, columns in split_by_field(sizes, share)
+        for field, first, columns in split_by_field(sizes, local_points)
     }
 
     def write(points: range) -> None:

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.communicator import Team
+from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.storage.atomic import commit, discard_temporary, temporary_for, writing
 from sdmd_cli.storage.hdf5_output import File, new_hdf5, write_at, write_columns
 
@@ -51,7 +51,7 @@ class ShareWriter:
 
 def write_together(
     path: Path,
-    team: Team,
+    comm: Communicator,
     lay_out: Callable[[File], list[int]],
     fill: Callable[[ShareWriter, list[int]], Iterator[None]],
     before_commit: Callable[[], None] = lambda: None,
@@ -59,8 +59,8 @@ def write_together(
 ) -> None:
     """Replace `path` atomically. The root lays the file out, in `begun` if there is one, and gives
     the places that it reserved. Then each worker fills in its share, yielding now and then."""
-    temporary = path.with_name(team.gather(temporary_for(path).name)[0])
-    page = max(team.gather(mmap.PAGESIZE))
+    temporary = path.with_name(comm.gather(temporary_for(path).name)[0])
+    page = max(comm.gather(mmap.PAGESIZE))
     set_aside: list[bytes] = []
 
     def create() -> list[int]:
@@ -73,16 +73,16 @@ def write_together(
 
     def fill_share() -> Iterator[None]:
         with writing(path), _opened_to_write(temporary) as descriptor:
-            writer = ShareWriter(descriptor, None if team.is_root else page)
+            writer = ShareWriter(descriptor, None if comm.is_root else page)
             yield from fill(writer, places)
             set_aside.extend(writer.set_aside)
-            if not team.is_root:
+            if not comm.is_root:
                 os.fsync(descriptor)
 
     def finish() -> None:
-        edges = team.collect(b"".join(set_aside))
+        edges = comm.collect(b"".join(set_aside))
         try:
-            if team.is_root:
+            if comm.is_root:
                 with writing(path):
                     with _opened_to_write(temporary) as descriptor:
                         for data in edges:
@@ -94,12 +94,12 @@ def write_together(
                 pass
 
     try:
-        places = team.gather(team.on_root(create))[0]
-        for _ in team.in_step(fill_share()):
+        places = comm.gather(comm.on_root(create))[0]
+        for _ in comm.in_step(fill_share()):
             pass
-        team.together(finish)
+        comm.collective(finish)
     finally:
-        if team.is_root:
+        if comm.is_root:
             discard_temporary(path)
 
 

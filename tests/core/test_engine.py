@@ -15,9 +15,9 @@ def test_basis_stays_orthonormal(data, max_rank, block_size):
 
 @given(hard_data(), st.integers(1, 30), st.integers(0, 3), st.integers(0, 2**32))
 def test_factor_is_the_dense_one_at_any_block_size(data, block_size, delays, seed):
-    linked = np.random.default_rng(seed).random(len(data)) < 0.85
-    found = gram_in_points(engine_for(data, None, block_size, delays, linked))
-    expected = dense_gram(data, delays, linked)
+    follows_previous = np.random.default_rng(seed).random(len(data)) < 0.85
+    found = gram_in_points(engine_for(data, None, block_size, delays, follows_previous))
+    expected = dense_gram(data, delays, follows_previous)
     scale = np.linalg.norm(data) ** 2
     np.testing.assert_allclose(found[1:, 1:], expected[1:, 1:], rtol=0, atol=1e-12 * scale)
     assert found[0, 0].real == pytest.approx(expected[0, 0].real)

@@ -11,14 +11,14 @@ from tests.engines import engine_for, hard_data
 from tests.reference import distance, waves
 
 
-def logged(data, max_rank, block_size, linked=None, delays=0):
+def logged(data, max_rank, block_size, follows_previous=None, delays=0):
     engine = engine_for(data[:0], max_rank, 1, delays)
     engine.log = HistoryLog([], LogEntry.empty(0, data.dtype))
-    linked = np.ones(len(data), bool) if linked is None else linked
+    follows_previous = np.ones(len(data), bool) if follows_previous is None else follows_previous
     for start in range(0, len(data), block_size):
         block = slice(start, start + block_size)
         engine.log.close_if_full()
-        engine.absorb(data[block].copy(), linked[block], np.arange(len(data))[block] / 2)
+        engine.absorb(data[block].copy(), follows_previous[block], np.arange(len(data))[block] / 2)
     return engine
 
 
@@ -37,8 +37,8 @@ def test_without_compression_the_history_is_the_record(data, block_size, entry_r
 @pytest.mark.parametrize("delays", [0, 2])
 def test_with_compression_the_history_gives_what_the_factor_gives(unit, delays):
     data = waves(80, 1700, noise=0.01) + unit * waves(80, 1700, (0.11,), noise=0.01, seed=1)
-    linked = np.arange(1700) % 400 != 7
-    engine = logged(data + 1e4, 12, 9, linked, delays)
+    follows_previous = np.arange(1700) % 400 != 7
+    engine = logged(data + 1e4, 12, 9, follows_previous, delays)
     assert len(engine.log.closed) == 3
     options = SolveOptions(9, delays=delays)
     history = History.of(engine.log, engine.factor, 12)

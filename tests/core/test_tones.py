@@ -20,8 +20,8 @@ from tests.records import RECORDS, TONES, noise, noisy, oscillations
 from tests.reference import distance, waves
 
 
-def samples_of(data, max_rank=64, linked=None):
-    engine = logged(data.astype(np.result_type(data, float)), max_rank, 64, linked)
+def samples_of(data, max_rank=64, follows_previous=None):
+    engine = logged(data.astype(np.result_type(data, float)), max_rank, 64, follows_previous)
     engine.factor.precision = precision_of(data.dtype)
     return Samples.of(History.of(engine.log, engine.factor, max_rank))
 
@@ -108,7 +108,7 @@ def test_each_trajectory_has_its_own_amplitudes():
         oscillations(np.random.default_rng(0), np.arange(at, at + 60), 3) for at in (0, 207, 55)
     ]
     data = np.vstack([scale * each for scale, each in zip([1, 0.2, -3], runs, strict=True)])
-    samples = samples_of(data, linked=np.arange(180) % 60 > 0)
+    samples = samples_of(data, follows_previous=np.arange(180) % 60 > 0)
     solution = solve_optimized(samples, survey_of(samples, 64), 64, SolveOptions(method="opt"))
     planted = np.exp(2j * np.pi * np.outer([1, -1], [f for f, _ in TONES])).ravel()
     assert distance(solution.eigenvalues, planted) < 1e-9
@@ -125,8 +125,11 @@ def test_more_tones_than_directions_are_a_compression_finding():
 def test_any_record_gets_finite_answers_or_a_clean_error(data, seed, rank, center):
     if len(data) < 2 or not data.any():
         data = np.ones((2, 1))
-    linked = np.random.default_rng(seed).random(len(data)) < 0.97
-    samples, options = samples_of(data, 8, linked), SolveOptions(rank, method="opt", center=center)
+    follows_previous = np.random.default_rng(seed).random(len(data)) < 0.97
+    samples, options = (
+        samples_of(data, 8, follows_previous),
+        SolveOptions(rank, method="opt", center=center),
+    )
     with np.errstate(all="ignore"):
         survey = survey_of(samples, 8)
         try:

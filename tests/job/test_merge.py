@@ -7,7 +7,7 @@ import pytest
 
 from sdmd_cli import SdmdError
 from sdmd_cli.commands.group import cli
-from sdmd_cli.run.saved.metadata import Settings
+from sdmd_cli.run.saved.metadata import StreamOptions
 from tests.cli import modes, refused, save_h5, sdmd
 from tests.reference import batch_eigenvalues, dense_dmd, distance, pairs_of, waves
 
@@ -112,8 +112,8 @@ def test_separate_pairs_gain_none_at_the_join():
 def test_a_setting_that_merge_has_not_heard_of_has_to_agree(monkeypatch):
     save_h5("a.h5", u=DATA)
     stretches([0, 60, 120])
-    by_flag = Settings.by_flag
-    monkeypatch.setattr(Settings, "by_flag", lambda s: by_flag(s) | {"--new": s.reading.start})
+    by_flag = StreamOptions.by_flag
+    monkeypatch.setattr(StreamOptions, "by_flag", lambda s: by_flag(s) | {"--new": s.reading.start})
     with pytest.raises(SdmdError, match="differ in --new"):
         cli.main(["merge", "0", "60", "-o", "merged"], standalone_mode=False)
 

@@ -13,7 +13,7 @@ from vtkmodules.vtkIOHDF import vtkHDFWriter
 
 from sdmd_cli import SdmdError
 from sdmd_cli.commands.group import cli
-from sdmd_cli.run.saved.metadata import Settings
+from sdmd_cli.run.saved.metadata import StreamOptions
 from sdmd_cli.run.weights import read_multiplier
 from sdmd_cli.sources.protocol import ReadOptions
 from tests.cli import modes, save_h5
@@ -52,7 +52,7 @@ def mode_of(name):
 
 def weights(path, *names, given=("volume",), select=None):
     contents = opened(path, datasets=names, select=select).contents
-    settings = Settings(ReadOptions((path,), select=select), None, weights=given)
+    settings = StreamOptions(ReadOptions((path,), select=select), None, weights=given)
     return read_multiplier(settings, contents.fields, range(contents.n_points)) ** 2
 
 

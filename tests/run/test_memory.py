@@ -4,12 +4,12 @@ import h5py
 import numpy as np
 import pytest
 
-from sdmd_cli.core.communicator import Team
+from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.run.resources import machine
 from sdmd_cli.run.resources.machine import resident_bytes
 from sdmd_cli.run.resources.plan import Resources
 from sdmd_cli.run.resources.planner import Planner
-from sdmd_cli.run.saved.metadata import Settings
+from sdmd_cli.run.saved.metadata import StreamOptions
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import ReadOptions
 from tests.cli import assert_identical, modes, npy_bytes, refused, saved_snapshots, sdmd
@@ -61,9 +61,9 @@ def test_reads_of_the_archive_for_a_basis_on_disk(chunks, reads):
 
 
 def planning(path, **resources):
-    settings = Settings(ReadOptions((path,)), max_rank=64)
+    settings = StreamOptions(ReadOptions((path,)), max_rank=64)
     source = open_source(settings.reading)
-    return source.contents, settings, Resources(**resources), Team(), source
+    return source.contents, settings, Resources(**resources), Communicator(), source
 
 
 @pytest.mark.parametrize(
@@ -108,9 +108,9 @@ def test_defaults_follow_the_cgroup(tmp_path, monkeypatch, listing, files):
 
 
 def threads_among(*ranks):
-    team = Team()
-    team.cores_on_this_node = tuple(map(set, ranks))
-    return machine.default_threads(team)
+    comm = Communicator()
+    comm.cores_on_this_node = tuple(map(set, ranks))
+    return machine.default_threads(comm)
 
 
 def test_ranks_share_the_cores_that_they_have_in_common(tmp_path, monkeypatch):

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from sdmd_cli.core import tiles
-from sdmd_cli.core.communicator import Team
+from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.run.resources import machine
 from tests.cli import saved_snapshots, sdmd
 from tests.reference import waves
@@ -42,7 +42,7 @@ def large_node(monkeypatch):
 def test_threads_follow_the_scheduler(monkeypatch, variables, threads):
     for name, value in variables.items():
         monkeypatch.setenv(name, value)
-    assert machine.default_threads(Team()) == threads
+    assert machine.default_threads(Communicator()) == threads
 
 
 @pytest.mark.usefixtures("large_node")

@@ -28,8 +28,8 @@ def test_pieces_read_each_chunk_once_if_one_fits(chunk, select, width):
             file.create_dataset(name, data=values, chunks=(1, *chunk))
     source = open_source(ReadOptions(("a.h5",), ("u", "v"), time_axis=0, select=select))
     taken = DATA[(slice(None), *parse_selection(select))].reshape(2, -1)
-    found, grain = np.zeros((2, 2 * taken.shape[1])), source.grain()
-    pieces = Pieces(1, width, grain).read(source, range(2), range(found.shape[1]))
+    found, chunk_layout = np.zeros((2, 2 * taken.shape[1])), source.chunk_layout()
+    pieces = Pieces(1, width, chunk_layout).read(source, range(2), range(found.shape[1]))
     with mock.patch.object(
         ChunkedArray, "read", autospec=True, side_effect=ChunkedArray.read
     ) as read:
@@ -44,4 +44,4 @@ def test_pieces_read_each_chunk_once_if_one_fits(chunk, select, width):
     calls[0][0].dataset.file.close()
     np.testing.assert_array_equal(found, np.hstack([taken, -taken]))
     assert max(out.size for _, _, out in calls) <= width
-    assert max(reads.values()) == 1 or width < grain.chunk_points
+    assert max(reads.values()) == 1 or width < chunk_layout.chunk_points

@@ -80,7 +80,7 @@ def test_times_outrank_a_name_like_a_ranks():
 def test_separate_runs_may_share_their_times():
     cf("a.nc", STEPS, "s")
     cf("b.nc", STEPS, "s", -WAVE)
-    assert opened("a.nc", "b.nc", trajectories=True).contents.seams.tolist() == [24]
+    assert opened("a.nc", "b.nc", trajectories=True).contents.breaks.tolist() == [24]
 
 
 @pytest.mark.parametrize("has_time", [False, True])

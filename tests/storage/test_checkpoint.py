@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from sdmd_cli import SdmdError
-from sdmd_cli.run.saved.schema import record_from_json, record_to_json
+from sdmd_cli.run.saved.schema import metadata_from_json, metadata_to_json
 from sdmd_cli.solving import SolveOptions
 from sdmd_cli.space.labels import CoordinateSource, Dimension, Labels
 from sdmd_cli.storage.checkpoint import Checkpoint
@@ -29,7 +29,7 @@ def contents():
     arrays = [checkpoint.read(name, range(20)) for name in ("basis", "missing", "previous")]
     small = [np.asarray(value).tolist() for value in vars(checkpoint.factor).values()]
     small += [np.asarray(value).tobytes() for value in vars(checkpoint.log().open).values()]
-    return checkpoint.record, small, [array.tobytes() for array in arrays]
+    return checkpoint.metadata, small, [array.tobytes() for array in arrays]
 
 
 def test_no_flipped_byte_changes_what_is_read():
@@ -83,9 +83,9 @@ def test_every_field_of_the_record_is_stored():
         names = [each.name for each in fields(value) if each.name not in kept]
         return replace(value, **{name: marked(getattr(value, name)) for name in names})
 
-    record = record_from_json(Checkpoint(PATH).record)
+    record = metadata_from_json(Checkpoint(PATH).metadata)
     labels = Labels("", (Dimension(),), (CoordinateSource(Dimension(), "", "", ()),))
     record = with_marks(replace(record, fields=(replace(record.fields[0], labels=labels),)))
-    stored = json.loads(json.dumps(record_to_json(record)))
-    assert asdict(record_from_json(stored)) == asdict(record)
+    stored = json.loads(json.dumps(metadata_to_json(record)))
+    assert asdict(metadata_from_json(stored)) == asdict(record)
     assert stored["solving"].keys() == {each.name for each in fields(SolveOptions)}

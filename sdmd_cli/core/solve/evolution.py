@@ -87,8 +87,8 @@ def inputs_from(solution: Solution, control: Array | None) -> Array | None:
 
 def first_trajectory(solution: Solution, history: History) -> History:
     start = int(np.searchsorted(history.positions, solution.first))
-    seams = history.seams_before
-    return history[start : int(np.searchsorted(seams, seams[start], side="right"))]
+    breaks = history.breaks_before
+    return history[start : int(np.searchsorted(breaks, breaks[start], side="right"))]
 
 
 def in_directions_of(history: History, solution: Solution) -> Solution:

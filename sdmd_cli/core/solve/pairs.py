@@ -30,7 +30,7 @@ def pair_up(history: History, delays: int, control: Array | None = None) -> Pair
     `control` has a row of inputs for each position in the run.
     """
     z, numbers = history.coordinates, np.arange(len(history))
-    run_starts = np.maximum.accumulate(np.where(history.linked, 0, numbers))
+    run_starts = np.maximum.accumulate(np.where(history.follows_previous, 0, numbers))
     starts = np.flatnonzero(numbers - run_starts > delays) - delays - 1
     empty = Factor.empty(
         z.dtype,

@@ -17,11 +17,13 @@ class Projector:
         self._waiting: list[tuple[Array, float]] = []
         self._latest = np.full(solution.rank, complex(np.nan, np.nan))
 
-    def add(self, coordinates: Array, outside: Array, linked: Array) -> tuple[Array, Array]:
+    def add(
+        self, coordinates: Array, outside: Array, follows_previous: Array
+    ) -> tuple[Array, Array]:
         """The coefficients and relative errors that are now known, in order. `outside` is each
         snapshot's energy outside the basis."""
         rows = []
-        for snapshot, energy, follows in zip(coordinates, outside, linked, strict=True):
+        for snapshot, energy, follows in zip(coordinates, outside, follows_previous, strict=True):
             if not follows:
                 rows += self._end_trajectory()
             self._waiting.append((snapshot, energy))

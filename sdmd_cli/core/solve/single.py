@@ -12,10 +12,12 @@ MARGIN = 30
 
 def reaches_rounding(factor: Factor, max_rank: int | None) -> bool:
     """If not, noise or compression ends the directions well before single precision does."""
-    strengths = np.linalg.svdvals(factor.pod)[:max_rank]
+    singular_values = np.linalg.svdvals(factor.pod)[:max_rank]
     most = min(max_rank or factor.n_points, factor.n_points, factor.n_snapshots)
     snapshot = np.sqrt(energy(factor.pod) / max(factor.n_snapshots, 1))
-    return len(strengths) < most or bool(strengths[-1] < MARGIN * SINGLE_PRECISION * snapshot)
+    return len(singular_values) < most or bool(
+        singular_values[-1] < MARGIN * SINGLE_PRECISION * snapshot
+    )
 
 
 def has_nothing_below(root: Array, precision: float) -> bool:

@@ -39,7 +39,7 @@ class Spod:
 
 
 def longest_stretch(history: History) -> int:
-    return int(np.diff([*np.flatnonzero(~history.linked), len(history)]).max())
+    return int(np.diff([*np.flatnonzero(~history.follows_previous), len(history)]).max())
 
 
 def default_segment(history: History) -> int:
@@ -90,7 +90,7 @@ def _transforms(history: History, segment: int, dt: float) -> Iterator[Array]:
     scale = np.full((segment // 2 + 1 if history.is_real else segment, 1), dt / energy(window))
     if history.is_real:
         scale[1 : (segment + 1) // 2] *= 2
-    edges = [*np.flatnonzero(~history.linked), len(history)]
+    edges = [*np.flatnonzero(~history.follows_previous), len(history)]
     for first, end in pairwise(edges):
         for start in range(first, end - segment + 1, segment - segment // 2):
             values = (z[start : start + segment] - mean) * window

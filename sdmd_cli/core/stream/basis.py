@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, adjoint, is_single, narrowed, row_norms, working_dtype
-from sdmd_cli.core.communicator import Team
+from sdmd_cli.core.communicator import Communicator
+from sdmd_cli.core.stream.basis_rows import BasisRows, Block
 from sdmd_cli.core.stream.rewrites import (
     Combination,
     Rewrite,
@@ -15,7 +16,6 @@ from sdmd_cli.core.stream.rewrites import (
     scaling,
     whitening,
 )
-from sdmd_cli.core.stream.storage import Block, Storage
 from sdmd_cli.errors import NotFiniteError, SdmdError
 
 
@@ -51,7 +51,7 @@ class Compression(NamedTuple):
     """A rotation of the coordinates, z → z V, of which the first len(strengths) are kept."""
 
     rotation: Array
-    strengths: Array
+    singular_values: Array
 
 
 Compressor = Callable[[Array], Compression | None]
@@ -67,14 +67,14 @@ class _Plan(NamedTuple):
     on_basis: Array  # the new rows are on_basis Q + on_rest (rest)
     on_rest: Array
     rotation: Array  # empty without compression
-    strengths: Array
+    singular_values: Array
 
 
 class Basis:
     """Q (k × n, orthonormal rows), of which each worker's storage holds some columns."""
 
-    def __init__(self, storage: Storage, team: Team) -> None:
-        self.storage, self.team = storage, team
+    def __init__(self, storage: BasisRows, comm: Communicator) -> None:
+        self.storage, self.comm = storage, comm
         # Q Qᴴ for the last rows, if the latest update made them with a large gain.
         self.doubtful = NOTHING
 
@@ -130,13 +130,13 @@ class Basis:
             known = known + mix @ cross
             lower, whiten = _factor_remainder(cross, gram, mix, tolerance, limits)
             plan = _plan(np.hstack([known, lower]), cross, gram, whiten, compress, limits)
-            plan = _Plan(*self.team.agree(plan))
+            plan = _Plan(*self.comm.agree(plan))
             if plan.safe:
                 return plan.coordinates, self._apply(plan, block, rewrites, sweep > 0)
             if sweep == 0 and self.size:
                 rewrites.append(less_projection(narrowed(cross, dtype)))
             else:
-                mix, whiten = self.team.agree([lower, whiten])
+                mix, whiten = self.comm.agree([lower, whiten])
                 rewrites.append(whitening(Combination(-whiten @ cross, whiten, dtype)))
                 count = len(whiten)
             products = self._measure(block, rewrites, count)
@@ -145,7 +145,7 @@ class Basis:
     def overlaps(self) -> Array:
         """Q Qᴴ, in a sweep of its own."""
         size = self.size
-        return self.team.sum(
+        return self.comm.sum(
             self.storage.sweep(lambda rows, _: rows[:size] @ adjoint(rows[:size]), 2 * size**2)
         )
 
@@ -157,7 +157,7 @@ class Basis:
         drifted = np.abs(measured - overlap[first:]).max(initial=0) > tolerance
         overlap[first:], overlap[:first, first:] = measured, adjoint(measured[:, :first])
         # Cholesky leaves the strong, leading directions alone and corrects the weak ones.
-        (lower,) = self.team.agree([np.linalg.cholesky(overlap) if drifted else NOTHING])
+        (lower,) = self.comm.agree([np.linalg.cholesky(overlap) if drifted else NOTHING])
         if not lower.size:
             return None
         inverse = narrowed(np.linalg.inv(lower)[first:], self.storage.dtype)
@@ -177,7 +177,7 @@ class Basis:
                 rewrite(rows, tile)
             return row_norms(tile.astype(working_dtype(tile.dtype))) ** 2
 
-        squares = self.team.sum(self.storage.sweep(kernel, 2 * len(block), block))
+        squares = self.comm.sum(self.storage.sweep(kernel, 2 * len(block), block))
         exponent = np.frexp(require_finite(float(np.sqrt(squares.max()))))[1]
         return 2.0 ** int(np.clip(exponent, -120, 120))
 
@@ -191,7 +191,7 @@ class Basis:
             rest = tile[:count]
             return np.hstack([rest @ adjoint(rows[:size]), rest @ adjoint(rest)])
 
-        return self.team.sum(self.storage.sweep(kernel, 2 * count * (size + count), block))
+        return self.comm.sum(self.storage.sweep(kernel, 2 * count * (size + count), block))
 
     def _apply(
         self, plan: _Plan, block: Block, rewrites: list[Rewrite], is_careful: bool
@@ -218,8 +218,8 @@ class Basis:
 
         flops = 2 * (plan.on_basis.size + plan.on_rest.size + n_doubtful * size)
         overlaps = self.storage.sweep(kernel, flops, block, size)
-        self.doubtful = self.team.sum(overlaps) if n_doubtful else NOTHING
-        return Compression(plan.rotation, plan.strengths) if compressing else None
+        self.doubtful = self.comm.sum(overlaps) if n_doubtful else NOTHING
+        return Compression(plan.rotation, plan.singular_values) if compressing else None
 
 
 def _largest_row(products: Array) -> float:
@@ -264,7 +264,7 @@ def _plan(
         # Above 1, the rows would magnify the error that Q already has.
         gain_limit, basis_gain_limit = limits.gain_exact, 1.0
     else:
-        kept = adjoint(compression.rotation[:, : len(compression.strengths)])
+        kept = adjoint(compression.rotation[:, : len(compression.singular_values)])
         on_rest = kept[:, cross.shape[1] :] @ whiten
         on_basis = kept[:, : cross.shape[1]] - on_rest @ cross
         gain_limit = basis_gain_limit = limits.gain_compressing

@@ -17,6 +17,7 @@ from sdmd_cli.core.arrays import (
 )
 from sdmd_cli.core.stream import tall
 from sdmd_cli.core.stream.basis import NOTHING, SMALLEST_NORM, Basis, Compression
+from sdmd_cli.core.stream.basis_rows import Block, MemoryRows
 from sdmd_cli.core.stream.factor import (
     SNAPSHOT_ARRAYS,
     Factor,
@@ -24,7 +25,6 @@ from sdmd_cli.core.stream.factor import (
     with_trial_shrunk,
 )
 from sdmd_cli.core.stream.history import History, HistoryLog
-from sdmd_cli.core.stream.storage import Block, MemoryStorage
 from sdmd_cli.core.tiles import single_threaded_blas
 from sdmd_cli.errors import SdmdError
 
@@ -50,40 +50,46 @@ class Engine:
     max_rank: int | None
     log: HistoryLog | None = None
 
-    def absorb(self, block: Block, linked: Array, times: Array | None = None) -> None:
+    def absorb(self, block: Block, follows_previous: Array, times: Array | None = None) -> None:
         """Add a (b, n) block, which may be overwritten; linked[i] pairs snapshot i with i − 1."""
         factor, is_tall = self.factor, len(block) > tall.MAX_BLOCK_SIZE
         with single_threaded_blas(), self._undone_on_error():
-            kept, lost, compression = (self._add_tall if is_tall else self._add)(block, linked)
+            kept, lost, compression = (self._add_tall if is_tall else self._add)(
+                block, follows_previous
+            )
             if self.log:
                 if compression:
                     self.log.turn(compression.rotation, factor.size)
                 times = np.full(len(block), np.nan) if times is None else times
-                self.log.add(kept, linked, times, lost)
+                self.log.add(kept, follows_previous, times, lost)
             self._finish_update()
 
-    def _add(self, block: Block, linked: Array) -> tuple[Array, Array, Compression | None]:
+    def _add(
+        self, block: Block, follows_previous: Array
+    ) -> tuple[Array, Array, Compression | None]:
         coordinates, compression = self.basis.extend(
             block,
             self.factor.precision,
-            lambda coordinates: self._compression(self.factor.pod_with(coordinates, linked)),
+            lambda coordinates: self._compression(
+                self.factor.pod_with(coordinates, follows_previous)
+            ),
             self._offset(),
         )
-        return *self.factor.add(coordinates, linked, compression), compression
+        return *self.factor.add(coordinates, follows_previous, compression), compression
 
-    def _add_tall(self, block: Array, linked: Array) -> tuple[Array, Array, Compression]:
+    def _add_tall(self, block: Array, follows_previous: Array) -> tuple[Array, Array, Compression]:
         """For one worker, with the basis in memory, and without forgetting."""
         factor, storage = self.factor, self.basis.storage
-        assert isinstance(storage, MemoryStorage) and not factor.half_life
+        assert isinstance(storage, MemoryRows) and not factor.half_life
         block, rows = (each.astype(factor.rows.dtype, copy=False) for each in (block, storage.rows))
         most = self.max_rank and self.max_rank + DIRECTIONS_ON_TRIAL
         with np.errstate(all="ignore"):
             norms = row_norms(block)
         pod = tall.pod_of(factor.pod @ rows, block, norms, factor.precision, most and most + 1)
-        size, strengths = min(pod.rank, most or pod.rank), pod.strengths[: pod.rank]
+        size, singular_values = min(pod.rank, most or pod.rank), pod.singular_values[: pod.rank]
         if self.max_rank and size < pod.rank:
-            strengths = with_trial_shrunk(strengths, self.max_rank, size)
-        compression = Compression(rows @ pod.directions, strengths)
+            singular_values = with_trial_shrunk(singular_values, self.max_rank, size)
+        compression = Compression(rows @ pod.directions, singular_values)
         storage.resize(size)
         storage.rows[...] = adjoint(pod.directions[:, :size])
         factor.compress(compression)
@@ -92,7 +98,7 @@ class Engine:
             lost = np.maximum(norms**2 - row_norms(kept) ** 2, 0)
         elif size < pod.rank:  # the difference would lose its digits
             lost = row_norms(block @ pod.directions[:, size : pod.rank]) ** 2
-        factor.add_turned(kept, linked, lost)
+        factor.add_turned(kept, follows_previous, lost)
         return kept, lost, compression
 
     def merge(
@@ -104,26 +110,29 @@ class Engine:
         # are dropped as they are between snapshots.
         snapshots = np.vstack([getattr(other, name) for name in SNAPSHOT_ARRAYS])
         blocks = other.rows[:, 1:].reshape(len(other.rows) * (other.delays + 2), other.size)
-        strengths = np.maximum(row_norms(np.vstack([snapshots, blocks]).T), SMALLEST_NORM)
+        singular_values = np.maximum(row_norms(np.vstack([snapshots, blocks]).T), SMALLEST_NORM)
 
         rounding = SINGLE_PRECISION if is_single(self.basis.storage.dtype) else ARITHMETIC_PRECISION
 
         def compression_for(coordinates: Array) -> Compression | None:
             ours = widen(self.factor.pod, coordinates.shape[1])
-            return self._compression(np.vstack([ours, (other.pod / strengths) @ coordinates]))
+            return self._compression(np.vstack([ours, (other.pod / singular_values) @ coordinates]))
 
         with single_threaded_blas():
             coordinates, compression = np.zeros((0, self.basis.size)), None
             if other.size:
                 coordinates, compression = self.basis.extend(
-                    other_basis, rounding, compression_for, scales=strengths
+                    other_basis, rounding, compression_for, scales=singular_values
                 )
             other = other.copy()
-            other.change_basis(coordinates / strengths[:, None])
+            other.change_basis(coordinates / singular_values[:, None])
             if self.log and history:
-                rows = history.coordinates @ (coordinates / strengths[:, None])
+                rows = history.coordinates @ (coordinates / singular_values[:, None])
                 self.log.add(
-                    rows, np.append(adjacent, history.linked[1:]), history.times, history.lost
+                    rows,
+                    np.append(adjacent, history.follows_previous[1:]),
+                    history.times,
+                    history.lost,
                 )
             self.factor.widen(other.size)
             self.factor.append(other, adjacent)
@@ -151,11 +160,13 @@ class Engine:
         return leading_directions(pod, self.max_rank, DIRECTIONS_ON_TRIAL)
 
     def _offset(self) -> complex:
-        strengths = row_norms(self.factor.pod.T)
+        singular_values = row_norms(self.factor.pod.T)
         offset = np.zeros(1)
-        if len(strengths) > 1 and strengths[0] > DOMINANT_MEAN * np.linalg.norm(strengths[1:]):
+        if len(singular_values) > 1 and singular_values[0] > DOMINANT_MEAN * np.linalg.norm(
+            singular_values[1:]
+        ):
             offset = self.factor.tail[-1, :1]
-        agreed: complex = self.basis.team.agree([offset])[0].item()
+        agreed: complex = self.basis.comm.agree([offset])[0].item()
         return agreed
 
     def _finish_update(self) -> None:

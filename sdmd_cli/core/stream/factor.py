@@ -69,18 +69,18 @@ class Factor:
     def is_real(self) -> bool:
         return self.rows.dtype.kind != "c"
 
-    def pod_with(self, coordinates: Array, linked: Array) -> Array:
+    def pod_with(self, coordinates: Array, follows_previous: Array) -> Array:
         """`pod` as it would be with a block added, given in a basis that extends the present."""
         old = widen(self.pod, coordinates.shape[1])
         if self.half_life:
-            ends_pair = self._run_lengths(linked) > self.delays + 1
+            ends_pair = self._run_lengths(follows_previous) > self.delays + 1
             pairs_later = ends_pair.sum() - np.cumsum(ends_pair)
             old *= self._fading(ends_pair.sum())
             coordinates = coordinates * self._fading(pairs_later)[:, None]
         return np.vstack([old, coordinates])
 
     def add(
-        self, coordinates: Array, linked: Array, compression: Compression | None
+        self, coordinates: Array, follows_previous: Array, compression: Compression | None
     ) -> tuple[Array, Array]:
         """Add a block, then compress. linked[i] says that snapshot i follows the one before.
 
@@ -93,17 +93,17 @@ class Factor:
             coordinates, dropped = np.hsplit(coordinates @ compression.rotation, [self.size])
             lost = row_norms(dropped) ** 2
         else:
-            pod = self.pod_with(coordinates, linked)
+            pod = self.pod_with(coordinates, follows_previous)
             self.widen(coordinates.shape[1])
             self.pod = pod
-        self.add_turned(coordinates, linked, lost)
+        self.add_turned(coordinates, follows_previous, lost)
         return coordinates, lost
 
-    def add_turned(self, coordinates: Array, linked: Array, lost: Array) -> None:
+    def add_turned(self, coordinates: Array, follows_previous: Array, lost: Array) -> None:
         """Add a block that is in the present basis, and that `pod` counts already."""
-        window, run_lengths = self.delays + 1, self._run_lengths(linked)
+        window, run_lengths = self.delays + 1, self._run_lengths(follows_previous)
         if self.n_snapshots == len(self.head) < window:
-            unbroken = run_lengths == self.n_snapshots + 1 + np.arange(len(linked))
+            unbroken = run_lengths == self.n_snapshots + 1 + np.arange(len(follows_previous))
             self.head = np.vstack([self.head, coordinates[unbroken]])[:window]
         self._pair_up(coordinates, run_lengths, lost)
         self.n_snapshots += len(coordinates)
@@ -143,11 +143,11 @@ class Factor:
             setattr(self, name, getattr(self, name) @ matrix)
 
     def compress(self, compression: Compression) -> None:
-        kept, dropped = np.hsplit(compression.rotation, [len(compression.strengths)])
+        kept, dropped = np.hsplit(compression.rotation, [len(compression.singular_values)])
         self.lost_energy += energy(_times(self._blocks()[:, :-1], dropped))
         self.tail_lost = self.tail_lost + row_norms(self.tail @ dropped) ** 2
         self.change_basis(kept)
-        self.pod = np.diag(compression.strengths).astype(self.rows.dtype)
+        self.pod = np.diag(compression.singular_values).astype(self.rows.dtype)
 
     def shrink(self) -> None:
         """Bound the height of the stacked square roots."""
@@ -159,10 +159,10 @@ class Factor:
     def copy(self) -> Self:
         return replace(self)
 
-    def _run_lengths(self, linked: Array) -> Array:
+    def _run_lengths(self, follows_previous: Array) -> Array:
         """For each new snapshot, how many consecutive ones end with it (exact up to the tail)."""
-        positions = np.arange(len(linked))
-        run_starts = np.maximum.accumulate(np.where(linked, -len(self.tail), positions))
+        positions = np.arange(len(follows_previous))
+        run_starts = np.maximum.accumulate(np.where(follows_previous, -len(self.tail), positions))
         lengths: Array = positions - run_starts + 1
         return lengths
 
@@ -233,17 +233,17 @@ def leading_directions(pod: Array, keep: int, on_trial: int = 0) -> Compression 
     size = keep + on_trial
     if pod.shape[1] <= size:
         return None
-    strengths, rotation = np.diagonal(pod).real, np.eye(pod.shape[1], dtype=pod.dtype)
+    singular_values, rotation = np.diagonal(pod).real, np.eye(pod.shape[1], dtype=pod.dtype)
     # Right after a compression, `pod` is its own SVD.
-    if not np.array_equal(pod, np.diag(np.sort(np.abs(strengths))[::-1])):
+    if not np.array_equal(pod, np.diag(np.sort(np.abs(singular_values))[::-1])):
         if not (found := singular_pairs_by_gram(adjoint(pod) @ pod, size + 1)):
-            _, strengths, right = np.linalg.svd(pod, full_matrices=len(pod) < pod.shape[1])
-            found = widen(strengths, pod.shape[1]), np.ascontiguousarray(adjoint(right))
-        strengths, rotation = found
-    return Compression(rotation, with_trial_shrunk(strengths, keep, size))
+            _, singular_values, right = np.linalg.svd(pod, full_matrices=len(pod) < pod.shape[1])
+            found = widen(singular_values, pod.shape[1]), np.ascontiguousarray(adjoint(right))
+        singular_values, rotation = found
+    return Compression(rotation, with_trial_shrunk(singular_values, keep, size))
 
 
-def with_trial_shrunk(strengths: Array, keep: int, size: int) -> Array:
+def with_trial_shrunk(singular_values: Array, keep: int, size: int) -> Array:
     """The first `size` strengths, those beyond `keep` shrunk by the first that is dropped."""
-    shrunk = np.sqrt(strengths[keep:size] ** 2 - strengths[size] ** 2)
-    return np.append(strengths[:keep], shrunk)
+    shrunk = np.sqrt(singular_values[keep:size] ** 2 - singular_values[size] ** 2)
+    return np.append(singular_values[:keep], shrunk)

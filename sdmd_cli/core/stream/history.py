@@ -20,7 +20,7 @@ class LogEntry:
     coordinates: Array
     lost: Array  # the energy that compression has taken from each
     times: Array  # NaN where none are stored
-    linked: Array  # whether each is one step after the snapshot before
+    follows_previous: Array  # whether each is one step after the snapshot before
     size_before: int
     turn: Array | None = None  # None while the basis has only grown
     loss: Array | None = None
@@ -58,7 +58,7 @@ class HistoryLog:
     closed: EntryStore
     open: LogEntry
 
-    def add(self, coordinates: Array, linked: Array, times: Array, lost: Array) -> None:
+    def add(self, coordinates: Array, follows_previous: Array, times: Array, lost: Array) -> None:
         """The coordinates are in the present basis, or in one that extends it."""
         entry = self.open
         self.open = replace(
@@ -66,7 +66,7 @@ class HistoryLog:
             coordinates=np.vstack([widen(entry.coordinates, coordinates.shape[1]), coordinates]),
             lost=np.append(entry.lost, lost),
             times=np.append(entry.times, times),
-            linked=np.append(entry.linked, linked),
+            follows_previous=np.append(entry.follows_previous, follows_previous),
         )
 
     def turn(self, rotation: Array, size: int) -> None:
@@ -85,7 +85,7 @@ class HistoryLog:
             loss=loss if entry.loss is None else entry.loss + loss,
         )
 
-    def column(self, name: Literal["times", "linked"]) -> Array:
+    def column(self, name: Literal["times", "follows_previous"]) -> Array:
         """For all snapshots."""
         closed = (getattr(self.closed[index], name) for index in range(len(self.closed)))
         return np.concatenate([*closed, getattr(self.open, name)])
@@ -114,7 +114,7 @@ class History:
     lost: Array  # each one's energy outside these directions
     times: Array
     positions: Array  # in the run, from 0
-    seams_before: Array  # equal within a stretch that no seam breaks
+    breaks_before: Array  # equal within a stretch that no seam breaks
     to_basis: Array
     precision: float
     n_points: int
@@ -128,11 +128,15 @@ class History:
         turn = np.eye(factor.size, dtype=factor.rows.dtype)
         loss = np.zeros_like(turn)
         if trim := leading_directions(factor.pod, max_rank) if max_rank else None:
-            turn, dropped = np.hsplit(trim.rotation, [len(trim.strengths)])
+            turn, dropped = np.hsplit(trim.rotation, [len(trim.singular_values)])
             loss = dropped @ adjoint(dropped)
         to_basis, count = adjoint(turn), int(wanted.sum())
         coordinates = np.empty((count, len(to_basis)), turn.dtype)
-        lost, times, linked = np.empty(count), np.empty(count), np.empty(len(wanted), bool)
+        lost, times, follows_previous = (
+            np.empty(count),
+            np.empty(count),
+            np.empty(len(wanted), bool),
+        )
         end = len(wanted)
         for index in reversed(range(len(log.closed) + 1)):
             entry = log.open if index == len(log.closed) else log.closed[index]
@@ -143,15 +147,21 @@ class History:
             # In this form the loss keeps its digits beside a large mean, unlike |z|² − |z turn|².
             later = np.vecdot(rows, rows @ loss[:size, :size]).real
             lost[target] = entry.lost[wanted[span]] + np.maximum(later, 0)
-            times[target], linked[span] = entry.times[wanted[span]], entry.linked
+            times[target], follows_previous[span] = (
+                entry.times[wanted[span]],
+                entry.follows_previous,
+            )
             end, count = span.start, target.start
             if entry.turn is not None:
                 size = entry.turn.shape[1]
                 loss = entry.loss + entry.turn @ loss[:size, :size] @ adjoint(entry.turn)
                 turn = entry.turn @ turn[:size]
-        positions, seams = np.flatnonzero(wanted), np.append(0, np.cumsum(~linked[1:]))[wanted]
+        positions, breaks = (
+            np.flatnonzero(wanted),
+            np.append(0, np.cumsum(~follows_previous[1:]))[wanted],
+        )
         return cls(
-            coordinates, lost, times, positions, seams, to_basis, factor.precision, factor.n_points
+            coordinates, lost, times, positions, breaks, to_basis, factor.precision, factor.n_points
         )
 
     def __len__(self) -> int:
@@ -162,9 +172,9 @@ class History:
         return self.coordinates.dtype.kind != "c"
 
     @property
-    def linked(self) -> Array:
+    def follows_previous(self) -> Array:
         """Whether each row is one step after the row before."""
-        return np.append(False, (np.diff(self.positions) == 1) & (np.diff(self.seams_before) == 0))
+        return np.append(False, (np.diff(self.positions) == 1) & (np.diff(self.breaks_before) == 0))
 
     def __getitem__(self, rows: slice | Array) -> Self:
         return replace(
@@ -173,7 +183,7 @@ class History:
             lost=self.lost[rows],
             times=self.times[rows],
             positions=self.positions[rows],
-            seams_before=self.seams_before[rows],
+            breaks_before=self.breaks_before[rows],
         )
 
 
@@ -188,8 +198,8 @@ def with_delays(factor: Factor, log: HistoryLog, delays: int) -> Factor:
         n_points=factor.n_points,
     )
     rebuilt.widen(factor.size)
-    linked = history.linked
+    follows_previous = history.follows_previous
     for rows in (slice(at, at + ENTRY_ROWS) for at in range(0, len(history), ENTRY_ROWS)):
-        rebuilt.add_turned(history.coordinates[rows], linked[rows], history.lost[rows])
+        rebuilt.add_turned(history.coordinates[rows], follows_previous[rows], history.lost[rows])
         rebuilt.shrink()
     return replace(rebuilt, pod=factor.pod, n_updates=factor.n_updates)

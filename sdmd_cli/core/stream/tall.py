@@ -29,7 +29,7 @@ def tall_block_size(n_points: int, n_snapshots: int) -> int:
 class Pod(NamedTuple):
     """Of the snapshots so far and a block, in the points."""
 
-    strengths: Array
+    singular_values: Array
     directions: Array  # as columns
     rank: int  # of those above rounding
     is_rough: bool  # from a Gram matrix, so no direction that matters is very weak
@@ -40,10 +40,12 @@ def pod_of(earlier: Array, block: Array, norms: Array, precision: float, wanted:
     largest = require_finite(float(norms.max()))
     gram = adjoint(earlier) @ earlier + adjoint(block) @ block
     if found := singular_pairs_by_gram(gram, wanted):
-        strengths, directions = found
+        singular_values, directions = found
     else:
-        _, strengths, right = np.linalg.svd(triangular_factor(np.vstack([earlier, block])))
+        _, singular_values, right = np.linalg.svd(triangular_factor(np.vstack([earlier, block])))
         directions = adjoint(right)
     # For each snapshot, that is the level below which a block of the usual size drops them.
     tolerance = max(precision * largest * np.sqrt(len(block) / 64), SMALLEST_NORM)
-    return Pod(strengths, directions, int((strengths > tolerance).sum()), found is not None)
+    return Pod(
+        singular_values, directions, int((singular_values > tolerance).sum()), found is not None
+    )

@@ -17,7 +17,7 @@ from sdmd_cli.core.tones.samples import Samples
 from sdmd_cli.core.tones.survey import Survey, exponents_of, survey_of
 from sdmd_cli.core.tones.varpro import refined
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.solving import Method, SolveOptions
+from sdmd_cli.solving import Method, Overrides, SolveOptions
 from sdmd_cli.units import TimeUnit
 
 Kind = Literal[
@@ -169,7 +169,7 @@ class Assessor:
         faults += [fault for _, fault in wrong if fault]
         text = f"{subject} {', and '.join(faults[:2])}"
         text += f". It is wrong for {len(faults) - 2} more." if len(faults) > 2 else "."
-        cure = options.changed({"method": Method.OPTIMIZED.value, "rank": "auto"})
+        cure = options.changed(Overrides(method=Method.OPTIMIZED.value, rank="auto"))
         better = self._tried(samples, survey, cure) if cure != options else None
         is_cured = better is not None and not self._wrong(lines, better)
         return [Finding("misfit", text, cure if is_cured else None)]

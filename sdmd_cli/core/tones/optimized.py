@@ -122,7 +122,7 @@ def _at_rank(fit: Fit, rank: int) -> Fit:
 
 
 def _course(
-    fit: Fit, term: int, mode: Array, linked: Array
+    fit: Fit, term: int, mode: Array, follows_previous: Array
 ) -> tuple[complex, complex, float, float]:
     """A term's first and last coefficient, its amplitude and its residual."""
     samples, alone = fit.samples, fit.with_exponents(fit.exponents[[term]])
@@ -134,10 +134,17 @@ def _course(
     )
     # For the residual, a coefficient is its fit plus what that leaves along the mode.
     found = fitted + fit.residual_along(mode.conj()[:, None])[:, 0]
-    moves = np.exp((samples.steps[linked] - samples.steps[linked - 1]) * fit.exponents[term])
+    moves = np.exp(
+        (samples.steps[follows_previous] - samples.steps[follows_previous - 1])
+        * fit.exponents[term]
+    )
     before, miss, size = (
         row_norms(each[None])[0]
-        for each in (found[linked - 1], found[linked] - moves * found[linked - 1], fitted)
+        for each in (
+            found[follows_previous - 1],
+            found[follows_previous] - moves * found[follows_previous - 1],
+            fitted,
+        )
     )
     residual = miss / max(before, np.finfo(float).tiny)
     return fitted[0], fitted[-1], size / np.sqrt(len(samples)), residual
@@ -150,8 +157,8 @@ def _as_solution(fit: Fit, choice: RankChoice, singular_values: Array, captured:
     if samples.is_real:
         for term in np.flatnonzero(~fit.is_pair):
             modes[term] /= np.exp(1j * np.angle(modes[term, np.argmax(np.abs(modes[term]))]))
-    linked = np.flatnonzero(history.linked)
-    courses = [_course(fit, term, mode, linked) for term, mode in enumerate(modes)]
+    follows_previous = np.flatnonzero(history.follows_previous)
+    courses = [_course(fit, term, mode, follows_previous) for term, mode in enumerate(modes)]
     initial, final, amplitude, residual = (np.array(each) for each in zip(*courses, strict=True))
 
     terms = np.repeat(np.arange(len(fit)), 1 + fit.is_pair)
@@ -183,7 +190,7 @@ def _as_solution(fit: Fit, choice: RankChoice, singular_values: Array, captured:
         is_degenerate=len(terms) > modes.shape[1]
         or bool(np.linalg.svdvals(with_partners(modes))[-1] < ALIKE),
         n_snapshots=len(samples),
-        n_pairs=len(linked),
+        n_pairs=len(follows_previous),
         first=int(history.positions[0]),
         last=int(history.positions[-1]),
     )

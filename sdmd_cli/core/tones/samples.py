@@ -25,13 +25,13 @@ class Samples:
     rounding: float  # the energy of a snapshot's rounding
 
     @classmethod
-    def of(cls, history: History, dt: float | None = None, seams_are_gaps: bool = False) -> Self:
+    def of(cls, history: History, dt: float | None = None, breaks_are_gaps: bool = False) -> Self:
         """With `dt`, the stored times count. They carry on across seams that are only gaps."""
-        steps, is_new = history.positions.astype(float), np.diff(history.seams_before) > 0
+        steps, is_new = history.positions.astype(float), np.diff(history.breaks_before) > 0
         is_even = True
         if dt and np.isfinite(history.times).all():
             stored = (history.times - history.times[0]) / dt
-            if seams_are_gaps:
+            if breaks_are_gaps:
                 is_new &= np.diff(stored) <= 0
             moves = np.diff(stored)
             drift = np.cumsum(np.where(is_new, 0, moves - np.round(moves)))
@@ -39,7 +39,7 @@ class Samples:
             steps = np.append(0, np.cumsum(np.round(moves))) if is_even else stored
         # Across a gap longer than the stretches beside it, the periods cannot be counted. But
         # short bursts say too little on their own.
-        edges = np.flatnonzero(is_new | ~history.linked[1:] | (np.diff(steps) > 16)) + 1
+        edges = np.flatnonzero(is_new | ~history.follows_previous[1:] | (np.diff(steps) > 16)) + 1
         lengths = np.diff([0, *edges, len(steps)])
         gaps = steps[edges] - steps[edges - 1]
         is_new[edges - 1] |= gaps > np.where(

@@ -163,7 +163,9 @@ def _jolts(fit: Fit, floor: float) -> tuple[Array, list[int]]:
         moves[rows], last = row_norms(np.diff(values, axis=0, prepend=last)) ** 2, values[-1:]
     if len(moves) > 1:
         moves[1:] /= np.maximum(np.diff(fit.samples.steps), 1) ** 2
-    moves[~fit.samples.history.linked] = moves[list(fit.samples.starts)] = np.median(moves)
+    moves[~fit.samples.history.follows_previous] = moves[list(fit.samples.starts)] = np.median(
+        moves
+    )
     # Compression takes more from one snapshot than from the next, which is no move of the record.
     lost = fit.samples.history.lost
     moves += np.median(lost)

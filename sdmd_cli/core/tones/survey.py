@@ -66,13 +66,13 @@ def survey_of(samples: Samples, max_rank: int | None) -> Survey:
         new = [step for step in steps if step.is_skip]
         if not (new and remaining) or len(samples.starts) + len(new) > len(samples) / 12:
             break
-        kept, linked = np.ones(len(samples), bool), samples.history.linked
+        kept, follows_previous = np.ones(len(samples), bool), samples.history.follows_previous
         for step in new:
             rows = np.arange(
                 max(step.row - step.doubt, 1), min(step.row + step.doubt + 1, len(kept))
             )
-            if not linked[rows].all():
-                row = int(rows[~linked[rows]][0])
+            if not follows_previous[rows].all():
+                row = int(rows[~follows_previous[rows]][0])
                 breaks.append(int(positions[row]))
             else:
                 skips.append(range(positions[rows[0]], positions[rows[-1]] + 1))

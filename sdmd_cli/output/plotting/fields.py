@@ -15,8 +15,8 @@ from sdmd_cli.errors import SdmdError
 from sdmd_cli.output.plotting.on_grids import map_coordinates, view_at_coordinates, view_of_grid
 from sdmd_cli.output.plotting.on_meshes import view_of_mesh
 from sdmd_cli.output.plotting.views import Panel, View
-from sdmd_cli.sources.placing import Placer, is_bare_line, read_coordinate
-from sdmd_cli.sources.protocol import Field
+from sdmd_cli.sources.placing import MeshLoader, is_bare_line, read_coordinate
+from sdmd_cli.space.fields import Field
 from sdmd_cli.space.geometry import Mesh, VtkMesh
 from sdmd_cli.space.grids import Grid
 
@@ -39,7 +39,7 @@ class _Component:
 def panels_of(modes: ModeSet, n_pixels: int, console: Console) -> list[Panel]:
     found: list[_Component] = []
     is_more = False
-    for component in _components(modes, _Viewer(modes.placer, n_pixels, console)):
+    for component in _components(modes, _Viewer(modes.mesh_loader, n_pixels, console)):
         if is_more := len(found) == MAX_READ:
             break
         found.append(component)
@@ -86,8 +86,8 @@ def _components(modes: ModeSet, viewer: "_Viewer") -> Iterator[_Component]:
 class _Viewer:
     """Fields on one mesh share its view."""
 
-    def __init__(self, placer: Placer, n_pixels: int, console: Console) -> None:
-        self._placer, self._n_pixels, self._console = placer, n_pixels, console
+    def __init__(self, mesh_loader: MeshLoader, n_pixels: int, console: Console) -> None:
+        self._placer, self._n_pixels, self._console = mesh_loader, n_pixels, console
         self._views: dict[Mesh, View] = {}
 
     def view(self, field: Field) -> tuple[View, int, int, int]:

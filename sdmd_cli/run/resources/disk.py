@@ -10,11 +10,11 @@ from typing import Self
 
 from sdmd_cli.console import Console, bytes_text
 from sdmd_cli.core.arrays import is_single
-from sdmd_cli.core.communicator import Team
+from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.run.resources.plan import Plan, Resources
 from sdmd_cli.run.saved.directory import ResultPaths
-from sdmd_cli.run.saved.metadata import Settings
+from sdmd_cli.run.saved.metadata import StreamOptions
 from sdmd_cli.sources.protocol import Contents
 from sdmd_cli.storage.scratch import Scratch
 
@@ -31,7 +31,7 @@ class DiskNeed:
     def of(
         cls,
         contents: Contents,
-        settings: Settings,
+        settings: StreamOptions,
         plan: Plan,
         n_rows: int,
         rank: object,
@@ -56,7 +56,7 @@ class DiskNeed:
         return max(map(sum, zip(self.scratch, self.checkpoint, self.modes, strict=True)))
 
 
-def _spool_bytes(contents: Contents, settings: Settings, plan: Plan) -> int:
+def _spool_bytes(contents: Contents, settings: StreamOptions, plan: Plan) -> int:
     """A pipe is spooled as it comes, before --select."""
     values = contents.n_points * bool(plan.panels and plan.panels.copies_blocks)
     values += prod(contents.fields[0].stored_shape) * settings.reading.is_stream
@@ -64,8 +64,8 @@ def _spool_bytes(contents: Contents, settings: Settings, plan: Plan) -> int:
     return rows * values * contents.compact_dtype.itemsize
 
 
-def scratch_for(asked: Path | None, checkpoint: Path, team: Team) -> Scratch:
-    if asked or team.size > 1:
+def scratch_for(asked: Path | None, checkpoint: Path, comm: Communicator) -> Scratch:
+    if asked or comm.size > 1:
         return Scratch(asked or checkpoint.parent)
     return Scratch(checkpoint.parent, checkpoint)
 
@@ -82,13 +82,13 @@ def announce(plan: Plan, scratch: Scratch, resources: Resources, console: Consol
 
 def require_room(
     contents: Contents,
-    settings: Settings,
+    settings: StreamOptions,
     rank: object,
     plan: Plan,
     held: int,
     paths: ResultPaths,
     scratch: Scratch,
-    team: Team,
+    comm: Communicator,
     console: Console,
 ) -> None:
     """Refuse a basis on disk that will not fit. Clean data can need far less than their rank
@@ -96,7 +96,7 @@ def require_room(
 
     def shortage(n_rows: int) -> str:
         need = DiskNeed.of(contents, settings, plan, n_rows, rank, bool(scratch.checkpoint))
-        return _shortage(need, paths, scratch, team, held > 0)
+        return _shortage(need, paths, scratch, comm, held > 0)
 
     certain = plan.capacity if settings.max_rank else min(held + plan.block_size, plan.capacity)
     ways = "Make room, or use another -o or --scratch" + ", or a lower --max-rank" * (not held)
@@ -111,7 +111,7 @@ def require_room(
 
 
 def require_scratch_room(
-    contents: Contents, settings: Settings, plan: Plan, scratch: Scratch
+    contents: Contents, settings: StreamOptions, plan: Plan, scratch: Scratch
 ) -> None:
     """For a pass over the snapshots that leaves the basis as it is."""
     states = 2 * contents.n_points * (contents.dtype.itemsize + 9)
@@ -129,12 +129,12 @@ def _nearest_existing(folder: Path) -> Path:
 
 
 def _shortage(
-    need: DiskNeed, paths: ResultPaths, scratch: Scratch, team: Team, is_resumed: bool
+    need: DiskNeed, paths: ResultPaths, scratch: Scratch, comm: Communicator, is_resumed: bool
 ) -> str:
     """The same on all workers: what is lacking on some disk, or nothing."""
     is_local = scratch.folder != paths.checkpoint.parent
-    places = [(scratch.folder, [size // team.size for size in need.scratch])] * is_local
-    if team.is_root:
+    places = [(scratch.folder, [size // comm.size for size in need.scratch])] * is_local
+    if comm.is_root:
         there = paths.checkpoint.stat().st_size if is_resumed and paths.checkpoint.exists() else 0
         places += [(scratch.folder, list(need.scratch))] * (not is_local)
         places.append((paths.checkpoint.parent, [size - there for size in need.checkpoint]))
@@ -144,7 +144,7 @@ def _shortage(
         existing = _nearest_existing(folder)
         disk = f"{os.uname().nodename} {existing.stat().st_dev}"
         own.append([disk, str(folder), shutil.disk_usage(existing).free, sizes])
-    claims = [claim for each in team.gather(own) for claim in each]
+    claims = [claim for each in comm.gather(own) for claim in each]
     needed: Counter[tuple[str, int]] = Counter()
     for disk, _, _, sizes in claims:
         needed.update({(disk, moment): size for moment, size in enumerate(sizes)})

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from fractions import Fraction
 from pathlib import Path
 
-from sdmd_cli.core.communicator import Team
+from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.core.tiles import allowed_cores
 
 CGROUP_ROOT, CGROUP_LIST = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
@@ -38,13 +38,13 @@ RESERVED_PER_THREAD = (32 + 3 * 8) << 20
 SHARE_OF_THREADS = 0.15
 
 
-def default_threads(team: Team) -> int:
+def default_threads(comm: Communicator) -> int:
     """Return the number of threads that one process may keep busy.
 
     Ranks that the launcher has not bound to cores of their own share those that they have.
     """
     cores = allowed_cores()
-    neighbours = team.cores_on_this_node or [cores]
+    neighbours = comm.cores_on_this_node or [cores]
     own = int(sum(Fraction(1, sum(core in theirs for theirs in neighbours)) for core in cores))
     limits = [own, MAX_DEFAULT_THREADS, _number_in("SLURM_CPUS_PER_TASK") or own]
     limits += [count // len(neighbours) for count in [*_cpu_quotas(), *_scheduled_cores()]]
@@ -63,7 +63,7 @@ def default_memory(ranks_on_node: int) -> tuple[int, str]:
         limits.append((int(SHARE_OF_JOB * resident), "the limit on memory (ulimit -m)"))
     for kind, (origin, reserved) in ADDRESS_LIMITS.items():
         if limit := _ulimit(kind):
-            reserved += default_threads(Team()) * RESERVED_PER_THREAD
+            reserved += default_threads(Communicator()) * RESERVED_PER_THREAD
             limits.append((max(limit - reserved, limit // 4), origin))
     return min(limits)
 

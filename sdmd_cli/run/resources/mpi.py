@@ -9,14 +9,14 @@ from typing import Any, NoReturn
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.communicator import Result, Team
+from sdmd_cli.core.communicator import Communicator, Result
 from sdmd_cli.core.tiles import allowed_cores
 from sdmd_cli.errors import SdmdError, Stopped
 
 SECONDS_BETWEEN_MEETINGS = 1.0
 
 
-class MpiTeam(Team):
+class MpiCommunicator(Communicator):
     def __init__(self) -> None:
         try:
             import mpi4py
@@ -61,7 +61,7 @@ class MpiTeam(Team):
         self._world.Allgatherv(own, (texts, lengths.tolist()))
         return [json.loads(text.tobytes()) for text in np.split(texts, np.cumsum(lengths)[:-1])]
 
-    def together(self, action: Callable[[], Result]) -> Result:
+    def collective(self, action: Callable[[], Result]) -> Result:
         failure = None
         try:
             result = action()

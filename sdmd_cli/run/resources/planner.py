@@ -7,13 +7,13 @@ from math import gcd
 
 from sdmd_cli.console import bytes_text
 from sdmd_cli.core.arrays import is_single, working_dtype
-from sdmd_cli.core.communicator import Team
+from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.core.stream import tall
 from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL, default_block_size
 from sdmd_cli.core.stream.tall import MAX_BLOCK_SIZE
 from sdmd_cli.core.tiles import TILE_WIDTH
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.notes import Caution, Note
+from sdmd_cli.notes import Note, WarningNote
 from sdmd_cli.run.resources.footprint import (
     ARRAYS_FOR_WEIGHTS,
     BYTES_PER_THREAD,
@@ -23,8 +23,8 @@ from sdmd_cli.run.resources.footprint import (
 )
 from sdmd_cli.run.resources.machine import default_memory, default_threads, resident_bytes
 from sdmd_cli.run.resources.plan import Panels, Plan, Resources
-from sdmd_cli.run.saved.metadata import Settings
-from sdmd_cli.sources.chunk_layout import Grain, Pieces
+from sdmd_cli.run.saved.metadata import StreamOptions
+from sdmd_cli.sources.chunk_layout import ChunkLayout, Pieces
 from sdmd_cli.sources.protocol import Contents, ReadCost, Source
 
 # Below this, turning the basis at every block costs more than keeping it on disk.
@@ -45,9 +45,9 @@ class Planner:
     def __init__(
         self,
         contents: Contents,
-        settings: Settings,
+        settings: StreamOptions,
         resources: Resources,
-        team: Team,
+        comm: Communicator,
         source: Source | None,
         held: int = 0,
         other_bytes: int = 0,
@@ -57,15 +57,15 @@ class Planner:
         for one block of the size that `resources` name. `weights_chunk` is in points."""
         self._contents, self._settings, self._resources = contents, settings, resources
         self._weights_chunk = weights_chunk
-        self._source, self._held, self._team = source, held, team
-        n_points = -(-contents.n_points // team.size)
-        self._budget, self._origin = default_memory(team.on_this_node)
+        self._source, self._held, self._team = source, held, comm
+        n_points = -(-contents.n_points // comm.size)
+        self._budget, self._origin = default_memory(comm.on_this_node)
         if resources.memory:
             self._budget, self._origin = resources.memory, "--memory"
         self._usable = int(self._budget * USABLE_FRACTION)
         self._asked = resources.block_size
         # Only a plain run on few points has the update for larger blocks.
-        is_plain = team.size == 1 and resources.basis != "disk" and not settings.half_life
+        is_plain = comm.size == 1 and resources.basis != "disk" and not settings.half_life
         is_small = is_plain and contents.n_points <= tall.MAX_POINTS
         self._longest = tall.MAX_TALL_BLOCK_SIZE if is_small else MAX_BLOCK_SIZE
         if source and self._asked:
@@ -77,7 +77,7 @@ class Planner:
         self._cost = source.cost(self._usual_block) if source else ReadCost()
         per_thread = BYTES_PER_THREAD + MODE_PIECE_BYTES + self._cost.bytes_per_thread
         affordable = max(int(THREADS_FRACTION * self._budget / per_thread), 1)
-        threads = resources.threads or min(default_threads(team), affordable)
+        threads = resources.threads or min(default_threads(comm), affordable)
         self._needs = Footprint(
             n_points,
             contents.n_snapshots,
@@ -104,14 +104,14 @@ class Planner:
     def plan(self, earlier_block_size: int | None = None) -> Plan:
         """The same on all workers, as far as it has to be. A resumed run keeps its block size if
         it can, and with that every bit of its result."""
-        team, where = self._team, self._resources.basis
-        where = "memory" if self._contents.n_points < team.size else where  # some have no share
-        plan = team.together(lambda: self._own_plan(earlier_block_size, where))
-        if len(set(team.gather(plan.panels is None))) > 1:
-            plan = team.together(lambda: self._own_plan(earlier_block_size, "disk"))
+        comm, where = self._team, self._resources.basis
+        where = "memory" if self._contents.n_points < comm.size else where  # some have no share
+        plan = comm.collective(lambda: self._own_plan(earlier_block_size, where))
+        if len(set(comm.gather(plan.panels is None))) > 1:
+            plan = comm.collective(lambda: self._own_plan(earlier_block_size, "disk"))
         spare = plan.fallback.capacity if plan.fallback else 0
         own = [plan.block_size, plan.capacity, spare]
-        block_size, capacity, spare = map(min, zip(*team.gather(own), strict=True))
+        block_size, capacity, spare = map(min, zip(*comm.gather(own), strict=True))
         plan = replace(plan, block_size=block_size, capacity=capacity)
         if plan.fallback and spare > capacity:
             return replace(
@@ -205,17 +205,20 @@ class Planner:
         by_strip = self._by_strip(capacity, block_size)
         roomy = max(self._usable - STRIPS_MARGIN * self._budget, min(by_strip.values()))
         strip, needed = max(each for each in by_strip.items() if each[1] <= roomy)
-        grain = self._source.grain() if self._source else Grain()
+        chunk_layout = self._source.chunk_layout() if self._source else ChunkLayout()
         # Pieces are read between sweeps, so they have the panels' memory and what is left over.
         in_panels = needs.panel_values(rows, strip)
         room = in_panels + (self._usable - needed) // needs.itemsize
-        together, chunk = self._cost.steps_together, min(grain.chunk_points, needs.n_points)
+        together, chunk = (
+            self._cost.steps_together,
+            min(chunk_layout.chunk_points, needs.n_points),
+        )
         at_once = rows if together > 1 and rows * chunk <= room else min(together, rows)
-        pieces = Pieces(at_once, min(max(in_panels, at_once * chunk), room), grain)
+        pieces = Pieces(at_once, min(max(in_panels, at_once * chunk), room), chunk_layout)
         reads, notes = 2, []
         if self._settings.reading.is_stream:
             reads = 1
-        elif not grain.is_plain:
+        elif not chunk_layout.is_plain:
             across = -(-chunk * at_once // pieces.values)
             along = 1 + (together - gcd(together, at_once)) / at_once
             if total := self._contents.n_snapshots:
@@ -240,7 +243,7 @@ class Planner:
             needed + (pieces.values - in_panels) * needs.itemsize,
             self._budget,
             tuple(notes),
-            Panels(strip, not grain.is_plain),
+            Panels(strip, not chunk_layout.is_plain),
         )
 
     @property
@@ -279,7 +282,7 @@ def _more_memory(enough: int, how_often: str) -> str:
 def _rereading(reads: int, cause: str, way: str) -> list[Note]:
     copy = "A copy with time first and small chunks of one step (h5repack, nccopy -c) is read once"
     text = f"{cause} that means rereading the data about {reads} times. "
-    return [Caution(text + ". ".join(filter(None, [way, copy])))] if reads > 1 else []
+    return [WarningNote(text + ". ".join(filter(None, [way, copy])))] if reads > 1 else []
 
 
 def _most(limit: int, needed: Callable[[int], int], available: int) -> int:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from sdmd_cli.core.communicator import Team
+from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.storage.atomic import sole_writer, writing
 from sdmd_cli.storage.hdf5_output import root_text
@@ -42,7 +42,7 @@ class ResultPaths:
         return self.checkpoint.resolve() == self.directory.resolve() / CHECKPOINT_NAME
 
     @property
-    def handle(self) -> Path:
+    def result_path(self) -> Path:
         """What to give `resume`."""
         return self.directory if self.beside_results else self.checkpoint
 
@@ -78,7 +78,7 @@ def paths_in(directory: Path, checkpoint: Path | None = None) -> ResultPaths:
 
 
 @contextlib.contextmanager
-def claimed(paths: ResultPaths, team: Team) -> Iterator[None]:
+def claimed(paths: ResultPaths, comm: Communicator) -> Iterator[None]:
     """Make the directories, become their one writer, and prove that all ranks can write there."""
     with contextlib.ExitStack() as stack:
 
@@ -90,15 +90,15 @@ def claimed(paths: ResultPaths, team: Team) -> Iterator[None]:
                     stack.callback(_remove_if_empty, folder)
             stack.enter_context(sole_writer(paths.files, paths.directory))
 
-        team.on_root(claim)
+        comm.on_root(claim)
         for path in paths.checkpoint, paths.modes:
-            _require_shared(path, team)
+            _require_shared(path, comm)
         yield
 
 
-def _require_shared(path: Path, team: Team) -> None:
+def _require_shared(path: Path, comm: Communicator) -> None:
     """Refuse an output whose folder is not the same on all ranks, as on a node's own disk."""
-    lock = path.with_name(team.gather(hidden_beside(path, "lock").name)[0])
+    lock = path.with_name(comm.gather(hidden_beside(path, "lock").name)[0])
 
     def find_lock() -> None:
         for _ in range(LOOKS_FOR_A_FOLDER):
@@ -110,7 +110,7 @@ def _require_shared(path: Path, team: Team) -> None:
             "file system that all nodes share"
         )
 
-    team.together(find_lock)
+    comm.collective(find_lock)
 
 
 def _remove_if_empty(folder: Path) -> None:

@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, is_single
-from sdmd_cli.core.communicator import Team
+from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.sources.formats.table import directory_format
 from sdmd_cli.stopping import STOP
 
@@ -24,14 +24,14 @@ _WORDS_AT_ONCE = 1 << 15
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
-def stamp_of(paths: Iterable[str]) -> str:
+def file_signature(paths: Iterable[str]) -> str:
     """Of the files' names, sizes and modification times."""
     running = hashlib.sha256()
     for path in map(Path, paths):
         STOP.raise_if_overdue()
         try:
             status = path.stat()
-            within = _stamp_within(str(path)) if stat.S_ISDIR(status.st_mode) else None
+            within = _signature_within(str(path)) if stat.S_ISDIR(status.st_mode) else None
             state = (status.st_size, status.st_mtime_ns) if within is None else (within,)
             running.update(repr((path.name, *state)).encode())
         except OSError:
@@ -39,7 +39,7 @@ def stamp_of(paths: Iterable[str]) -> str:
     return running.hexdigest()[:32]
 
 
-def _stamp_within(directory: str) -> int | None:
+def _signature_within(directory: str) -> int | None:
     """A sum, so that the files need not be held and sorted."""
     found = directory_format(directory)
     if (files := found.reader.files_within(directory) if found else None) is None:
@@ -100,8 +100,8 @@ class Fingerprint:
             if snapshot % self.stride and snapshot != latest:
                 del self.digests[snapshot]
 
-    def to_json(self, team: Team) -> dict[str, Any]:
-        totals = summed(self.digests, team)
+    def to_json(self, comm: Communicator) -> dict[str, Any]:
+        totals = summed(self.digests, comm)
         return {
             "stride": self.stride,
             "capacity": self.capacity,
@@ -109,13 +109,13 @@ class Fingerprint:
         }
 
     @classmethod
-    def from_json(cls, stored: dict[str, Any], team: Team) -> Self:
-        digests = {snapshot: value * team.is_root for snapshot, value in stored["digests"]}
+    def from_json(cls, stored: dict[str, Any], comm: Communicator) -> Self:
+        digests = {snapshot: value * comm.is_root for snapshot, value in stored["digests"]}
         return cls(stored["stride"], stored["capacity"], digests)
 
 
-def summed(digests: dict[int, int], team: Team) -> dict[int, int]:
-    shares = team.gather(list(digests.values()))
+def summed(digests: dict[int, int], comm: Communicator) -> dict[int, int]:
+    shares = comm.gather(list(digests.values()))
     return {
         snapshot: sum(parts) % 2**64
         for snapshot, parts in zip(digests, zip(*shares, strict=True), strict=True)

@@ -8,7 +8,7 @@ from pathlib import Path
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.quoting import quoted
 from sdmd_cli.run.saved.directory import paths_in
-from sdmd_cli.run.saved.metadata import Settings
+from sdmd_cli.run.saved.metadata import StreamOptions
 from sdmd_cli.solving import SolveOptions
 from sdmd_cli.sources.array_files import means_cell_sizes
 from sdmd_cli.sources.discovery.inputs import Input
@@ -46,7 +46,7 @@ def refuse_a_result(reading: ReadOptions) -> None:
             )
 
 
-def absolute(settings: Settings) -> Settings:
+def absolute(settings: StreamOptions) -> StreamOptions:
     """With paths that hold from any directory."""
 
     def each_absolute(texts: tuple[str, ...]) -> tuple[str, ...]:
@@ -82,7 +82,7 @@ def with_inputs(reading: ReadOptions, inputs: tuple[str, ...]) -> ReadOptions:
     return replace(reading, inputs=inputs, raw=None, shape=None)
 
 
-def point_files(settings: Settings) -> list[str]:
+def point_files(settings: StreamOptions) -> list[str]:
     weights = [text for text in settings.weights if not means_cell_sizes(text)]
     files = []
     for option, texts in ("mask", settings.mask), ("weights", weights):
@@ -100,7 +100,7 @@ def control_file(solving: SolveOptions) -> list[str]:
     return [Input.parse(solving.control).location] if solving.control else []
 
 
-def files_behind(settings: Settings) -> list[str]:
+def files_behind(settings: StreamOptions) -> list[str]:
     """Every file that a run with these settings read, as far as can still be told."""
     files = point_files(settings)
     if settings.reading.is_stream:

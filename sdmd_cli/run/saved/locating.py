@@ -65,7 +65,7 @@ def _checkpoint_of(modes: Path) -> Path:
 
 def _objection(checkpoint: Checkpoint, modes: Path) -> str:
     """Say why `checkpoint` is not the state that `modes` came from or a later one, if it is not."""
-    if checkpoint.record["run_id"] != root_text(modes, "run_id"):
+    if checkpoint.metadata["run_id"] != root_text(modes, "run_id"):
         return "now holds another run"
     if checkpoint.factor.n_snapshots < snapshots_behind(modes):
         return "is from earlier in the run"
@@ -78,10 +78,10 @@ def _objection(checkpoint: Checkpoint, modes: Path) -> str:
 
 def _other_owner(checkpoint: Checkpoint, directory: Path) -> Path | None:
     """Return the result directory that uses `checkpoint`, if that is not `directory`."""
-    output = Path(checkpoint.record["output"])
+    output = Path(checkpoint.metadata["output"])
     if checkpoint.path.parent.samefile(directory) and checkpoint.path.name == CHECKPOINT_NAME:
         return None
-    own = _checkpoint_used_by(output, checkpoint.record["run_id"])
+    own = _checkpoint_used_by(output, checkpoint.metadata["run_id"])
     is_used_there = own and own.samefile(checkpoint.path)
     return output if is_used_there and not output.samefile(directory) else None
 
@@ -91,7 +91,7 @@ def _checkpoint_used_by(directory: Path, run_id: str) -> Path | None:
     paths = paths_in(directory)
     for path in paths.checkpoint, Path(root_text(paths.modes, "checkpoint") or "."):
         if path.is_file():
-            return path if Checkpoint(path).record["run_id"] == run_id else None
+            return path if Checkpoint(path).metadata["run_id"] == run_id else None
     return None
 
 
@@ -105,15 +105,15 @@ def paths_to_resume(
     if output:
         return paths_in(output, new_checkpoint)
     checkpoint = Checkpoint(origin)
-    record, original = checkpoint.record, None
+    metadata, original = checkpoint.metadata, None
     if named != origin:
         directory = named if named.is_dir() else named.parent
         original = None if new_checkpoint else _other_owner(checkpoint, directory)
-    elif record["beside_results"] and origin.name == CHECKPOINT_NAME:
+    elif metadata["beside_results"] and origin.name == CHECKPOINT_NAME:
         directory = origin.parent
     else:
-        directory = Path(record["output"])
-        own = _checkpoint_used_by(directory, record["run_id"])
+        directory = Path(metadata["output"])
+        own = _checkpoint_used_by(directory, metadata["run_id"])
         if own and not own.samefile(origin):
             original = directory
     if original:

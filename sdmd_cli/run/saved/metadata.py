@@ -10,14 +10,15 @@ import numpy as np
 from sdmd_cli.core.arrays import working_dtype
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.solving import SolveOptions
-from sdmd_cli.sources.protocol import ArchivePosition, Contents, Field, ReadOptions
+from sdmd_cli.sources.protocol import ArchivePosition, Contents, ReadOptions
+from sdmd_cli.space.fields import Field
 from sdmd_cli.units import TimeUnit
 
 DEFAULT_HISTORY_BOUND = 1 << 30
 
 
 @dataclass(frozen=True)
-class Settings:
+class StreamOptions:
     """All that shapes the state while it streams, and so cannot be changed afterwards."""
 
     reading: ReadOptions
@@ -44,7 +45,7 @@ class Settings:
             if each.compare and each.name != "reading"
         }
 
-    def differences(self, other: "Settings") -> list[str]:
+    def differences(self, other: "StreamOptions") -> list[str]:
         if self.max_rank_is_default and other.max_rank_is_default:
             other = replace(other, max_rank=self.max_rank)  # it follows --rank, a solving option
         theirs = other.by_flag()
@@ -62,11 +63,11 @@ class Coverage:
 
 
 @dataclass
-class RunRecord:
+class RunMetadata:
     """A run's settings, inputs and progress: the part of a checkpoint that is not numerics."""
 
     run_id: str  # the same from the first checkpoint on; modes.h5 carries it too
-    settings: Settings
+    settings: StreamOptions
     solving: SolveOptions
     fields: tuple[Field, ...]
     block_size: int
@@ -81,8 +82,8 @@ class RunRecord:
     position: ArchivePosition = field(default_factory=ArchivePosition)
     n_expected: int | None = None
     complete: bool = False
-    stamp: str = ""  # of the input files' names, sizes and modification times
-    points_stamp: str = ""  # the same of the mask and the weights, as they were at the start
+    inputs_signature: str = ""  # of the input files' names, sizes and modification times
+    points_signature: str = ""  # the same of the mask and the weights, as they were at the start
     fingerprint: dict[str, Any] = field(default_factory=dict)
     merged: tuple[Coverage, ...] = ()
     history_bound: int = DEFAULT_HISTORY_BOUND  # in bytes
@@ -138,7 +139,7 @@ class RunRecord:
             self.start_time = contents.time_of(0)
         self.end_time = contents.time_of(count - 1)
 
-    def take_places_from(self, contents: Contents, saved: "RunRecord") -> None:
+    def take_places_from(self, contents: Contents, saved: "RunMetadata") -> None:
         """Meshes and 2-D coordinates are read from the archive, so they follow it if it moves."""
         reading = self.settings.reading
         if reading.inputs != saved.settings.reading.inputs and not reading.is_stream:

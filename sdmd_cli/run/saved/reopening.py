@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.run.saved.fingerprint import stamp_of
+from sdmd_cli.run.saved.fingerprint import file_signature
 from sdmd_cli.run.saved.input_paths import absolute
-from sdmd_cli.run.saved.metadata import RunRecord
-from sdmd_cli.run.saved.schema import record_from_json
+from sdmd_cli.run.saved.metadata import RunMetadata
+from sdmd_cli.run.saved.schema import metadata_from_json
 from sdmd_cli.sources.archive import Archive
 from sdmd_cli.sources.discovery.catalog import Catalog
 from sdmd_cli.sources.discovery.consumed import ConsumedFiles
@@ -33,21 +33,21 @@ def reopen(reading: ReadOptions, checkpoint: Path) -> Source:
 
 
 def _without_consumed_files(reading: ReadOptions, checkpoint: Checkpoint) -> Archive | None:
-    record, factor = record_from_json(checkpoint.record), checkpoint.factor
-    length, done = record.position.archive_length or 0, factor.n_snapshots
+    metadata, factor = metadata_from_json(checkpoint.metadata), checkpoint.factor
+    length, done = metadata.position.archive_length or 0, factor.n_snapshots
     # Without `n_expected` the run followed a writer, past the files in its stamp.
-    is_stamped = record.n_expected and done and record.number_in_archive(done - 1) < length
-    if not is_stamped or record.merged or reading.pairs or checkpoint.may_have_misread:
+    is_stamped = metadata.n_expected and done and metadata.number_in_archive(done - 1) < length
+    if not is_stamped or metadata.merged or reading.pairs or checkpoint.may_have_misread:
         return None
-    if not _is_read_alike(reading, record):
+    if not _is_read_alike(reading, metadata):
         return None
-    positions = record.position.start + reading.step * np.arange(done)
+    positions = metadata.position.start + reading.step * np.arange(done)
     log = checkpoint.log()
     times = log.column("times") if log else np.full(done, np.nan)
     consumed = ConsumedFiles(length, np.full(length, np.nan), np.ones(length, bool))
     consumed.times[positions] = times
     consumed.is_needed[positions[:-1]] = False
-    consumed.is_needed[positions[:: record.fingerprint["stride"]]] = True
+    consumed.is_needed[positions[:: metadata.fingerprint["stride"]]] = True
 
     found = Catalog(reading, consumed=consumed).scan()
     arrangement = arrange(found, reading)
@@ -60,24 +60,25 @@ def _without_consumed_files(reading: ReadOptions, checkpoint: Checkpoint) -> Arc
     is_as_before = (
         len(found[0].refs) >= length
         and consumed.are_in_place(arrangement, found)
-        and stamp_of(path for path in contents.files if path not in appended) == record.stamp
-        and contents.position.start == record.position.start
-        and [each.shape for each in contents.fields] == list(record.shapes.values())
+        and file_signature(path for path in contents.files if path not in appended)
+        == metadata.inputs_signature
+        and contents.position.start == metadata.position.start
+        and [each.shape for each in contents.fields] == list(metadata.shapes.values())
         and contents.dtype.kind == factor.rows.dtype.kind
-        and (contents.dt, contents.is_uneven) == (record.stored_dt, record.is_uneven)
+        and (contents.dt, contents.is_uneven) == (metadata.stored_dt, metadata.is_uneven)
         and contents.n_pairs(done, factor.delays) == factor.n_pairs
-        and (listed_times is None) == (record.start_time is None)
+        and (listed_times is None) == (metadata.start_time is None)
         and (listed_times is None or not log or np.array_equal(listed_times, times))
     )
     return archive if is_as_before else None
 
 
-def _is_read_alike(reading: ReadOptions, record: RunRecord) -> bool:
+def _is_read_alike(reading: ReadOptions, metadata: RunMetadata) -> bool:
     """Return whether these options would list the same files as the run's did."""
-    before, now = record.settings, absolute(replace(record.settings, reading=reading))
+    before, now = metadata.settings, absolute(replace(metadata.settings, reading=reading))
     datasets = {Input.parse(text).dataset for text in (*reading.inputs, *before.reading.inputs)}
     return (
         set(before.differences(now)) <= {"inputs", "--start", "--stop", "--skip-gaps"}
         and len(datasets) == 1
-        and (reading.dt_is_given or not record.given_dt)
+        and (reading.dt_is_given or not metadata.given_dt)
     )

@@ -6,15 +6,15 @@ from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
-from sdmd_cli.core.communicator import Team
+from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.quoting import quoted
 from sdmd_cli.run.saved.directory import ResultPaths
 from sdmd_cli.run.saved.fingerprint import digest, summed
 from sdmd_cli.run.saved.locating import snapshots_behind
-from sdmd_cli.run.saved.metadata import RunRecord, Settings
-from sdmd_cli.run.saved.schema import record_from_json
+from sdmd_cli.run.saved.metadata import RunMetadata, StreamOptions
+from sdmd_cli.run.saved.schema import metadata_from_json
 from sdmd_cli.sources.chunk_layout import Pieces
 from sdmd_cli.sources.protocol import ArchivePosition, Source
 from sdmd_cli.stopping import STOP
@@ -23,7 +23,11 @@ from sdmd_cli.storage.hdf5_output import root_text
 
 
 def earlier_run(
-    paths: ResultPaths, settings: Settings, stamp: str, points_stamp: str, may_have_grown: bool
+    paths: ResultPaths,
+    settings: StreamOptions,
+    inputs_signature: str,
+    points_signature: str,
+    may_have_grown: bool,
 ) -> Checkpoint | None:
     """The checkpoint to go on from, if it is of this very run; None if the place is free."""
     if not paths.checkpoint.exists():
@@ -34,24 +38,26 @@ def earlier_run(
             )
         return None
     checkpoint = Checkpoint(paths.checkpoint)
-    record = record_from_json(checkpoint.record)
+    metadata = metadata_from_json(checkpoint.metadata)
     if checkpoint.has_history:  # any number of delays can be solved from it
-        settings = replace(settings, delays=record.settings.delays)
-    if record.merged:
+        settings = replace(settings, delays=metadata.settings.delays)
+    if metadata.merged:
         cause = "a merged result"
-    elif differences := record.settings.differences(settings):
+    elif differences := metadata.settings.differences(settings):
         cause = f"a run with other {' and '.join(differences)}"
         cause += ", and no history to take the delays from" * (differences == ["--delays"])
     elif settings.reading.is_stream:
         cause = "a run on a stream, which cannot be told from this one"
-    elif points_stamp != record.points_stamp or (stamp != record.stamp and not may_have_grown):
+    elif points_signature != metadata.points_signature or (
+        inputs_signature != metadata.inputs_signature and not may_have_grown
+    ):
         cause = "a run whose input files have since changed in size or modification time"
     else:
-        refuse_other_results(paths, record)
+        refuse_other_results(paths, metadata)
         return checkpoint
     raise SdmdError(
-        f"{paths.handle} holds {cause}. To go on with that run, use sdmd resume "
-        f"{quoted(paths.handle)}; to replace it, add --overwrite; or choose another -o"
+        f"{paths.result_path} holds {cause}. To go on with that run, use sdmd resume "
+        f"{quoted(paths.result_path)}; to replace it, add --overwrite; or choose another -o"
     )
 
 
@@ -70,25 +76,27 @@ def refuse_later_results(paths: ResultPaths, saved: int, total: int | None) -> N
             )
 
 
-def refuse_other_results(paths: ResultPaths, record: RunRecord) -> None:
+def refuse_other_results(paths: ResultPaths, metadata: RunMetadata) -> None:
     """Refuse to replace the files of another run."""
     checkpoints = [path for path in [paths.checkpoint, *paths.superseded] if path.exists()]
-    owners = {Checkpoint(path).record["run_id"] for path in checkpoints}
+    owners = {Checkpoint(path).metadata["run_id"] for path in checkpoints}
     owners |= {root_text(paths.modes, "run_id")} - {None}
-    if owners - {record.run_id} or (not owners and paths.is_occupied()):
+    if owners - {metadata.run_id} or (not owners and paths.is_occupied()):
         raise SdmdError(
             f"{paths.directory} holds the results of another run; give --overwrite to replace "
             "them, or another -o"
         )
 
 
-def position_of(source: Source, record: RunRecord, pieces: Pieces, team: Team) -> ArchivePosition:
+def position_of(
+    source: Source, metadata: RunMetadata, pieces: Pieces, comm: Communicator
+) -> ArchivePosition:
     """With the digest of the snapshot before the first, by which `merge` checks a join."""
-    position, share = source.contents.position, team.share(record.n_points)
+    position, local_points = source.contents.position, comm.local_points(metadata.n_points)
     if not position.follows_previous:
         return position
     try:
-        digests = _digests(source, [range(-1, 0)], share, pieces, team)
+        digests = _digests(source, [range(-1, 0)], local_points, pieces, comm)
     except SdmdError:  # it may be what --start was given to avoid
         return replace(position, follows_previous=False)
     return replace(position, previous_digest=digests[-1])
@@ -106,10 +114,10 @@ def read_differently(error: SdmdError, result: Path) -> SdmdError:
 
 def require_same_archive(
     source: Source,
-    record: RunRecord,
+    metadata: RunMetadata,
     factor: Factor,
     pieces: Pieces,
-    team: Team,
+    comm: Communicator,
     result: Path,
 ) -> None:
     def refuse(cause: str) -> SdmdError:
@@ -121,44 +129,44 @@ def require_same_archive(
         return error
 
     contents, done = source.contents, factor.n_snapshots
-    before, now = list(record.shapes.values()), [field.shape for field in contents.fields]
+    before, now = list(metadata.shapes.values()), [field.shape for field in contents.fields]
     if before != now:
         raise refuse(f"its snapshots have the shape {now[0] if len(now) == 1 else now}")
     if contents.dtype.kind != factor.rows.dtype.kind:
         raise refuse(f"its values are {'real' if factor.rows.dtype.kind == 'c' else 'complex'}")
     if contents.n_snapshots is not None and contents.n_snapshots < done:
-        stop = record.settings.reading.stop
+        stop = metadata.settings.reading.stop
         within = "" if stop is None else f" before --stop {stop}"
         raise refuse(f"it has {contents.n_snapshots} snapshots{within}, and {done} were read")
-    if record.settings.reading.is_stream:
+    if metadata.settings.reading.is_stream:
         return
     n_pairs = contents.n_pairs(done, factor.delays)
     if contents.n_snapshots is not None and n_pairs != factor.n_pairs:
         raise refuse(f"its times now give {n_pairs} pairs where there were {factor.n_pairs}")
-    sampled = range(0, done, record.fingerprint["stride"])
+    sampled = range(0, done, metadata.fingerprint["stride"])
     batches = [sampled] + [range(done - 1, done)] * (sampled[-1] < done - 1)
-    found = _digests(source, batches, team.share(record.n_points), pieces, team)
-    for snapshot, expected in record.fingerprint["digests"]:
+    found = _digests(source, batches, comm.local_points(metadata.n_points), pieces, comm)
+    for snapshot, expected in metadata.fingerprint["digests"]:
         if found.get(snapshot) != expected:
-            raise refuse(f"snapshot {record.number_in_archive(snapshot)} is different")
+            raise refuse(f"snapshot {metadata.number_in_archive(snapshot)} is different")
 
 
 def _digests(
     source: Source,
     batches: list[range],
-    share: range,
+    local_points: range,
     pieces: Pieces,
-    team: Team,
+    comm: Communicator,
 ) -> dict[int, int]:
     digests = dict.fromkeys(chain(*batches), 0)
 
     def steps() -> Iterator[None]:
         for batch in batches:
-            for snapshots, points, rows in pieces.read(source, batch, share):
+            for snapshots, points, rows in pieces.read(source, batch, local_points):
                 for snapshot, values in zip(snapshots, rows, strict=True):
                     digests[snapshot] += digest(values, points.start)
                 STOP.raise_if_overdue()
                 yield
 
-    deque(team.in_step(steps()), 0)
-    return summed(digests, team)
+    deque(comm.in_step(steps()), 0)
+    return summed(digests, comm)

@@ -8,9 +8,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from sdmd_cli.run.saved.metadata import Coverage, RunRecord, Settings
+from sdmd_cli.run.saved.metadata import Coverage, RunMetadata, StreamOptions
 from sdmd_cli.solving import SolveOptions
-from sdmd_cli.sources.protocol import ArchivePosition, Field, ReadOptions
+from sdmd_cli.sources.protocol import ArchivePosition, ReadOptions
+from sdmd_cli.space.fields import Field
 from sdmd_cli.space.geometry import Coordinate, Geometry, RectilinearGrid, VtkMesh, XdmfMesh
 from sdmd_cli.space.labels import CoordinateSource, Dimension, Labels
 
@@ -84,7 +85,7 @@ _READING = _object(
     "may_be_uneven", "accept_fill", "precision",
 )
 _SETTINGS = _object(
-    Settings, "max_rank", "delays", "half_life", "mask", "weights", "scale", "missing",
+    StreamOptions, "max_rank", "delays", "half_life", "mask", "weights", "scale", "missing",
     "max_rank_is_default",
     reading=("reading", _READING),
 )
@@ -96,11 +97,13 @@ _POSITION = _object(
     ArchivePosition, "start", "follows_previous", "step_from_previous", "archive",
     "previous_digest", "archive_length",
 )
-_RECORD = _object(
-    RunRecord, "run_id", "block_size", "output", "beside_results", "given_dt", "stored_dt",
-    "time_unit", "start_time", "end_time", "n_expected", "complete", "stamp", "points_stamp",
+_METADATA = _object(
+    RunMetadata, "run_id", "block_size", "output", "beside_results", "given_dt", "stored_dt",
+    "time_unit", "start_time", "end_time", "n_expected", "complete",
     "fingerprint", "history_bound", "why_no_history", "is_uneven", "has_ended_trajectory",
     "time_origin", "calendar",
+    stamp=("inputs_signature", _Codec()),
+    points_stamp=("points_signature", _Codec()),
     settings=("settings", _SETTINGS),
     solving=("solving", _SOLVING),
     fields=("fields", _list(_FIELD)),
@@ -110,14 +113,14 @@ _RECORD = _object(
 # fmt: on
 
 
-def record_to_json(record: RunRecord) -> Json:
-    stored: Json = _RECORD.write(record)
+def metadata_to_json(metadata: RunMetadata) -> Json:
+    stored: Json = _METADATA.write(metadata)
     return stored
 
 
-def record_from_json(stored: Json) -> RunRecord:
-    record: RunRecord = _RECORD.read(stored)
-    return record
+def metadata_from_json(stored: Json) -> RunMetadata:
+    metadata: RunMetadata = _METADATA.read(stored)
+    return metadata
 
 
 def fields_to_json(fields: tuple[Field, ...]) -> list[Json]:
@@ -129,7 +132,7 @@ def fields_from_json(stored: list[Json]) -> tuple[Field, ...]:
     return tuple(_FIELD.read({"labels": _LABELS.write(Labels())} | each) for each in stored)
 
 
-def settings_to_json(settings: Settings, solving: SolveOptions | None = None) -> Json:
+def settings_to_json(settings: StreamOptions, solving: SolveOptions | None = None) -> Json:
     """With `solving`, the `settings` of modes.h5 and of `info --json`."""
     stored: Json = _SETTINGS.write(settings) | (_SOLVING.write(solving) if solving else {})
     return stored

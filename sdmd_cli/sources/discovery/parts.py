@@ -10,7 +10,7 @@ from math import prod
 import numpy as np
 
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.notes import Caution
+from sdmd_cli.notes import WarningNote
 from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.refs import ArrayRef, Part, StoredField
 from sdmd_cli.sources.formats.tree import Variable
@@ -61,7 +61,7 @@ def put_together(stored: StoredField, options: ReadOptions) -> StoredField:
         and part.whole
         and part.whole != stored.refs[0].shape[-len(part.whole) :]
     ):
-        note = Caution(f"{stored.refs[0].label} is one rank's part of the shape {part.whole}")
+        note = WarningNote(f"{stored.refs[0].label} is one rank's part of the shape {part.whole}")
         stored = replace(stored, notes=[*stored.notes, note])
     has_runs = options.trajectory_axis is not None or stored.refs[0].trajectory_axis is not None
     if options.trajectories or has_runs:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations
 
-from sdmd_cli.notes import Caution, Note
+from sdmd_cli.notes import Note, WarningNote
 from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
 from sdmd_cli.sources.formats.tree import Group, Variable
@@ -36,7 +36,7 @@ def find_time_axis(reader: Reader, stored: StoredField) -> None:
     else:
         return
     stored.refs = [replace(ref, time_axis=axis, axis_is_guessed=False)]
-    kind = Note if axis == 0 or ref.times else Caution
+    kind = Note if axis == 0 or ref.times else WarningNote
     stored.notes = [
         *stored.notes,
         kind(f"assumed that time is axis {axis}, {why}; if not, give --time-axis"),

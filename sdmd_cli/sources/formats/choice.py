@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.notes import Caution, Note
+from sdmd_cli.notes import Note, WarningNote
 from sdmd_cli.quoting import quoted
 from sdmd_cli.sources.names import listing, shared_pattern
 
@@ -34,8 +34,8 @@ def numbered_fields(path: str, fields: Sequence[str], may_be_steps: bool) -> Sdm
 def taken_as(numbered: Sequence[str], are_fields: bool) -> Note:
     start = f"every file has {listing(numbered, 3)}, which are taken as"
     if are_fields:
-        return Caution(f"{start} fields at the file's one time, and stacked")
-    return Caution(f"{start} steps; if they are fields, name each with --dataset")
+        return WarningNote(f"{start} fields at the file's one time, and stacked")
+    return WarningNote(f"{start} steps; if they are fields, name each with --dataset")
 
 
 def choose_fields(path: str, available: list[str], wanted: tuple[str, ...]) -> list[str]:

@@ -11,11 +11,11 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, system_errno
-from sdmd_cli.notes import Caution, Note
+from sdmd_cli.notes import Note, WarningNote
 from sdmd_cli.sources.formats.open_files import read_whole
 from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.names import leaf
-from sdmd_cli.sources.protocol import Field
+from sdmd_cli.space.fields import Field
 from sdmd_cli.space.geometry import RectilinearGrid
 from sdmd_cli.space.labels import Dimension
 
@@ -95,13 +95,13 @@ def require_alike(label: str, first: Signature, other: str, second: Signature) -
             raise SdmdError(
                 f"{text}, so values would meet at the wrong points; write them alike, {REORDER}"
             )
-        notes[found.kind] = Caution(
+        notes[found.kind] = WarningNote(
             f"{text}. Points are matched by their indices, which is right only if the window is "
             "meant to move"
         )
     if first.units and second.units and _spelled(first.units) != _spelled(second.units):
         text = f"{other} is in {second.units}, and {label} in {first.units}"
-        notes["units"] = Caution(f"{text}; sdmd does not convert them")
+        notes["units"] = WarningNote(f"{text}; sdmd does not convert them")
     return notes
 
 

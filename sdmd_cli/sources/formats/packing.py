@@ -85,8 +85,8 @@ class Packing:
         dtype = variable.numeric_type()
         is_long = dtype.kind in "iu" and dtype.itemsize == 8
         if is_long and any(EXACT_INTEGERS <= abs(mark) < np.inf for mark in marks):
-            grain = variable.chunks()
-            masked = ConvertedArray(array, variable.shape, grain, np.dtype(float), self.masked)
+            chunks = variable.chunks()
+            masked = ConvertedArray(array, variable.shape, chunks, np.dtype(float), self.masked)
             return masked, self.scaling
         return array, self
 

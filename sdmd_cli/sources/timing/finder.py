@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.notes import Caution, Note
+from sdmd_cli.notes import Note, WarningNote
 from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.refs import ArrayRef
 from sdmd_cli.sources.formats.tree import Group, Node, Variable
@@ -88,7 +88,7 @@ class TimeFinder:
         if abs(step / dt - 1) > 0.01 and not self._options.dt_is_given:
             shown = f"{step:.10g} {unit_of(first)}".strip()
             self.notes.append(
-                Caution(
+                WarningNote(
                     f"the file's dt is {dt:g}, but the times in {first.origin} advance by {shown}; "
                     f"if those are right, give --dt {step:.10g}"
                 )

@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 from math import prod
 
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.notes import Caution, Note
+from sdmd_cli.notes import Note, WarningNote
 from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
-from sdmd_cli.sources.protocol import Field, ReadOptions
+from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.selection import Index, as_slice, narrow, resolve_selection, shape_of
 from sdmd_cli.sources.times import Times
 from sdmd_cli.sources.timing.calendars import coincide, in_units_of
 from sdmd_cli.sources.timing.labelling import selected_labels
+from sdmd_cli.space.fields import Field
 from sdmd_cli.space.geometry import Geometry, RectilinearGrid, vtk_mesh_in
 
 
@@ -167,7 +168,7 @@ def _time_axis(
     if first.is_snapshot or not (len(refs) == 1 or uneven or separate):
         if len(refs) == 2 and first.shape[1:] and not (first.is_snapshot or first.times):
             notes.append(
-                Caution(
+                WarningNote(
                     f"{first.label} and {refs[1].label} are taken as one snapshot each; if each "
                     "holds many, give --time-axis 0 for stretches of one run, or --trajectories "
                     "for separate runs"
@@ -180,7 +181,7 @@ def _time_axis(
     if uneven:
         odd = next(ref for ref in refs if ref.shape[:1] != first.shape[:1])
         notes.append(
-            Caution(
+            WarningNote(
                 f"{first.label} has shape {first.shape} and {odd.label} {odd.shape}, so "
                 "each array is taken as a stretch of snapshots, not as one"
             )
@@ -188,7 +189,7 @@ def _time_axis(
     length, size = first.shape[axis], prod(first.shape[axis + 1 :])
     if length > size > 1:
         notes.append(
-            Caution(
+            WarningNote(
                 f"assumed that time is axis {axis}, though that makes more snapshots "
                 f"({length}) than values in each ({size}); if time is last, give --time-axis -1"
             )

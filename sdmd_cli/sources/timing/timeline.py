@@ -7,7 +7,7 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.notes import Caution, Note
+from sdmd_cli.notes import Note, WarningNote
 from sdmd_cli.sources.protocol import ArchivePosition, ReadOptions
 from sdmd_cli.sources.selection import as_slice
 from sdmd_cli.sources.times import Times
@@ -24,7 +24,7 @@ NOTED_VARIATION = 0.01
 class Timeline:
     """The times of the snapshots taken, their interval, and the seams between them."""
 
-    seams: Array
+    breaks: Array
     position: ArchivePosition
     dt: float | None = None
     origin: str = ""
@@ -48,11 +48,11 @@ def timeline_of(
     starts = np.cumsum([0, *(segment.count for segment in segments[:-1])])
     breaks = starts[[segment.starts_trajectory for segment in segments]]
     breaks = breaks[(breaks > span[0]) & (breaks <= span[-1])]
-    seams = np.unique(-(-(breaks - span[0]) // span.step))
+    breaks = np.unique(-(-(breaks - span[0]) // span.step))
     if options.pairs and len(options.inputs) == 1:
-        seams = np.arange(2 - span[0] % 2, len(span), 2)
+        breaks = np.arange(2 - span[0] % 2, len(span), 2)
 
-    line = Timeline(seams, ArchivePosition())
+    line = Timeline(breaks, ArchivePosition())
     join_step = None
     first = segments[0].times
     if first and all(each.times and len(each.times) == each.count for each in segments):
@@ -71,9 +71,9 @@ def timeline_of(
         require_usable_dt(line.dt, f"{locate(span[0])}: {line.origin}")
     elif line.dt is not None and not SMALLEST_DT <= line.dt <= LARGEST_DT:
         line.dt = None
-    joins = bool(before) and 1 not in line.seams
+    joins = bool(before) and 1 not in line.breaks
     line.position = ArchivePosition(taken.start, joins, join_step if joins and line.dt else None)
-    line.seams = line.seams[line.seams > before] - before
+    line.breaks = line.breaks[line.breaks > before] - before
     return line
 
 
@@ -96,7 +96,7 @@ def _follow_times(
     assert line.times is not None
     steps = np.diff(line.times)
     paired = np.ones(len(steps), bool)
-    paired[line.seams - 1] = False
+    paired[line.breaks - 1] = False
     own = paired & (np.arange(len(steps)) >= before)
     if not own.any():
         return
@@ -107,8 +107,8 @@ def _follow_times(
     )
     if options.dt_is_given and not options.skip_gaps:
         if (irregular & own).any():
-            kind = Caution if (own & (steps <= 0)).any() and (steps > 0).any() else Note
-            how = "repeat or step back" if kind is Caution else "are uneven"
+            kind = WarningNote if (own & (steps <= 0)).any() and (steps > 0).any() else Note
+            how = "repeat or step back" if kind is WarningNote else "are uneven"
             line.notes.append(kind(f"the times in {line.origin} {how}; --dt takes them as even"))
             return
     elif (irregular & own).any() and not options.skip_gaps:
@@ -125,11 +125,11 @@ def _follow_times(
         )
         raise _uneven(locate, span[at], span[at + 1], times, usual, may_fit)
     else:
-        line.seams = np.union1d(line.seams, np.flatnonzero(irregular) + 1)
+        line.breaks = np.union1d(line.breaks, np.flatnonzero(irregular) + 1)
         if count := int((irregular & own).sum()):
             line.notes.append(Note(f"no pair is formed across {count} uneven steps (--skip-gaps)"))
             if not options.dt_is_given and (text := _rounding(line.times, irregular, span.step)):
-                line.notes.append(Caution(f"{text}. Then drop --skip-gaps"))
+                line.notes.append(WarningNote(f"{text}. Then drop --skip-gaps"))
     regular = steps[own & ~irregular]
     if not len(regular):
         return
@@ -137,7 +137,7 @@ def _follow_times(
     line.dt = shortest_decimal(float(regular.mean()), slack * runs / len(regular))
     variation = (np.abs(regular - line.dt).max() - slack) / line.dt
     if slack > line.dt / 2:
-        line.notes.append(Caution(f"{line.origin} is stored too coarsely to show a gap"))
+        line.notes.append(WarningNote(f"{line.origin} is stored too coarsely to show a gap"))
     elif variation > NOTED_VARIATION and not options.dt_is_given:
         extremes = f"{regular.min():.6g} to {regular.max():.6g} {line.unit}".rstrip()
         line.notes.append(Note(f"the time step varies from {extremes}; dt is the mean"))
@@ -244,17 +244,17 @@ def _follow_names(
     usual = _usual_step(steps, 0)
     if line.dt and usual >= 2 * span.step and not options.dt_is_given:
         line.notes.append(
-            Caution(
+            WarningNote(
                 f"the step numbers advance by {usual / span.step:g}; if the file's dt is the "
                 f"solver's step, give --dt {dts[0] * usual / span.step:.10g}"
             )
         )
     gaps = np.flatnonzero(~(np.abs(steps - usual) <= TOLERATED_VARIATION * usual)) + 1
     if options.skip_gaps:
-        line.seams = np.union1d(line.seams, gaps)
+        line.breaks = np.union1d(line.breaks, gaps)
     elif len(gaps):
         line.notes.append(
-            Caution(
+            WarningNote(
                 f"the numbers in the names jump before {locate(span[gaps[0]])}; if a step "
                 "is missing there, give --skip-gaps"
             )

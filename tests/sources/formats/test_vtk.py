@@ -191,7 +191,7 @@ def test_several_pvds_follow_each_other_or_are_trajectories():
     files = series()
     paths = pvd(files[:3], "out/a.pvd"), pvd(files[3:], "out/b.pvd")
     source = opened(*paths, datasets=("p",), trajectories=True)
-    assert np.array_equal(values_of(source), wave(6)) and list(source.contents.seams) == [3]
+    assert np.array_equal(values_of(source), wave(6)) and list(source.contents.breaks) == [3]
     write(files[3], step(3, x=X * 2))
     with pytest.raises(SdmdError, match=r"mesh changes in out/b.pvd"):
         stacked(opened(*paths, datasets=("p",), trajectories=True))

@@ -15,7 +15,7 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.sources.formats.vtk import worker
 from sdmd_cli.sources.formats.xdmf.cells import read_mesh
-from sdmd_cli.sources.protocol import Field
+from sdmd_cli.space.fields import Field
 from sdmd_cli.space.geometry import Mesh, VtkMesh, XdmfMesh, vtk_mesh_in
 
 # Weights are asked for a range of points at a time.

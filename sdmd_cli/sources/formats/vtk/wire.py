@@ -12,13 +12,25 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import MAX_TRANSFER_BYTES, SdmdError, UsageError
-from sdmd_cli.notes import Caution, Note
+from sdmd_cli.notes import Note, WarningNote
 from sdmd_cli.sources.formats.choice import NoFieldError
 from sdmd_cli.sources.formats.vtk.layout import Key, Layout, Step, Survey
 from sdmd_cli.sources.times import Times
 from sdmd_cli.space.geometry import Coordinate, Mesh, VtkMesh, XdmfMesh
 
-_RECORDS = (Key, Step, Layout, Survey, Times, Note, Caution, Coordinate, Mesh, VtkMesh, XdmfMesh)
+_RECORDS = (
+    Key,
+    Step,
+    Layout,
+    Survey,
+    Times,
+    Note,
+    WarningNote,
+    Coordinate,
+    Mesh,
+    VtkMesh,
+    XdmfMesh,
+)
 _ERRORS = (NoFieldError, UsageError, SdmdError, MemoryError)
 _MAKERS: dict[str, Any] = {kind.__name__: kind for kind in (*_RECORDS, *_ERRORS, Fraction)}
 _MAKERS |= {"tuple": lambda *parts: parts, "list": lambda *parts: list(parts), "dtype": np.dtype}

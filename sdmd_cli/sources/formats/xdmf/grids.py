@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.notes import Caution, Note
+from sdmd_cli.notes import Note, WarningNote
 from sdmd_cli.sources.formats.xdmf.document import Document
 from sdmd_cli.sources.formats.xdmf.items import Items
 from sdmd_cli.sources.formats.xdmf.vocabulary import require_understood, word
@@ -141,7 +141,7 @@ class Grids:
         for (piece,) in (series for series in blocks if len(series) == 1):
             if piece.time is not None and not np.isclose(piece.time, time, 1e-4, 0):
                 self.notes = self.notes or [
-                    Caution(
+                    WarningNote(
                         f"{self._document.path} gives a grid the time {piece.time:g}, but its "
                         f"collection gives it {time:g}; the collection's times are used"
                     )

@@ -15,7 +15,7 @@ Block = Any
 Kernel = Callable[[Array, Array], Array]
 
 
-class Storage(Protocol):
+class BasisRows(Protocol):
     """One worker's columns of Q."""
 
     keeps_block: bool  # whether what a kernel does to the block is still there at the next sweep
@@ -36,7 +36,7 @@ class Storage(Protocol):
         """
 
 
-class MemoryStorage:
+class MemoryRows:
     """Q and the block are arrays, which the kernels change in place."""
 
     keeps_block = True
