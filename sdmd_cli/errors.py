@@ -5,7 +5,7 @@ import functools
 import os
 import re
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import ParamSpec, Self, TypeVar
 
 MAX_TRANSFER_BYTES = 1 << 30  # in one read or write, as macOS refuses 2 GiB
 
@@ -30,6 +30,11 @@ class SdmdError(ValueError):
 
     exit_status = 1
     on_all_workers = False  # if not, the other MPI ranks have to be aborted
+
+    def on_all_ranks(self) -> Self:
+        """Mark this error as one that every MPI rank raises, and return it."""
+        self.on_all_workers = True
+        return self
 
 
 class SdmdWarning(UserWarning):

@@ -1,8 +1,13 @@
-"""Quoting for the commands and options that messages suggest."""
+"""Pieces of messages: counted nouns, and quoting for the commands that they suggest."""
 
 import os
 import shlex
 from pathlib import PurePath
+
+
+def plural(count: int, noun: str, nouns: str = "") -> str:
+    """Return "1 point" or "1,200 points"; `nouns` is for a plural that does not just add an s."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {nouns or noun + 's'}"
 
 
 def quoted(*words: str | PurePath) -> str:

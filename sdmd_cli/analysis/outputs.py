@@ -8,7 +8,7 @@ from sdmd_cli.analysis.result import StoredRun
 from sdmd_cli.console import Console
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.run.saved.directory import paths_in, refuse_to_replace_inputs
-from sdmd_cli.run.saved.input_paths import control_file, files_behind
+from sdmd_cli.run.saved.input_paths import control_file, files_read_by
 from sdmd_cli.storage.atomic import sole_writer, writing
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".netcdf", ".cdf")
@@ -41,7 +41,7 @@ def claimed_files(
 def _files_of(run: StoredRun) -> list[Path | str]:
     checkpoint, metadata = run.checkpoint.path, run.metadata
     own = [checkpoint, *paths_in(checkpoint.parent).files]
-    return [*own, *files_behind(metadata.settings), *control_file(metadata.solving)]
+    return [*own, *files_read_by(metadata.settings), *control_file(metadata.solving)]
 
 
 def checked_modes(count: int, modes: Sequence[int]) -> list[int]:

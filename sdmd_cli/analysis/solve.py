@@ -17,8 +17,8 @@ from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL
 from sdmd_cli.core.stream.history import History
 from sdmd_cli.core.tiles import single_threaded_blas
 from sdmd_cli.errors import HistoryError, ReadError, SdmdError, UsageError
-from sdmd_cli.run.resources.footprint import UNCOUNTED_BYTES, USABLE_FRACTION
 from sdmd_cli.run.resources.machine import default_memory, resident_bytes
+from sdmd_cli.run.resources.plan import UNCOUNTED_BYTES, USABLE_FRACTION
 from sdmd_cli.run.saved.directory import CHECKPOINT_NAME
 from sdmd_cli.run.saved.locating import find_checkpoint
 from sdmd_cli.run.saved.metadata import DEFAULT_HISTORY_BOUND, RunMetadata, StreamOptions

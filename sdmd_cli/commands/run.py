@@ -45,11 +45,11 @@ def command(**options: Any) -> None:
 
     def work(job: "Job") -> tuple["Result | None", "ResultPaths"]:
         from sdmd_cli.run.saved.directory import paths_in
-        from sdmd_cli.run.saved.input_paths import default_directory, refuse_a_result
+        from sdmd_cli.run.saved.input_paths import default_directory, refuse_result_as_input
 
         collective = job.comm.collective
         settings = collective(lambda: shared.settings_from(options))
-        collective(lambda: refuse_a_result(settings.reading))
+        collective(lambda: refuse_result_as_input(settings.reading))
         directory = options["output"] or default_directory(options["inputs"][0])
         paths = collective(lambda: paths_in(directory, options["checkpoint"]))
         return job.run(settings, shared.overrides_from(options), paths, options["overwrite"]), paths

@@ -1,7 +1,6 @@
 """How a run would read its inputs and what it would need; or how far a checkpoint has come."""
 
 from dataclasses import replace
-from math import isclose
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ from sdmd_cli.core.tiles import cut
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.notes import WarningNote
 from sdmd_cli.run.resources.disk import DiskNeed
-from sdmd_cli.run.resources.plan import Plan, Resources
+from sdmd_cli.run.resources.plan import Plan, Resources, Workload
 from sdmd_cli.run.resources.planner import Planner
 from sdmd_cli.run.saved.directory import CHECKPOINT_NAME
 from sdmd_cli.run.saved.locating import find_checkpoint
@@ -21,6 +20,7 @@ from sdmd_cli.run.saved.metadata import RunMetadata, StreamOptions
 from sdmd_cli.run.saved.point_state import PointState
 from sdmd_cli.run.saved.schema import metadata_from_json, settings_to_json
 from sdmd_cli.run.weights import largest_chunk, read_multiplier
+from sdmd_cli.solving import RankRequest
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import Contents, Source
 from sdmd_cli.storage.checkpoint import Checkpoint, is_checkpoint
@@ -46,13 +46,12 @@ def _is_modes(path: Path) -> bool:
 
 
 def inspect_inputs(
-    settings: StreamOptions, dt: float | None, rank: object, resources: Resources
+    settings: StreamOptions, dt: float | None, rank: RankRequest | None, resources: Resources
 ) -> dict[str, Any]:
     source = open_source(replace(settings.reading, dt_is_given=dt is not None))
     contents, count = source.contents, source.contents.n_snapshots
-    planner = Planner(
-        contents, settings, resources, Communicator(), source, 0, 0, largest_chunk(settings)
-    )
+    work = Workload(contents, settings, source, weights_chunk=largest_chunk(settings))
+    planner = Planner(work, resources, Communicator())
     plan, notes = None, list(contents.notes)
     try:
         plan = planner.plan()
@@ -69,15 +68,14 @@ def inspect_inputs(
         "max_rank": settings.max_rank,
         "block_size": plan and plan.block_size,
         "memory_bytes": plan.memory_bytes if plan else planner.unconstrained_bytes(),
-        **_storage(contents, settings, rank, plan, resources),
+        **_storage(work, rank, plan, resources),
         "notes": notes,
     }
 
 
 def _storage(
-    contents: Contents,
-    settings: StreamOptions,
-    rank: object,
+    work: Workload,
+    rank: RankRequest | None,
     plan: Plan | None,
     resources: Resources,
 ) -> dict[str, Any]:
@@ -85,7 +83,7 @@ def _storage(
     if not plan:
         return dict.fromkeys(["basis", "disk_bytes", "scratch_bytes", "archive_reads"])
     plan = plan.fallback or plan
-    need = DiskNeed.of(contents, settings, plan, plan.capacity, rank, not resources.scratch)
+    need = DiskNeed.estimate(work, plan, plan.capacity, rank, is_shared=not resources.scratch)
     return {
         "basis": "disk" if plan.panels else "memory",
         "disk_bytes": need.total,
@@ -131,7 +129,9 @@ def inspect_result(path: Path | None, console: Console) -> dict[str, Any]:
     if log := checkpoint.log():
         history_bytes = log.open.nbytes + sum(log.closed[i].nbytes for i in range(len(log.closed)))
     contents = metadata.contents_held(factor, str(checkpoint.path))
-    planner = Planner(contents, metadata.settings, Resources(), Communicator(), None, factor.size)
+    planner = Planner(
+        Workload(contents, metadata.settings, basis_size=factor.size), Resources(), Communicator()
+    )
     blocks = 2 * metadata.block_size * metadata.n_points * contents.dtype.itemsize
     return {
         "checkpoint": str(checkpoint.path),
@@ -160,22 +160,3 @@ def _n_pairs(checkpoint: Checkpoint, metadata: RunMetadata) -> int:
     follows_previous = log.column("follows_previous")
     lengths = np.diff([0, *np.flatnonzero(~follows_previous), len(follows_previous)])
     return int(np.maximum(lengths - delays - 1, 0).sum())
-
-
-def reading_summary(contents: Contents, given_dt: float | None) -> str:
-    shapes = " + ".join(" × ".join(map(str, field.shape)) or "1" for field in contents.fields)
-    count = "snapshots" if contents.n_snapshots is None else f"{contents.n_snapshots:,} snapshots"
-    kind = "complex values" if contents.dtype.kind == "c" else "values"
-    if given_dt:
-        timing = f"dt {given_dt:.10g} from the command line"
-        if contents.dt and not isclose(contents.dt, given_dt, rel_tol=1e-6):
-            timing += f" in place of the stored {contents.dt:.10g} {contents.time_unit}".rstrip()
-    elif contents.dt:
-        timing = (
-            f"dt {contents.dt:.10g} {contents.time_unit}".rstrip() + f" from {contents.dt_origin}"
-        )
-    else:
-        timing = "dt unknown"
-    trajectories = f" in {len(contents.breaks) + 1} trajectories" if len(contents.breaks) else ""
-    trajectories = " in pairs" if contents.paired else trajectories
-    return f"{contents.label}: {count}{trajectories} of {shapes} {kind}, {timing}"

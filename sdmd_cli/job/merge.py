@@ -19,22 +19,22 @@ from sdmd_cli.errors import SdmdError
 from sdmd_cli.quoting import quoted
 from sdmd_cli.run.merge_checks import (
     FinishedRun,
+    are_adjacent,
     gaps_between,
     joins_between,
-    meet,
+    mismatch_error,
     require_compatible,
     require_same_points,
-    unequal,
     with_equal_delays,
 )
 from sdmd_cli.run.on_disk import Workspace
-from sdmd_cli.run.resources.disk import announce, require_room, scratch_for
+from sdmd_cli.run.resources.disk import Disks, announce_plan
 from sdmd_cli.run.resources.machine import tune_allocator
-from sdmd_cli.run.resources.plan import Resources
+from sdmd_cli.run.resources.plan import Resources, Workload
 from sdmd_cli.run.resources.planner import Planner
 from sdmd_cli.run.saved.directory import ResultPaths, claimed
 from sdmd_cli.run.saved.fingerprint import Fingerprint
-from sdmd_cli.run.saved.input_paths import files_behind
+from sdmd_cli.run.saved.input_paths import files_read_by
 from sdmd_cli.run.saved.locating import find_checkpoint
 from sdmd_cli.run.saved.metadata import Coverage, RunMetadata, digest_of
 from sdmd_cli.run.saved.point_state import PointState
@@ -65,7 +65,7 @@ def merge(
     runs = sorted((_finished_run(path, console) for path in results), key=lambda run: run.covers[0])
     if paths.is_occupied():
         settings = {run.metadata.settings.reading.inputs: run.metadata.settings for run in runs}
-        archives = [path for each in settings.values() for path in files_behind(each)]
+        archives = [path for each in settings.values() for path in files_read_by(each)]
         paths.require_replaceable([*(run.path for run in runs), *archives])
     runs = with_equal_delays(runs, solving, resources.history, console)
     unlike = [require_compatible(runs[0], run) for run in runs]
@@ -143,7 +143,7 @@ def _merged_record(
     first = runs[0].metadata
     covers: list[Coverage] = []
     for coverage in (each for run in runs for each in run.covers):
-        if covers and meet(covers[-1], coverage):
+        if covers and are_adjacent(covers[-1], coverage):
             coverage = replace(covers.pop(), stop=coverage.stop)
         covers.append(coverage)
     if max_rank is None:
@@ -195,7 +195,7 @@ def _merged_dt(runs: Sequence[FinishedRun], joins: list[bool]) -> float | None:
         units_agree = ours.unit == theirs.unit or "" in (ours.unit, theirs.unit)
         if not (isclose(ours.dt or 0, theirs.dt or 0, rel_tol=tolerance) and units_agree):
             both = " and ".join(f"{r.dt or 'unknown'} {r.unit}".strip() for r in (ours, theirs))
-            raise unequal(first, run, f"dt: {both} (if they are in fact equal, give --dt)")
+            raise mismatch_error(first, run, f"dt: {both} (if they are in fact equal, give --dt)")
     if first.metadata.dt is None:
         return None
     steps = [(run.metadata.dt, run.n_pairs + run.metadata.settings.delays) for run in runs]
@@ -229,11 +229,12 @@ def _empty_state(
     contents = Contents("the merge", metadata.fields, dtype, 0.0, sum(run.size for run in runs))
     settings = replace(metadata.settings, max_rank=max_rank or capacity)
     as_blocks = replace(resources, block_size=largest)
-    plan = Planner(contents, settings, as_blocks, comm, None, other_bytes=history).plan()
-    workspace = Workspace(scratch_for(resources.scratch, paths.checkpoint, comm), comm, console)
-    rank = metadata.solving.rank
-    require_room(contents, settings, rank, plan, 0, paths, workspace.scratch, comm, console)
-    announce(plan, workspace.scratch, resources, console)
+    work = Workload(contents, settings, other_bytes=history)
+    plan = Planner(work, as_blocks, comm).plan()
+    disks = Disks(paths, resources, comm, console)
+    disks.require_room(work, plan, metadata.solving.rank)
+    announce_plan(plan, disks.scratch, resources, console)
+    workspace = Workspace(disks.scratch, comm, console)
     store, first = new_store(metadata.n_points, dtype, plan, workspace), Checkpoint(runs[0].path)
     store.set_points(lambda points: PointState.load(first, points))
     engine = Engine(Basis(store, comm), metadata.empty_factor(contents), max_rank)

@@ -16,20 +16,20 @@ from sdmd_cli.core.solve.projection import Projector
 from sdmd_cli.core.stream.basis_rows import Block
 from sdmd_cli.core.tiles import single_threaded_blas
 from sdmd_cli.errors import SdmdError, UsageError
-from sdmd_cli.job.info import reading_summary
 from sdmd_cli.notes import WarningNote
 from sdmd_cli.run import missing
 from sdmd_cli.run.blocks import BlockReader
 from sdmd_cli.run.on_disk import Workspace
-from sdmd_cli.run.resources.disk import announce, require_scratch_room
+from sdmd_cli.run.resources.disk import announce_plan, require_scratch_room
 from sdmd_cli.run.resources.machine import tune_allocator
-from sdmd_cli.run.resources.plan import Resources
+from sdmd_cli.run.resources.plan import Resources, Workload
 from sdmd_cli.run.resources.planner import Planner
 from sdmd_cli.run.saved.metadata import RunMetadata
 from sdmd_cli.run.saved.point_state import PointState
 from sdmd_cli.run.saved.resume_checks import require_same_archive
 from sdmd_cli.run.state import new_store
 from sdmd_cli.run.store import PointStore
+from sdmd_cli.run.summary import reading_summary
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.formats.named_axes import require_like_fields
 from sdmd_cli.sources.protocol import Contents, ReadOptions, Source
@@ -75,7 +75,8 @@ def project(
         reading=reading,
         max_rank=result.metadata.settings.max_rank or factor.size,
     )
-    plan = Planner(contents, settings, resources, Communicator(), source, factor.size).plan()
+    work = Workload(contents, settings, source, factor.size)
+    plan = Planner(work, resources, Communicator()).plan()
     shown = contents
     if is_own_record and not contents.dt:
         shown = replace(contents, dt=result.metadata.dt, dt_origin="the run")
@@ -87,8 +88,8 @@ def project(
         for note in [each for each in contents.notes if isinstance(each, WarningNote)] + unlike:
             console.tell(note)
     workspace = Workspace(Scratch(resources.scratch or output.parent), Communicator(), console)
-    require_scratch_room(contents, settings, plan, workspace.scratch)
-    announce(plan, workspace.scratch, resources, console)
+    require_scratch_room(work, plan, workspace.scratch)
+    announce_plan(plan, workspace.scratch, resources, console)
     with claimed_files([output], result, overwrite, contents.files):
         source.prepare(plan.threads, plan.window)
         if is_own_record and not result.metadata.merged:

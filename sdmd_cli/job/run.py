@@ -23,16 +23,21 @@ from sdmd_cli.run.resources.machine import default_memory
 from sdmd_cli.run.resources.plan import Plan, Resources
 from sdmd_cli.run.saved.directory import ResultPaths, claimed
 from sdmd_cli.run.saved.fingerprint import file_signature
-from sdmd_cli.run.saved.input_paths import absolute, control_file, is_there, point_files
+from sdmd_cli.run.saved.input_paths import (
+    control_file,
+    input_exists,
+    mask_and_weight_files,
+    with_absolute_paths,
+)
 from sdmd_cli.run.saved.metadata import RunMetadata, StreamOptions, digest_of
-from sdmd_cli.run.saved.reopening import reopen
+from sdmd_cli.run.saved.reopening import reopen_archive
 from sdmd_cli.run.saved.resume_checks import (
-    earlier_run,
-    position_of,
-    read_differently,
+    checkpoint_of_same_run,
+    position_with_digest,
     refuse_later_results,
     refuse_other_results,
     require_same_archive,
+    with_earlier_version_hint,
 )
 from sdmd_cli.run.saved.schema import metadata_from_json, settings_to_json
 from sdmd_cli.run.state import RunState
@@ -74,15 +79,19 @@ class Job:
             source = comm.collective(lambda: self._open(settings.reading, dt, saved=saved_at))
             require_same_contents(source.contents, comm)
             solving = comm.collective(lambda: SolveOptions().changed(overrides))
-            inputs = source.contents.files + point_files(settings) + control_file(solving)
+            inputs = source.contents.files + mask_and_weight_files(settings) + control_file(solving)
             comm.on_root(lambda: paths.require_replaceable(inputs))
             signatures = (
                 self._signature(source.contents.files),
-                self._signature(point_files(settings)),
+                self._signature(mask_and_weight_files(settings)),
             )
-            settings, follow = absolute(settings), self.schedule.follow
+            settings, follow = with_absolute_paths(settings), self.schedule.follow
             earlier = comm.collective(
-                lambda: None if overwrite else earlier_run(paths, settings, *signatures, follow)
+                lambda: (
+                    None
+                    if overwrite
+                    else checkpoint_of_same_run(paths, settings, *signatures, follow)
+                )
             )
             if earlier:
                 metadata = metadata_from_json(earlier.metadata)
@@ -113,7 +122,7 @@ class Job:
                 dt,
                 signatures,
             )
-            metadata.position = position_of(source, metadata, plan.pieces, comm)
+            metadata.position = position_with_digest(source, metadata, plan.pieces, comm)
             self._before.bound_history(metadata)
             if settings.half_life or not metadata.history_bound:
                 metadata.why_no_history = "half-life" if settings.half_life else "none"
@@ -160,7 +169,9 @@ class Job:
             require_same(source is None, ", ".join(metadata.settings.reading.inputs), comm)
             if source:
                 require_same_contents(source.contents, comm)
-            inputs = point_files(metadata.settings) + (source.contents.files if source else [])
+            inputs = mask_and_weight_files(metadata.settings) + (
+                source.contents.files if source else []
+            )
             inputs += control_file(metadata.solving)
             comm.on_root(lambda: paths.require_replaceable(inputs))
             if not overwrite:
@@ -169,7 +180,7 @@ class Job:
                 comm.on_root(lambda: refuse_later_results(paths, done, total))
             if source:
                 metadata.inputs_signature = self._signature(source.contents.files)
-                metadata.settings = absolute(metadata.settings)
+                metadata.settings = with_absolute_paths(metadata.settings)
             return self._go_on(checkpoint, metadata, control, source, paths)
 
     @property
@@ -188,7 +199,7 @@ class Job:
         reading = replace(reading, dt_is_given=dt is not None, memory=memory)
         try:
             if saved and saved.exists() and not (reading.is_stream or self.schedule.follow):
-                return reopen(reading, saved)
+                return reopen_archive(reading, saved)
             return open_source(
                 reading,
                 cancelled=STOP.is_set,
@@ -219,7 +230,7 @@ class Job:
                 f"on to sdmd resume {quoted(origin)} -, or send nothing (< /dev/null) to end it "
                 "here"
             )
-        gone = [] if has_inputs else [each for each in reading.inputs if not is_there(each)]
+        gone = [] if has_inputs else [each for each in reading.inputs if not input_exists(each)]
         if gone and not self.schedule.follow:
             way = f"give its new path: sdmd resume {quoted(origin)} INPUT"
             if not metadata.complete:
@@ -370,5 +381,5 @@ def _minding_the_version(checkpoint: Checkpoint, paths: ResultPaths) -> Iterator
         yield
     except SdmdError as error:
         if checkpoint.may_have_misread and type(error) is SdmdError:
-            raise read_differently(error, paths.result_path) from None
+            raise with_earlier_version_hint(error, paths.result_path) from None
         raise

@@ -17,8 +17,8 @@ from sdmd_cli.output.plotting.fields import MAX_PANELS, MAX_READ, is_too_large
 from sdmd_cli.output.plotting.layout import WIDTH
 from sdmd_cli.output.plotting.on_grids import map_coordinates, view_of_grid
 from sdmd_cli.output.plotting.on_meshes import MAX_CLOUD, is_triangulated
-from sdmd_cli.run.resources.footprint import UNCOUNTED_BYTES, USABLE_FRACTION
 from sdmd_cli.run.resources.machine import default_memory, resident_bytes
+from sdmd_cli.run.resources.plan import UNCOUNTED_BYTES, USABLE_FRACTION
 from sdmd_cli.sources.placing import MAX_COMPONENTS, MeshLoader, count_points, mesh_source
 from sdmd_cli.space.clouds import MAX_TRIANGULATED
 from sdmd_cli.space.fields import Field

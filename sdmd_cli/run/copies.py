@@ -18,7 +18,7 @@ from sdmd_cli.core.tiles import cut
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.run.resources.plan import Plan
 from sdmd_cli.run.saved.fingerprint import digest
-from sdmd_cli.run.saved.input_paths import point_files
+from sdmd_cli.run.saved.input_paths import mask_and_weight_files
 from sdmd_cli.run.saved.metadata import StreamOptions, digest_of
 from sdmd_cli.run.weights import read_multiplier
 from sdmd_cli.sources.protocol import Contents, Source
@@ -74,7 +74,7 @@ def require_same_values(
                     yield digest(values, snapshot * contents.n_points + points.start)
 
         _compare(snapshot_digests, checked, contents.label, contents.n_points, comm)
-    files = [] if first else point_files(settings)
+    files = [] if first else mask_and_weight_files(settings)
     if checked := _rank_to_check(files, comm):
 
         def multiplier_digests(local_points: range) -> Iterator[int]:

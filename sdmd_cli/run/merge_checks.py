@@ -92,12 +92,12 @@ def require_compatible(first: FinishedRun, other: FinishedRun) -> list[Note]:
 
     for (what, ours), theirs in zip(traits(first).items(), traits(other).values(), strict=True):
         if ours != theirs:
-            raise unequal(first, other, f"{what}: {ours} and {theirs}")
+            raise mismatch_error(first, other, f"{what}: {ours} and {theirs}")
     one, two = ((str(run.name), run.metadata.fields) for run in (first, other))
     return require_like_fields(*one, *two)
 
 
-def unequal(first: FinishedRun, other: FinishedRun, what: str) -> SdmdError:
+def mismatch_error(first: FinishedRun, other: FinishedRun, what: str) -> SdmdError:
     return SdmdError(
         f"{first.name} and {other.name} differ in {what}; only like runs can be merged"
     )
@@ -109,10 +109,10 @@ def require_same_points(first: FinishedRun, other: FinishedRun) -> None:
         both = [PointState.load(each, points) for each in checkpoints]
         masked = both[0].masked()
         if not np.array_equal(masked, both[1].masked()):
-            raise unequal(first, other, "their masks")
+            raise mismatch_error(first, other, "their masks")
         ours, theirs = (1.0 if p.multiplier is None else p.multiplier[~masked] for p in both)
         if np.any(ours != theirs):
-            raise unequal(first, other, "their weights (--weights, --scale)")
+            raise mismatch_error(first, other, "their weights (--weights, --scale)")
 
 
 def joins_between(runs: Sequence[FinishedRun]) -> list[bool]:
@@ -129,14 +129,14 @@ def joins_between(runs: Sequence[FinishedRun]) -> list[bool]:
                 )
     joins = [False]
     for before, run in pairwise(runs):
-        joins.append(meet(before.covers[-1], run.covers[0]))
+        joins.append(are_adjacent(before.covers[-1], run.covers[0]))
         if joins[-1] and run.metadata.position.previous_digest not in (None, before.digests[-1]):
             raise SdmdError(
                 f"{run.covers[0].archive[0]} changed between the runs {before.name} and "
                 f"{run.name}, so they do not join; run the older of them again"
             )
     meetings = sum(
-        meet(a, b) or meet(b, a)
+        are_adjacent(a, b) or are_adjacent(b, a)
         for first, second in combinations(runs, 2)
         for a in first.covers
         for b in second.covers
@@ -169,5 +169,5 @@ def _overlap(a: Coverage, b: Coverage, step: int) -> bool:
     return a.start <= b.stop - step and b.start <= a.stop - step
 
 
-def meet(a: Coverage, b: Coverage) -> bool:
+def are_adjacent(a: Coverage, b: Coverage) -> bool:
     return a.archive == b.archive and a.stop == b.start

@@ -7,14 +7,14 @@ from sdmd_cli.analysis.solve import check_solving, fits_with_delays
 from sdmd_cli.console import Console, bytes_text
 from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.errors import UsageError
-from sdmd_cli.job.info import reading_summary
 from sdmd_cli.run.loop import Schedule
 from sdmd_cli.run.on_disk import Workspace
-from sdmd_cli.run.resources.disk import announce, require_room, scratch_for
-from sdmd_cli.run.resources.plan import Plan, Resources
+from sdmd_cli.run.resources.disk import Disks, announce_plan
+from sdmd_cli.run.resources.plan import Plan, Resources, Workload
 from sdmd_cli.run.resources.planner import Planner
 from sdmd_cli.run.saved.directory import ResultPaths
 from sdmd_cli.run.saved.metadata import RunMetadata, StreamOptions
+from sdmd_cli.run.summary import reading_summary
 from sdmd_cli.run.weights import largest_chunk
 from sdmd_cli.sources.protocol import Contents, Source
 
@@ -64,17 +64,17 @@ class Preparation:
     ) -> Plan:
         resources = self.resources if source else replace(self.resources, block_size=None)
 
-        def chunk() -> int:
-            """A run that goes on has its mask and weights already."""
-            return 0 if earlier_block_size else largest_chunk(settings)
+        def make_planner() -> Planner:
+            # A run that goes on has its mask and weights already.
+            chunk = 0 if earlier_block_size else largest_chunk(settings)
+            work = Workload(contents, settings, source, held, weights_chunk=chunk)
+            return Planner(work, resources, self.comm)
 
-        planner = self.comm.collective(
-            lambda: Planner(contents, settings, resources, self.comm, source, held, 0, chunk())
-        )
+        planner = self.comm.collective(make_planner)
         return planner.plan(earlier_block_size)
 
     def workspace(self, paths: ResultPaths) -> Workspace:
-        scratch = scratch_for(self.resources.scratch, paths.checkpoint, self.comm)
+        scratch = Disks(paths, self.resources, self.comm, self.console).scratch
         return Workspace(scratch, self.comm, self.console)
 
     def introduce(self, contents: Contents, dt: float | None) -> None:
@@ -86,11 +86,10 @@ class Preparation:
         self, plan: Plan, contents: Contents, metadata: RunMetadata, held: int, paths: ResultPaths
     ) -> None:
         """Check the disks for a plan, and say what it is."""
-        scratch, rank = self.workspace(paths).scratch, metadata.solving.rank
-        require_room(
-            contents, metadata.settings, rank, plan, held, paths, scratch, self.comm, self.console
-        )
-        announce(plan, scratch, self.resources, self.console)
+        disks = Disks(paths, self.resources, self.comm, self.console)
+        work = Workload(contents, metadata.settings, basis_size=held)
+        disks.require_room(work, plan, metadata.solving.rank)
+        announce_plan(plan, disks.scratch, self.resources, self.console)
         self.console.detail(
             f"Plan: blocks of {plan.block_size}, {self.comm.size} × {plan.threads} threads, "
             f"{bytes_text(plan.memory_bytes)} of {bytes_text(plan.budget)} of memory."

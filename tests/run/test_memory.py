@@ -7,7 +7,7 @@ import pytest
 from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.run.resources import machine
 from sdmd_cli.run.resources.machine import resident_bytes
-from sdmd_cli.run.resources.plan import Resources
+from sdmd_cli.run.resources.plan import Resources, Workload
 from sdmd_cli.run.resources.planner import Planner
 from sdmd_cli.run.saved.metadata import StreamOptions
 from sdmd_cli.sources.factory import open_source
@@ -63,7 +63,7 @@ def test_reads_of_the_archive_for_a_basis_on_disk(chunks, reads):
 def planning(path, **resources):
     settings = StreamOptions(ReadOptions((path,)), max_rank=64)
     source = open_source(settings.reading)
-    return source.contents, settings, Resources(**resources), Communicator(), source
+    return Workload(source.contents, settings, source), Resources(**resources), Communicator()
 
 
 @pytest.mark.parametrize(

@@ -14,18 +14,20 @@ from sdmd_cli.core.stream.tall import MAX_BLOCK_SIZE
 from sdmd_cli.core.tiles import TILE_WIDTH
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.notes import Note, WarningNote
-from sdmd_cli.run.resources.footprint import (
+from sdmd_cli.run.resources.machine import default_memory, default_threads, resident_bytes
+from sdmd_cli.run.resources.plan import (
     ARRAYS_FOR_WEIGHTS,
     BYTES_PER_THREAD,
     MODE_PIECE_BYTES,
     USABLE_FRACTION,
     Footprint,
+    Panels,
+    Plan,
+    Resources,
+    Workload,
 )
-from sdmd_cli.run.resources.machine import default_memory, default_threads, resident_bytes
-from sdmd_cli.run.resources.plan import Panels, Plan, Resources
-from sdmd_cli.run.saved.metadata import StreamOptions
 from sdmd_cli.sources.chunk_layout import ChunkLayout, Pieces
-from sdmd_cli.sources.protocol import Contents, ReadCost, Source
+from sdmd_cli.sources.protocol import ReadCost
 
 # Below this, turning the basis at every block costs more than keeping it on disk.
 USEFUL_BLOCK_SIZE = 16
@@ -42,19 +44,9 @@ THREADS_FRACTION = 0.15
 class Planner:
     """Fits a run to its memory budget, or refuses it with what it would need."""
 
-    def __init__(
-        self,
-        contents: Contents,
-        settings: StreamOptions,
-        resources: Resources,
-        comm: Communicator,
-        source: Source | None,
-        held: int = 0,
-        other_bytes: int = 0,
-        weights_chunk: int = 0,
-    ) -> None:
-        """`held` directions are in the basis already. Without a source nothing will be read, but
-        for one block of the size that `resources` name. `weights_chunk` is in points."""
+    def __init__(self, work: Workload, resources: Resources, comm: Communicator) -> None:
+        contents, settings, source = work.contents, work.settings, work.source
+        held, other_bytes, weights_chunk = work.basis_size, work.other_bytes, work.weights_chunk
         self._contents, self._settings, self._resources = contents, settings, resources
         self._weights_chunk = weights_chunk
         self._source, self._held, self._team = source, held, comm

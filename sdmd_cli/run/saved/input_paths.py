@@ -32,7 +32,7 @@ def default_directory(first_input: str) -> Path:
     return Path(f"{stem.removesuffix('.zarr') or 'result'}.sdmd")
 
 
-def refuse_a_result(reading: ReadOptions) -> None:
+def refuse_result_as_input(reading: ReadOptions) -> None:
     """Its arrays can be read like any others, if --dataset names one."""
     for path in map(Path, () if reading.datasets else reading.inputs[:1]):
         inside, own = path, paths_in(path).files
@@ -46,7 +46,7 @@ def refuse_a_result(reading: ReadOptions) -> None:
             )
 
 
-def absolute(settings: StreamOptions) -> StreamOptions:
+def with_absolute_paths(settings: StreamOptions) -> StreamOptions:
     """With paths that hold from any directory."""
 
     def each_absolute(texts: tuple[str, ...]) -> tuple[str, ...]:
@@ -82,7 +82,7 @@ def with_inputs(reading: ReadOptions, inputs: tuple[str, ...]) -> ReadOptions:
     return replace(reading, inputs=inputs, raw=None, shape=None)
 
 
-def point_files(settings: StreamOptions) -> list[str]:
+def mask_and_weight_files(settings: StreamOptions) -> list[str]:
     weights = [text for text in settings.weights if not means_cell_sizes(text)]
     files = []
     for option, texts in ("mask", settings.mask), ("weights", weights):
@@ -100,9 +100,9 @@ def control_file(solving: SolveOptions) -> list[str]:
     return [Input.parse(solving.control).location] if solving.control else []
 
 
-def files_behind(settings: StreamOptions) -> list[str]:
+def files_read_by(settings: StreamOptions) -> list[str]:
     """Every file that a run with these settings read, as far as can still be told."""
-    files = point_files(settings)
+    files = mask_and_weight_files(settings)
     if settings.reading.is_stream:
         return files
     try:
@@ -112,6 +112,6 @@ def files_behind(settings: StreamOptions) -> list[str]:
         return files + [p for i in named for p in (i.files() if i.is_collection else [i.location])]
 
 
-def is_there(text: str) -> bool:
+def input_exists(text: str) -> bool:
     given = Input.parse(text)
     return bool(given.files()) if given.is_collection else Path(given.location).exists()

@@ -38,7 +38,7 @@ def newest_result(console: Console) -> Path:
     return result
 
 
-def snapshots_behind(modes: Path) -> int:
+def snapshots_in_modes(modes: Path) -> int:
     """Return how many snapshots a run had at least when it wrote `modes`; 0 if it is no such."""
     count = root_text(modes, "n_snapshots") or ""
     return int(count) if count.isdecimal() else 0
@@ -67,7 +67,7 @@ def _objection(checkpoint: Checkpoint, modes: Path) -> str:
     """Say why `checkpoint` is not the state that `modes` came from or a later one, if it is not."""
     if checkpoint.metadata["run_id"] != root_text(modes, "run_id"):
         return "now holds another run"
-    if checkpoint.factor.n_snapshots < snapshots_behind(modes):
+    if checkpoint.factor.n_snapshots < snapshots_in_modes(modes):
         return "is from earlier in the run"
     if original := _other_owner(checkpoint, modes.parent):
         ours, theirs = (paths_in(each).spectrum for each in (modes.parent, original))

@@ -8,7 +8,7 @@ import numpy as np
 
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.run.saved.fingerprint import file_signature
-from sdmd_cli.run.saved.input_paths import absolute
+from sdmd_cli.run.saved.input_paths import with_absolute_paths
 from sdmd_cli.run.saved.metadata import RunMetadata
 from sdmd_cli.run.saved.schema import metadata_from_json
 from sdmd_cli.sources.archive import Archive
@@ -21,7 +21,7 @@ from sdmd_cli.sources.timing.segments import arrange
 from sdmd_cli.storage.checkpoint import Checkpoint
 
 
-def reopen(reading: ReadOptions, checkpoint: Path) -> Source:
+def reopen_archive(reading: ReadOptions, checkpoint: Path) -> Source:
     """Open an archive of files, and only those that are needed if the rest are provably as before.
 
     Any doubt or error leads to the full listing, so that alone decides what is refused.
@@ -75,7 +75,10 @@ def _without_consumed_files(reading: ReadOptions, checkpoint: Checkpoint) -> Arc
 
 def _is_read_alike(reading: ReadOptions, metadata: RunMetadata) -> bool:
     """Return whether these options would list the same files as the run's did."""
-    before, now = metadata.settings, absolute(replace(metadata.settings, reading=reading))
+    before, now = (
+        metadata.settings,
+        with_absolute_paths(replace(metadata.settings, reading=reading)),
+    )
     datasets = {Input.parse(text).dataset for text in (*reading.inputs, *before.reading.inputs)}
     return (
         set(before.differences(now)) <= {"inputs", "--start", "--stop", "--skip-gaps"}

@@ -12,7 +12,7 @@ from sdmd_cli.errors import SdmdError
 from sdmd_cli.quoting import quoted
 from sdmd_cli.run.saved.directory import ResultPaths
 from sdmd_cli.run.saved.fingerprint import digest, summed
-from sdmd_cli.run.saved.locating import snapshots_behind
+from sdmd_cli.run.saved.locating import snapshots_in_modes
 from sdmd_cli.run.saved.metadata import RunMetadata, StreamOptions
 from sdmd_cli.run.saved.schema import metadata_from_json
 from sdmd_cli.sources.chunk_layout import Pieces
@@ -22,7 +22,7 @@ from sdmd_cli.storage.checkpoint import Checkpoint
 from sdmd_cli.storage.hdf5_output import root_text
 
 
-def earlier_run(
+def checkpoint_of_same_run(
     paths: ResultPaths,
     settings: StreamOptions,
     inputs_signature: str,
@@ -67,7 +67,7 @@ def refuse_later_results(paths: ResultPaths, saved: int, total: int | None) -> N
     checkpoints = filter(Path.exists, [paths.checkpoint, *paths.superseded])
     later = [(path, Checkpoint(path).factor.n_snapshots, saved) for path in checkpoints]
     if total is not None:
-        later.append((paths.modes, snapshots_behind(paths.modes), total))
+        later.append((paths.modes, snapshots_in_modes(paths.modes), total))
     for path, theirs, ours in later:
         if theirs > ours:
             raise SdmdError(
@@ -88,7 +88,7 @@ def refuse_other_results(paths: ResultPaths, metadata: RunMetadata) -> None:
         )
 
 
-def position_of(
+def position_with_digest(
     source: Source, metadata: RunMetadata, pieces: Pieces, comm: Communicator
 ) -> ArchivePosition:
     """With the digest of the snapshot before the first, by which `merge` checks a join."""
@@ -102,7 +102,7 @@ def position_of(
     return replace(position, previous_digest=digests[-1])
 
 
-def read_differently(error: SdmdError, result: Path) -> SdmdError:
+def with_earlier_version_hint(error: SdmdError, result: Path) -> SdmdError:
     """For a checkpoint of an earlier version, whose archive is refused or seems changed."""
     extended = SdmdError(
         f"{error}.\n{result} is from an earlier sdmd. If the files are unchanged, that version "

@@ -18,7 +18,7 @@ from zarr import codecs
 
 from sdmd_cli.commands.group import cli
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.run.saved.fingerprint import stamp_of
+from sdmd_cli.run.saved.fingerprint import file_signature
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.zarr import ZarrReader
 from tests.cli import modes, sdmd
@@ -321,9 +321,9 @@ def test_the_stamp_is_of_the_chunks_that_are_read():
     save(dataset().assign(v=lambda data: -data.u), chunks=CHUNKS)
     files = opened("a.zarr:u").contents.files
     for name, at, counts in ("v", (0, 0, 0), False), ("u", (5, 1, 0), True), ("time", (0,), True):
-        before = stamp_of(files)
+        before = file_signature(files)
         chunk(f"a.zarr/{name}", *at).write_bytes(b"other")
-        assert (stamp_of(files) != before) == counts
+        assert (file_signature(files) != before) == counts
 
 
 @pytest.mark.parametrize(("option", "version"), [("mask", 2), ("weights", 3)])
