@@ -11,8 +11,8 @@ import numpy as np
 from sdmd_cli.analysis.result import Result, StoredResult
 from sdmd_cli.analysis.solve import open_run, solve_run
 from sdmd_cli.api.arguments import as_path, is_integer
+from sdmd_cli.api.input_warnings import Warner
 from sdmd_cli.api.options import Solving, applied
-from sdmd_cli.api.slips import Warner
 from sdmd_cli.columns import TONE_COLUMNS
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.spectrum import Spectrum

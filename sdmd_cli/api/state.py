@@ -9,7 +9,7 @@ from uuid import uuid4
 import numpy as np
 
 from sdmd_cli.analysis.result import Run
-from sdmd_cli.api.slips import Warner
+from sdmd_cli.api.input_warnings import Warner
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.core.stream.basis import Basis

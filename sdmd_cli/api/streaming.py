@@ -11,13 +11,12 @@ from numpy.typing import ArrayLike
 
 from sdmd_cli.analysis.result import Result
 from sdmd_cli.analysis.solve import solve_run
-from sdmd_cli.api import slips
+from sdmd_cli.api import input_warnings
 from sdmd_cli.api.arguments import as_path, choice, count, is_flag, positive, truth
 from sdmd_cli.api.arrays import Snapshots, axis_number, blocks_of
 from sdmd_cli.api.clock import Clock
-from sdmd_cli.api.naming import field_of
 from sdmd_cli.api.options import Solving, applied
-from sdmd_cli.api.places import Places
+from sdmd_cli.api.places import Places, field_of
 from sdmd_cli.api.result import DMDResult, dmd_result
 from sdmd_cli.api.state import (
     absorb,
@@ -123,7 +122,7 @@ class StreamingDMD:
         if not hasattr(array, "shape") or hasattr(array, "iloc"):  # a list, or a table
             array = Snapshots(array).as_masked()
         axis = axis_number(array, 0 if time_axis is None else time_axis)
-        layout = slips.layout_slip(array, tuple(array.shape), self._settings.delays, "fit")
+        layout = input_warnings.layout_slip(array, tuple(array.shape), self._settings.delays, "fit")
         clock = Clock.of(array, axis)
         _warn(layout if time_axis is None else "")
         _warn(clock.slip())
@@ -133,7 +132,7 @@ class StreamingDMD:
             out_of_range = ""
             for block in blocks_of(array, axis, size):
                 if not out_of_range:
-                    _warn(out_of_range := slips.range_slip(array, block))
+                    _warn(out_of_range := input_warnings.range_slip(array, block))
                 self._add(block, nan_is_mask=True, first=self.n_snapshots, size=size)
         except BaseException:
             self._state = earlier
@@ -150,18 +149,22 @@ class StreamingDMD:
             _warn(f"new_trajectory={given!r} is taken as {new_trajectory}; give True or False")
         if is_first := not self.n_snapshots:
             shape, delays = snapshots.values.shape, self._settings.delays
-            _warn(slips.layout_slip(block, shape, delays, "update"))
+            _warn(input_warnings.layout_slip(block, shape, delays, "update"))
         elif before is not None and not new_trajectory:
-            _warn(slips.lone_snapshot_slip(before, slips.sample_of(snapshots.values)))
+            _warn(
+                input_warnings.lone_snapshot_slip(
+                    before, input_warnings.sample_of(snapshots.values)
+                )
+            )
         _warn(self._places.slip(places := Places.of(block)))
         clock = (Clock() if new_trajectory else self._clock).followed_by(Clock.of(block))
         _warn(clock.slip(self.n_snapshots))
-        _warn(slips.range_slip(block, snapshots))
+        _warn(input_warnings.range_slip(block, snapshots))
         self._add(snapshots, starts_anew=bool(new_trajectory))
         self._places, self._clock = self._places.completed_by(places), clock
         if is_first:
             self._name_field(block, 0)
-        self._first_block = slips.sample_of(snapshots.values) if is_first else None
+        self._first_block = input_warnings.sample_of(snapshots.values) if is_first else None
 
     def update_pairs(self, x: ArrayLike, y: ArrayLike) -> None:
         """Add pairs, each (count, *shape): y[i] is one step after x[i]."""
@@ -171,8 +174,8 @@ class StreamingDMD:
         if first.values.shape != second.values.shape:
             raise SdmdError(f"x has shape {first.values.shape} but y has {second.values.shape}")
         if not self.n_snapshots:
-            _warn(slips.layout_slip(x, first.values.shape, 0, "update_pairs"))
-        _warn(slips.range_slip(x, first) or slips.range_slip(y, second))
+            _warn(input_warnings.layout_slip(x, first.values.shape, 0, "update_pairs"))
+        _warn(input_warnings.range_slip(x, first) or input_warnings.range_slip(y, second))
         places = self._places.completed_by(of_x := Places.of(x))
         _warn(places.slip(of_x) or places.slip(Places.of(y)))
         state = self._admit([first, second], are_pairs=True)

@@ -11,18 +11,24 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array, is_single, precision_of, working_dtype
 from sdmd_cli.errors import SdmdError, UsageError, read_error
-from sdmd_cli.sources.chunk_layout import Chunking, ChunkLayout, fortran_chunk
+from sdmd_cli.sources.chunk_layout import WindowedArray
 from sdmd_cli.sources.formats.boxes import SLAB_BYTES, StoredArray, UnwrittenError, read_index
 from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES, ContiguousArray
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.packing import Packing
 from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
 from sdmd_cli.sources.likeness import check_likeness
-from sdmd_cli.sources.protocol import Contents, ReadCost, ReadOptions
+from sdmd_cli.sources.protocol import (
+    Chunking,
+    ChunkLayout,
+    Contents,
+    ReadCost,
+    ReadOptions,
+    fortran_chunk,
+)
 from sdmd_cli.sources.selection import Hyperslab, field_boxes
 from sdmd_cli.sources.timing.segments import Arrangement
 from sdmd_cli.sources.timing.timeline import timeline_of
-from sdmd_cli.sources.window import WindowedArray
 
 # A disk hands out whole pages, so shorter runs of wanted bytes mean reading the rest again later.
 PAGE_BYTES = 4096

@@ -23,7 +23,7 @@ from sdmd_cli.sources.selection import (
     resolve_selection,
     shape_of,
 )
-from sdmd_cli.sources.timing.time_files import names_a_file
+from sdmd_cli.sources.timing.vectors import names_a_file
 from sdmd_cli.space.fields import Field
 
 CELL_SIZES = "volume"

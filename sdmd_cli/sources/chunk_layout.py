@@ -4,74 +4,18 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import prod
+from typing import Any
 
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.tiles import cut
-from sdmd_cli.sources.protocol import Source
-from sdmd_cli.sources.selection import Box, Hyperslab, Index, field_boxes, shape_of
+from sdmd_cli.sources.formats.boxes import StoredArray
+from sdmd_cli.sources.protocol import ChunkLayout, Source
+from sdmd_cli.sources.selection import Box, Hyperslab, field_boxes, shape_of
 
 # Handed out at a time, so that what is made from them takes little memory.
 RUN_VALUES = 1 << 17
-
-
-@dataclass(frozen=True)
-class Chunking:
-    """A field's chunks, as they lie in the snapshot after --select."""
-
-    positions: tuple[range, ...]  # as stored, along each axis
-    extents: tuple[int, ...]  # of a stored chunk
-
-    @classmethod
-    def of(cls, selection: Index, chunk: tuple[int, ...]) -> "Chunking":
-        kept = [(p, n) for p, n in zip(selection, chunk, strict=True) if isinstance(p, range)]
-        return cls(tuple(p for p, _ in kept), tuple(n for _, n in kept))
-
-    @property
-    def shape(self) -> list[int]:
-        pairs = zip(self.positions, self.extents, strict=True)
-        return [min(-(-n // abs(p.step)), len(p)) for p, n in pairs]
-
-    def parts(self, box: Box, most: int) -> Iterator[Box]:
-        """Of up to `most` points, long along the last axes, and of whole chunks if one fits."""
-        shape = [min(n, len(axis)) for n, axis in zip(self.shape, box, strict=True)]
-        for axis in range(len(shape)):
-            shape[axis] = min(shape[axis], max(most // prod(shape[axis + 1 :]), 1))
-        for axis in reversed(range(len(shape))):
-            shape[axis] = min(shape[axis] * (most // prod(shape)), len(box[axis]))
-        return itertools.product(*map(self._along, range(len(box)), box, shape))
-
-    def _along(self, axis: int, span: range, length: int) -> Iterator[range]:
-        positions, extent, start = self.positions[axis], self.extents[axis], span.start
-        while start < span.stop:
-            stop = min(start + length, span.stop)
-            if stop < span.stop:
-                within = positions[stop] % extent
-                back = (within if positions.step > 0 else extent - 1 - within) // abs(
-                    positions.step
-                )
-                stop -= back if stop - back > start else 0
-            yield range(start, stop)
-            start = stop
-
-
-def fortran_chunk(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """What to take for the chunk of a snapshot in Fortran's order: a column."""
-    first = next((axis for axis, length in enumerate(shape) if length > 1), 0)
-    return tuple(length if axis == first else 1 for axis, length in enumerate(shape))
-
-
-@dataclass(frozen=True)
-class ChunkLayout:
-    """How a source takes to being read a range of points at a time."""
-
-    is_plain: bool = True  # a range costs no more than its own bytes
-    fields: tuple[Chunking, ...] = ()
-
-    @property
-    def chunk_points(self) -> int:
-        return max((prod(field.shape) for field in self.fields), default=1)
 
 
 @dataclass(frozen=True)
@@ -124,3 +68,43 @@ def _runs(hyperslab: Hyperslab, source: Source) -> Iterator[range]:
     ):
         start = offset + sum(at * prod(shape[axis + 1 :]) for axis, at in enumerate(corner))
         yield range(start, start + length)
+
+
+class WindowedArray:
+    """Holds up to `length` steps of each box, ending on a multiple of `alignment` if it can."""
+
+    def __init__(
+        self, array: StoredArray, time_axis: int, length: int, alignment: int, limit: int
+    ) -> None:
+        self._array, self._axis = array, time_axis
+        self._length, self._alignment, self._limit = length, alignment, limit
+        self._windows: dict[Box, tuple[range, Array]] = {}
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._array.dtype
+
+    def read(self, box: Box, out: Array) -> None:
+        steps, space = box[self._axis], box[: self._axis] + box[self._axis + 1 :]
+        out = np.moveaxis(out, self._axis, 0)
+        while steps:
+            held, values = self._window(space, steps)
+            first = held.index(steps[0])
+            count = min(len(steps), len(held) - first)
+            out[:count] = values[first : first + count]
+            steps, out = steps[count:], out[count:]
+
+    def _window(self, space: Box, steps: range) -> tuple[range, Array]:
+        held, values = self._windows.pop(space, (range(0), None))
+        if values is None:
+            shape = (min(self._length, self._limit), *map(len, space))
+            values = np.empty(shape, self.dtype.newbyteorder("="))
+        if steps[0] not in held or held.step != steps.step:
+            reach = steps[0] + len(values) * steps.step
+            aligned = reach // self._alignment * self._alignment
+            end = min(aligned if aligned > steps[0] else reach, self._limit)
+            held = range(steps[0], end, steps.step)
+            box = (*space[: self._axis], held, *space[self._axis :])
+            self._array.read(box, np.moveaxis(values[: len(held)], 0, self._axis))
+        self._windows[space] = held, values
+        return held, values

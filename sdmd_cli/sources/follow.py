@@ -7,12 +7,11 @@ from dataclasses import replace
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import Cancelled, SdmdError, UsageError
 from sdmd_cli.sources.archive import Archive, EmptySliceError
-from sdmd_cli.sources.chunk_layout import ChunkLayout
 from sdmd_cli.sources.discovery.catalog import Catalog, NotYetError
 from sdmd_cli.sources.discovery.inputs import Input
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.refs import StoredField
-from sdmd_cli.sources.protocol import Contents, ReadCost, ReadOptions
+from sdmd_cli.sources.protocol import ChunkLayout, Contents, ReadCost, ReadOptions
 from sdmd_cli.sources.selection import Hyperslab
 from sdmd_cli.sources.timing.segments import Arrangement, arrange
 

@@ -7,9 +7,8 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.archive import Archive
-from sdmd_cli.sources.chunk_layout import ChunkLayout
 from sdmd_cli.sources.formats.named_axes import require_like_fields
-from sdmd_cli.sources.protocol import ArchivePosition, ReadCost
+from sdmd_cli.sources.protocol import ArchivePosition, ChunkLayout, ReadCost
 from sdmd_cli.sources.selection import Hyperslab
 from sdmd_cli.sources.timing.calendars import comparable
 from sdmd_cli.sources.timing.timeline import (

@@ -1,18 +1,18 @@
 """What the job knows of an input: how it was asked to read it, what it holds, and `read`."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol
+from math import prod
+from typing import Any, Protocol
 
 import numpy as np
 
 from sdmd_cli.core.arrays import SINGLE_PRECISION, Array, is_single
 from sdmd_cli.notes import Note
+from sdmd_cli.sources.selection import Box, Hyperslab, Index
 from sdmd_cli.sources.times import Times
 from sdmd_cli.space.fields import Field
-
-if TYPE_CHECKING:
-    from sdmd_cli.sources.chunk_layout import ChunkLayout
-    from sdmd_cli.sources.selection import Hyperslab
 
 STANDARD_INPUT = "-"
 
@@ -151,6 +151,64 @@ class ReadCost:
     loaded_bytes: int = 0  # among the fixed ones: of arrays that their library loads whole
 
 
+@dataclass(frozen=True)
+class Chunking:
+    """A field's chunks, as they lie in the snapshot after --select."""
+
+    positions: tuple[range, ...]  # as stored, along each axis
+    extents: tuple[int, ...]  # of a stored chunk
+
+    @classmethod
+    def of(cls, selection: Index, chunk: tuple[int, ...]) -> "Chunking":
+        kept = [(p, n) for p, n in zip(selection, chunk, strict=True) if isinstance(p, range)]
+        return cls(tuple(p for p, _ in kept), tuple(n for _, n in kept))
+
+    @property
+    def shape(self) -> list[int]:
+        pairs = zip(self.positions, self.extents, strict=True)
+        return [min(-(-n // abs(p.step)), len(p)) for p, n in pairs]
+
+    def parts(self, box: Box, most: int) -> Iterator[Box]:
+        """Of up to `most` points, long along the last axes, and of whole chunks if one fits."""
+        shape = [min(n, len(axis)) for n, axis in zip(self.shape, box, strict=True)]
+        for axis in range(len(shape)):
+            shape[axis] = min(shape[axis], max(most // prod(shape[axis + 1 :]), 1))
+        for axis in reversed(range(len(shape))):
+            shape[axis] = min(shape[axis] * (most // prod(shape)), len(box[axis]))
+        return itertools.product(*map(self._along, range(len(box)), box, shape))
+
+    def _along(self, axis: int, span: range, length: int) -> Iterator[range]:
+        positions, extent, start = self.positions[axis], self.extents[axis], span.start
+        while start < span.stop:
+            stop = min(start + length, span.stop)
+            if stop < span.stop:
+                within = positions[stop] % extent
+                back = (within if positions.step > 0 else extent - 1 - within) // abs(
+                    positions.step
+                )
+                stop -= back if stop - back > start else 0
+            yield range(start, stop)
+            start = stop
+
+
+def fortran_chunk(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """What to take for the chunk of a snapshot in Fortran's order: a column."""
+    first = next((axis for axis, length in enumerate(shape) if length > 1), 0)
+    return tuple(length if axis == first else 1 for axis, length in enumerate(shape))
+
+
+@dataclass(frozen=True)
+class ChunkLayout:
+    """How a source takes to being read a range of points at a time."""
+
+    is_plain: bool = True  # a range costs no more than its own bytes
+    fields: tuple[Chunking, ...] = ()
+
+    @property
+    def chunk_points(self) -> int:
+        return max((prod(field.shape) for field in self.fields), default=1)
+
+
 class Source(Protocol):
     """Snapshots to stream, from wherever: an archive, a growing one, a pair of them, a pipe."""
 
@@ -158,12 +216,12 @@ class Source(Protocol):
 
     def cost(self, block_size: int) -> ReadCost: ...
 
-    def chunk_layout(self) -> "ChunkLayout": ...
+    def chunk_layout(self) -> ChunkLayout: ...
 
     def prepare(self, threads: int, window: int) -> None:
         """Set the resources for the reads to come."""
 
-    def read(self, snapshots: range, points: "range | Hyperslab", out: Array) -> int:
+    def read(self, snapshots: range, points: range | Hyperslab, out: Array) -> int:
         """Fill the rows of `out` with these points of these snapshots, missing values as NaN.
 
         Where `position.follows_previous`, the snapshot -1 can be read too.

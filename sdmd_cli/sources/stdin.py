@@ -6,6 +6,7 @@ import io
 import select
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
 from math import prod
 from typing import BinaryIO
 
@@ -20,13 +21,28 @@ from sdmd_cli.errors import (
     read_error,
     system_errno,
 )
-from sdmd_cli.sources.chunk_layout import Chunking, ChunkLayout, fortran_chunk
-from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES
+from sdmd_cli.sources.formats.boxes import read_index
+from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES, ContiguousArray
 from sdmd_cli.sources.formats.limits import require_shape
 from sdmd_cli.sources.formats.npy import Header, TruncatedError, read_header
-from sdmd_cli.sources.protocol import ArchivePosition, Contents, ReadCost, ReadOptions
-from sdmd_cli.sources.selection import Hyperslab, as_slice, resolve_selection, shape_of
-from sdmd_cli.sources.spool import Spool
+from sdmd_cli.sources.protocol import (
+    ArchivePosition,
+    Chunking,
+    ChunkLayout,
+    Contents,
+    ReadCost,
+    ReadOptions,
+    fortran_chunk,
+)
+from sdmd_cli.sources.selection import (
+    Hyperslab,
+    Index,
+    as_slice,
+    field_boxes,
+    narrow,
+    resolve_selection,
+    shape_of,
+)
 from sdmd_cli.space.fields import Field
 
 LABEL = "standard input"
@@ -64,6 +80,62 @@ class Pipe:
             elif self._idle_timeout is not None:
                 self._ended = time.monotonic() - last_data > self._idle_timeout
         return done
+
+
+class Spool:
+    """A snapshot that is received but not kept is written over by the next."""
+
+    def __init__(
+        self,
+        file: BinaryIO,
+        writing: Callable[[], AbstractContextManager[None]],
+        field: Field,
+        index: Index,
+    ) -> None:
+        """`writing` turns a failed write into a message. `index` is --select."""
+        self._file, self._writing, self._field, self._index = file, writing, field, index
+        self.restart(0)
+
+    @property
+    def held(self) -> range:
+        return range(self._first, self._first + len(self._kept))
+
+    def restart(self, first: int) -> None:
+        self._first, self._end = first, 0
+        self._kept: list[ContiguousArray] = []
+
+    def receive(self, read_into: Callable[[memoryview], int], header: Header) -> int:
+        """Returns the number of bytes that came."""
+        buffer, done = memoryview(bytearray(SCRATCH_BYTES)), 0
+        self._file.seek(self._end)
+        while count := read_into(buffer[: header.data_bytes - done]):
+            self._write(buffer[:count])
+            done += count
+        return done
+
+    def keep(self, snapshot: Array | Header) -> None:
+        """An array, or with its header the one that was received last."""
+        if not isinstance(snapshot, Header):
+            self._file.seek(self._end)
+            self._write(np.ascontiguousarray(snapshot).reshape(-1).view(np.uint8).data)
+            snapshot = Header(snapshot.shape, False, snapshot.dtype)
+        shape, fortran_order, dtype = snapshot
+        path = f"/dev/fd/{self._file.fileno()}"
+        self._kept.append(ContiguousArray(path, self._end, shape, dtype, fortran_order))
+        self._end += snapshot.data_bytes
+
+    def read(self, snapshots: range, points: range | Hyperslab, out: Array) -> int:
+        arrays = self._kept[snapshots.start - self._first : snapshots.stop - self._first]
+        for _, box, columns in field_boxes([self._field], points):
+            for array, row in zip(arrays, out, strict=False):
+                with np.errstate(all="ignore"):  # a wrong --raw type gives signalling NaN
+                    read_index(array, narrow(self._index, box), row[columns].reshape(shape_of(box)))
+        return len(arrays)
+
+    def _write(self, data: memoryview) -> None:
+        with self._writing():
+            while data:
+                data = data[self._file.write(data[:MAX_TRANSFER_BYTES]) :]
 
 
 class StandardInput:

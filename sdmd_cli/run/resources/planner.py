@@ -26,8 +26,8 @@ from sdmd_cli.run.resources.plan import (
     Resources,
     Workload,
 )
-from sdmd_cli.sources.chunk_layout import ChunkLayout, Pieces
-from sdmd_cli.sources.protocol import ReadCost
+from sdmd_cli.sources.chunk_layout import Pieces
+from sdmd_cli.sources.protocol import ChunkLayout, ReadCost
 
 # Below this, turning the basis at every block costs more than keeping it on disk.
 USEFUL_BLOCK_SIZE = 16

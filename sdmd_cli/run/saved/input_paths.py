@@ -16,7 +16,7 @@ from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.formats.lookup import find_array
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.protocol import STANDARD_INPUT, ReadOptions
-from sdmd_cli.sources.timing.time_files import names_a_file
+from sdmd_cli.sources.timing.vectors import names_a_file
 from sdmd_cli.storage.checkpoint import is_checkpoint
 
 

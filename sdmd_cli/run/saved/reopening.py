@@ -13,8 +13,7 @@ from sdmd_cli.run.saved.metadata import RunMetadata
 from sdmd_cli.run.saved.schema import metadata_from_json
 from sdmd_cli.sources.archive import Archive
 from sdmd_cli.sources.discovery.catalog import Catalog
-from sdmd_cli.sources.discovery.consumed import ConsumedFiles
-from sdmd_cli.sources.discovery.inputs import Input
+from sdmd_cli.sources.discovery.inputs import ConsumedFiles, Input
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import ReadOptions, Source
 from sdmd_cli.sources.timing.segments import arrange

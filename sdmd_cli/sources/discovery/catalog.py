@@ -9,14 +9,8 @@ from pathlib import Path
 from sdmd_cli.errors import SdmdError, UsageError, read_error, system_errno
 from sdmd_cli.notes import Note
 from sdmd_cli.sources import names
-from sdmd_cli.sources.discovery.choosing import FileChooser
-from sdmd_cli.sources.discovery.consumed import ConsumedFiles
-from sdmd_cli.sources.discovery.families import (
-    families_of,
-    field_name,
-    with_damaged,
-)
-from sdmd_cli.sources.discovery.inputs import Input
+from sdmd_cli.sources.discovery.choosing import FileChooser, families_of, field_name, with_damaged
+from sdmd_cli.sources.discovery.inputs import ConsumedFiles, Input
 from sdmd_cli.sources.discovery.parts import put_together
 from sdmd_cli.sources.discovery.scan import FieldScanner, numbered
 from sdmd_cli.sources.formats import table
@@ -25,7 +19,7 @@ from sdmd_cli.sources.formats.refs import StoredField
 from sdmd_cli.sources.formats.unsupported import Refused
 from sdmd_cli.sources.names import without_extension
 from sdmd_cli.sources.protocol import ReadOptions
-from sdmd_cli.sources.timing.time_files import attach_time_file, is_time_file, names_a_file
+from sdmd_cli.sources.timing.vectors import attach_time_file, is_time_file, names_a_file
 from sdmd_cli.stopping import STOP
 
 # A writer may take this long over a file after it has started the next one.

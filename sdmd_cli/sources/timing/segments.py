@@ -11,9 +11,9 @@ from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.selection import Index, as_slice, narrow, resolve_selection, shape_of
 from sdmd_cli.sources.times import Times
 from sdmd_cli.sources.timing.calendars import coincide, in_units_of
-from sdmd_cli.sources.timing.labelling import selected_labels
 from sdmd_cli.space.fields import Field
 from sdmd_cli.space.geometry import Geometry, RectilinearGrid, vtk_mesh_in
+from sdmd_cli.space.labels import Labels
 
 
 @dataclass(frozen=True)
@@ -255,3 +255,24 @@ def _in_order(segments: list[Segment], options: ReadOptions, separate: bool) -> 
         return segments
     order = sorted(range(len(segments)), key=lambda at: converted[at].values[0])
     return [segments[at] for at in order]
+
+
+def selected_labels(labels: Labels, selection: Index, not_space: tuple[int | None, ...]) -> Labels:
+    space = [axis for axis in range(len(labels.dimensions)) if axis not in not_space]
+    if len(space) != len(selection):
+        return Labels(labels.units)
+    taken = dict(zip(space, selection, strict=True))
+    kept = [axis for axis in space if isinstance(taken[axis], range)]
+    coordinates = (
+        replace(
+            each,
+            axes=tuple(kept.index(axis) for axis in each.axes if axis in kept),
+            taken=tuple(
+                (p.start, p.stop, p.step) if isinstance(p := taken[axis], range) else p
+                for axis in each.axes
+            ),
+        )
+        for each in labels.coordinates
+        if set(each.axes) <= set(space)
+    )
+    return Labels(labels.units, tuple(labels.dimensions[a] for a in kept), tuple(coordinates))
