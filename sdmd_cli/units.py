@@ -16,6 +16,17 @@ _SECONDS = {
     **{"millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9},
 }
 _DAYS_IN_A_YEAR = {"360_day": 360, "365_day": 365, "noleap": 365, "366_day": 366, "all_leap": 366}
+_ROMS_CALENDARS = {
+    "360.0 days in every year": "360_day",
+    "365.0 days in every year": "noleap",
+    "365.25 days per year": "julian",
+    "gregorian_proleptic": "proleptic_gregorian",
+}
+
+
+def cf_calendar(name: str) -> str:
+    """Return a calendar's name as the CF conventions spell it."""
+    return _ROMS_CALENDARS.get(name.lower(), name.lower())
 
 
 @dataclass(frozen=True)
@@ -56,7 +67,7 @@ class TimeUnit:
         seconds = _SECONDS.get(self.singular.lower(), 0.0) / self.size
         if self.calendar is None or not seconds:
             return self
-        year = DAY * _DAYS_IN_A_YEAR.get(self.calendar.lower(), 365.25)
+        year = DAY * _DAYS_IN_A_YEAR.get(cf_calendar(self.calendar), 365.25)
         for name, length, least in ("years", year, 0.45), ("days", DAY, 2), ("hours", 3600, 2):
             if period * seconds >= least * length:
                 return type(self)(name, self.calendar, length / seconds)

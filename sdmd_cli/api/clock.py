@@ -7,7 +7,7 @@ import numpy as np
 
 from sdmd_cli.api.libraries import dimension_names, is_from
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.sources.names import TIME_NAMES
+from sdmd_cli.sources.conventions import TIME_NAMES
 from sdmd_cli.sources.timing.timeline import TOLERATED_VARIATION
 
 # Enough of the earlier times to know the usual step.

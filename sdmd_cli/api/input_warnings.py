@@ -12,7 +12,7 @@ from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdWarning
 from sdmd_cli.notes import Note
-from sdmd_cli.sources.names import AXIS_NAMES, TIME_NAMES
+from sdmd_cli.sources.conventions import AXIS_NAMES, TIME_NAMES
 
 # With fewer columns, a tall matrix is more likely from probes than a short record from PyDMD.
 FEWEST_STEPS = 10

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from sdmd_cli.sources.conventions import TIME_NAMES
 from sdmd_cli.sources.formats.packing import NETCDF_DEFAULT_FILLS
 from sdmd_cli.sources.formats.zarr.attributes import DIMENSIONS, plain_attributes, with_fill_value
-from sdmd_cli.sources.names import TIME_NAMES, leaf
+from sdmd_cli.sources.names import leaf
 
 RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
 SCALING_ATTRIBUTES = ("scale_factor", "add_offset", "_Unsigned")

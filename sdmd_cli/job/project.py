@@ -31,8 +31,8 @@ from sdmd_cli.run.state import new_store
 from sdmd_cli.run.store import PointStore
 from sdmd_cli.run.summary import reading_summary
 from sdmd_cli.sources.factory import open_source
-from sdmd_cli.sources.formats.named_axes import require_like_fields
 from sdmd_cli.sources.protocol import Contents, ReadOptions, Source
+from sdmd_cli.space.comparison import require_like_fields
 from sdmd_cli.storage.atomic import replacing
 from sdmd_cli.storage.hdf5_output import new_hdf5
 from sdmd_cli.storage.scratch import Scratch

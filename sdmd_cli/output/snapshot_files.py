@@ -13,14 +13,7 @@ from sdmd_cli.run.saved.metadata import RunMetadata
 from sdmd_cli.sources.timing.calendars import is_duration
 from sdmd_cli.storage.hdf5_output import File, reserve
 from sdmd_cli.storage.text import for_hdf5
-
-# What ROMS calls CF's calendars.
-_CALENDARS = {
-    "360.0 days in every year": "360_day",
-    "365.0 days in every year": "noleap",
-    "365.25 days per year": "julian",
-    "gregorian_proleptic": "proleptic_gregorian",
-}
+from sdmd_cli.units import cf_calendar
 
 
 def snapshots_in_hdf5(
@@ -72,7 +65,7 @@ def snapshots_in_netcdf(
 
 def _dates(metadata: RunMetadata) -> dict[str, str] | None:
     """None if xarray would refuse the file: for months, an unknown calendar or a vague origin."""
-    calendar = _CALENDARS.get(metadata.calendar.lower(), metadata.calendar.lower())
+    calendar = cf_calendar(metadata.calendar)
     try:
         with warnings.catch_warnings(action="ignore"):  # of years before 1
             cftime.num2date(0, f"days {metadata.time_origin}", calendar or "standard")

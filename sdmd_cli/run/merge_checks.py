@@ -14,7 +14,7 @@ from sdmd_cli.notes import Note
 from sdmd_cli.run.saved.metadata import Coverage, RunMetadata, digest_of
 from sdmd_cli.run.saved.point_state import PointState
 from sdmd_cli.solving import Overrides
-from sdmd_cli.sources.formats.named_axes import require_like_fields
+from sdmd_cli.space.comparison import require_like_fields
 from sdmd_cli.storage.checkpoint import Checkpoint
 
 # Runs have to agree in every other setting, so a new one cannot merge unchecked.

@@ -12,12 +12,12 @@ import numpy as np
 from sdmd_cli.core.arrays import Array, is_single, precision_of, working_dtype
 from sdmd_cli.errors import SdmdError, UsageError, read_error
 from sdmd_cli.sources.chunk_layout import WindowedArray
+from sdmd_cli.sources.discovery.coordinates import compare_segments
 from sdmd_cli.sources.formats.boxes import SLAB_BYTES, StoredArray, UnwrittenError, read_index
 from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES, ContiguousArray
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.packing import Packing
 from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
-from sdmd_cli.sources.likeness import check_likeness
 from sdmd_cli.sources.protocol import (
     Chunking,
     ChunkLayout,
@@ -53,7 +53,7 @@ class Archive:
             arrangement.segments, self._taken, options, lambda at: self._label(at, 0)
         )
         first, last = (self._segment_at(self._taken[end]) for end in (0, -1))
-        unlike = check_likeness(arrangement.segments[first : last + 1], arrangement.axes)
+        unlike = compare_segments(arrangement.segments[first : last + 1], arrangement.axes)
         refs = [ref for stored in found for ref in stored.refs]
         dtypes = {ref.dtype for ref in refs}
         files = [ref.path for ref in refs] + [f for each in found for f in each.other_files]

@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 
 from sdmd_cli.notes import Note
-from sdmd_cli.sources.formats.named_axes import NamedAxis, Signature, require_alike
+from sdmd_cli.sources.formats.named_axes import NamedAxis, require_alike
 from sdmd_cli.sources.formats.refs import ArrayRef
 from sdmd_cli.sources.timing.segments import Axes, Segment
+from sdmd_cli.space.comparison import Signature
 
 
 def check_likeness(segments: Sequence[Segment], all_axes: Sequence[Axes]) -> list[Note]:

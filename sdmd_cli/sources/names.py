@@ -7,35 +7,13 @@ from decimal import Decimal
 from itertools import pairwise
 
 from sdmd_cli.notes import Note, WarningNote
+from sdmd_cli.sources.conventions import AXIS_NAMES, NOT_FIELDS, TIME_NAMES
 
 # A hyphen is a sign only where it cannot be the separator, as it is in step-10 and 2015-01-31.
 NUMBER = re.compile(r"(?:(?<![^_=/])-)?[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]{1,3}(?![0-9]))?")
 # DOLFINx writes the time 0.02 as the name 0_02.
 UNDERSCORE_DECIMAL = re.compile(r"-?[0-9]+(_[0-9]+)?(e[-+][0-9]{1,3})?")
 _SPLIT_DECIMAL = re.compile(r"(.*?)([0-9]{1,15})[_p]([0-9]{1,20})([^0-9]*)")
-
-TIME_NAMES = (
-    "sim_time",
-    "valid_time",
-    "time",
-    "t",
-    "times",
-    "t-coordinate",
-    "time_value",
-    "tt",
-    "t_array",
-    "timestamps",
-    "xtime",
-)
-STEP_WORDS = re.compile(
-    r"(t|n|i|it|iter|iteration|time|(time_?)?steps?|snap(shot)?s?|frames?|data)?"
-)
-AXIS_NAMES = re.compile(r"([xyz]|xx|yy|zz|r|theta|lat|lon|latitude|longitude)([-_]?coord\w*)?")
-NOT_FIELDS = re.compile(
-    r"(nav_)?(lat|lon)\w{0,2}|grid|mesh|points|nodes|vertices|cells|elements|triangles|xyz"
-    r"|coord\w*|geometry|topology|connectivity|(\w+_)?mask|weights?|(cell_?)?(volumes?|areas?)"
-    r"|\w+_(bnds|bounds)|bounds_\w+|d[txyz]|iterations?|(time_?)?steps?|cycle"
-)
 
 
 def template(name: str) -> str:

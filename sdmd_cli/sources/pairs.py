@@ -7,7 +7,6 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.archive import Archive
-from sdmd_cli.sources.formats.named_axes import require_like_fields
 from sdmd_cli.sources.protocol import ArchivePosition, ChunkLayout, ReadCost
 from sdmd_cli.sources.selection import Hyperslab
 from sdmd_cli.sources.timing.calendars import comparable
@@ -16,6 +15,7 @@ from sdmd_cli.sources.timing.timeline import (
     require_usable_dt,
     shortest_decimal,
 )
+from sdmd_cli.space.comparison import require_like_fields
 
 
 class PairedArchives:

@@ -95,6 +95,10 @@ def as_slice(positions: range) -> slice:
     return slice(positions[0], stop if stop >= 0 else None, positions.step)
 
 
+def as_numpy_index(index: Index) -> tuple[int | slice, ...]:
+    return tuple(as_slice(axis) if isinstance(axis, range) else axis for axis in index)
+
+
 def boxes(shape: tuple[int, ...], start: int, stop: int) -> Iterator[Box]:
     """The few boxes that hold, one after another, values start..stop of a C-ordered array."""
     if start >= stop:

@@ -201,3 +201,11 @@ def test_a_file_for_each_forecast_step():
             file["step"], file["u"].attrs["coordinates"] = 6 * step, "step"
             file["step"].attrs["units"] = "hours"
     assert opened("f*.nc").contents.dt == 0.25
+
+
+def test_the_calendar_of_roms_joins_files_of_different_origins():
+    cf("a.nc", np.arange(348.0, 360), "days since 0001-01-01", calendar="360.0 days in every year")
+    cf("b.nc", np.arange(12.0), "days since 0002-01-01", WAVE[12:], calendar="360_day")
+    source = opened("b.nc", "a.nc")
+    assert source.contents.dt == 1
+    assert np.array_equal(values_of(source), WAVE)

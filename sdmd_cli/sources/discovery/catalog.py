@@ -9,6 +9,7 @@ from pathlib import Path
 from sdmd_cli.errors import SdmdError, UsageError, read_error, system_errno
 from sdmd_cli.notes import Note
 from sdmd_cli.sources import names
+from sdmd_cli.sources.conventions import STEP_WORDS
 from sdmd_cli.sources.discovery.choosing import FileChooser, families_of, field_name, with_damaged
 from sdmd_cli.sources.discovery.inputs import ConsumedFiles, Input
 from sdmd_cli.sources.discovery.parts import put_together
@@ -283,7 +284,7 @@ def _in_every_file(stored: StoredField, n_files: int) -> list[str]:
     ):
         return []
     numbered_part = next(part for part in names.shared_pattern(first).split("/") if "*" in part)
-    return [] if names.STEP_WORDS.fullmatch(names.stem_of(numbered_part).lower()) else first
+    return [] if STEP_WORDS.fullmatch(names.stem_of(numbered_part).lower()) else first
 
 
 def _joined(parts: Iterable[list[StoredField]]) -> list[StoredField]:

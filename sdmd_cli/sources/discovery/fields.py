@@ -8,15 +8,19 @@ from math import prod
 
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources import names
+from sdmd_cli.sources.conventions import (
+    AXIS_NAMES,
+    BOUNDS_SUFFIXES,
+    COMPANION_ATTRIBUTES,
+    NOT_FIELD_GROUPS,
+    STEP_WORDS,
+    TIME_NAMES,
+)
 from sdmd_cli.sources.formats.choice import NoFieldError, choice_needed
 from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.names import ancestors, leaf
 
-NOT_FIELD_GROUPS = re.compile(
-    r"#refs#|#subsystem#|mesh|grid|scales|dimensions|variables|coords|coordinates|geometry|topology"
-    r"|partitiontable|boundary_conditions|particles"
-)
 MAX_COMPONENTS = 3
 
 
@@ -32,7 +36,7 @@ class Candidate:
         """The last part of the path that is not just a step's label."""
         for part in reversed(self.pattern.strip("/").split("/")):
             word = re.sub(r"[-_=. ]*\*[-_=. ]*", "_", part).strip("_") if "*" in part else part
-            if "*" not in part or not names.STEP_WORDS.fullmatch(word.lower()):
+            if "*" not in part or not STEP_WORDS.fullmatch(word.lower()):
                 # pyLOM: /DATASET/FIELDS/<field>/value
                 if word != "value" or "/FIELDS/" not in self.pattern:
                     return word
@@ -76,7 +80,7 @@ def _are_components(pattern: str, members: Sequence[str]) -> bool:
         len(members) <= MAX_COMPONENTS
         and re.fullmatch(r"[^*]*[A-Za-z]\*", pattern) is not None
         and all(len(member) == len(pattern) for member in members)
-        and not names.STEP_WORDS.fullmatch(leaf(pattern)[:-1].lower())
+        and not STEP_WORDS.fullmatch(leaf(pattern)[:-1].lower())
     )
 
 
@@ -193,7 +197,7 @@ def _plausible(
     referenced = {
         leaf(word)
         for dataset in datasets.values()
-        for key in ("coordinates", "bounds", "climatology", "grid_mapping", "cell_measures")
+        for key in COMPANION_ATTRIBUTES
         for word in dataset.text(key).split()
     }
     found = [each for each in datasets if leaf(each.pattern) not in referenced]
@@ -201,7 +205,7 @@ def _plausible(
     def is_matrix(candidate: Candidate) -> bool:
         return datasets[candidate].size > max(datasets[candidate].shape, default=1)
 
-    axis_like = [each for each in found if names.AXIS_NAMES.fullmatch(each.name.lower())]
+    axis_like = [each for each in found if AXIS_NAMES.fullmatch(each.name.lower())]
 
     def looks_auxiliary(candidate: Candidate) -> bool:
         dataset, name = datasets[candidate], candidate.name
@@ -210,9 +214,9 @@ def _plausible(
         if "unitSI" in dataset.attributes:  # openPMD's E/x
             return False
         # ERA5's t is a temperature, and an X with a time axis is a snapshot matrix.
-        is_time = name.lower() in names.TIME_NAMES
+        is_time = name.lower() in TIME_NAMES
         if is_matrix(candidate) and (is_time or has_time_axis(candidate.members[0])):
-            return name.lower().endswith(("_bnds", "_bounds"))
+            return name.lower().endswith(BOUNDS_SUFFIXES)
         if candidate in axis_like and is_matrix(candidate):  # coordinates come in sets
             return sum(datasets[each].shape == dataset.shape for each in axis_like) > 1
         return dataset.size <= 1 or (name != "T" and names.describes_the_grid(name))
@@ -224,7 +228,7 @@ def _plausible(
     return fields or [
         each
         for each in found
-        if each.name.lower() not in names.TIME_NAMES and datasets[each].size * len(each.members) > 1
+        if each.name.lower() not in TIME_NAMES and datasets[each].size * len(each.members) > 1
     ]
 
 

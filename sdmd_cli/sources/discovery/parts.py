@@ -1,6 +1,5 @@
 """Files that are parts of space, as MPI ranks write them: they are never joined in time."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -11,15 +10,12 @@ import numpy as np
 
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.notes import WarningNote
+from sdmd_cli.sources.conventions import RANK_ATTRIBUTES, RANK_IN_NAME, START_ATTRIBUTES
 from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.refs import ArrayRef, Part, StoredField
 from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.timing.calendars import coincide, in_units_of
-
-RANK_ATTRIBUTES = ("mpi_rank", "MYPE", "rank")  # Dedalus, BOUT++
-START_ATTRIBUTES = ("local_start", "start")  # Dedalus 3 and 2
-RANK_IN_NAME = re.compile(r"(?<![a-z])(?<!post.)(?<!pre.)(?:rank|proc|processor)[-_.=]?(\d+)")
 
 
 def part_of(reader: Reader, variable: Variable) -> Part | None:

@@ -14,10 +14,9 @@ from sdmd_cli.errors import SdmdError, UsageError, read_error, retried_if_stale
 from sdmd_cli.quoting import quoted
 from sdmd_cli.sources import names
 from sdmd_cli.sources.discovery import fields
-from sdmd_cli.sources.discovery.coordinates import grid_of, labels_of
+from sdmd_cli.sources.discovery.coordinates import GridSignatures, grid_of, labels_of
 from sdmd_cli.sources.discovery.fields import Candidate
 from sdmd_cli.sources.discovery.parts import part_of
-from sdmd_cli.sources.discovery.signatures import Signatures
 from sdmd_cli.sources.discovery.time_axis import find_time_axis
 from sdmd_cli.sources.formats.choice import NoFieldError
 from sdmd_cli.sources.formats.reader import Reader
@@ -39,7 +38,7 @@ class FieldScanner:
         self._datasets, self._options = datasets, options
         self._times, self._growing = times, growing
         self._fields: dict[str, Candidate] = {}
-        self._signatures: dict[str, Signatures] = {}
+        self._signatures: dict[str, GridSignatures] = {}
         self._declared: list[StoredField] = []  # by the first file that declares any
         self._has_parts: bool | None = None  # as the first array tells, to spare the others a look
 
@@ -94,9 +93,9 @@ class FieldScanner:
         return found
 
     def _signed(self, reader: Reader, name: str, refs: list[ArrayRef]) -> list[ArrayRef]:
-        known = self._signatures.setdefault(name, Signatures(self._options))
+        known = self._signatures.setdefault(name, GridSignatures(self._options))
         return [
-            replace(ref, signature=known.of(reader.variable(ref.name), ref))
+            replace(ref, signature=known.read(reader.variable(ref.name), ref))
             if known.is_wanted
             else ref
             for ref in refs

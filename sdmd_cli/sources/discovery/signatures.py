@@ -5,10 +5,11 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from sdmd_cli.sources.formats.named_axes import MAX_POSITIONS, Signature, axes_of
+from sdmd_cli.sources.formats.named_axes import MAX_POSITIONS, axes_of
 from sdmd_cli.sources.formats.refs import ArrayRef
 from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.protocol import ReadOptions
+from sdmd_cli.space.comparison import Signature
 
 # A window that moves has other coordinates in every file, and a few are enough to say so.
 MAX_DISTINCT, MAX_BYTES = 64, 16 << 20

@@ -1,18 +1,15 @@
 """The time axis of a lone array that has no times, from what else its file shows."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations
 
 from sdmd_cli.notes import Note, WarningNote
+from sdmd_cli.sources.conventions import AXIS_NAMES, GRID_GROUPS, MOTION_NAMES, POINT_LISTS
 from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
 from sdmd_cli.sources.formats.tree import Group, Variable
-from sdmd_cli.sources.names import AXIS_NAMES, ancestors, leaf
-
-POINT_LISTS = re.compile(r"points|nodes|vertices|coords|coordinates|xyz?")
-GRID_GROUPS = ("grid", "mesh", "coords", "coordinates")
+from sdmd_cli.sources.names import ancestors, leaf
 
 
 def find_time_axis(reader: Reader, stored: StoredField) -> None:
@@ -65,7 +62,7 @@ def _axes_of_space(reader: Reader, ref: ArrayRef, field: Variable) -> set[int]:
 
 def _is_axis(name: str) -> bool:
     """Without r and theta, which are as often a body's motion in time."""
-    return name not in ("r", "theta") and AXIS_NAMES.fullmatch(name) is not None
+    return name not in MOTION_NAMES and AXIS_NAMES.fullmatch(name) is not None
 
 
 def _edges(cells: list[int]) -> list[int]:

@@ -10,11 +10,11 @@ from sdmd_cli.notes import Note
 from sdmd_cli.sources.formats.limits import require_shape
 from sdmd_cli.sources.selection import Index, shape_of
 from sdmd_cli.sources.times import Times
+from sdmd_cli.space.comparison import GridSignature
 from sdmd_cli.space.geometry import Geometry
 from sdmd_cli.space.labels import Labels
 
 if TYPE_CHECKING:
-    from sdmd_cli.sources.formats.named_axes import Signature
     from sdmd_cli.sources.formats.reader import Reader
 
 
@@ -48,7 +48,7 @@ class ArrayRef:
     dt: float | None = None  # an attribute, which stored times outrank
     number: Decimal | None = None  # the step number in its name
     part: Part | None = None
-    signature: "Signature | None" = field(default=None, compare=False)
+    signature: GridSignature | None = field(default=None, compare=False)
     pieces: "tuple[ArrayRef, ...]" = ()  # that it is put together from; the rest is the first's
 
     def __post_init__(self) -> None:

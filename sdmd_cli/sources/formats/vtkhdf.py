@@ -13,6 +13,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, UsageError, read_error
 from sdmd_cli.quoting import quoted
+from sdmd_cli.sources.conventions import TIME_NAMES, VTK_TIME_NAMES
 from sdmd_cli.sources.formats.boxes import StoredArray, UnwrittenError
 from sdmd_cli.sources.formats.choice import NoFieldError, choose_fields
 from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
@@ -22,7 +23,7 @@ from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
 from sdmd_cli.sources.formats.tree import Group, Variable
 from sdmd_cli.sources.formats.vtk.kinds import EXODUS_WORD_SIZE
 from sdmd_cli.sources.formats.vtk.reader import VtkReader
-from sdmd_cli.sources.names import TIME_NAMES, leaf
+from sdmd_cli.sources.names import leaf
 from sdmd_cli.sources.selection import Box
 from sdmd_cli.sources.times import Times, stored_times
 from sdmd_cli.space.geometry import VtkMesh
@@ -184,7 +185,7 @@ class _Layout:
         """VTK's convention is the field data TimeValue; scripts also use attributes."""
         data = self._group.get("FieldData")
         for name in data.members() if isinstance(data, Group) else ():
-            if name.lower() in ("timevalue", *TIME_NAMES):
+            if name.lower() in VTK_TIME_NAMES:
                 value = self._group.get(f"FieldData/{name}")
                 if isinstance(value, Variable) and value.is_real and value.size == 1:
                     return self._times(f"FieldData/{name}", 1)

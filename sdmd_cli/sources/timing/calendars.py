@@ -12,6 +12,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.times import Times
+from sdmd_cli.units import cf_calendar
 
 EPOCH = "1970-01-01"
 CALENDAR_ALIASES = {
@@ -134,7 +135,8 @@ def decoded(times: Times) -> Times:
 
 
 def _calendar(times: Times) -> str:
-    return CALENDAR_ALIASES.get(times.calendar.lower(), times.calendar.lower())
+    name = cf_calendar(times.calendar)
+    return CALENDAR_ALIASES.get(name, name)
 
 
 def _described(times: Times) -> str:
@@ -178,5 +180,5 @@ def _day(date: str, calendar: str) -> int:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cftime.CFWarning)  # of years before 1
-        day = cftime.num2date(0, f"days since {date}", calendar.lower() or "standard")
+        day = cftime.num2date(0, f"days since {date}", cf_calendar(calendar) or "standard")
         return int(day.toordinal())

@@ -12,28 +12,26 @@ import numpy as np
 
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.notes import Note, WarningNote
+from sdmd_cli.sources.conventions import (
+    DT_NAMES,
+    LEAD_NAMES,
+    STEP_TIME_WORDS,
+    TIME_GROUPS,
+    TIME_NAMES,
+    TIME_SECOND_LAYOUTS,
+    WALL_CLOCK_NAMES,
+    is_time_name,
+)
 from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.refs import ArrayRef
 from sdmd_cli.sources.formats.tree import Group, Node, Variable
-from sdmd_cli.sources.names import NUMBER, TIME_NAMES, UNDERSCORE_DECIMAL, ancestors, leaf
+from sdmd_cli.sources.names import NUMBER, UNDERSCORE_DECIMAL, ancestors, leaf
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.times import Times, stored_times
 from sdmd_cli.sources.timing.calendars import EPOCH, after, in_units_of, is_duration, unit_of
 from sdmd_cli.sources.timing.vectors import cannot_fit, fitting_counts, read_times, with_times
 
-# Groups in which producers keep coordinates beside their fields.
-COORDINATE_GROUPS = ("scales", "dimensions", "variables", "coords", "coordinates", "grid", "header")
-# Layouts with time on axis 1, by the name of their times, and their trajectory axis: The Well,
-# PDEBench and pyLOM.
-TIME_SECOND_LAYOUTS = {
-    "/dimensions/time": 0,
-    "/t-coordinate": 0,
-    "/DATASET/VARIABLES/time/value": None,
-}
 TIME_IN_NAME = re.compile(rf"[/_](?:t|[Tt]ime) ?([=_]?) ?({NUMBER.pattern})(?![^/_])")
-
-
-LEAD_NAMES = ("step", "lead", "lead_time", "leadtime", "forecast_period", "prediction_timedelta")
 
 
 class TimeDimension(NamedTuple):
@@ -84,7 +82,7 @@ def _coordinates(reader: Reader, field: Variable) -> list[tuple[int | None, Vari
 
 def _time_likeness(variable: Variable) -> int:
     name = leaf(variable.name)
-    named = name != "T" and name.lower() in TIME_NAMES
+    named = is_time_name(name)
     marked = variable.text("axis") == "T" or variable.text("standard_name") == "time"
     dated = " since " in variable.text("units")
     if variable.is_placeholder():
@@ -207,7 +205,7 @@ class TimeFinder:
     def _from_a_series_of_times(self, refs: list[ArrayRef]) -> list[ArrayRef] | None:
         """A scalar for each step, named like the step but for one word: u/100 and t/100."""
         pieces = [re.split(r"([A-Za-z]+)", ref.name) for ref in refs]
-        words = [leaf(self._name)] if self._name else ["t", "time", "times", "Time"]
+        words = (leaf(self._name),) if self._name else STEP_TIME_WORDS
         for at, word in itertools.product(range(1, len(pieces[0]), 2), words):
             timed = []
             for ref, parts in zip(refs, pieces, strict=True):
@@ -286,7 +284,7 @@ class TimeFinder:
             if isinstance(index, Variable):
                 is_time = index.text("name").lower() in TIME_NAMES or _pandas_units(index)
                 members += [index] if is_time else []
-            for holder in map(group.get, _matching(keys, COORDINATE_GROUPS)):
+            for holder in map(group.get, _matching(keys, TIME_GROUPS)):
                 if isinstance(holder, Group):
                     members += [holder.get(key) for key in _matching(holder.members(), TIME_NAMES)]
         for member in members:
@@ -306,15 +304,15 @@ class TimeFinder:
         calendar = "" if variable.is_real else self._reader.root.text("config_calendar_type")
         units, calendar = _pandas_units(variable), calendar.replace("gregorian_", "")
         times = read_times(variable, variable.name, self._options.memory, units, calendar, needed)
-        is_clock = times and leaf(variable.name) == "timestamps"
+        is_clock = times and leaf(variable.name) in WALL_CLOCK_NAMES
         return replace(times, is_weak=True) if times and is_clock else times
 
     def _search_dt(self, name: str) -> float | None:
         node = self._node(name)
         if "timeUnitSI" in node.attributes:  # openPMD's dt is the solver's step, not the output's
             return None
-        values = [node.numbers(key) for key in _matching(node.attributes, ["dt"])]
-        members = map(node.get, ("dt", "DT", "Dt")) if isinstance(node, Group) else ()
+        values = [node.numbers(key) for key in _matching(node.attributes, DT_NAMES[:1])]
+        members = map(node.get, DT_NAMES) if isinstance(node, Group) else ()
         for member in members:
             if isinstance(member, Variable) and member.size == 1 and member.is_real:
                 values.append(np.ravel(member.values()))

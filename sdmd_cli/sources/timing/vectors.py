@@ -9,13 +9,14 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.notes import Note
+from sdmd_cli.sources.conventions import TIME_FILE_NAMES, TIME_NAMES
 from sdmd_cli.sources.formats.boxes import UnwrittenError
 from sdmd_cli.sources.formats.lookup import find_array, split_location
 from sdmd_cli.sources.formats.open_files import OpenFiles, read_whole
 from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
 from sdmd_cli.sources.formats.table import directory_format
 from sdmd_cli.sources.formats.tree import Variable
-from sdmd_cli.sources.names import TIME_NAMES, without_extension
+from sdmd_cli.sources.names import without_extension
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.times import Times, stored_times
 from sdmd_cli.sources.timing.calendars import decoded, from_dates
@@ -143,11 +144,8 @@ def with_times(
     return None
 
 
-SIDECAR_NAMES = ("t", "time", "times")
-
-
 def is_time_file(path: str) -> bool:
-    return without_extension(path.rpartition("/")[2]) in SIDECAR_NAMES
+    return without_extension(path.rpartition("/")[2]) in TIME_FILE_NAMES
 
 
 def names_a_file(times: str | None) -> bool:
@@ -166,7 +164,7 @@ def attach_time_file(stored: StoredField, options: ReadOptions) -> StoredField:
         return stored
     if not given and (first.reader.has_names or first.times):
         return stored
-    beside = [str(Path(first.path).with_name(f"{name}.npy")) for name in SIDECAR_NAMES]
+    beside = [str(Path(first.path).with_name(f"{name}.npy")) for name in TIME_FILE_NAMES]
     path = given or next((each for each in beside if Path(each).is_file()), None)
     if path is None or Path(path) == Path(first.path):
         return stored

@@ -157,7 +157,15 @@ def test_any_npy_stream_fails_cleanly(junk, at, length):
 
 
 @pytest.mark.parametrize(
-    ("calendar", "days"), [("standard", 366), ("noleap", 365), ("360_day", 360), ("all_leap", 366)]
+    ("calendar", "days"),
+    [
+        ("standard", 366),
+        ("noleap", 365),
+        ("360_day", 360),
+        ("all_leap", 366),
+        ("360.0 days in every year", 360),
+        ("365.0 days in every year", 365),
+    ],
 )
 def test_time_origins(calendar, days):
     first = stored_times([0], "", units="days since 2000-01-01", calendar=calendar)

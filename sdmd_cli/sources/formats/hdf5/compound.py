@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
+from sdmd_cli.sources.conventions import ROW_LABELS, TIME_NAMES
 from sdmd_cli.sources.formats.boxes import StoredArray, slabs
 from sdmd_cli.sources.formats.tree import complex_members
-from sdmd_cli.sources.names import TIME_NAMES
 from sdmd_cli.sources.selection import Box, as_slice
-
-ROW_LABELS = ("index", "id", "step", "iteration", "timestamp")
 
 
 def numeric_members(dtype: np.dtype[Any]) -> list[str]:

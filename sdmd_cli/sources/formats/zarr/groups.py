@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.conventions import AXIS_NAMES, TIME_NAMES
 from sdmd_cli.sources.formats.limits import OPENING_WORK, Budget
 from sdmd_cli.sources.formats.tree import Group, Node, Variable
 from sdmd_cli.sources.formats.zarr.attributes import plain_attributes
@@ -19,7 +20,6 @@ from sdmd_cli.sources.formats.zarr.documents import (
     read_json,
 )
 from sdmd_cli.sources.formats.zarr.variable import ZarrVariable
-from sdmd_cli.sources.names import AXIS_NAMES, TIME_NAMES
 
 REMEMBERED_MEMBERS = 32
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, system_errno
+from sdmd_cli.sources.conventions import TIME_NAMES
 from sdmd_cli.sources.formats.boxes import ConvertedArray, StoredArray, UnwrittenError
 from sdmd_cli.sources.formats.datetimes import counted, time_attributes
 from sdmd_cli.sources.formats.open_files import OpenFiles
@@ -21,7 +22,7 @@ from sdmd_cli.sources.formats.zarr.attributes import (
 from sdmd_cli.sources.formats.zarr.chunked import ChunkedArray
 from sdmd_cli.sources.formats.zarr.documents import Document, damaged
 from sdmd_cli.sources.formats.zarr.library import library_array
-from sdmd_cli.sources.names import TIME_NAMES, leaf
+from sdmd_cli.sources.names import leaf
 
 
 class ZarrVariable(Variable):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.conventions import VTK_TIME_NAMES
 from sdmd_cli.sources.formats.choice import NoFieldError
 from sdmd_cli.sources.formats.limits import OPENING_WORK, Budget, read_text_file, require_depth
 from sdmd_cli.sources.formats.vtk import indexes
@@ -17,7 +18,6 @@ from sdmd_cli.sources.formats.vtk.layout import Key
 from sdmd_cli.sources.formats.vtk.library import binding
 from sdmd_cli.sources.formats.vtk.library.binding import damaged, listening, new
 from sdmd_cli.sources.formats.vtk.library.series import Series
-from sdmd_cli.sources.names import TIME_NAMES
 from sdmd_cli.sources.times import Times, stored_times
 
 _TYPES = ("UnstructuredGrid", "PolyData", "ImageData", "RectilinearGrid", "StructuredGrid")
@@ -26,7 +26,6 @@ _BLOCK_READERS = {
     "vtkPartitionedDataSet": "PartitionedDataSetReader",
     "vtkPartitionedDataSetCollection": "PartitionedDataSetCollectionReader",
 }
-_TIME_NAMES = ("timevalue", *TIME_NAMES)
 _LEGACY_SCALAR = re.compile(rb"\n(\w+) +1 +1 +(float|double) *\r?\n")
 _LEGACY_DATA = re.compile(rb"\n(POINT_DATA|CELL_DATA) ", re.IGNORECASE)
 _LEGACY_KINDS = ("Scalars", "Vectors", "Normals", "Tensors", "ColorScalars", "TCoords", "Fields")
@@ -165,7 +164,7 @@ def require_last_line(path: str, is_text: bool) -> None:
 
 def _best_time_name(names: list[str]) -> str | None:
     by_lower = {name.lower(): name for name in names}
-    return next((by_lower[name] for name in _TIME_NAMES if name in by_lower), None)
+    return next((by_lower[name] for name in VTK_TIME_NAMES if name in by_lower), None)
 
 
 def _xml_time(path: str, reader_name: str = "") -> Times | None:
