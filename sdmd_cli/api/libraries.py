@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.sources.formats.packing import NETCDF_DEFAULT_FILLS
-from sdmd_cli.sources.formats.zarr.attributes import DIMENSIONS, plain_attributes, with_fill_value
+from sdmd_cli.sources.formats.zarr.metadata import DIMENSIONS, plain_attributes, with_fill_value
 from sdmd_cli.sources.names import TIME_NAMES, leaf
 
 RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")

@@ -16,7 +16,7 @@ from sdmd_cli.sources.formats.named_axes import (
     difference,
 )
 from sdmd_cli.sources.formats.open_files import OpenFiles
-from sdmd_cli.sources.formats.refs import ArrayRef
+from sdmd_cli.sources.formats.reader import ArrayRef
 from sdmd_cli.sources.selection import Index, resolve_selection, shape_of
 from sdmd_cli.space.fields import Field
 

@@ -16,7 +16,7 @@ from sdmd_cli.sources.formats.boxes import SLAB_BYTES, StoredArray, UnwrittenErr
 from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES, ContiguousArray
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.packing import Packing
-from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
+from sdmd_cli.sources.formats.reader import ArrayRef, StoredField
 from sdmd_cli.sources.likeness import check_likeness
 from sdmd_cli.sources.protocol import Contents, ReadCost, ReadOptions
 from sdmd_cli.sources.selection import Hyperslab, field_boxes

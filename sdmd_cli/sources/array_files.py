@@ -12,7 +12,7 @@ from sdmd_cli.sources.alignment import Alignment, align
 from sdmd_cli.sources.formats.boxes import UnwrittenError, read_index
 from sdmd_cli.sources.formats.lookup import find_array
 from sdmd_cli.sources.formats.open_files import OpenFiles
-from sdmd_cli.sources.formats.refs import ArrayRef
+from sdmd_cli.sources.formats.reader import ArrayRef
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.selection import (
     Box,

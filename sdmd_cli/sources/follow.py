@@ -11,7 +11,7 @@ from sdmd_cli.sources.chunk_layout import ChunkLayout
 from sdmd_cli.sources.discovery.catalog import Catalog, NotYetError
 from sdmd_cli.sources.discovery.inputs import Input
 from sdmd_cli.sources.formats.open_files import OpenFiles
-from sdmd_cli.sources.formats.refs import StoredField
+from sdmd_cli.sources.formats.reader import StoredField
 from sdmd_cli.sources.protocol import Contents, ReadCost, ReadOptions
 from sdmd_cli.sources.selection import Hyperslab
 from sdmd_cli.sources.timing.segments import Arrangement, arrange

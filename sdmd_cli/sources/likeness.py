@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from sdmd_cli.notes import Note
 from sdmd_cli.sources.formats.named_axes import NamedAxis, Signature, require_alike
-from sdmd_cli.sources.formats.refs import ArrayRef
+from sdmd_cli.sources.formats.reader import ArrayRef
 from sdmd_cli.sources.timing.segments import Axes, Segment
 
 

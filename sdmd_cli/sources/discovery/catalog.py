@@ -21,7 +21,7 @@ from sdmd_cli.sources.discovery.parts import put_together
 from sdmd_cli.sources.discovery.scan import FieldScanner, numbered
 from sdmd_cli.sources.formats import table
 from sdmd_cli.sources.formats.choice import NoFieldError, numbered_fields, taken_as
-from sdmd_cli.sources.formats.refs import StoredField
+from sdmd_cli.sources.formats.reader import StoredField
 from sdmd_cli.sources.formats.unsupported import Refused
 from sdmd_cli.sources.names import without_extension
 from sdmd_cli.sources.protocol import ReadOptions

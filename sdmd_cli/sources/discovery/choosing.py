@@ -18,7 +18,7 @@ from sdmd_cli.sources.discovery.families import (
 )
 from sdmd_cli.sources.discovery.inputs import Input
 from sdmd_cli.sources.formats.choice import NoFieldError
-from sdmd_cli.sources.formats.refs import StoredField
+from sdmd_cli.sources.formats.reader import StoredField
 from sdmd_cli.sources.formats.table import Format
 from sdmd_cli.sources.timing.time_files import is_time_file
 

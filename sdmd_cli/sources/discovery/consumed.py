@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.sources.formats.refs import StoredField
+from sdmd_cli.sources.formats.reader import StoredField
 from sdmd_cli.sources.timing.segments import Arrangement
 
 

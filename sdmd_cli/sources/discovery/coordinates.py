@@ -5,8 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, is_monotonic
-from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.refs import ArrayRef
+from sdmd_cli.sources.formats.reader import ArrayRef, Reader
 from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.names import ancestors, leaf
 from sdmd_cli.space.geometry import Coordinate, RectilinearGrid

@@ -11,8 +11,7 @@ import numpy as np
 
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.notes import WarningNote
-from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.refs import ArrayRef, Part, StoredField
+from sdmd_cli.sources.formats.reader import ArrayRef, Part, Reader, StoredField
 from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.timing.calendars import coincide, in_units_of

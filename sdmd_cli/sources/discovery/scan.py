@@ -20,8 +20,7 @@ from sdmd_cli.sources.discovery.parts import part_of
 from sdmd_cli.sources.discovery.signatures import Signatures
 from sdmd_cli.sources.discovery.time_axis import find_time_axis
 from sdmd_cli.sources.formats.choice import NoFieldError
-from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
+from sdmd_cli.sources.formats.reader import ArrayRef, Reader, StoredField
 from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.timing.finder import TimeFinder

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from sdmd_cli.sources.formats.named_axes import MAX_POSITIONS, Signature, axes_of
-from sdmd_cli.sources.formats.refs import ArrayRef
+from sdmd_cli.sources.formats.reader import ArrayRef
 from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.protocol import ReadOptions
 

@@ -6,8 +6,7 @@ from dataclasses import replace
 from itertools import combinations
 
 from sdmd_cli.notes import Note, WarningNote
-from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
+from sdmd_cli.sources.formats.reader import ArrayRef, Reader, StoredField
 from sdmd_cli.sources.formats.tree import Group, Variable
 from sdmd_cli.sources.names import AXIS_NAMES, ancestors, leaf
 

@@ -11,6 +11,10 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import MAX_TRANSFER_BYTES, SdmdError, retried_if_stale
+from sdmd_cli.sources.formats.contiguous import ContiguousArray
+from sdmd_cli.sources.formats.open_files import OpenFiles
+from sdmd_cli.sources.formats.reader import ArrayRef, Reader
+from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.selection import Box
 
 # Small enough to stay in the cache between the read and the copy that converts or transposes it.
@@ -111,3 +115,30 @@ class ContiguousArray:
 
 def _span(shape: tuple[int, ...], strides: list[int], itemsize: int) -> int:
     return itemsize + sum((n - 1) * stride for n, stride in zip(shape, strides, strict=True))
+
+
+class BinaryReader(Reader):
+    """Lists nothing: a reference says all there is to know of its array."""
+
+    has_names = False
+
+    @staticmethod
+    def recognises(path: str, head: bytes) -> bool:
+        return False
+
+    def resolve(self, ref: ArrayRef) -> Variable:
+        return _BinaryVariable(ref)
+
+
+class _BinaryVariable(Variable):
+    def __init__(self, ref: ArrayRef) -> None:
+        super().__init__(ref.path, ref.name, ref.stored_shape, ref.dtype)
+        self._array = ContiguousArray(
+            ref.path, ref.offset, ref.stored_shape, ref.dtype, ref.fortran_order
+        )
+
+    def open(self, files: OpenFiles) -> ContiguousArray:
+        return self._array
+
+    def values(self) -> Array:
+        return self._array.whole()

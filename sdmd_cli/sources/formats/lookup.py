@@ -8,8 +8,7 @@ from pathlib import Path
 
 from sdmd_cli.errors import SdmdError, read_error, retried_if_stale
 from sdmd_cli.quoting import quoted
-from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.refs import ArrayRef
+from sdmd_cli.sources.formats.reader import ArrayRef, Reader
 from sdmd_cli.sources.formats.table import require_readable
 from sdmd_cli.sources.formats.tree import Node, Variable
 from sdmd_cli.sources.names import leaf, listing

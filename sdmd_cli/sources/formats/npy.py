@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sdmd_cli.errors import SdmdError, UsageError, read_error
-from sdmd_cli.sources.formats.binary import BinaryReader
+from sdmd_cli.sources.formats.contiguous import BinaryReader
 from sdmd_cli.sources.formats.limits import MAX_VALUES, LimitError
-from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
+from sdmd_cli.sources.formats.reader import ArrayRef, StoredField
 
 MAGIC = b"\x93NUMPY"
 MAX_HEADER_BYTES = 10_000  # NumPy's own limit

@@ -16,12 +16,11 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, read_error
 from sdmd_cli.sources.formats.boxes import ConvertedArray, StoredArray
 from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES, ContiguousArray
-from sdmd_cli.sources.formats.datetimes import counted, time_attributes
 from sdmd_cli.sources.formats.limits import require_depth
 from sdmd_cli.sources.formats.npy import Header, read_header
 from sdmd_cli.sources.formats.open_files import OpenFiles
-from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.refs import ArrayRef
+from sdmd_cli.sources.formats.packing import counted, time_attributes
+from sdmd_cli.sources.formats.reader import ArrayRef, Reader
 from sdmd_cli.sources.formats.tree import Node, PlainGroup, Variable
 from sdmd_cli.sources.selection import Box
 

@@ -1,9 +1,11 @@
 """From a reference to its values, with few files open at a time."""
 
 import errno
-from collections.abc import Iterator
+from bisect import bisect_left
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,9 +15,7 @@ from sdmd_cli.errors import read_error, retried_if_stale, system_errno
 from sdmd_cli.sources.formats.boxes import StoredArray
 from sdmd_cli.sources.formats.contiguous import ContiguousArray
 from sdmd_cli.sources.formats.packing import Packing
-from sdmd_cli.sources.formats.pieces import PiecedArray
-from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.refs import ArrayRef
+from sdmd_cli.sources.formats.reader import ArrayRef, Reader
 from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.selection import Box
 
@@ -116,3 +116,29 @@ def read_whole(variable: Variable) -> Array:
         array.read(tuple(map(range, variable.shape)), values)
     packing.unpack(values)
     return values
+
+
+@dataclass(frozen=True)
+class PiecedArray:
+    """Its values are unpacked, as each piece may be packed in its own way."""
+
+    pieces: tuple[ArrayRef, ...]
+    dtype: np.dtype[Any]
+    open: Callable[[ArrayRef], tuple[StoredArray, Packing]]
+
+    def read(self, box: Box, out: Array) -> None:
+        for ref in self.pieces:
+            assert ref.part is not None
+            corner = (0,) * (len(box) - len(ref.part.start)) + ref.part.start
+            target = tuple(
+                slice(bisect_left(axis, start), bisect_left(axis, start + length))
+                for axis, start, length in zip(box, corner, ref.shape, strict=True)
+            )
+            inside = [axis[part] for axis, part in zip(box, target, strict=True)]
+            if all(inside):
+                array, packing = self.open(ref)
+                own = zip(inside, corner, strict=True)
+                array.read(
+                    tuple(range(a.start - n, a.stop - n, a.step) for a, n in own), out[target]
+                )
+                packing.unpack(out[target])

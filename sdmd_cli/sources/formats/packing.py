@@ -26,6 +26,17 @@ NETCDF_DEFAULT_FILLS = {
     "u8": 18446744073709551614,
 }
 
+NOT_A_TIME = np.int64(np.iinfo(np.int64).min)
+TIME_UNITS = {
+    "D": "days",
+    "h": "hours",
+    "m": "minutes",
+    "s": "seconds",
+    "ms": "milliseconds",
+    "us": "microseconds",
+    "ns": "nanoseconds",
+}
+
 
 @dataclass(frozen=True)
 class Packing:
@@ -250,3 +261,24 @@ def _valid_range(variable: Variable, scale: float, offset: float) -> tuple[float
         if bounds[0] > bounds[1]:
             raise _not_understood(variable, name, "a range from low to high")
     return bounds[0], bounds[1]
+
+
+def _counted_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """A datetime64 or timedelta64 in a unit that CF has."""
+    unit = np.datetime_data(dtype)[0]
+    unit = unit if unit in TIME_UNITS else "D" if unit in "YMW" else "ns"
+    return np.dtype(f"{dtype.kind}8[{unit}]")
+
+
+def time_attributes(dtype: np.dtype[Any]) -> dict[str, Any]:
+    """What makes the integers of a datetime64 or timedelta64 CF's times."""
+    unit = TIME_UNITS[np.datetime_data(_counted_type(dtype))[0]]
+    if dtype.kind == "m":
+        return {"units": unit, "_FillValue": NOT_A_TIME}
+    units = f"{unit} since 1970-01-01"
+    return {"units": units, "calendar": "proleptic_gregorian", "_FillValue": NOT_A_TIME}
+
+
+def counted(bits: Array, stored: np.dtype[Any]) -> Array:
+    """From the stored integers to those that `time_attributes` describes."""
+    return bits.view(stored).astype(_counted_type(stored)).view(np.int64)

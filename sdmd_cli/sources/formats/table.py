@@ -36,7 +36,7 @@ class Format:
 # and Exodus is NetCDF.
 FORMATS: list[Format | Refused] = [
     Format("NPY", "sdmd_cli.sources.formats.npy:NpyReader", gives_way=False),
-    Format("Zarr", "sdmd_cli.sources.formats.zarr:ZarrReader", has_directories=True),
+    Format("Zarr", "sdmd_cli.sources.formats.zarr.reader:ZarrReader", has_directories=True),
     Format(
         "VTK",
         "sdmd_cli.sources.formats.vtk.reader:VtkReader",

@@ -18,7 +18,7 @@ from sdmd_cli.sources.formats.choice import NoFieldError, choose_fields
 from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
 from sdmd_cli.sources.formats.limits import require_steps
 from sdmd_cli.sources.formats.open_files import OpenFiles, read_whole
-from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
+from sdmd_cli.sources.formats.reader import ArrayRef, StoredField
 from sdmd_cli.sources.formats.tree import Group, Variable
 from sdmd_cli.sources.formats.vtk.kinds import EXODUS_WORD_SIZE
 from sdmd_cli.sources.formats.vtk.reader import VtkReader

@@ -11,8 +11,7 @@ import numpy as np
 
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.notes import Note, WarningNote
-from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.refs import ArrayRef
+from sdmd_cli.sources.formats.reader import ArrayRef, Reader
 from sdmd_cli.sources.formats.tree import Group, Node, Variable
 from sdmd_cli.sources.names import NUMBER, TIME_NAMES, UNDERSCORE_DECIMAL, ancestors, leaf
 from sdmd_cli.sources.protocol import ReadOptions

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdmd_cli.sources.formats.refs import ArrayRef
+from sdmd_cli.sources.formats.reader import ArrayRef
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.times import Times
 

@@ -6,7 +6,7 @@ from math import prod
 
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.notes import Note, WarningNote
-from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
+from sdmd_cli.sources.formats.reader import ArrayRef, StoredField
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.selection import Index, as_slice, narrow, resolve_selection, shape_of
 from sdmd_cli.sources.times import Times

@@ -7,7 +7,7 @@ from sdmd_cli.errors import SdmdError
 from sdmd_cli.notes import Note
 from sdmd_cli.sources.formats.lookup import find_array, split_location
 from sdmd_cli.sources.formats.open_files import OpenFiles
-from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
+from sdmd_cli.sources.formats.reader import ArrayRef, StoredField
 from sdmd_cli.sources.formats.table import directory_format
 from sdmd_cli.sources.names import TIME_NAMES, without_extension
 from sdmd_cli.sources.protocol import ReadOptions

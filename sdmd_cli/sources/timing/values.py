@@ -8,7 +8,7 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats.boxes import UnwrittenError
 from sdmd_cli.sources.formats.open_files import OpenFiles, read_whole
-from sdmd_cli.sources.formats.refs import ArrayRef
+from sdmd_cli.sources.formats.reader import ArrayRef
 from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.times import Times, stored_times
 from sdmd_cli.sources.timing.calendars import decoded, from_dates

@@ -15,7 +15,7 @@ import zarr
 
 from sdmd_cli import SdmdError
 from sdmd_cli.sources.formats import limits
-from sdmd_cli.sources.formats.matlab_structs import StructCheck
+from sdmd_cli.sources.formats.matlab import StructCheck
 from tests.cli import refused, save_h5
 from tests.sources.netcdf import opened, values_of
 

@@ -16,7 +16,7 @@ from PIL import Image
 
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats import matlab
-from sdmd_cli.sources.formats.netcdf3_header import read_header
+from sdmd_cli.sources.formats.netcdf3 import read_header
 from tests.cli import BIN, assert_identical, modes, refused, save_h5, sdmd
 from tests.reference import distance, planted
 from tests.sources.netcdf import WAVE, opened, values_of

@@ -20,7 +20,7 @@ from sdmd_cli.commands.group import cli
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.run.saved.fingerprint import stamp_of
 from sdmd_cli.sources.formats.open_files import OpenFiles
-from sdmd_cli.sources.formats.zarr import ZarrReader
+from sdmd_cli.sources.formats.zarr.reader import ZarrReader
 from tests.cli import modes, sdmd
 from tests.reference import distance
 from tests.sources.netcdf import opened, values_of

@@ -3,18 +3,23 @@
 import functools
 import os
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
+from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import system_errno
-from sdmd_cli.sources.formats.hdf5.constant import ConstantVariable, is_constant
-from sdmd_cli.sources.formats.hdf5.file import Attributes, open_hdf5
+from sdmd_cli.sources.formats.boxes import StoredArray
+from sdmd_cli.sources.formats.hdf5.file import Attributes, name_of, open_hdf5
 from sdmd_cli.sources.formats.hdf5.variable import Hdf5Variable
 from sdmd_cli.sources.formats.limits import Budget
+from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.reader import HEAD_BYTES, Reader
 from sdmd_cli.sources.formats.tree import Group, Node, Variable
+from sdmd_cli.sources.selection import Box
 from sdmd_cli.stopping import STOP
 
 MAGIC = b"\x89HDF\r\n\x1a\n"
@@ -167,3 +172,38 @@ class _Listing:
     def _place(self, group: h5py.Group) -> _Place:
         """HDF5's own number for a linked file changes each time that it opens the file."""
         return self._real_path(h5py.h5f.get_name(group.id)), h5py.h5g.get_objinfo(group.id).objno
+
+
+def is_constant(group: h5py.Group) -> bool:
+    if "value" not in group.attrs or len(group):
+        return False
+    node = Node(Attributes(group))
+    value, shape = np.asarray(node.attributes["value"]), node.numbers("shape")
+    is_shape = shape is not None and shape.dtype.kind in "iu" and bool((shape >= 0).all())
+    return is_shape and value.size == 1 and value.dtype.kind in "biufc"
+
+
+class ConstantVariable(Variable):
+    """One value at every point."""
+
+    def __init__(self, group: h5py.Group) -> None:
+        attributes = Attributes(group)
+        self._value = np.asarray(attributes["value"]).reshape(())
+        shape = tuple(np.ravel(attributes["shape"]).tolist())
+        path = os.fsdecode(h5py.h5f.get_name(group.id))
+        super().__init__(path, name_of(group), shape, self._value.dtype, attributes)
+
+    def open(self, files: OpenFiles) -> StoredArray:
+        return _ConstantArray(self._value, self._value.dtype)
+
+    def values(self) -> Array:
+        return np.broadcast_to(self._value, self.shape)
+
+
+@dataclass(frozen=True)
+class _ConstantArray:
+    value: Array
+    dtype: np.dtype[Any]
+
+    def read(self, box: Box, out: Array) -> None:
+        out[...] = self.value

@@ -25,8 +25,7 @@ from sdmd_cli.sources.formats.hdf5.chunked import (
 )
 from sdmd_cli.sources.formats.hdf5.external import extents_of, open_external
 from sdmd_cli.sources.formats.hdf5.file import Attributes, Dataset, label_of, name_of
-from sdmd_cli.sources.formats.hdf5.mappings import mappings_of
-from sdmd_cli.sources.formats.hdf5.virtual import VirtualArray, seen_through
+from sdmd_cli.sources.formats.hdf5.virtual import VirtualArray, mappings_of, seen_through
 from sdmd_cli.sources.formats.limits import OPENING_WORK, Budget, require_steps
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.packing import (

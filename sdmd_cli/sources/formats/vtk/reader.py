@@ -11,8 +11,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats.boxes import StoredArray
-from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
+from sdmd_cli.sources.formats.reader import ArrayRef, Reader, StoredField
 from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.formats.vtk import kinds, worker
 from sdmd_cli.sources.formats.vtk.layout import Layout, Step, Survey

@@ -9,8 +9,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats.open_files import OpenFiles
-from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.refs import ArrayRef
+from sdmd_cli.sources.formats.reader import ArrayRef, Reader
 from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.formats.xdmf.text import parse
 from sdmd_cli.sources.selection import Box, as_slice

@@ -11,12 +11,12 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.formats.binary import BinaryReader
 from sdmd_cli.sources.formats.boxes import SLAB_BYTES, UnwrittenError, read_index
+from sdmd_cli.sources.formats.contiguous import BinaryReader
 from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
 from sdmd_cli.sources.formats.limits import OPENING_WORK, require_steps
 from sdmd_cli.sources.formats.open_files import OpenFiles
-from sdmd_cli.sources.formats.refs import ArrayRef
+from sdmd_cli.sources.formats.reader import ArrayRef
 from sdmd_cli.sources.formats.xdmf.document import Document, existing
 from sdmd_cli.sources.formats.xdmf.inline import InlineReader, numbers_in, words_in
 from sdmd_cli.sources.formats.xdmf.vocabulary import format_of, require_understood, word

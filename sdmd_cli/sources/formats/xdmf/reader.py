@@ -6,8 +6,7 @@ from xml.etree.ElementTree import Element
 from sdmd_cli.errors import SdmdError, UsageError, read_error
 from sdmd_cli.notes import Note
 from sdmd_cli.sources.formats.choice import NoFieldError, choose_fields
-from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.refs import StoredField
+from sdmd_cli.sources.formats.reader import Reader, StoredField
 from sdmd_cli.sources.formats.xdmf.document import Document
 from sdmd_cli.sources.formats.xdmf.grids import Grids, Series, block_names
 from sdmd_cli.sources.formats.xdmf.items import Items

@@ -10,17 +10,17 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, system_errno
 from sdmd_cli.sources.formats.boxes import ConvertedArray, StoredArray, UnwrittenError
-from sdmd_cli.sources.formats.datetimes import counted, time_attributes
 from sdmd_cli.sources.formats.open_files import OpenFiles
-from sdmd_cli.sources.formats.packing import Packing, with_declared_sign
+from sdmd_cli.sources.formats.packing import Packing, counted, time_attributes, with_declared_sign
 from sdmd_cli.sources.formats.tree import Node, Variable
-from sdmd_cli.sources.formats.zarr.attributes import (
+from sdmd_cli.sources.formats.zarr.chunked import ChunkedArray
+from sdmd_cli.sources.formats.zarr.metadata import (
     DIMENSIONS,
+    Document,
+    damaged,
+    library_array,
     with_fill_value,
 )
-from sdmd_cli.sources.formats.zarr.chunked import ChunkedArray
-from sdmd_cli.sources.formats.zarr.documents import Document, damaged
-from sdmd_cli.sources.formats.zarr.library import library_array
 from sdmd_cli.sources.names import TIME_NAMES, leaf
 
 
