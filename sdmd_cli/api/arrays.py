@@ -21,9 +21,8 @@ from sdmd_cli.core.solve.single import SAMPLED_SNAPSHOTS
 from sdmd_cli.core.stream.basis import LARGEST_NORM
 from sdmd_cli.errors import NotFiniteError, SdmdError, SdmdWarning, UsageError
 from sdmd_cli.sources.formats.boxes import StoredArray
-from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.packing import NETCDF_DEFAULT_FILLS, Packing, with_declared_sign
-from sdmd_cli.sources.formats.tree import Variable
+from sdmd_cli.sources.formats.tree import ReadContext, Variable
 
 # Chunks that span many steps are read together, up to this much.
 WINDOW_BYTES = 24 << 20
@@ -156,7 +155,7 @@ class _Described(Variable):
     def default_fills(self) -> list[Any]:
         return self._fills
 
-    def open(self, files: OpenFiles) -> StoredArray:
+    def open(self, context: ReadContext) -> StoredArray:
         raise TypeError("it has no values")
 
     def values(self) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.selection import Box, Index
+from sdmd_cli.sources.selection import Box, Index, as_slice
 
 # What a reader may hold beside the box that it fills; the memory plan allows for it.
 SLAB_BYTES = 4 << 20
@@ -36,6 +36,17 @@ class UnwrittenError(SdmdError):
 
 
 @dataclass(frozen=True)
+class LoadedArray:
+    """An array whose values are in memory."""
+
+    values: Array
+    dtype: np.dtype[Any]
+
+    def read(self, box: Box, out: Array) -> None:
+        out[...] = self.values[tuple(map(as_slice, box))]
+
+
+@dataclass(frozen=True)
 class ConvertedArray:
     """Another array's values through a function that needs them in their stored type."""
 
@@ -51,6 +62,16 @@ class ConvertedArray:
             values = np.empty([len(axis) for axis in part], self.stored.dtype)
             self.stored.read(part, values)
             out[target] = self.convert(values)
+
+
+def read_all(
+    array: StoredArray, shape: tuple[int, ...], dtype: np.dtype[Any] | None = None
+) -> Array:
+    """Return all the values of an array of this shape, in `dtype` or else in its own type."""
+    values = np.empty(shape, array.dtype if dtype is None else dtype)
+    if values.size:
+        array.read(tuple(map(range, shape)), values)
+    return values
 
 
 def read_index(array: StoredArray, index: Index, out: Array) -> None:

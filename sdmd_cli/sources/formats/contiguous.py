@@ -11,10 +11,8 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import MAX_TRANSFER_BYTES, SdmdError, retried_if_stale
-from sdmd_cli.sources.formats.contiguous import ContiguousArray
-from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.reader import ArrayRef, Reader
-from sdmd_cli.sources.formats.tree import Variable
+from sdmd_cli.sources.formats.tree import ReadContext, Variable
 from sdmd_cli.sources.selection import Box
 
 # Small enough to stay in the cache between the read and the copy that converts or transposes it.
@@ -137,8 +135,5 @@ class _BinaryVariable(Variable):
             ref.path, ref.offset, ref.stored_shape, ref.dtype, ref.fortran_order
         )
 
-    def open(self, files: OpenFiles) -> ContiguousArray:
+    def open(self, context: ReadContext) -> ContiguousArray:
         return self._array
-
-    def values(self) -> Array:
-        return self._array.whole()

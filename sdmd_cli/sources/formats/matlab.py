@@ -15,12 +15,11 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, read_error
 from sdmd_cli.quoting import quoted
+from sdmd_cli.sources.formats.boxes import LoadedArray
 from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES
 from sdmd_cli.sources.formats.limits import BYTES_PER_ENTRY, Budget, require_shape
-from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.tree import Node, PlainGroup, Variable
-from sdmd_cli.sources.selection import Box, as_slice
+from sdmd_cli.sources.formats.tree import Node, PlainGroup, ReadContext, Variable
 
 HEADER_BYTES = 128
 NUMERIC_CLASSES = range(6, 16)
@@ -133,8 +132,8 @@ class _Variable(Variable):
         super().__init__(path, name, tuple(reversed(shape)), dtype, {"MATLAB_class": kind})
         self._kind, self._load, self._held = kind, load, held
 
-    def open(self, files: OpenFiles) -> "_LoadedArray":
-        return _LoadedArray(self.values(), self.numeric_type())
+    def open(self, context: ReadContext) -> LoadedArray:
+        return LoadedArray(self.values(), self.numeric_type())
 
     def values(self) -> Array:
         """MATLAB stores whole numbers in the smallest type that holds them."""
@@ -190,14 +189,6 @@ class _Root(PlainGroup):
         if isinstance(member := self._known.get(key), _Variable):
             self._known[key] = member.unfolded(is_wanted=bool(rest))
         return super().get(name)
-
-
-class _LoadedArray(NamedTuple):
-    values: Array
-    dtype: np.dtype[Any]
-
-    def read(self, box: Box, out: Array) -> None:
-        out[...] = self.values[tuple(map(as_slice, box))]
 
 
 class StructCheck:

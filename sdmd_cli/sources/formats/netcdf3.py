@@ -8,14 +8,12 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import MAX_TRANSFER_BYTES, SdmdError
 from sdmd_cli.sources.formats.contiguous import ContiguousArray
 from sdmd_cli.sources.formats.limits import LimitError, require_shape
-from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.packing import NETCDF_DEFAULT_FILLS, with_declared_sign
 from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.tree import PlainGroup, Variable, rows_as_text
+from sdmd_cli.sources.formats.tree import PlainGroup, ReadContext, Variable, rows_as_text
 
 SIGNATURES = (b"CDF\1", b"CDF\2", b"CDF\5")
 _DIMENSIONS, _VARIABLES, _ATTRIBUTES = 10, 11, 12  # the tags of the lists
@@ -168,11 +166,8 @@ class _Variable(Variable):
             record_bytes=stride if declared.has_records else None,
         )
 
-    def open(self, files: OpenFiles) -> ContiguousArray:
+    def open(self, context: ReadContext) -> ContiguousArray:
         return self._array
-
-    def values(self) -> Array:
-        return self._array.whole()
 
     def texts(self) -> list[str] | None:
         if self.dtype is not None or len(self.shape) != 2:

@@ -18,10 +18,9 @@ from sdmd_cli.sources.formats.boxes import ConvertedArray, StoredArray
 from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES, ContiguousArray
 from sdmd_cli.sources.formats.limits import require_depth
 from sdmd_cli.sources.formats.npy import Header, read_header
-from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.packing import counted, time_attributes
 from sdmd_cli.sources.formats.reader import ArrayRef, Reader
-from sdmd_cli.sources.formats.tree import Node, PlainGroup, Variable
+from sdmd_cli.sources.formats.tree import Node, PlainGroup, ReadContext, Variable
 from sdmd_cli.sources.selection import Box
 
 # A member's own header: 26 bytes, then the lengths of its name and of its extra field.
@@ -101,7 +100,7 @@ class _Member(Variable):
             raise SdmdError(f"{self.path}:{self.name} {self._fault}")
         return super().numeric_type()
 
-    def open(self, files: OpenFiles) -> StoredArray:
+    def open(self, context: ReadContext) -> StoredArray:
         if self._stored.kind not in "mM":
             return self._bits()
         convert = partial(counted, stored=self._stored)
@@ -115,12 +114,6 @@ class _Member(Variable):
             file.seek(entry.header_offset)
             skipped = _LOCAL_HEADER.size + sum(_LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size)))
         return replace(self.layout, offset=entry.header_offset + skipped + self.layout.offset)
-
-    def values(self) -> Array:
-        values = np.empty(self.shape, self.dtype)
-        if values.size:
-            self.open(OpenFiles()).read(tuple(map(range, self.shape)), values)
-        return values
 
 
 class _InflatedArray:

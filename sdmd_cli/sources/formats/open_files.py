@@ -3,7 +3,6 @@
 import errno
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -11,38 +10,19 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, working_dtype
-from sdmd_cli.errors import read_error, retried_if_stale, system_errno
-from sdmd_cli.sources.formats.boxes import StoredArray
+from sdmd_cli.errors import retried_if_stale, system_errno
+from sdmd_cli.sources.formats.boxes import StoredArray, read_all
 from sdmd_cli.sources.formats.contiguous import ContiguousArray
 from sdmd_cli.sources.formats.packing import Packing
-from sdmd_cli.sources.formats.reader import ArrayRef, Reader
-from sdmd_cli.sources.formats.tree import Variable
+from sdmd_cli.sources.formats.reader import ArrayRef
+from sdmd_cli.sources.formats.tree import ReadContext, Variable
 from sdmd_cli.sources.selection import Box
 
-MAX_OPEN_FILES = 8
 
+class OpenFiles(ReadContext):
+    """Opens the arrays that references stand for, and opens them again after a stale NFS handle."""
 
-class OpenFiles:
-    """The readers used last, and the threads that they may decompress with."""
-
-    def __init__(
-        self, pool: Executor | None = None, *, accept_fill: bool = False, accept_zeros: bool = False
-    ) -> None:
-        """Zarr's writers leave out chunks that equal the fill value. Such chunks are data with
-        `accept_fill`, and with `accept_zeros` if that value is 0."""
-        self.pool, self.accept_fill, self.accept_zeros = pool, accept_fill, accept_zeros
-        self._readers: dict[tuple[type[Reader], str], Reader] = {}
-        self.n_closings = 0
-
-    def reader(self, kind: type[Reader], path: str) -> Reader:
-        # Dropped, not closed: a file closes when the last of its variables goes too.
-        key = kind, path
-        reader = self._readers[key] = (
-            self._readers.pop(key) if key in self._readers else _open(kind, path)
-        )
-        if len(self._readers) > MAX_OPEN_FILES:
-            del self._readers[next(iter(self._readers))]
-        return reader
+    n_closings = 0  # of all files at once
 
     def variable(self, ref: ArrayRef) -> Variable:
         return self.reader(ref.reader, ref.path).resolve(ref)
@@ -76,14 +56,6 @@ class OpenFiles:
         return Packing.of(variable).exactly(variable.open(self), variable)
 
 
-@retried_if_stale
-def _open(kind: type[Reader], path: str) -> Reader:
-    try:
-        return kind(path)
-    except OSError as error:
-        raise read_error(path, error) from None
-
-
 class _ReopeningArray:
     """An array whose file stays open, and is opened anew after a stale NFS handle."""
 
@@ -111,9 +83,7 @@ def read_whole(variable: Variable) -> Array:
     """A small array, such as times, unpacked."""
     # A time of 0 is left out as a rule; a lost chunk of times shows as a step back.
     array, packing = OpenFiles(accept_fill=True).open_variable(variable)
-    values = np.empty(variable.shape, working_dtype(array.dtype))
-    if values.size:
-        array.read(tuple(map(range, variable.shape)), values)
+    values = read_all(array, variable.shape, working_dtype(array.dtype))
     packing.unpack(values)
     return values
 

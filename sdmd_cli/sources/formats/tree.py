@@ -1,23 +1,50 @@
 """What a reader lists: variables in a tree of groups, each with attributes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from math import prod
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.formats.boxes import StoredArray
+from sdmd_cli.errors import SdmdError, read_error, retried_if_stale
+from sdmd_cli.sources.formats.boxes import StoredArray, read_all
 from sdmd_cli.sources.names import leaf
-
-if TYPE_CHECKING:
-    from sdmd_cli.sources.formats.open_files import OpenFiles
 
 NO_ATTRIBUTES: Mapping[str, Any] = MappingProxyType({})
 COMPLEX_NAMES = (("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary"))
+MAX_OPEN_FILES = 8  # enough for the files of one snapshot, and far below any ulimit
+
+_Reader = TypeVar("_Reader")
+
+
+class ReadContext:
+    """What all reads of an archive share: threads, a rule for absent chunks, and open files."""
+
+    def __init__(
+        self, pool: Executor | None = None, *, accept_fill: bool = False, accept_zeros: bool = False
+    ) -> None:
+        """Decompress in `pool`. Zarr's writers leave out chunks that equal the fill value: those
+        are data with `accept_fill`, and with `accept_zeros` if that value is 0."""
+        self.pool, self.accept_fill, self.accept_zeros = pool, accept_fill, accept_zeros
+        self._readers: dict[tuple[object, str], Any] = {}
+
+    @retried_if_stale
+    def reader(self, kind: Callable[[str], _Reader], path: str) -> _Reader:
+        """Return a reader of this class for the path. The few that were used last stay open."""
+        key = kind, path
+        try:
+            reader: _Reader = self._readers.pop(key, None) or kind(path)
+        except OSError as error:
+            raise read_error(path, error) from None
+        self._readers[key] = reader
+        if len(self._readers) > MAX_OPEN_FILES:
+            # Dropped, not closed: a file closes when the last of its variables goes too.
+            del self._readers[next(iter(self._readers))]
+        return reader
 
 
 def complex_members(dtype: np.dtype[Any]) -> tuple[str, str] | None:
@@ -73,12 +100,12 @@ class Variable(Node, ABC):
         self.path, self.name, self.shape, self.dtype = path, name, shape, dtype
 
     @abstractmethod
-    def open(self, files: "OpenFiles") -> StoredArray:
-        """For reading boxes. `files` has the threads, and opens any further file."""
+    def open(self, context: ReadContext) -> StoredArray:
+        """Return the array, ready for boxes to be read from it."""
 
-    @abstractmethod
     def values(self) -> Array:
-        """All of a small array, as stored and with no check that it was written."""
+        """Return all of a small array, as stored and with no check that it was written."""
+        return read_all(self.open(ReadContext(accept_fill=True)), self.shape, self.dtype)
 
     def texts(self) -> list[str] | None:
         """A vector of strings, or a matrix of characters with one a row; None if it is neither."""
@@ -136,6 +163,11 @@ class Variable(Node, ABC):
     def title(self) -> str:
         """What to call it on a figure's axis."""
         return leaf(self.name)
+
+    @property
+    def label(self) -> str:
+        """Return FILE:DATASET, for messages."""
+        return f"{self.path}:{self.name}"
 
     @property
     def size(self) -> int:

@@ -19,7 +19,7 @@ from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
 from sdmd_cli.sources.formats.limits import require_steps
 from sdmd_cli.sources.formats.open_files import OpenFiles, read_whole
 from sdmd_cli.sources.formats.reader import ArrayRef, StoredField
-from sdmd_cli.sources.formats.tree import Group, Variable
+from sdmd_cli.sources.formats.tree import Group, ReadContext, Variable
 from sdmd_cli.sources.formats.vtk.kinds import EXODUS_WORD_SIZE
 from sdmd_cli.sources.formats.vtk.reader import VtkReader
 from sdmd_cli.sources.names import TIME_NAMES, leaf
@@ -265,8 +265,8 @@ class _Series(Variable):
         super().__init__(stored.path, stored.name, shape, stored.dtype, stored.attributes)
         self._stored, self._offsets, self._has_axis = stored, offsets, has_axis
 
-    def open(self, files: OpenFiles) -> StoredArray:
-        return _SeriesArray(self._stored.open(files), self._offsets, self._has_axis)
+    def open(self, context: ReadContext) -> StoredArray:
+        return _SeriesArray(self._stored.open(context), self._offsets, self._has_axis)
 
     def values(self) -> Array:
         values = np.empty(self.shape, self.dtype)

@@ -3,7 +3,6 @@
 import functools
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +11,12 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import system_errno
-from sdmd_cli.sources.formats.boxes import StoredArray
+from sdmd_cli.sources.formats.boxes import LoadedArray, StoredArray
 from sdmd_cli.sources.formats.hdf5.file import Attributes, name_of, open_hdf5
 from sdmd_cli.sources.formats.hdf5.variable import Hdf5Variable
 from sdmd_cli.sources.formats.limits import Budget
-from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.reader import HEAD_BYTES, Reader
-from sdmd_cli.sources.formats.tree import Group, Node, Variable
-from sdmd_cli.sources.selection import Box
+from sdmd_cli.sources.formats.tree import Group, Node, ReadContext, Variable
 from sdmd_cli.stopping import STOP
 
 MAGIC = b"\x89HDF\r\n\x1a\n"
@@ -193,17 +190,8 @@ class ConstantVariable(Variable):
         path = os.fsdecode(h5py.h5f.get_name(group.id))
         super().__init__(path, name_of(group), shape, self._value.dtype, attributes)
 
-    def open(self, files: OpenFiles) -> StoredArray:
-        return _ConstantArray(self._value, self._value.dtype)
+    def open(self, context: ReadContext) -> StoredArray:
+        return LoadedArray(self.values(), self._value.dtype)
 
     def values(self) -> Array:
         return np.broadcast_to(self._value, self.shape)
-
-
-@dataclass(frozen=True)
-class _ConstantArray:
-    value: Array
-    dtype: np.dtype[Any]
-
-    def read(self, box: Box, out: Array) -> None:
-        out[...] = self.value

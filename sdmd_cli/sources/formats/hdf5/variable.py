@@ -27,7 +27,6 @@ from sdmd_cli.sources.formats.hdf5.external import extents_of, open_external
 from sdmd_cli.sources.formats.hdf5.file import Attributes, Dataset, label_of, name_of
 from sdmd_cli.sources.formats.hdf5.virtual import VirtualArray, mappings_of, seen_through
 from sdmd_cli.sources.formats.limits import OPENING_WORK, Budget, require_steps
-from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.packing import (
     NETCDF_DEFAULT_FILLS,
     Packing,
@@ -35,7 +34,7 @@ from sdmd_cli.sources.formats.packing import (
     with_declared_sign,
 )
 from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.tree import Variable, complex_members, rows_as_text
+from sdmd_cli.sources.formats.tree import ReadContext, Variable, complex_members, rows_as_text
 from sdmd_cli.sources.names import leaf, listing
 
 BEST_COMPRESSION = 1000  # values to a stored byte; more than that were never written
@@ -134,27 +133,27 @@ class Hdf5Variable(Variable):
         """NetCDF stores a dimension that has no variable as a dataset of zeros."""
         return self.text("NAME").startswith("This is a netCDF dimension but not")
 
-    def open(self, files: OpenFiles, is_checked: bool = False) -> StoredArray:
+    def open(self, context: ReadContext, is_checked: bool = False) -> StoredArray:
         dataset, dtype, stored = self.dataset, self.numeric_type(), self._stored
         if dataset.is_virtual:
-            return self._open_virtual(files, is_checked)
+            return self._open_virtual(context, is_checked)
         if self._members:
-            records = self._open_as(stored, files)
+            records = self._open_as(stored, context)
             return compound.MemberArray(
                 records, dataset.shape, dataset.chunks, self._members, dtype
             )
         if stored.names and not compound.is_laid_out_as(stored, dtype):
-            pairs = self._open_as(stored, files)
+            pairs = self._open_as(stored, context)
             return ConvertedArray(pairs, self.shape, self.chunks(), dtype, compound.as_complex)
-        return self._open_as(dtype, files)
+        return self._open_as(dtype, context)
 
-    def _open_as(self, dtype: np.dtype[Any], files: OpenFiles) -> StoredArray:
+    def _open_as(self, dtype: np.dtype[Any], context: ReadContext) -> StoredArray:
         """The dataset's elements, seen as a type of the same size."""
         dataset = self.dataset
         if dataset.chunks:
             gap = self._declared_gap()
             return ChunkedArray(
-                dataset, dtype, files.pool, None if gap is None else gap.view(dtype)
+                dataset, dtype, context.pool, None if gap is None else gap.view(dtype)
             )
         if dataset.external:
             return open_external(dataset, dtype)
@@ -166,13 +165,13 @@ class Hdf5Variable(Variable):
             return LibraryArray(dataset, dtype)
         return ContiguousArray(self.path, offset, dataset.shape, dtype)
 
-    def _open_virtual(self, files: OpenFiles, is_checked: bool) -> StoredArray:
+    def _open_virtual(self, context: ReadContext, is_checked: bool) -> StoredArray:
         """`is_checked` says that the nesting of its sources is known to be within the limits."""
         packing, dtype = Packing.of(self), self.numeric_type()
 
         def open_source(path: str, name: str) -> tuple[StoredArray, tuple[int, ...]]:
             nonlocal is_checked
-            source = self._source(files, path, name)
+            source = self._source(context, path, name)
             if source.dataset.is_virtual and not is_checked:
                 is_checked = bool(self.files())
             own = source.numeric_type()
@@ -185,7 +184,7 @@ class Hdf5Variable(Variable):
                     f"has another type, {own}; make it again with the type of its sources"
                 )
             array = seen_through(
-                source.open(files, is_checked=True), source, self, packing, has_own_sign
+                source.open(context, is_checked=True), source, self, packing, has_own_sign
             )
             return array, source.dataset.shape
 
@@ -194,8 +193,8 @@ class Hdf5Variable(Variable):
             self.dataset, dtype, open_source, None if gap is None else self._as_values(gap)
         )
 
-    def _source(self, files: OpenFiles, path: str, name: str) -> "Hdf5Variable":
-        source = files.reader(self._reader, path).variable(name)
+    def _source(self, context: ReadContext, path: str, name: str) -> "Hdf5Variable":
+        source = context.reader(self._reader, path).variable(name)
         if isinstance(source, Hdf5Variable):
             if not self._members and not source._members:
                 return source
@@ -309,7 +308,7 @@ class Hdf5Variable(Variable):
         if not self.dataset.is_virtual:
             extents = extents_of(self.dataset) if self.dataset.external else []
             return {self.path, *(extent.path for extent in extents)}
-        found, readers = {self.path}, OpenFiles()
+        found, readers = {self.path}, ReadContext()
         budget = Budget(f"{self.path}:{self.name}", OPENING_WORK)
 
         @functools.cache

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,14 +12,11 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats.boxes import StoredArray
 from sdmd_cli.sources.formats.reader import ArrayRef, Reader, StoredField
-from sdmd_cli.sources.formats.tree import Variable
+from sdmd_cli.sources.formats.tree import ReadContext, Variable
 from sdmd_cli.sources.formats.vtk import kinds, worker
 from sdmd_cli.sources.formats.vtk.layout import Layout, Step, Survey
 from sdmd_cli.sources.selection import Box, as_slice
 from sdmd_cli.space.geometry import Geometry, RectilinearGrid, VtkMesh
-
-if TYPE_CHECKING:
-    from sdmd_cli.sources.formats.open_files import OpenFiles
 
 _NETCDF_FILL = 9.969209968386869e36  # of a step that Exodus has begun and not written
 
@@ -148,7 +145,7 @@ class _Field(Variable):
         super().__init__(ref.path, ref.name, ref.stored_shape, ref.dtype)
         self._ref, self._layout = ref, ref.layouts[ref.place]
 
-    def open(self, files: "OpenFiles") -> StoredArray:
+    def open(self, context: ReadContext) -> StoredArray:
         return self
 
     def values(self) -> Array:

@@ -8,9 +8,8 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.reader import ArrayRef, Reader
-from sdmd_cli.sources.formats.tree import Variable
+from sdmd_cli.sources.formats.tree import ReadContext, Variable
 from sdmd_cli.sources.formats.xdmf.text import parse
 from sdmd_cli.sources.selection import Box, as_slice
 
@@ -59,7 +58,7 @@ class _InlineVariable(Variable):
         super().__init__(ref.path, ref.name, ref.stored_shape, ref.dtype)
         self._array = _InlineArray(values.astype(ref.dtype), ref.dtype)
 
-    def open(self, files: OpenFiles) -> _InlineArray:
+    def open(self, context: ReadContext) -> _InlineArray:
         return self._array
 
     def values(self) -> Array:

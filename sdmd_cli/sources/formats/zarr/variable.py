@@ -10,9 +10,8 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, system_errno
 from sdmd_cli.sources.formats.boxes import ConvertedArray, StoredArray, UnwrittenError
-from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.packing import Packing, counted, time_attributes, with_declared_sign
-from sdmd_cli.sources.formats.tree import Node, Variable
+from sdmd_cli.sources.formats.tree import Node, ReadContext, Variable
 from sdmd_cli.sources.formats.zarr.chunked import ChunkedArray
 from sdmd_cli.sources.formats.zarr.metadata import (
     DIMENSIONS,
@@ -107,16 +106,11 @@ class ZarrVariable(Variable):
                 found.append(_BareDimension(self.path, f"/{name}", (length,), np.dtype(float)))
         return scales
 
-    def open(self, files: OpenFiles) -> StoredArray:
+    def open(self, context: ReadContext) -> StoredArray:
         self.numeric_type()
         fill = self._fill()
-        is_accepted = files.accept_fill or (files.accept_zeros and self._unpacked(fill) == 0)
-        return self._open(files.pool, is_accepted or bool(np.isnan(self._unpacked(fill))))
-
-    def values(self) -> Array:
-        values = np.empty(self.shape, self.numeric_type())
-        self._open(None, accept_fill=True).read(tuple(map(range, self.shape)), values)
-        return values
+        is_accepted = context.accept_fill or (context.accept_zeros and self._unpacked(fill) == 0)
+        return self._open(context.pool, is_accepted or bool(np.isnan(self._unpacked(fill))))
 
     def texts(self) -> list[str] | None:
         if len(self.shape) != 1:
@@ -167,7 +161,7 @@ class _BareDimension(Variable):
     def is_placeholder(self) -> bool:
         return True
 
-    def open(self, files: OpenFiles) -> StoredArray:
+    def open(self, context: ReadContext) -> StoredArray:
         raise SdmdError(f"the dimension {leaf(self.name)} of {self.path} has no values")
 
     def values(self) -> Array:
