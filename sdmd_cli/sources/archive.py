@@ -17,7 +17,7 @@ from sdmd_cli.sources.formats.boxes import SLAB_BYTES, StoredArray, UnwrittenErr
 from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES, ContiguousArray
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.packing import Packing
-from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
+from sdmd_cli.sources.formats.reader import ArrayRef, StoredField
 from sdmd_cli.sources.protocol import (
     Chunking,
     ChunkLayout,

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import prod
 from typing import Any
 
@@ -24,7 +24,7 @@ class Pieces:
 
     rows: int  # that are read together; more, if whole snapshots fit
     values: int
-    chunk_layout: ChunkLayout = ChunkLayout()
+    chunk_layout: ChunkLayout = field(default_factory=ChunkLayout)
 
     def read(
         self, source: Source, snapshots: range, points: range

@@ -11,7 +11,7 @@ from sdmd_cli.quoting import quoted
 from sdmd_cli.sources import names
 from sdmd_cli.sources.discovery.inputs import Input
 from sdmd_cli.sources.formats.choice import NoFieldError
-from sdmd_cli.sources.formats.refs import StoredField
+from sdmd_cli.sources.formats.reader import StoredField
 from sdmd_cli.sources.formats.table import Format
 from sdmd_cli.sources.names import without_extension
 from sdmd_cli.sources.timing.vectors import is_time_file

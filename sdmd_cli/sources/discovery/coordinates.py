@@ -12,8 +12,7 @@ from sdmd_cli.errors import SdmdError, system_errno
 from sdmd_cli.notes import Note
 from sdmd_cli.sources.conventions import UNATTACHED_AXES
 from sdmd_cli.sources.formats.open_files import read_whole
-from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.refs import ArrayRef
+from sdmd_cli.sources.formats.reader import ArrayRef, Reader
 from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.names import ancestors, leaf
 from sdmd_cli.sources.protocol import ReadOptions

@@ -11,7 +11,7 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.sources.formats.lookup import split_location
-from sdmd_cli.sources.formats.refs import StoredField
+from sdmd_cli.sources.formats.reader import StoredField
 from sdmd_cli.sources.formats.table import directory_format
 from sdmd_cli.sources.timing.segments import Arrangement
 

@@ -22,8 +22,7 @@ from sdmd_cli.sources.conventions import (
     WALL_CLOCK_NAMES,
     is_time_name,
 )
-from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.refs import ArrayRef
+from sdmd_cli.sources.formats.reader import ArrayRef, Reader
 from sdmd_cli.sources.formats.tree import Group, Node, Variable
 from sdmd_cli.sources.names import NUMBER, UNDERSCORE_DECIMAL, ancestors, leaf
 from sdmd_cli.sources.protocol import ReadOptions

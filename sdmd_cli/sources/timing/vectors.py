@@ -13,7 +13,7 @@ from sdmd_cli.sources.conventions import TIME_FILE_NAMES, TIME_NAMES
 from sdmd_cli.sources.formats.boxes import UnwrittenError
 from sdmd_cli.sources.formats.lookup import find_array, split_location
 from sdmd_cli.sources.formats.open_files import OpenFiles, read_whole
-from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
+from sdmd_cli.sources.formats.reader import ArrayRef, StoredField
 from sdmd_cli.sources.formats.table import directory_format
 from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.names import without_extension
