@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.solution import Solution
@@ -13,6 +13,9 @@ from sdmd_cli.core.stream.history import HistoryLog
 from sdmd_cli.run.saved.metadata import RunMetadata
 from sdmd_cli.run.saved.point_state import PointState
 from sdmd_cli.storage.checkpoint import Checkpoint
+
+if TYPE_CHECKING:  # `sdmd spectrum` starts faster without the readers that it loads
+    from sdmd_cli.run.state import RunState
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,10 @@ class Run:
     memory: int | None = None  # --memory, against which what is solved from the history counts
     # By the snapshots chosen: a fit and the verdict on it share one survey.
     surveys: dict[Any, Any] = field(default_factory=dict)
+
+    @staticmethod
+    def of_state(state: "RunState", name: Path, memory: int | None) -> "Run":
+        return Run(name, state.metadata, state.factor, state.engine.log, state.control, memory)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -21,7 +21,7 @@ from sdmd_cli.api.result import DMDResult, dmd_result
 from sdmd_cli.api.state import (
     absorb,
     frozen_run,
-    loaded_state,
+    load_state,
     make_complex,
     new_state,
     save_state,
@@ -220,7 +220,7 @@ class StreamingDMD:
     def load(cls, path: str | PathLike[str], *, threads: int | None = None) -> Self:
         """Go on from what `save` or a command wrote, with its mask, weights and options."""
         loaded = cls(threads=threads)
-        loaded._state = state = loaded_state(as_path(path), loaded._threads)
+        loaded._state = state = load_state(as_path(path), loaded._threads)
         own = state.metadata.settings
         reading = replace(loaded._settings.reading, precision=own.reading.precision)
         loaded._settings = StreamOptions(reading, own.max_rank, own.delays, own.half_life)

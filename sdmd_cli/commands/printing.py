@@ -126,7 +126,7 @@ def _in_band(frequencies: Any, options: Options) -> Any:
     return (frequencies >= low) & (frequencies <= high)
 
 
-def print_live_line(metadata: RunMetadata, factor: Factor, options: Options) -> None:
+def print_live_line(options: Options, metadata: RunMetadata, factor: Factor) -> None:
     """Early on the data may not have the rank that was asked for, or a pair at all."""
     document: Options = {
         "n_snapshots": factor.n_snapshots,

@@ -1,18 +1,17 @@
 """sdmd resume"""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from sdmd_cli.commands import options as shared
-from sdmd_cli.commands.session import carry_out
+from sdmd_cli.commands.session import carry_out_job
+from sdmd_cli.console import Console
 
 if TYPE_CHECKING:
     from sdmd_cli.analysis.result import Result
     from sdmd_cli.job.run import Job
     from sdmd_cli.run.saved.directory import ResultPaths
-    from sdmd_cli.run.saved.metadata import RunMetadata
 
 
 @click.command("resume", cls=shared.SectionedCommand)
@@ -52,34 +51,17 @@ def command(**options: Any) -> None:
     if str(options["origin"]) == "-":
         options.update(origin=None, inputs=("-", *options["inputs"]))
 
-    def work(job: "Job") -> tuple["Result | None", "ResultPaths"]:
+    def find_paths(console: Console) -> "ResultPaths":
         from sdmd_cli.run.saved.locating import find_checkpoint, newest_result, paths_to_resume
 
-        collective = job.comm.collective
-        named = options["origin"] or collective(lambda: newest_result(job.console))
-        origin = collective(lambda: find_checkpoint(named, job.console))
-        paths = collective(
-            lambda: paths_to_resume(named, origin, options["output"], options["checkpoint"])
-        )
-        result = job.resume(
-            origin,
-            paths,
-            shared.overrides_from(options),
-            lambda metadata: _apply(options, metadata),
-            has_inputs=bool(options["inputs"]),
-            overwrite=options["overwrite"],
-        )
-        return result, paths
+        named = options["origin"] or newest_result(console)
+        options["origin"] = origin = find_checkpoint(named, console)
+        return paths_to_resume(named, origin, options["output"], options["checkpoint"])
 
-    carry_out(options, work)
+    def work(job: "Job") -> "Result | None":
+        from sdmd_cli.job.resume import resume
+        from sdmd_cli.run.saved.metadata import InputOverrides
 
+        return resume(job, options["origin"], shared.build(InputOverrides, options))
 
-def _apply(options: shared.Options, metadata: "RunMetadata") -> None:
-    from sdmd_cli.run.saved.input_paths import with_inputs
-
-    reading = with_inputs(metadata.settings.reading, options["inputs"])
-    names = "datasets", "time_axis", "times", "stop", "skip_gaps", "accept_fill", "raw", "shape"
-    reading = replace(reading, **shared.given(options, *names))
-    metadata.settings = replace(
-        metadata.settings, reading=reading, **shared.given(options, "missing")
-    )
+    carry_out_job(options, find_paths, work)

@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from sdmd_cli.commands import options as shared
-from sdmd_cli.commands.session import carry_out
+from sdmd_cli.commands.session import carry_out_job
+from sdmd_cli.console import Console
 
 if TYPE_CHECKING:
-    from sdmd_cli.analysis.result import Result
-    from sdmd_cli.job.run import Job
     from sdmd_cli.run.saved.directory import ResultPaths
 
 
@@ -43,15 +42,12 @@ def command(**options: Any) -> None:
       solver | sdmd run - --raw float32 --shape 80,135 --every 100
     """
 
-    def work(job: "Job") -> tuple["Result | None", "ResultPaths"]:
+    def find_paths(_: Console) -> "ResultPaths":
         from sdmd_cli.run.saved.directory import paths_in
-        from sdmd_cli.run.saved.input_paths import default_directory, refuse_result_as_input
+        from sdmd_cli.run.saved.input_paths import default_directory, refuse_a_result
 
-        collective = job.comm.collective
-        settings = collective(lambda: shared.settings_from(options))
-        collective(lambda: refuse_result_as_input(settings.reading))
+        refuse_a_result(shared.settings_from(options).reading)
         directory = options["output"] or default_directory(options["inputs"][0])
-        paths = collective(lambda: paths_in(directory, options["checkpoint"]))
-        return job.run(settings, shared.overrides_from(options), paths, options["overwrite"]), paths
+        return paths_in(directory, options["checkpoint"])
 
-    carry_out(options, work)
+    carry_out_job(options, find_paths, lambda job: job.run(shared.settings_from(options)))

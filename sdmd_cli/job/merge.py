@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from math import isclose
 from pathlib import Path
 
 import numpy as np
 
-from sdmd_cli.analysis.result import Result
+from sdmd_cli.analysis.result import Result, Run
 from sdmd_cli.analysis.solve import change_solving, check_solving, solve_run
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import working_dtype
@@ -27,7 +28,8 @@ from sdmd_cli.run.merge_checks import (
     require_same_points,
     with_equal_delays,
 )
-from sdmd_cli.run.on_disk import Workspace
+from sdmd_cli.run.store import Workspace
+from sdmd_cli.output.results import write_results
 from sdmd_cli.run.resources.disk import Disks, announce_plan
 from sdmd_cli.run.resources.machine import tune_allocator
 from sdmd_cli.run.resources.plan import Resources, Workload
@@ -60,9 +62,9 @@ def merge(
     overwrite: bool,
     console: Console,
 ) -> Result:
-    """`max_rank` is a number, "none", or None for the largest among the runs."""
+    """Merge finished runs. `max_rank` is a number, "none", or None for the largest of theirs."""
     tune_allocator()
-    runs = sorted((_finished_run(path, console) for path in results), key=lambda run: run.covers[0])
+    runs = sorted((_open_finished_run(path, console) for path in results), key=lambda run: run.covers[0])
     if paths.is_occupied():
         settings = {run.metadata.settings.reading.inputs: run.metadata.settings for run in runs}
         archives = [path for each in settings.values() for path in files_read_by(each)]
@@ -79,7 +81,7 @@ def merge(
         )
     for run in runs[1:]:
         require_same_points(runs[0], run)
-    metadata = _merged_record(runs, joins, max_rank, solving, resources.history, console)
+    metadata = _merged_metadata(runs, joins, max_rank, solving, resources.history, console)
     control = change_solving(metadata, solving, None)
     with claimed(paths, Communicator()):
         if not overwrite and paths.is_occupied():
@@ -88,40 +90,40 @@ def merge(
             )
         state = _empty_state(runs, metadata, resources, paths, console)
         state.control = control
-        check_solving(state.as_run(paths.result_path, None), metadata.n_expected)
+        check_solving(Run.of_state(state, paths.result_path, None), metadata.n_expected)
         state.open_log(paths.checkpoint.parent)
         for run, adjacent in zip(runs, joins, strict=True):
-            checkpoint = Checkpoint(run.path)
-            if checkpoint.metadata["fingerprint"] != run.metadata.fingerprint:
-                raise SdmdError(f"{run.name} changed during the merge; let its job end first")
-            log = checkpoint.log() if state.engine.log else None
-            history = History.of(log, checkpoint.factor, None) if log else None
-            factor, delays = checkpoint.factor, run.metadata.settings.delays
-            if factor.delays != delays and (own_log := checkpoint.log()):
-                factor = with_delays(factor, own_log, delays)
-            with state.store.taking_basis(checkpoint) as basis:
-                state.engine.merge(basis, factor, adjacent, history)
-            if state.engine.log:
-                with writing(paths.checkpoint):
-                    state.engine.log.close_if_full()
-            state.factor.n_points = checkpoint.factor.n_points
-            del basis, history
+            _append_run(state, run, adjacent)
+        counts = f"{state.factor.n_snapshots:,} snapshots"
+        if metadata.solving.delays == metadata.settings.delays:
+            counts += f", {state.factor.n_pairs:,} pairs"
         console.say(
-            f"Merged {len(runs)} runs, joined at {sum(joins)} of {len(runs) - 1} seams: "
-            f"{state.factor.n_snapshots:,} snapshots"
-            + f", {state.factor.n_pairs:,} pairs"
-            * (metadata.solving.delays == metadata.settings.delays)
-            + "."
+            f"Merged {len(runs)} runs, joined at {sum(joins)} of {len(runs) - 1} seams: {counts}."
         )
-        state.keep_history_within_bound(console, more_to_come=False)
-        merged = state.as_run(paths.result_path, resources.memory)
-        solution = solve_run(merged)
+        state.keep_history_within_bound(more_to_come=False)
+        merged = Run.of_state(state, paths.result_path, resources.memory)
+        result = Result(**vars(merged), solution=solve_run(merged))
         state.save(paths)
-        state.write_results(paths, solution)
-    return Result(**vars(merged), solution=solution)
+        write_results(state, paths, result)
+    return result
 
 
-def _finished_run(name: Path, console: Console) -> FinishedRun:
+def _append_run(state: RunState, run: FinishedRun, adjacent: bool) -> None:
+    """Add a run's basis, factor and history to the merge; if `adjacent`, pair across the join."""
+    checkpoint = Checkpoint(run.path)
+    if checkpoint.metadata["fingerprint"] != run.metadata.fingerprint:
+        raise SdmdError(f"{run.name} changed during the merge; let its job end first")
+    factor, log, delays = checkpoint.factor, checkpoint.log(), run.metadata.settings.delays
+    history = History.of(log, factor, None) if log and state.engine.log else None
+    if log and factor.delays != delays:
+        factor = with_delays(factor, log, delays)
+    with state.store.taking_basis(checkpoint) as basis:
+        state.engine.merge(basis, factor, adjacent, history)
+    state.close_log_entry()
+    state.factor.n_points = factor.n_points
+
+
+def _open_finished_run(name: Path, console: Console) -> FinishedRun:
     checkpoint = Checkpoint(find_checkpoint(name, console))
     metadata, factor = metadata_from_json(checkpoint.metadata), checkpoint.factor
     if not metadata.complete:
@@ -132,7 +134,7 @@ def _finished_run(name: Path, console: Console) -> FinishedRun:
     return FinishedRun(name, checkpoint.path, metadata, *counts, metadata.basis_dtype(factor))
 
 
-def _merged_record(
+def _merged_metadata(
     runs: Sequence[FinishedRun],
     joins: list[bool],
     max_rank: int | str | None,
@@ -175,7 +177,7 @@ def _merged_record(
             console.warn(f"{run.name} was solved with {' and '.join(left)}, and the merge is not")
     largest = max(run.metadata.history_bound for run in runs)
     metadata.history_bound = largest if history is None else history
-    metadata.why_no_history = "none" * (history == 0)
+    metadata.why_no_history = "none" if history == 0 else ""
     if lacking := [run.name for run in runs if run.metadata.why_no_history]:
         metadata.why_no_history = "merge"
         if len(lacking) < len(runs):
@@ -184,7 +186,7 @@ def _merged_record(
 
 
 def _merged_dt(runs: Sequence[FinishedRun], joins: list[bool]) -> float | None:
-    """The mean step. Stretches of one archive may differ as calendar months do."""
+    """Return the runs' mean step. Stretches of one archive may differ as calendar months do."""
     first = runs[0]
     for run in runs:
         ours, theirs = first.metadata, run.metadata
@@ -217,6 +219,7 @@ def _empty_state(
     paths: ResultPaths,
     console: Console,
 ) -> RunState:
+    """Plan the merge's memory and disk, and return the state that takes in the runs."""
     dtype, comm, largest = runs[0].dtype, Communicator(), max(run.size for run in runs)
     capacity = min(sum(run.size for run in runs), metadata.n_points)
     if max_rank := metadata.settings.max_rank:
@@ -236,8 +239,8 @@ def _empty_state(
     announce_plan(plan, disks.scratch, resources, console)
     workspace = Workspace(disks.scratch, comm, console)
     store, first = new_store(metadata.n_points, dtype, plan, workspace), Checkpoint(runs[0].path)
-    store.set_points(lambda points: PointState.load(first, points))
-    engine = Engine(Basis(store, comm), metadata.empty_factor(contents), max_rank)
+    state = RunState.create(metadata, contents, store, partial(PointState.load, first))
     # Only the last snapshot's digest is of use, to check a later join.
-    last = Fingerprint(1, 1, {sum(run.n_snapshots for run in runs) - 1: runs[-1].digests[-1]})
-    return RunState(metadata, engine, store, last, workspace, plan.threads)
+    last = sum(run.n_snapshots for run in runs) - 1
+    state.fingerprint = Fingerprint(1, 1, {last: runs[-1].digests[-1]})
+    return state

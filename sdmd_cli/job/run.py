@@ -1,385 +1,258 @@
-"""Run and resume: how each comes by a state and a source, and what both do with them."""
+"""sdmd run: start a run, or go on with the same one; stream it, solve it and write its results."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from math import isclose
-from pathlib import Path
 from uuid import uuid4
 
 from sdmd_cli.analysis.result import Result, Run
-from sdmd_cli.analysis.solve import change_solving, solve_run
-from sdmd_cli.console import Console
+from sdmd_cli.analysis.solve import change_solving, check_solving, fits_with_delays, solve_run
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.core.stream.factor import Factor
-from sdmd_cli.errors import Cancelled, SdmdError, Stopped, UsageError
+from sdmd_cli.errors import SdmdError, Stopped, UsageError
+from sdmd_cli.output.results import write_results
 from sdmd_cli.quoting import quoted
-from sdmd_cli.run.copies import require_same, require_same_contents, require_same_values
-from sdmd_cli.run.loop import Loop, Schedule, resume_command
+from sdmd_cli.run.context import RunContext
+from sdmd_cli.run.copies import require_same_contents, require_same_values
+from sdmd_cli.run.loop import Loop, Reporter
 from sdmd_cli.run.precision import precision_warning
-from sdmd_cli.run.preparation import Preparation
-from sdmd_cli.run.resources.machine import default_memory
-from sdmd_cli.run.resources.plan import Plan, Resources
-from sdmd_cli.run.saved.directory import ResultPaths, claimed
-from sdmd_cli.run.saved.fingerprint import file_signature
-from sdmd_cli.run.saved.input_paths import (
-    control_file,
-    input_exists,
-    mask_and_weight_files,
-    with_absolute_paths,
-)
+from sdmd_cli.run.resources.plan import Plan
+from sdmd_cli.run.saved.directory import claimed
+from sdmd_cli.run.saved.input_paths import with_absolute_paths, control_file, mask_and_weight_files
 from sdmd_cli.run.saved.metadata import RunMetadata, StreamOptions, digest_of
-from sdmd_cli.run.saved.reopening import reopen_archive
 from sdmd_cli.run.saved.resume_checks import (
     checkpoint_of_same_run,
     position_with_digest,
-    refuse_later_results,
-    refuse_other_results,
-    require_same_archive,
     with_earlier_version_hint,
+    refuse_later_results,
+    require_same_archive,
 )
 from sdmd_cli.run.saved.schema import metadata_from_json, settings_to_json
-from sdmd_cli.run.state import RunState
+from sdmd_cli.run.state import RunState, new_store
 from sdmd_cli.solving import Method, Overrides, SolveOptions
-from sdmd_cli.sources.factory import open_source
-from sdmd_cli.sources.protocol import ReadOptions, Source
-from sdmd_cli.sources.stdin import EmptyStreamError
+from sdmd_cli.sources.protocol import Contents, Source
 from sdmd_cli.stopping import STOP, stopped_by
 from sdmd_cli.storage.checkpoint import Checkpoint
 
+# By less than this, a dt that the first release misread is not worth a warning.
+DT_TOLERANCE = 0.01
 
-@dataclass
+
+@dataclass(frozen=True)
 class Job:
-    """One `run` or `resume`: from the options to a state and a source, then to the results.
+    """One call of `run` or `resume`. All ranks make each call; only rank 0 gets the result."""
 
-    Only the root of the team gets the result.
-    """
+    context: RunContext
+    overrides: Overrides
+    overwrite: bool
+    on_every: Reporter
 
-    resources: Resources
-    schedule: Schedule
-    console: Console
-    comm: Communicator
-    on_every: Callable[[RunMetadata, Factor], None]
-
-    def run(
-        self,
-        settings: StreamOptions,
-        overrides: Overrides,
-        paths: ResultPaths,
-        overwrite: bool,
-    ) -> Result | None:
-        """Start; or go on, if this very run has left a checkpoint. `overrides` are the command's
-        options, of which the solving ones count."""
-        comm, dt = self.comm, overrides.dt
-        may_be_uneven = overrides.method == Method.OPTIMIZED
-        settings = replace(settings, reading=replace(settings.reading, may_be_uneven=may_be_uneven))
+    def run(self, settings: StreamOptions) -> Result | None:
+        """Start a run; or go on, if this very run has left a checkpoint."""
+        context, comm, paths = self.context, self.context.comm, self.context.paths
+        reading = replace(settings.reading, may_be_uneven=self.overrides.method == Method.OPTIMIZED)
+        settings, dt = replace(settings, reading=reading), self.overrides.dt
         with claimed(paths, comm):
-            saved_at = None if overwrite else paths.checkpoint
-            source = comm.collective(lambda: self._open(settings.reading, dt, saved=saved_at))
+            saved = None if self.overwrite else paths.checkpoint
+            source = comm.collective(lambda: context.open_source(reading, dt, saved=saved))
             require_same_contents(source.contents, comm)
-            solving = comm.collective(lambda: SolveOptions().changed(overrides))
-            inputs = source.contents.files + mask_and_weight_files(settings) + control_file(solving)
-            comm.on_root(lambda: paths.require_replaceable(inputs))
-            signatures = (
-                self._signature(source.contents.files),
-                self._signature(mask_and_weight_files(settings)),
-            )
-            settings, follow = with_absolute_paths(settings), self.schedule.follow
-            earlier = comm.collective(
-                lambda: (
-                    None
-                    if overwrite
-                    else checkpoint_of_same_run(paths, settings, *signatures, follow)
-                )
-            )
-            if earlier:
-                metadata = metadata_from_json(earlier.metadata)
-                metadata.solving, metadata.given_dt, metadata.inputs_signature = (
-                    solving,
-                    dt,
-                    signatures[0],
-                )
-                control = comm.collective(lambda: change_solving(metadata, overrides, None))
-                # An earlier version may have read the same files differently.
-                is_done = metadata.complete and not follow and not earlier.may_have_misread
-                if follow and not settings.reading.is_stream:
-                    source = self._open(settings.reading, dt, earlier.factor.n_snapshots)
-                saved, total = earlier.factor.n_snapshots, source.contents.n_snapshots
-                comm.on_root(lambda: refuse_later_results(paths, saved, total))
-                return self._go_on(earlier, metadata, control, None if is_done else source, paths)
-            contents = source.contents
-            if self._before.takes_delays_from_history(settings, contents):
-                settings = replace(settings, delays=0)
-            plan = self._before.plan(contents, settings, source)
-            identity = digest_of([settings_to_json(settings), signatures])
-            if settings.reading.is_stream:  # nothing tells one stream from another
-                identity = uuid4().hex
-            metadata = RunMetadata(
-                identity, settings, solving, contents.fields, plan.block_size, "", True
-            )
-            metadata.given_dt, (metadata.inputs_signature, metadata.points_signature) = (
-                dt,
-                signatures,
-            )
-            metadata.position = position_with_digest(source, metadata, plan.pieces, comm)
-            self._before.bound_history(metadata)
-            if settings.half_life or not metadata.history_bound:
-                metadata.why_no_history = "half-life" if settings.half_life else "none"
-            control = comm.collective(lambda: change_solving(metadata, overrides, None))
-            factor = metadata.empty_factor(contents)
-            self._before.check(
-                Run(paths.result_path, metadata, factor, None, control), contents.n_snapshots
-            )
-            self._before.introduce(contents, settings.reading.dt_taken(dt))
-            self._before.take_up(plan, contents, metadata, 0, paths)
-            state = RunState.fresh(metadata, contents, plan, self._before.workspace(paths))
-            state.control = control
-            self._stream(state, source, paths, plan)
-            return self._conclude(state, paths, self._solve(state, paths))
+            solving = comm.collective(lambda: SolveOptions().changed(self.overrides))
+            files = source.contents.files, mask_and_weight_files(settings)
+            comm.on_root(lambda: paths.require_replaceable(sum(files, control_file(solving))))
+            signatures = context.file_signature(files[0]), context.file_signature(files[1])
+            settings, follow = with_absolute_paths(settings), context.schedule.follow
+            if saved and (
+                earlier := comm.collective(lambda: checkpoint_of_same_run(paths, settings, *signatures, follow))
+            ):
+                return self._repeat(earlier, settings, solving, signatures[0], source)
+            return self._start(settings, solving, signatures, source)
 
-    def resume(
-        self,
-        origin: Path,
-        paths: ResultPaths,
-        overrides: Overrides,
-        change_reading: Callable[[RunMetadata], None],
-        has_inputs: bool,
-        overwrite: bool,
-    ) -> Result | None:
-        """`change_reading` applies the command's input options to the stored record."""
-        comm = self.comm
-        with claimed(paths, comm):
-            checkpoint = comm.collective(lambda: Checkpoint(origin))
-            require_same([checkpoint.metadata, checkpoint.factor.n_snapshots], origin, comm)
-            metadata = metadata_from_json(checkpoint.metadata)
-            was_stream = metadata.settings.reading.is_stream
-            control = comm.collective(
-                lambda: change_solving(metadata, overrides, checkpoint.control)
-            )
-            comm.collective(lambda: change_reading(metadata))
-            may_be_uneven = metadata.is_uneven or metadata.solving.method == Method.OPTIMIZED
-            reading = replace(metadata.settings.reading, may_be_uneven=may_be_uneven)
-            metadata.settings = replace(metadata.settings, reading=reading)
-            done = checkpoint.factor.n_snapshots
-            with _minding_the_version(checkpoint, paths):
-                source = comm.collective(
-                    lambda: self._reopen(metadata, origin, has_inputs, done, was_stream)
-                )
-            require_same(source is None, ", ".join(metadata.settings.reading.inputs), comm)
-            if source:
-                require_same_contents(source.contents, comm)
-            inputs = mask_and_weight_files(metadata.settings) + (
-                source.contents.files if source else []
-            )
-            inputs += control_file(metadata.solving)
-            comm.on_root(lambda: paths.require_replaceable(inputs))
-            if not overwrite:
-                comm.on_root(lambda: refuse_other_results(paths, metadata))
-                total = source.contents.n_snapshots if source else done
-                comm.on_root(lambda: refuse_later_results(paths, done, total))
-            if source:
-                metadata.inputs_signature = self._signature(source.contents.files)
-                metadata.settings = with_absolute_paths(metadata.settings)
-            return self._go_on(checkpoint, metadata, control, source, paths)
-
-    @property
-    def _before(self) -> Preparation:
-        return Preparation(self.resources, self.schedule, self.console, self.comm)
-
-    def _signature(self, paths: list[str]) -> str:
-        return str(self.comm.gather(self.comm.on_root(lambda: file_signature(paths)))[0])
-
-    def _open(
-        self, reading: ReadOptions, dt: float | None, consumed: int = 0, saved: Path | None = None
-    ) -> Source:
-        if self.comm.size > 1 and (reading.is_stream or self.schedule.follow):
-            raise UsageError("--mpi reads finished files; it takes neither a pipe nor --follow")
-        memory = self.resources.memory or default_memory(self.comm.on_this_node)[0]
-        reading = replace(reading, dt_is_given=dt is not None, memory=memory)
-        try:
-            if saved and saved.exists() and not (reading.is_stream or self.schedule.follow):
-                return reopen_archive(reading, saved)
-            return open_source(
-                reading,
-                cancelled=STOP.is_set,
-                follow=self.schedule.follow,
-                idle_timeout=self.schedule.idle_timeout,
-                consumed=consumed,
-            )
-        except Cancelled:
-            rest = " before any snapshot came; run the same command again."
-            raise stopped_by(STOP.reason(), rest) from None
-
-    def _reopen(
-        self, metadata: RunMetadata, origin: Path, has_inputs: bool, done: int, was_stream: bool
-    ) -> Source | None:
-        """None if there is nothing more to read, and the state is only to be solved again."""
-        reading = metadata.settings.reading
-        if metadata.merged:
-            if has_inputs or self.schedule.follow:
-                raise SdmdError(
-                    "a merged result takes in no more snapshots; run over the new ones, and merge"
-                )
-            return None
-        if not has_inputs and reading.is_stream:
-            if metadata.complete and not self.schedule.follow:
-                return None
-            raise SdmdError(
-                f"this run read a pipe; send the snapshots from {metadata.number_in_archive(done)} "
-                f"on to sdmd resume {quoted(origin)} -, or send nothing (< /dev/null) to end it "
-                "here"
-            )
-        gone = [] if has_inputs else [each for each in reading.inputs if not input_exists(each)]
-        if gone and not self.schedule.follow:
-            way = f"give its new path: sdmd resume {quoted(origin)} INPUT"
-            if not metadata.complete:
-                raise SdmdError(f"{gone[0]} is gone; {way}")
-            self.console.note(
-                f"{gone[0]} is gone, so the finished run is only solved again. If it has moved "
-                f"and grown, {way}"
-            )
-            return None
-        try:
-            # A negative --start was counted from the end as it was then.
-            reading = replace(reading, start=metadata.position.start)
-            return self._open(reading, metadata.given_dt, done, origin)
-        except EmptyStreamError:
-            if not was_stream:
-                raise SdmdError(
-                    "standard input is empty; leave out - to read the archive"
-                ) from None
-            metadata.complete = True
-            return None
-
-    def _go_on(
+    def go_on(
         self,
         checkpoint: Checkpoint,
         metadata: RunMetadata,
         control: Array | None,
         source: Source | None,
-        paths: ResultPaths,
     ) -> Result | None:
-        comm, factor, saved = self.comm, checkpoint.factor, metadata_from_json(checkpoint.metadata)
-        contents = (
-            source.contents if source else metadata.contents_held(factor, str(paths.result_path))
-        )
-        plan = self._before.plan(
-            contents, metadata.settings, source, factor.size, metadata.block_size
-        )
-        self._before.bound_history(metadata)
-        metadata.is_uneven |= contents.is_uneven
-        if length := contents.position.archive_length:
-            metadata.position = replace(metadata.position, archive_length=length)
-        self._before.check(
-            Run(paths.result_path, metadata, factor, None, control), contents.n_snapshots
-        )
+        """Take in the source's snapshots that a checkpoint lacks, if any, and solve again."""
+        context, paths, factor = self.context, self.context.paths, checkpoint.factor
+        saved, done = metadata_from_json(checkpoint.metadata), factor.n_snapshots
+        contents = metadata.contents_held(factor, str(paths.result_path))
+        contents = source.contents if source else contents
+        plan = context.plan(contents, metadata.settings, source, factor.size, metadata.block_size)
+        metadata.follow_archive(contents, context.resources.history)
+        self._check_solving(metadata, factor, control, contents.n_snapshots)
         if source:
-            self._before.introduce(contents, metadata.given_dt and metadata.dt)
-            if contents.n_snapshots != factor.n_snapshots:
-                self._before.take_up(plan, contents, metadata, factor.size, paths)
-            source.prepare(plan.threads, plan.window)
-            with _minding_the_version(checkpoint, paths):
-                require_same_archive(source, metadata, factor, plan.pieces, comm, paths.result_path)
-            if not metadata.settings.reading.is_stream:
-                before = metadata.dt or 1.0
-                metadata.take_times_from(contents, factor.n_snapshots)
-                if checkpoint.may_have_misread and not isclose(
-                    before, metadata.dt or 1.0, rel_tol=0.01
-                ):
-                    self.console.warn(
-                        f"the earlier sdmd that began this run took dt as {before:g}; the times "
-                        f"give {metadata.dt:g}, and the frequencies change with it"
-                    )
-            factor.precision = max(factor.precision, contents.precision)
+            context.say_what_is_read(contents, metadata.given_dt and metadata.dt)
+            if contents.n_snapshots != done:
+                context.adopt_plan(plan, contents, metadata, factor.size)
+            self._match_archive(checkpoint, metadata, source, plan)
             metadata.take_places_from(contents, saved)
-        state = RunState.load(checkpoint, metadata, plan, self._before.workspace(paths))
+        dtype = metadata.basis_dtype(factor)
+        store = new_store(metadata.n_points, dtype, plan, context.workspace())
+        state = RunState.load(checkpoint, metadata, store)
         state.is_new_here = checkpoint.path.resolve() != paths.checkpoint.resolve()
         state.control = control
         checkpoint.close()
-        if source and contents.n_snapshots != factor.n_snapshots:
-            self.console.say(
-                f"Going on from snapshot {metadata.number_in_archive(factor.n_snapshots)}."
-            )
-            self._stream(state, source, paths, plan)
-            return self._conclude(state, paths, self._solve(state, paths))
-        self.console.say(
-            f"All {factor.n_snapshots:,} snapshots are in {paths.result_path}; solving again."
-        )
+        if source and contents.n_snapshots != done:
+            context.console.say(f"Going on from snapshot {metadata.number_in_archive(done)}.")
+            return self._stream_and_solve(state, source, plan)
+        context.console.say(f"All {done:,} snapshots are in {paths.result_path}; solving again.")
         metadata.complete = True
-        result = self._solve(state, paths)
-        state.keep_history_within_bound(self.console, more_to_come=False)
-        is_changed = metadata != saved
-        is_changed |= control is not checkpoint.control
-        if state.is_new_here or comm.gather(is_changed)[0]:
+        result = self._solve(state)
+        state.keep_history_within_bound(more_to_come=False)
+        is_changed = metadata != saved or control is not checkpoint.control
+        if state.is_new_here or context.comm.gather(is_changed)[0]:
             state.save(paths)
-        return self._conclude(state, paths, result)
+        return self._write_results(state, result)
 
-    def _stream(self, state: RunState, source: Source, paths: ResultPaths, plan: Plan) -> None:
-        metadata, contents = state.metadata, source.contents
+    @contextmanager
+    def blaming_old_release(self, checkpoint: Checkpoint) -> Iterator[None]:
+        """Add to an error in reading that the release which began the run may have misread."""
+        try:
+            yield
+        except SdmdError as error:
+            if checkpoint.may_have_misread and type(error) is SdmdError:
+                raise with_earlier_version_hint(error, self.context.paths.result_path) from None
+            raise
+
+    def _start(
+        self,
+        settings: StreamOptions,
+        solving: SolveOptions,
+        signatures: tuple[str, str],
+        source: Source,
+    ) -> Result | None:
+        """Run from the first snapshot. The signatures are of the inputs and of mask and weights."""
+        context, comm, contents = self.context, self.context.comm, source.contents
+        if self._can_take_delays_from_history(settings, contents):
+            settings = replace(settings, delays=0)
+        plan = context.plan(contents, settings, source)
+        run_id = digest_of([settings_to_json(settings), signatures])
+        if settings.reading.is_stream:  # nothing tells one stream from another
+            run_id = uuid4().hex
+        metadata = RunMetadata.new(
+            run_id, settings, solving, contents.fields, plan.block_size, context.resources.history
+        )
+        metadata.inputs_signature, metadata.points_signature = signatures
+        metadata.position = position_with_digest(source, metadata, plan.pieces, comm)
+        control = comm.collective(lambda: change_solving(metadata, self.overrides, None))
+        self._check_solving(metadata, metadata.empty_factor(contents), control, contents.n_snapshots)
+        context.say_what_is_read(contents, settings.reading.dt_taken(metadata.given_dt))
+        context.adopt_plan(plan, contents, metadata, 0)
+        store = new_store(metadata.n_points, contents.dtype, plan, context.workspace())
+        state = RunState.create(metadata, contents, store)
+        state.control = control
+        return self._stream_and_solve(state, source, plan)
+
+    def _repeat(
+        self,
+        earlier: Checkpoint,
+        settings: StreamOptions,
+        solving: SolveOptions,
+        inputs_signature: str,
+        source: Source,
+    ) -> Result | None:
+        """Go on from the checkpoint that the same command line has left."""
+        context, comm, follow = self.context, self.context.comm, self.context.schedule.follow
+        metadata, done = metadata_from_json(earlier.metadata), earlier.factor.n_snapshots
+        metadata.solving, metadata.given_dt = solving, self.overrides.dt
+        metadata.inputs_signature = inputs_signature
+        control = comm.collective(lambda: change_solving(metadata, self.overrides, None))
+        if follow and not settings.reading.is_stream:
+            source = context.open_source(settings.reading, metadata.given_dt, done)
+        total = source.contents.n_snapshots
+        comm.on_root(lambda: refuse_later_results(context.paths, done, total))
+        # An earlier release may have read the same files differently.
+        is_done = metadata.complete and not follow and not earlier.may_have_misread
+        return self.go_on(earlier, metadata, control, None if is_done else source)
+
+    def _can_take_delays_from_history(self, settings: StreamOptions, contents: Contents) -> bool:
+        """Tell whether the history is sure to fit, which spares rotating a wide factor."""
+        context = self.context
+        if context.schedule.every or settings.half_life or not contents.n_snapshots:
+            return False
+        fits = fits_with_delays(settings, contents, context.resources, context.comm)
+        return all(context.comm.gather(fits))
+
+    def _check_solving(
+        self, metadata: RunMetadata, factor: Factor, control: Array | None, total: int | None
+    ) -> None:
+        """Refuse solving options that cannot work, before the hours of streaming."""
+
+        def check() -> None:
+            if self.context.schedule.every and (flags := metadata.options_needing_history):
+                raise UsageError(
+                    f"--every solves from the factor alone, and {flags[0]} needs the history; "
+                    "ask for that after the run, with sdmd spectrum"
+                )
+            name = self.context.paths.result_path
+            check_solving(Run(name, metadata, factor, None, control), total)
+
+        self.context.comm.collective(check)
+
+    def _match_archive(
+        self, checkpoint: Checkpoint, metadata: RunMetadata, source: Source, plan: Plan
+    ) -> None:
+        """Require that the source has the checkpoint's snapshots, and take the times from it."""
+        context, factor, contents = self.context, checkpoint.factor, source.contents
+        source.prepare(plan.threads, plan.window)
+        with self.blaming_old_release(checkpoint):
+            name = context.paths.result_path
+            require_same_archive(source, metadata, factor, plan.pieces, context.comm, name)
+        factor.precision = max(factor.precision, contents.precision)
+        if metadata.settings.reading.is_stream:
+            return
+        before = metadata.dt or 1.0
+        metadata.take_times_from(contents, factor.n_snapshots)
+        is_same = isclose(before, metadata.dt or 1.0, rel_tol=DT_TOLERANCE)
+        if checkpoint.may_have_misread and not is_same:
+            context.console.warn(
+                f"the earlier sdmd that began this run took dt as {before:g}; the times give "
+                f"{metadata.dt:g}, and the frequencies change with it"
+            )
+
+    def _stream_and_solve(self, state: RunState, source: Source, plan: Plan) -> Result | None:
+        metadata, contents, console = state.metadata, source.contents, self.context.console
         metadata.block_size, metadata.n_expected = plan.block_size, contents.n_snapshots
         source.prepare(plan.threads, plan.window)
         done = state.factor.n_snapshots
-        require_same_values(source, metadata.settings, done, plan, self.comm, self.console)
-
-        def on_fallback(plan: Plan) -> None:
-            self._before.take_up(plan, source.contents, metadata, state.factor.size, paths)
-
-        Loop(
-            state,
-            source,
-            paths,
-            plan,
-            self.resources,
-            self.schedule,
-            self.console,
-            self.on_every,
-            on_fallback,
-        ).run()
+        require_same_values(source, metadata.settings, done, plan, state.comm, console)
+        Loop(state, source, plan, self.context, self.on_every).run()
         source.prepare(1, 0)
-        if not self.console.quiet:
+        if not console.quiet:
             if text := precision_warning(metadata.settings, contents, state.factor, plan.pieces):
-                self.console.warn(text)
+                console.warn(text)
+        return self._write_results(state, self._solve(state))
 
-    def _solve(self, state: RunState, paths: ResultPaths) -> Result | None:
-        """On the root only."""
+    def _solve(self, state: RunState) -> Result | None:
+        name = self.context.paths.result_path
 
-        def attempt() -> Result:
-            run = state.as_run(paths.result_path, self.resources.memory)
+        def solve() -> Result:
+            run = Run.of_state(state, name, self.context.resources.memory)
             try:
                 return Result(**vars(run), solution=solve_run(run))
             except SdmdError as error:
                 raise (UsageError if isinstance(error, UsageError) else SdmdError)(
-                    f"{paths.result_path}: {error}. The snapshots are saved; to solve again "
-                    "without reading them, give that option to: "
-                    f"sdmd resume {quoted(paths.result_path)}"
+                    f"{name}: {error}. The snapshots are saved; to solve again without reading "
+                    f"them, give that option to: sdmd resume {quoted(name)}"
                 ) from None
 
-        return self.comm.on_root(attempt)
+        return state.comm.on_root(solve)
 
-    def _conclude(
-        self, state: RunState, paths: ResultPaths, result: Result | None
-    ) -> Result | None:
+    def _write_results(self, state: RunState, result: Result | None) -> Result | None:
+        """Write modes and spectrum and return `result`; if stopped, say how to get them."""
+        context = self.context
         try:
-            state.write_results(paths, result.solution if result else None)
+            write_results(state, context.paths, result)
         except Stopped:
-            reason = next(filter(None, self.comm.gather(STOP.reason())))
             stopped = stopped_by(
-                reason,
-                f". All snapshots are saved in {paths.result_path}, but its modes and spectrum are "
-                "missing or out of date. To write the modes, run:\n  "
-                + resume_command(paths, self.comm, self.resources.as_options()),
+                next(filter(None, context.comm.gather(STOP.reason()))),
+                f". All snapshots are saved in {context.paths.result_path}, but its modes and "
+                "spectrum are missing or out of date. To write the modes, run:\n  "
+                + context.resume_command(context.resources.as_options()),
             )
             stopped.on_all_workers = True
             raise stopped from None
         return result
-
-
-@contextmanager
-def _minding_the_version(checkpoint: Checkpoint, paths: ResultPaths) -> Iterator[None]:
-    try:
-        yield
-    except SdmdError as error:
-        if checkpoint.may_have_misread and type(error) is SdmdError:
-            raise with_earlier_version_hint(error, paths.result_path) from None
-        raise

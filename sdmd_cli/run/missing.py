@@ -1,6 +1,5 @@
 """Masks and missing values in a block: dealing with them, or saying what was wrong."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,7 +8,7 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.core.tiles import Tiles
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.run.blocks import Block
+from sdmd_cli.quoting import plural
 from sdmd_cli.run.saved.metadata import RunMetadata
 from sdmd_cli.run.saved.point_state import PointState
 from sdmd_cli.sources.protocol import Source
@@ -22,7 +21,7 @@ class MissingValuesError(SdmdError):
 
 @dataclass(frozen=True)
 class MissingCounts:
-    """What screening found in a block. Those of several ranges of points add up."""
+    """What masking found in a block. The counts of several ranges of points add up."""
 
     n_filled: int = 0  # missing values that were replaced
     n_appeared: int = 0  # points that have a value for the first time
@@ -43,63 +42,121 @@ class MissingCounts:
         )
 
 
-@dataclass(frozen=True)
+@dataclass
 class Masking:
-    """How one block is made what the engine takes."""
+    """Applies the mask, the weights and --missing to one block, and counts what it finds."""
 
-    policy: str  # --missing
-    is_first: bool
-    check: Callable[[MissingCounts], None] = lambda counts: (
-        None
-    )  # gets a worker's tally, before the update
+    metadata: RunMetadata
+    snapshots: range  # the block's, as positions in the run
+    comm: Communicator
+    may_set_mask: bool = True  # whether the NaN of snapshot 0 mask their points
+    counts: MissingCounts = field(default_factory=MissingCounts)
+    not_finite: Array | None = None  # by snapshot and field, once the engine has refused the block
 
     def apply(
         self, values: Array, state: PointState, tiles: Tiles
     ) -> tuple[PointState, MissingCounts]:
-        """In place. NaN that the policy does not cover stays, for the engine to find at no cost."""
-        state, counts = _screen(values, state, self.policy, self.is_first, tiles)
+        """Mask, fill and weight some points of the block in place; return their new state.
+
+        NaN that --missing does not cover stays, for the engine to find at no cost.
+        """
+        if self.may_set_mask and self.snapshots.start == 0:
+            state = replace(state, missing=np.isnan(values[0]))
+        state, counts = _mask_and_fill(values, state, self.metadata.settings.missing, tiles)
         last = next((row for row in reversed(range(len(values))) if values[row].any()), -1)
         n_masked = int(np.count_nonzero(state.masked()))
         return state, replace(counts, n_masked=n_masked, last_not_zero=last)
 
+    def add_up(self, local: MissingCounts) -> None:
+        """Add up all ranks' counts, and refuse the block if they show that it cannot be used."""
+        own = np.array([local.n_filled, local.n_appeared, local.n_masked], float)
+        n_filled, n_appeared, n_masked = map(int, self.comm.sum(own))
+        self.counts = replace(local, n_filled=n_filled, n_appeared=n_appeared, n_masked=n_masked)
+        if self._has_no_fixed_mask or n_masked == self.metadata.n_points:
+            raise UnusableBlockError(self)
 
-@dataclass
-class ZeroTail:
-    """Space that was set aside and never written reads as zeros, and HDF5 cannot tell."""
+    def count_not_finite(self, _: Array, tile: Array, points: range) -> Array:
+        """Count a tile's infinite values and its NaN, for each snapshot and field."""
+        sizes = [each.size for each in self.metadata.fields]
+        counts = np.zeros((len(tile), len(sizes), 2))
+        for number, _first, columns in split_by_field(sizes, points):
+            counts[:, number, 0] = np.isinf(tile[:, columns]).sum(axis=1)
+            counts[:, number, 1] = np.isnan(tile[:, columns]).sum(axis=1)
+        return counts
 
-    start: int | None = None  # the snapshot after the last that is not all 0
-
-    def look_at(self, first: int, counts: MissingCounts) -> None:
-        if counts.last_not_zero >= 0 or self.start is None:
-            self.start = first + counts.last_not_zero + 1
-
-    def warning(self, metadata: RunMetadata, count: int, comm: Communicator) -> str:
-        start = 0 if self.start is None else max(comm.gather(self.start))
-        if not 0 < start < count:
-            return ""
-        first, last = metadata.number_in_archive(start), metadata.number_in_archive(count - 1)
-        which = f"snapshots {first} to {last} are" if last > first else f"snapshot {last} is"
-        stop = first - first % 2 * (
-            metadata.settings.reading.pairs and not metadata.settings.reading.is_split
+    def explain(self, source: Source) -> SdmdError:
+        """Return the error that says where in the source the refused block is at fault."""
+        if self.not_finite is not None:
+            return self._explain_not_finite(self.not_finite, source)
+        number = self.metadata.number_in_archive
+        if not self._has_no_fixed_mask:
+            return SdmdError(
+                f"{source.locate(0, 0)}: every point is masked, or is NaN or a fill value in "
+                f"snapshot {number(0)}; check the field and --mask, or begin later with --start"
+            )
+        start = self.snapshots.start + max(self.comm.gather(self.counts.last_to_appear))
+        overwrite = " --overwrite" if self.snapshots.start else ""
+        return SdmdError(
+            f"{source.locate(0, 0)} has NaN or fill values at "
+            f"{plural(self.counts.n_appeared, 'point')} of snapshot {number(0)} that have values "
+            f"by snapshot {number(self.snapshots[-1])}, so they are not a fixed mask. To keep "
+            f"them, run again with --start {number(start)}{overwrite}; to leave them out, give "
+            "--mask" + ("; if they come and go, give --missing zero" if start > 1 else "")
         )
-        return (
-            f"{which} all 0, like space that was never written, which makes every mode seem to "
-            f"decay; to end the record before, run again with --stop {stop} --overwrite"
-        )
+
+    @property
+    def _has_no_fixed_mask(self) -> bool:
+        return bool(self.counts.n_appeared) and self.metadata.settings.missing == "error"
+
+    def _explain_not_finite(self, counts: Array, source: Source) -> SdmdError:
+        metadata, first = self.metadata, self.snapshots.start
+        if not counts.any():
+            return SdmdError(
+                f"{source.locate(first, 0)} has values too large to square, from snapshot "
+                f"{metadata.number_in_archive(first)} on; if they are meant, use --scale"
+            )
+        row, number, is_nan = (int(index) for index in np.argwhere(counts)[0])
+        count = int(counts[row, number, is_nan])
+        snapshot = metadata.number_in_archive(first + row)
+        where = f"at {plural(count, 'point')} of snapshot {snapshot}"
+        label = source.locate(first + row, number)
+        if metadata.settings.reading.raw:
+            label += " (check that --raw names the right type)"
+        unmasked = metadata.fields[number].size * (1 - self.counts.n_masked / metadata.n_points)
+        if is_nan and 2 * count > unmasked:
+            return MissingValuesError(
+                f"{label} has NaN or fill values {where}, which is all or most of it. If the "
+                f"record ends there, run again with --stop {snapshot} --overwrite"
+            )
+        if is_nan:
+            return MissingValuesError(f"{label} has NaN or fill values {where}, valid before")
+        ways = "end the record before it with --stop, or leave the points out with --mask"
+        if source.contents.loses_range:
+            ways += "; or if they are only beyond 3e38, use --precision double"
+        return SdmdError(f"{label} has infinity {where}; {ways}")
 
 
-def _screen(
-    block: Array, state: PointState, policy: str, is_first: bool, tiles: Tiles
+class UnusableBlockError(SdmdError):
+    """A block was refused, and the state is untouched. Its `masking` can explain why."""
+
+    on_all_workers = True
+
+    def __init__(self, masking: Masking) -> None:
+        super().__init__("the snapshots hold NaN, infinity or values too large to square")
+        self.masking = masking
+
+
+def _mask_and_fill(
+    block: Array, state: PointState, policy: str, tiles: Tiles
 ) -> tuple[PointState, MissingCounts]:
-    missing = np.isnan(block[0]) if is_first else state.missing
+    """Set masked points to 0, fill gaps as `policy` says, and multiply by the weights."""
     multiplier = state.multiplier
-    if policy == "error" and multiplier is None and not missing.any():
-        return PointState(None, missing, block[-1].copy()), MissingCounts()
-    missing, previous = missing.copy(), np.empty_like(state.previous)
-
+    if policy == "error" and multiplier is None and not state.missing.any():
+        return PointState(None, state.missing, block[-1].copy()), MissingCounts()
+    missing, previous = state.missing.copy(), np.empty_like(state.previous)
     rows_appeared = [0]
 
-    def kernel(columns: slice) -> Array:
+    def mask_tile(columns: slice) -> Array:
         tile, absent = block[:, columns], missing[columns]
         wanted = True if multiplier is None else multiplier[columns] != 0
         n_filled = n_appeared = 0
@@ -114,79 +171,21 @@ def _screen(
         if masked.any():
             np.copyto(tile, 0, where=masked)
         if policy != "error":
-            n_filled = _fill(tile, state.previous[columns] if policy == "previous" else None)
+            n_filled = _fill_gaps(tile, state.previous[columns] if policy == "previous" else None)
         previous[columns] = tile[-1]
         if multiplier is not None:
             tile *= multiplier[columns]
         return np.array([n_filled, n_appeared])
 
-    n_filled, n_appeared = tiles.sum(kernel).tolist()
+    n_filled, n_appeared = tiles.sum(mask_tile).tolist()
     counts = MissingCounts(n_filled, n_appeared, last_to_appear=max(rows_appeared))
     return PointState(multiplier, missing, previous), counts
 
 
-def _fill(tile: Array, before: Array | None) -> int:
-    """Replace NaN by the value before it, or without `before` by zero."""
+def _fill_gaps(tile: Array, before: Array | None) -> int:
+    """Replace each NaN by the value before it, or without `before` by zero; return their count."""
     gaps = np.isnan(tile)
     for row in np.flatnonzero(gaps.any(axis=1)):
-        np.copyto(
-            tile[row], 0 if before is None else tile[row - 1] if row else before, where=gaps[row]
-        )
+        earlier = tile[row - 1] if row else before
+        np.copyto(tile[row], 0 if before is None else earlier, where=gaps[row])
     return int(gaps.sum())
-
-
-def count_not_finite(metadata: RunMetadata, points: range, values: Array) -> Array:
-    """For each snapshot and field, the number of infinite values and of NaN."""
-    sizes = [each.size for each in metadata.fields]
-    counts = np.zeros((len(values), len(sizes), 2))
-    for number, _, columns in split_by_field(sizes, points):
-        for row, part in enumerate(values[:, columns]):
-            counts[row, number] = np.isinf(part).sum(), np.isnan(part).sum()
-    return counts
-
-
-def not_finite(
-    counts: Array, block: Block, source: Source, metadata: RunMetadata, n_masked: int = 0
-) -> SdmdError:
-    """For the first snapshot with NaN or infinity, by the `counts` over all points."""
-    sizes = [each.size for each in metadata.fields]
-    if not counts.any():
-        return SdmdError(
-            f"{source.locate(block.first, 0)} has values too large to square, from snapshot "
-            f"{metadata.number_in_archive(block.first)} on; if they are meant, use --scale"
-        )
-    row, number, is_nan = (int(index) for index in np.argwhere(counts)[0])
-    count = int(counts[row, number, is_nan])
-    snapshot = metadata.number_in_archive(block.first + row)
-    where = f"at {count} point{'s' * (count > 1)} of snapshot {snapshot}"
-    label = source.locate(block.first + row, number)
-    if metadata.settings.reading.raw:
-        label += " (check that --raw names the right type)"
-    if is_nan and 2 * count > sizes[number] - n_masked * sizes[number] / sum(sizes):
-        return MissingValuesError(
-            f"{label} has NaN or fill values {where}, which is all or most of it. If the record "
-            f"ends there, run again with --stop {snapshot} --overwrite"
-        )
-    if is_nan:
-        return MissingValuesError(f"{label} has NaN or fill values {where}, valid before")
-    return SdmdError(
-        f"{label} has infinity {where}; end the record before it with --stop, or leave the "
-        "points out with --mask"
-        + "; or if they are only beyond 3e38, use --precision double"
-        * source.contents.loses_range
-    )
-
-
-def appeared(
-    count: int, start: int, block: Block, source: Source, metadata: RunMetadata
-) -> SdmdError:
-    """From the snapshot `start` on, they all have had a value."""
-    overwrite = " --overwrite" * (block.first > 0)
-    last = block.first + len(block) - 1
-    return SdmdError(
-        f"{source.locate(0, 0)} has NaN or fill values at {count} point{'s' * (count > 1)} of "
-        f"snapshot {metadata.number_in_archive(0)} that have values by snapshot "
-        f"{metadata.number_in_archive(last)}, so they are not a fixed mask. To keep them, "
-        f"run again with --start {metadata.number_in_archive(start)}{overwrite}; to leave them "
-        "out, give --mask" + ("; if they come and go, give --missing zero" if start > 1 else "")
-    )

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,16 +14,15 @@ import numpy as np
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.communicator import Communicator
-from sdmd_cli.core.stream.basis_rows import Kernel
+from sdmd_cli.core.stream.basis_rows import BlockValues, Kernel
 from sdmd_cli.core.tiles import TILE_WIDTH, Tiles, cut, in_order
 from sdmd_cli.errors import BasisFullError, Stopped
-from sdmd_cli.run.blocks import Block, BlockReader
 from sdmd_cli.run.missing import Masking, MissingCounts
-from sdmd_cli.run.panels import BlockCopy, PanelBlock, Snapshots
+from sdmd_cli.run.panels import BlockCopy, PanelRows, PanelSnapshots
 from sdmd_cli.run.resources.plan import Plan
 from sdmd_cli.run.saved.fingerprint import Fingerprint
 from sdmd_cli.run.saved.point_state import PointState
-from sdmd_cli.run.store import PointStore
+from sdmd_cli.run.store import Block, PointStore, Workspace
 from sdmd_cli.sources.protocol import Source
 from sdmd_cli.sources.stdin import StandardInput
 from sdmd_cli.stopping import STOP
@@ -32,15 +32,6 @@ from sdmd_cli.storage.matrices import FileMatrix, Forms
 from sdmd_cli.storage.scratch import Scratch
 
 Outcome = TypeVar("Outcome")
-
-
-@dataclass(frozen=True)
-class Workspace:
-    """Where, and with whom, a store works."""
-
-    scratch: Scratch
-    comm: Communicator
-    console: Console
 
 
 @dataclass(frozen=True)
@@ -63,7 +54,7 @@ class _Strip(NamedTuple):
 
 
 class DiskStore:
-    """See `PointStore`. An update leaves the old files alone, so it can be given up."""
+    """The `PointStore` in files. An update leaves the old files alone, so it can be given up."""
 
     keeps_block = False
 
@@ -71,19 +62,15 @@ class DiskStore:
         self,
         local_points: range,
         dtype: np.dtype[Any],
-        plan: Plan,
         workspace: Workspace,
+        plan: Plan,
         is_fixed: bool = False,
     ) -> None:
         """If the basis `is_fixed`, only the points' state is ever written."""
         assert plan.panels
-        self.local_points, self.dtype, self.width = local_points, dtype, plan.panels.strip
-        self._plan, self._panels, self._workspace, self._is_fixed = (
-            plan,
-            plan.panels,
-            workspace,
-            is_fixed,
-        )
+        self.local_points, self.dtype, self.workspace = local_points, dtype, workspace
+        self.threads, self.block_size, self.width = plan.threads, plan.block_size, plan.panels.strip
+        self._plan, self._panels, self._is_fixed = plan, plan.panels, is_fixed
         self._tiles = Tiles(len(local_points), 1)
         self._files = self._settled = _Files()  # the latest, and those before the update under way
         self._may_stop, self._has_said_so = True, False
@@ -93,15 +80,16 @@ class DiskStore:
         return self._files.size
 
     def load(self, checkpoint: Checkpoint) -> None:
-        self._verify(checkpoint)
+        self._verify_checksums(checkpoint)
         self._files = self._settled = _Files(checkpoint.lend(), checkpoint.factor.size)
 
     def set_points(self, points_at: Callable[[range], PointState]) -> None:
-        self._fill(lambda points: points_at(points).arrays(), self._plan.points_at_once)
+        self._write_new_files(lambda points: points_at(points).arrays(), self._plan.points_at_once)
 
     def take_over(self, other: PointStore) -> None:
+        """Copy another store's basis and points into files."""
         arrays = other.to_save(0)
-        self._fill(arrays.read, arrays.width)
+        self._write_new_files(arrays.read, arrays.width)
         self._files = self._settled = replace(self._files, size=other.size)
 
     def part(self, points: range) -> tuple[Array, PointState]:
@@ -120,15 +108,8 @@ class DiskStore:
         self._files = self._settled = replace(files, path=None, checksums=None)
         return replace(arrays, begun=(files.path, files.checksums))
 
-    def blocks(
-        self,
-        source: Source,
-        first: int,
-        fingerprint: Fingerprint | None = None,
-        every: int | None = None,
-    ) -> BlockReader:
-        """They come without values."""
-        scratch, self._copy = self._workspace.scratch, None
+    def start_pass(self, source: Source, fingerprint: Fingerprint | None) -> None:
+        scratch, self._copy = self.workspace.scratch, None
 
         def prepare() -> None:
             if isinstance(source, StandardInput):
@@ -136,54 +117,37 @@ class DiskStore:
             if self._panels.copies_blocks:
                 self._copy = BlockCopy(source, self.local_points, self._plan.pieces, scratch)
 
-        self._workspace.comm.collective(prepare)
+        self.workspace.comm.collective(prepare)
         self._source, self._fingerprint = source, fingerprint
-        return BlockReader(source, range(0), first, self._plan.block_size, None, every, False)
 
     @contextlib.contextmanager
-    def taking(self, block: Block, masking: Masking) -> Iterator[PanelBlock]:
-        source, snapshots = self._source, range(block.first, block.first + len(block))
-
-        def read(points: range, out: Array) -> None:
-            source.read(snapshots, points, out)
-
+    def taking(self, block: Block, masking: Masking) -> Iterator[PanelRows]:
+        source, snapshots, contents = self._source, block.snapshots, self._source.contents
+        read = self._copy.read if self._copy else partial(source.read, snapshots)
         with self._updating(may_stop=not isinstance(source, StandardInput)):
             if self._copy:
-                self._finish(self._copy.take(snapshots))
-            yield Snapshots(
-                len(block),
-                source.contents.dtype,
-                self._copy.read if self._copy else read,
-                block.first,
-                masking,
-                self._fingerprint,
-                source.contents.label,
-                self._workspace.comm.collective,
+                self._run_steps(self._copy.copy(snapshots))
+            yield PanelSnapshots(
+                len(snapshots), contents.dtype, read, masking, self._fingerprint, contents.label
             )
 
     @contextlib.contextmanager
-    def taking_basis(self, checkpoint: Checkpoint) -> Iterator[PanelBlock]:
-        self._verify(checkpoint)
+    def taking_basis(self, checkpoint: Checkpoint) -> Iterator[PanelRows]:
+        self._verify_checksums(checkpoint)
         basis = checkpoint.matrices["basis"]
         with self._updating():
-            yield PanelBlock(basis.n_rows, basis.dtype, basis.read)
-
-    def over_block(self, block: PanelBlock, count: Callable[[range, Array], Array]) -> Array:
-        counts = self._visit(block, 0, lambda strip: count(strip.points, strip.values))
-        return np.asarray(sum(counts))
+            yield PanelRows(basis.n_rows, basis.dtype, basis.read)
 
     def sweep(
-        self,
-        kernel: Kernel,
-        flops: float,
-        block: PanelBlock | None = None,
-        size: int | None = None,
+        self, kernel: Kernel, flops: float, block: BlockValues | None = None, size: int | None = None
     ) -> Array:
-        target = None if size is None else self._target(size)
+        rows = block or PanelRows(0, self.dtype, lambda points, out: None)
+        assert isinstance(rows, PanelRows)
+        target = None if size is None else self._files_to_write(size)
 
         def work(strip: _Strip) -> list[Array]:
             tiles = (slice(at, at + TILE_WIDTH) for at in range(0, len(strip.points), TILE_WIDTH))
-            terms = [kernel(strip.rows[:, each], strip.values[:, each]) for each in tiles]
+            terms = [kernel(strip.rows[:, at], strip.values[:, at], strip.points[at]) for at in tiles]
             if target:
                 arrays = {"basis": strip.rows[: target.size], **strip.state.arrays()}
                 self._write(target.matrices, strip.points, arrays)
@@ -192,25 +156,24 @@ class DiskStore:
                     target.checksums[row] = checksums_of(strip.points, arrays)
             return terms
 
-        by_strip = self._visit(block, max(self.size, size or 0), work)
+        by_strip = self._over_strips(rows, max(self.size, size or 0), work)
         total = self._tiles.total(term for terms in by_strip for term in terms)
         if target:
             self._files = replace(target, matrices=self._files.matrices | target.matrices)
         return total
 
-    def _visit(
-        self, block: PanelBlock | None, n_rows: int, work: Callable[[_Strip], Outcome]
+    def _over_strips(
+        self, rows: PanelRows, n_rows: int, work: Callable[[_Strip], Outcome]
     ) -> Iterator[Outcome]:
-        """Each strip's outcome in turn. This thread reads a panel while the others work on one."""
-        files, threads = self._files, self._plan.threads
-        rows = block or PanelBlock(0, self.dtype, lambda points, out: None)
+        """Yield each strip's outcome. This thread reads a panel while the others work on one."""
+        files, threads = self._files, self.threads
         width = min(self.width * threads, len(self.local_points))
         buffers = np.empty((2, len(rows), width), rows.dtype)
 
         def on_strip(points: range, values: Array) -> tuple[Outcome, MissingCounts]:
             basis, state = self._read(files, points, n_rows)
             with np.errstate(all="ignore"):
-                state, counts = rows.prepare(points, values, state)
+                state, counts = rows.mask(points, values, state)
                 return work(_Strip(points, basis, values, state)), counts
 
         def outcomes() -> Iterator[tuple[Outcome, MissingCounts]]:
@@ -226,12 +189,13 @@ class DiskStore:
                 yield from (each.result() for futures in pending for each in futures)
 
         total = MissingCounts()
-        for outcome, counts in self._watched(outcomes()):
+        for outcome, counts in self._stoppable(outcomes()):
             total += counts
             yield outcome
-        rows.after_sweep(total)
+        rows.check_sweep(total)
 
     def _read(self, files: _Files, points: range, n_rows: int) -> tuple[Array, PointState]:
+        """Read these points' basis, into an array of `n_rows`, and their state."""
         rows = np.empty((n_rows, len(points)), self.dtype)
         if files.size and n_rows:
             files.matrices["basis"].read(points, rows[: files.size])
@@ -241,62 +205,67 @@ class DiskStore:
     def _write(
         self, matrices: dict[str, FileMatrix], points: range, arrays: dict[str, Array]
     ) -> None:
-        with self._workspace.scratch.writing():
+        with self.workspace.scratch.writing():
             for name, matrix in matrices.items():
                 matrix.write(points, arrays[name])
 
     def _forms(self, size: int) -> Forms:
+        """Return the type and the rows of each array that an update writes."""
         stored = {name: (each.dtype, 1) for name, each in self._files.matrices.items()}
         stored.pop("basis", None)
         return stored if self._is_fixed else {"basis": (self.dtype, size), **stored}
 
-    def _target(self, size: int) -> _Files:
-        """New files; or those of the update under way, which nothing else relies on."""
+    def _files_to_write(self, size: int) -> _Files:
+        """Return new files; or those of the update under way, which nothing else relies on."""
         if size > self._plan.capacity:
-            full = BasisFullError(f"the basis needs {size} directions")
+            full = BasisFullError(f"the basis needs {size} vectors")
             full.on_all_workers = True
             raise full
         if self._files is not self._settled:
             return self._files
-        forms, workspace = self._forms(size), self._workspace
+        forms, workspace = self._forms(size), self.workspace
         matrices, path = workspace.comm.collective(
             lambda: workspace.scratch.new_matrices(forms, self.local_points, self._settled.path)
         )
         table = np.empty((-(-len(self.local_points) // self.width), 1 + len(forms)), np.int64)
         return _Files(matrices, size, path, table if path else None)
 
-    def _fill(self, arrays_at: Callable[[range], dict[str, Array]], width: int) -> None:
+    def _write_new_files(self, arrays_at: Callable[[range], dict[str, Array]], width: int) -> None:
+        """Write the given arrays over all local points into new files, and use those."""
+
         def steps() -> Iterator[None]:
             for points in cut(self.local_points, width):
                 arrays = arrays_at(points)
                 if not matrices:
                     forms = {name: (each.dtype, len(each)) for name, each in arrays.items()}
-                    unnamed = replace(self._workspace.scratch, checkpoint=None)
+                    unnamed = replace(self.workspace.scratch, checkpoint=None)
                     matrices.update(unnamed.new_matrices(forms, self.local_points, None)[0])
                 self._write(matrices, points, arrays)
                 yield
 
         matrices: dict[str, FileMatrix] = {}
-        self._finish(steps())
+        self._run_steps(steps())
         basis = {name: each for name, each in self._files.matrices.items() if name == "basis"}
         self._files = self._settled = _Files(basis | matrices, self.size)
 
-    def _verify(self, checkpoint: Checkpoint) -> None:
+    def _verify_checksums(self, checkpoint: Checkpoint) -> None:
         spans = checkpoint.point_ranges(self.local_points)
-        self._finish(in_order(checkpoint.verify, spans, self._plan.threads))
+        self._run_steps(in_order(checkpoint.verify, spans, self._plan.threads))
 
     @contextlib.contextmanager
     def _updating(self, may_stop: bool = True) -> Iterator[None]:
-        """A block from a pipe is not given up for a stop, as it cannot be had again."""
-        self._may_stop = may_stop
+        """Keep the files written meanwhile, or after an error go back to those before."""
+        self._may_stop = may_stop  # a block from a pipe cannot be had again
         try:
             yield
             self._settled = self._files
         finally:
             self._files, self._may_stop = self._settled, True
-            self._workspace.scratch.remove_all_but(self._files.path)
+            self.workspace.scratch.remove_all_but(self._files.path)
 
-    def _watched(self, steps: Iterator[Outcome]) -> Iterator[Outcome]:
+    def _stoppable(self, steps: Iterator[Outcome]) -> Iterator[Outcome]:
+        """Pass the steps on, with all ranks in step, until a stop is overdue."""
+
         def checked() -> Iterator[Outcome]:
             for step in steps:
                 yield step
@@ -306,10 +275,10 @@ class DiskStore:
                     if self._may_stop:
                         raise
                     if not self._has_said_so:
-                        self._workspace.console.note("the block from the pipe is finished first")
+                        self.workspace.console.note("the block from the pipe is finished first")
                     self._has_said_so = True
 
-        return self._workspace.comm.in_step(checked())
+        return self.workspace.comm.in_step(checked())
 
-    def _finish(self, steps: Iterator[None]) -> None:
-        deque(self._watched(steps), 0)
+    def _run_steps(self, steps: Iterator[None]) -> None:
+        deque(self._stoppable(steps), 0)

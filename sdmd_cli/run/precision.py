@@ -18,14 +18,17 @@ from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import Contents
 
 VALUES_AT_ONCE = 1 << 20
-SMALLEST_VALUE = 1e-33
+SMALLEST_VALUE = 1e-33  # times the rounding of single precision, that is subnormal
 AGAIN = "run again with --precision double --overwrite"
 
 
 def precision_warning(
     settings: StreamOptions, contents: Contents, factor: Factor, pieces: Pieces
 ) -> str:
-    """Clean data of low rank lose nothing. To tell, a few snapshots are read again in double."""
+    """Return a warning if single precision has lost what the data hold, else an empty text.
+
+    Clean data of low rank lose nothing. To tell, a few snapshots are read again in double.
+    """
     reading = settings.reading
     if reading.precision != "single":
         return ""

@@ -13,7 +13,7 @@ from sdmd_cli.storage.hdf5_output import split_by_field
 
 
 def largest_chunk(settings: StreamOptions) -> int:
-    """In points, among the mask and the weights."""
+    """Return the points in the largest chunk in which a mask or weights are stored."""
     given = [("mask", settings.mask), ("weights", settings.weights)]
     return max((chunk_size(option, text) for option, texts in given for text in texts), default=0)
 
@@ -21,6 +21,7 @@ def largest_chunk(settings: StreamOptions) -> int:
 def read_multiplier(
     settings: StreamOptions, fields: Sequence[Field], points: range
 ) -> Array | None:
+    """Return √weight × scale for these points, 0 where masked; None without such options."""
     if not settings.is_weighted:
         return None
     select = settings.reading.select

@@ -9,26 +9,35 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.tiles import Tiles
 from sdmd_cli.errors import BasisFullError
 
-# A block of snapshots in whichever form its storage takes; it has a length.
-Block = Any
-# Gets a tile of Q, with any spare rows, and that tile of the block; returns a term of a sum.
-Kernel = Callable[[Array, Array], Array]
+# Gets a tile of Q, with any spare rows, that tile of the block, and the tile's points in the whole
+# snapshot. Returns a term of a sum.
+Kernel = Callable[[Array, Array, range], Array]
+
+
+class BlockValues(Protocol):
+    """A block's snapshots: an array in memory, or rows that a store on disk reads for each sweep."""
+
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+
+    def __len__(self) -> int: ...
 
 
 class BasisRows(Protocol):
-    """One worker's columns of Q."""
+    """One rank's columns of Q."""
 
     keeps_block: bool  # whether what a kernel does to the block is still there at the next sweep
+    local_points: range
 
     @property
     def size(self) -> int:
-        """The rows of Q."""
+        """Return the number of rows of Q."""
 
     @property
     def dtype(self) -> np.dtype[Any]: ...
 
     def sweep(
-        self, kernel: Kernel, flops: float, block: Block = None, size: int | None = None
+        self, kernel: Kernel, flops: float, block: BlockValues | None = None, size: int | None = None
     ) -> Array:
         """Add up the kernel over all tiles, in the order of `Tiles`; `flops` is its cost a point.
 
@@ -37,18 +46,18 @@ class BasisRows(Protocol):
 
 
 class MemoryRows:
-    """Q and the block are arrays, which the kernels change in place."""
+    """`BasisRows` where Q and the block are arrays, which the kernels change in place."""
 
     keeps_block = True
 
     def __init__(
-        self, n_points: int, dtype: np.dtype[Any], threads: int, capacity: int | None = None
+        self, local_points: range, dtype: np.dtype[Any], threads: int, capacity: int | None = None
     ) -> None:
         """With a `capacity`, that many rows are reserved and never exceeded; else Q grows."""
-        self._reserved: Array = np.empty((capacity or 0, n_points), dtype)
+        self._reserved: Array = np.empty((capacity or 0, len(local_points)), dtype)
         self._may_grow = capacity is None
-        self.size = 0
-        self.tiles = Tiles(n_points, threads)
+        self.local_points, self.size = local_points, 0
+        self.tiles = Tiles(len(local_points), threads)
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -62,7 +71,7 @@ class MemoryRows:
         """Make Q `size` rows tall. The caller fills any new rows."""
         if size > len(self._reserved):
             if not self._may_grow:
-                raise BasisFullError(f"the basis needs {size} directions")
+                raise BasisFullError(f"the basis needs {size} vectors")
             grown = np.empty((size + size // 4, self._reserved.shape[1]), self.dtype)
             grown[: self.size] = self.rows
             self._reserved = grown
@@ -72,10 +81,11 @@ class MemoryRows:
         self._reserved = self.rows.astype(np.result_type(self.dtype, np.complex64))
 
     def sweep(
-        self, kernel: Kernel, flops: float, block: Block = None, size: int | None = None
+        self, kernel: Kernel, flops: float, block: BlockValues | None = None, size: int | None = None
     ) -> Array:
         if size is not None:
             self.resize(size)
-        rows = self._reserved
-        block = rows[:0] if block is None else block
-        return self.tiles.sum(lambda columns: kernel(rows[:, columns], block[:, columns]), flops)
+        rows, points = self._reserved, self.local_points
+        values = rows[:0] if block is None else block
+        assert isinstance(values, np.ndarray)
+        return self.tiles.sum(lambda tile: kernel(rows[:, tile], values[:, tile], points[tile]), flops)

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -36,7 +36,7 @@ class StreamOptions:
         return bool(self.mask or self.weights or self.scale)
 
     def by_flag(self) -> dict[str, Any]:
-        """Every setting that tells two runs apart, under the name by which users give it."""
+        """Return every setting that tells two runs apart, under the name by which users give it."""
         flags = {"inputs": "inputs", "datasets": "--dataset"}
         return {
             flags.get(each.name, "--" + each.name.replace("_", "-")): getattr(holder, each.name)
@@ -46,10 +46,35 @@ class StreamOptions:
         }
 
     def differences(self, other: "StreamOptions") -> list[str]:
+        """Return the flags in which two runs' settings differ."""
         if self.max_rank_is_default and other.max_rank_is_default:
             other = replace(other, max_rank=self.max_rank)  # it follows --rank, a solving option
         theirs = other.by_flag()
         return [flag for flag, ours in self.by_flag().items() if ours != theirs[flag]]
+
+
+@dataclass(frozen=True)
+class InputOverrides:
+    """The options for reading that `resume` or `project` gives anew. Unset ones are the run's."""
+
+    inputs: tuple[str, ...] = ()
+    datasets: tuple[str, ...] | None = None
+    time_axis: int | None = None
+    times: str | None = None
+    start: int | None = None
+    stop: int | None = None
+    skip_gaps: bool | None = None
+    accept_fill: bool | None = None
+    raw: str | None = None
+    shape: tuple[int, ...] | None = None
+    missing: str | None = None
+
+    def applied_to(self, settings: StreamOptions) -> StreamOptions:
+        """Return the settings with these options, all but `inputs`, in place of their own."""
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        del given["inputs"]
+        missing = given.pop("missing", settings.missing)
+        return replace(settings, reading=replace(settings.reading, **given), missing=missing)
 
 
 @dataclass(frozen=True, order=True)
@@ -90,7 +115,28 @@ class RunMetadata:
     has_ended_trajectory: bool = False  # so the next snapshot from Python pairs with none
     time_origin: str = ""  # as in "since 1970-01-01", if the times are dates
     calendar: str = ""
-    why_no_history: str = ""  # a key of job.solve.WITHOUT_HISTORY; empty if there is one
+    why_no_history: str = ""  # a key of WITHOUT_HISTORY in analysis; empty if there is one
+
+    @classmethod
+    def new(
+        cls,
+        run_id: str,
+        settings: StreamOptions,
+        solving: SolveOptions,
+        fields: tuple[Field, ...],
+        block_size: int,
+        history_bound: int | None,
+    ) -> Self:
+        """Describe a run that has yet to take in a snapshot."""
+        metadata = cls(run_id, settings, solving, fields, block_size, "", True)
+        metadata.history_bound = DEFAULT_HISTORY_BOUND if history_bound is None else history_bound
+        if settings.half_life or not metadata.history_bound:
+            metadata.why_no_history = "half-life" if settings.half_life else "none"
+        return metadata
+
+    @property
+    def options_needing_history(self) -> list[str]:
+        return self.solving.needing_history(self.settings.delays)
 
     @property
     def dt(self) -> float | None:
@@ -98,7 +144,7 @@ class RunMetadata:
 
     @property
     def unit(self) -> str:
-        """The stored unit does not apply to a dt that was given in its place."""
+        """Return the unit of dt. The stored one does not apply to a dt given in its place."""
         return self.time_unit if self.dt == self.stored_dt else ""
 
     @property
@@ -112,7 +158,7 @@ class RunMetadata:
 
     @property
     def has_uneven_times(self) -> bool:
-        """--dt takes them as even."""
+        """Tell whether the steps are uneven, and no --dt takes them as even."""
         return self.is_uneven and not self.given_dt
 
     @property
@@ -124,11 +170,11 @@ class RunMetadata:
         return sum(each.size for each in self.fields)
 
     def total(self, factor: Factor) -> int | None:
-        """The number of snapshots at the end, if that is known."""
+        """Return the number of snapshots at the end, if that is known."""
         return factor.n_snapshots if self.complete else self.n_expected
 
     def take_times_from(self, contents: Contents, count: int) -> None:
-        """The source's word on the times, of which `count` snapshots have been taken in."""
+        """Note what a source says of the times, once `count` snapshots have been taken in."""
         self.stored_dt = contents.dt or self.stored_dt
         self.is_uneven |= contents.is_uneven
         self.time_unit = contents.time_unit or self.time_unit
@@ -139,8 +185,15 @@ class RunMetadata:
             self.start_time = contents.time_of(0)
         self.end_time = contents.time_of(count - 1)
 
+    def follow_archive(self, contents: Contents, history_bound: int | None) -> None:
+        """Note, for a run that goes on, the archive's present length and any new --history."""
+        self.history_bound = self.history_bound if history_bound is None else history_bound
+        self.is_uneven |= contents.is_uneven
+        if length := contents.position.archive_length:
+            self.position = replace(self.position, archive_length=length)
+
     def take_places_from(self, contents: Contents, saved: "RunMetadata") -> None:
-        """Meshes and 2-D coordinates are read from the archive, so they follow it if it moves."""
+        """Point to the meshes and 2-D coordinates in the archive's new place, if it has moved."""
         reading = self.settings.reading
         if reading.inputs != saved.settings.reading.inputs and not reading.is_stream:
             self.fields = tuple(
@@ -163,16 +216,17 @@ class RunMetadata:
         return working_dtype(factor.rows.dtype, self.settings.reading.precision)
 
     def contents_held(self, factor: Factor, label: str) -> Contents:
-        """What the checkpoint itself holds, for when no source is read."""
+        """Describe what the checkpoint itself holds, for when no source is read."""
         return Contents(
             label, self.fields, self.basis_dtype(factor), factor.precision, factor.n_snapshots
         )
 
     def number_in_archive(self, snapshot: int) -> int:
-        """The number by which --start, --stop and messages know the run's n-th snapshot."""
+        """Return the number by which --start, --stop and messages know the run's n-th snapshot."""
         reading = self.settings.reading
         return self.position.start + snapshot // (1 + reading.is_split) * reading.step
 
 
 def digest_of(value: Any) -> str:
+    """Return a short hash of a value that JSON can hold."""
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:32]

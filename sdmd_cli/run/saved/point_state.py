@@ -28,6 +28,7 @@ class PointState:
 
     @classmethod
     def of_arrays(cls, arrays: dict[str, Array]) -> Self:
+        """Build the state from the arrays as the checkpoint stores them."""
         multiplier = arrays["multiplier"][0] if "multiplier" in arrays else None
         return cls(multiplier, arrays["missing"][0].view(bool), arrays["previous"][0])
 
@@ -36,17 +37,18 @@ class PointState:
         return type(self)(multiplier, self.missing[columns], self.previous[columns])
 
     def arrays(self) -> dict[str, Array]:
-        """As the checkpoint stores them."""
+        """Return the arrays as the checkpoint stores them."""
         arrays = {"missing": self.missing.view(np.uint8)[None], "previous": self.previous[None]}
         return arrays | ({} if self.multiplier is None else {"multiplier": self.multiplier[None]})
 
     def masked(self) -> Array:
+        """Return which points take no part: those left out, and those without a value."""
         if self.multiplier is None:
             return self.missing
         return np.asarray(self.missing | (self.multiplier == 0))
 
     def in_input_units(self, coordinates: Array, basis: Array) -> Array:
-        """The vectors with these coordinates, unweighted, and NaN where masked."""
+        """Return the vectors with these coordinates, unweighted, and NaN where masked."""
         values = expand(coordinates, basis)
         masked = self.masked()
         if self.multiplier is not None:

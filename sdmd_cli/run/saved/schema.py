@@ -1,4 +1,4 @@
-"""The run's record as JSON, under the keys that released files have.
+"""The run's metadata as JSON, under the keys that released files have.
 
 The keys are spelled out here, so renaming a field changes no file. A new key needs a new format
 version, and a step in storage/migrations.py that gives older files a value for it.
@@ -30,8 +30,8 @@ class _Codec:
     read: Callable[[Any], Any] = _as_tuples
 
 
-def _object(kind: type, *keys: str, **others: tuple[str, _Codec]) -> _Codec:
-    """`keys` are stored under their fields' names; `others` are key=(field, codec)."""
+def _dataclass_codec(kind: type, *keys: str, **others: tuple[str, _Codec]) -> _Codec:
+    """Return a dataclass's codec: `keys` are named as its fields, `others` key=(field, codec)."""
     layout = {key: (key, _Codec()) for key in keys} | others
     return _Codec(
         lambda value: {key: c.write(getattr(value, name)) for key, (name, c) in layout.items()},
@@ -39,7 +39,7 @@ def _object(kind: type, *keys: str, **others: tuple[str, _Codec]) -> _Codec:
     )
 
 
-def _list(item: _Codec) -> _Codec:
+def _list_of(item: _Codec) -> _Codec:
     return _Codec(lambda values: list(map(item.write, values)), lambda s: tuple(map(item.read, s)))
 
 
@@ -61,43 +61,43 @@ def _read_geometry(stored: Json) -> Geometry:
 
 
 # fmt: off
-_MESH = _object(XdmfMesh, "xml", "center", "dimensions", type=("attribute_type", _Codec()))
-_VTK_MESH = _object(
+_MESH = _dataclass_codec(XdmfMesh, "xml", "center", "dimensions", type=("attribute_type", _Codec()))
+_VTK_MESH = _dataclass_codec(
     VtkMesh, "kind", "path", "center", "n_axes", "step", "blocks", "digest", "is_cut",
 )
-_DIMENSION = _object(Dimension, "name", "units", "standard_name")
-_COORDINATE = _object(
+_DIMENSION = _dataclass_codec(Dimension, "name", "units", "standard_name")
+_COORDINATE = _dataclass_codec(
     CoordinateSource, "path", "variable", "axes", "taken", about=("about", _DIMENSION),
 )
-_LABELS = _object(
+_LABELS = _dataclass_codec(
     Labels, "units",
-    dimensions=("dimensions", _list(_DIMENSION)),
-    coordinates=("coordinates", _list(_COORDINATE)),
+    dimensions=("dimensions", _list_of(_DIMENSION)),
+    coordinates=("coordinates", _list_of(_COORDINATE)),
 )
-_FIELD = _object(
+_FIELD = _dataclass_codec(
     Field, "name", "shape", "stored_shape",
     geometry=("geometry", _Codec(_write_geometry, _read_geometry)),
     labels=("labels", _LABELS),
 )
-_READING = _object(
+_READING = _dataclass_codec(
     ReadOptions, "inputs", "datasets", "time_axis", "trajectory_axis", "times", "start", "stop",
     "step", "select", "pairs", "trajectories", "skip_gaps", "raw", "shape", "dt_is_given",
     "may_be_uneven", "accept_fill", "precision",
 )
-_SETTINGS = _object(
+_SETTINGS = _dataclass_codec(
     StreamOptions, "max_rank", "delays", "half_life", "mask", "weights", "scale", "missing",
     "max_rank_is_default",
     reading=("reading", _READING),
 )
-_SOLVING = _object(
+_SOLVING = _dataclass_codec(
     SolveOptions, "rank", "energy", "method", "center", "exact", "delays", "window", "drop",
     "amplitudes", "control",
 )
-_POSITION = _object(
+_POSITION = _dataclass_codec(
     ArchivePosition, "start", "follows_previous", "step_from_previous", "archive",
     "previous_digest", "archive_length",
 )
-_METADATA = _object(
+_METADATA = _dataclass_codec(
     RunMetadata, "run_id", "block_size", "output", "beside_results", "given_dt", "stored_dt",
     "time_unit", "start_time", "end_time", "n_expected", "complete",
     "fingerprint", "history_bound", "why_no_history", "is_uneven", "has_ended_trajectory",
@@ -106,9 +106,9 @@ _METADATA = _object(
     points_stamp=("points_signature", _Codec()),
     settings=("settings", _SETTINGS),
     solving=("solving", _SOLVING),
-    fields=("fields", _list(_FIELD)),
+    fields=("fields", _list_of(_FIELD)),
     placement=("position", _POSITION),
-    merged=("merged", _list(_object(Coverage, "archive", "start", "stop", "inputs"))),
+    merged=("merged", _list_of(_dataclass_codec(Coverage, "archive", "start", "stop", "inputs"))),
 )
 # fmt: on
 
@@ -128,11 +128,11 @@ def fields_to_json(fields: tuple[Field, ...]) -> list[Json]:
 
 
 def fields_from_json(stored: list[Json]) -> tuple[Field, ...]:
-    """Files of `sdmd spod` may be from before there were labels."""
+    """Read fields from JSON. Files of `sdmd spod` may be from before there were labels."""
     return tuple(_FIELD.read({"labels": _LABELS.write(Labels())} | each) for each in stored)
 
 
 def settings_to_json(settings: StreamOptions, solving: SolveOptions | None = None) -> Json:
-    """With `solving`, the `settings` of modes.h5 and of `info --json`."""
+    """Return the options as JSON; with `solving`, as modes.h5 and `info --json` have them."""
     stored: Json = _SETTINGS.write(settings) | (_SOLVING.write(solving) if solving else {})
     return stored
