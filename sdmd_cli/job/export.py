@@ -13,9 +13,9 @@ from sdmd_cli.output.netcdf_modes import export_netcdf
 from sdmd_cli.output.vtu import MeshArray, write_vtu
 from sdmd_cli.output.xdmf import Space, data_file_for, write_xdmf
 from sdmd_cli.quoting import quoted
-from sdmd_cli.sources.formats.vtk.joining import joined
 from sdmd_cli.sources.formats.vtk.meshes import components_on, mesh_of
 from sdmd_cli.sources.placing import read_coordinate
+from sdmd_cli.space.cells import joined
 from sdmd_cli.space.clouds import with_cells
 from sdmd_cli.space.fields import Field
 from sdmd_cli.space.geometry import Mesh, RectilinearGrid, VtkMesh, XdmfMesh, vtk_mesh_in

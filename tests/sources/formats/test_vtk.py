@@ -14,7 +14,7 @@ from vtkmodules import vtkCommonDataModel as model
 
 from sdmd_cli import SdmdError
 from sdmd_cli.sources.factory import open_source
-from sdmd_cli.sources.formats.vtk import wire, worker
+from sdmd_cli.sources.formats.vtk import worker
 from sdmd_cli.sources.protocol import ReadOptions
 from tests.cli import eigenvalues_in, refused, save_h5, sdmd, without_module
 from tests.sources.netcdf import opened, values_of
@@ -326,4 +326,4 @@ def test_other_formats_are_not_claimed_and_vtk_is_not_imported():
 )
 def test_only_listed_types_come_from_the_worker(sent):
     with pytest.raises(EOFError):
-        wire.receive(io.BytesIO(sent))
+        worker.receive(io.BytesIO(sent))

@@ -6,15 +6,25 @@ process of its own all of that becomes an error, and nothing that it prints reac
 
 import atexit
 import contextlib
+import dataclasses
+import json
 import os
 import signal
 import subprocess
 import sys
 import threading
+from fractions import Fraction
 from typing import IO, Any
 
-from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.formats.vtk import wire
+import numpy as np
+
+from sdmd_cli.core.arrays import Array
+from sdmd_cli.errors import MAX_TRANSFER_BYTES, SdmdError, UsageError
+from sdmd_cli.notes import Note, WarningNote
+from sdmd_cli.sources.formats.choice import NoFieldError
+from sdmd_cli.sources.formats.vtk.layout import Key, Layout, Step, Survey
+from sdmd_cli.sources.times import Times
+from sdmd_cli.space.geometry import Coordinate, Mesh, VtkMesh, XdmfMesh
 from sdmd_cli.stopping import hold_signals
 
 _ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "VTK_SMP_MAX_THREADS"], "1")
@@ -26,7 +36,7 @@ if not os.fork():
     os.read(int(sys.argv[1]), 1)
     os.killpg(0, signal.SIGKILL)
 sys.path[:] = sys.argv[2:]
-from sdmd_cli.sources.formats.vtk.library.serve import serve
+from sdmd_cli.sources.formats.vtk.library.requests import serve
 serve()
 """
 
@@ -48,8 +58,8 @@ class _Worker:
             process = self._process = self._process or self._start(path)
             assert process.stdin and process.stdout
             try:
-                wire.send(process.stdin, (str(os.getcwd()), path, function, arguments))  # noqa: PTH109
-                result = wire.receive(process.stdout)
+                send(process.stdin, (str(os.getcwd()), path, function, arguments))  # noqa: PTH109
+                result = receive(process.stdout)
             except (EOFError, BrokenPipeError):
                 raise _crashed(path, self.stop(patience=5)) from None
             except BaseException:
@@ -114,3 +124,79 @@ def _crashed(path: str, status: int) -> SdmdError:
 
 
 call = _Worker().call
+
+
+_RECORDS = (
+    Key,
+    Step,
+    Layout,
+    Survey,
+    Times,
+    Note,
+    WarningNote,
+    Coordinate,
+    Mesh,
+    VtkMesh,
+    XdmfMesh,
+)
+_ERRORS = (NoFieldError, UsageError, SdmdError, MemoryError)
+_MAKERS: dict[str, Any] = {kind.__name__: kind for kind in (*_RECORDS, *_ERRORS, Fraction)}
+_MAKERS |= {"tuple": lambda *parts: parts, "list": lambda *parts: list(parts), "dtype": np.dtype}
+
+
+def send(stream: IO[bytes], value: Any) -> None:
+    arrays: list[Array] = []
+    stream.write(json.dumps(_encoded(value, arrays)).encode() + b"\n")
+    for array in arrays:
+        for part in _parts(np.ascontiguousarray(array)):
+            stream.write(part)
+    stream.flush()
+
+
+def receive(stream: IO[bytes]) -> Any:
+    """Raises EOFError if the other side has ended, or has sent anything else."""
+    try:
+        return _decoded(json.loads(stream.readline()), stream)
+    except (ValueError, KeyError, TypeError) as error:
+        raise EOFError from error
+
+
+def _encoded(value: Any, arrays: list[Array]) -> Any:
+    """A plain value as it is; any other as the name of its type, and its parts."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, np.ndarray):
+        arrays.append(value)
+        return ["array", value.dtype.str, *value.shape]
+    if isinstance(value, np.dtype):
+        return ["dtype", value.str]
+    if isinstance(value, Fraction):
+        return ["Fraction", value.numerator, value.denominator]
+    if isinstance(value, BaseException):
+        return [next(kind for kind in _ERRORS if isinstance(value, kind)).__name__, str(value)]
+    parts = value
+    if dataclasses.is_dataclass(value):
+        parts = [getattr(value, each.name) for each in dataclasses.fields(value)]
+    return [type(value).__name__, *(_encoded(part, arrays) for part in parts)]
+
+
+def _decoded(value: Any, stream: IO[bytes]) -> Any:
+    if not isinstance(value, list):
+        return value
+    kind, *parts = value
+    if kind != "array":
+        return _MAKERS[kind](*(_decoded(part, stream) for part in parts))
+    if (dtype := np.dtype(parts[0])).kind not in "biufc":
+        raise TypeError(dtype)
+    array = np.empty(parts[1:], dtype)
+    for target in _parts(array):
+        if stream.readinto(target) < len(target):  # type: ignore[attr-defined]
+            raise EOFError
+    return array
+
+
+def _parts(array: Array) -> list[memoryview]:
+    data = array.reshape(-1).view(np.uint8).data
+    return [data[at : at + MAX_TRANSFER_BYTES] for at in range(0, len(data), MAX_TRANSFER_BYTES)]

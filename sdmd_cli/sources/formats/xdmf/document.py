@@ -1,15 +1,23 @@
 """An XDMF file and those that it includes, as one tree."""
 
+import codecs
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import unquote
+from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.formats.limits import BYTES_PER_ENTRY, OPENING_WORK, Budget
-from sdmd_cli.sources.formats.xdmf import pointers
-from sdmd_cli.sources.formats.xdmf.text import parse
+from sdmd_cli.sources.formats.limits import (
+    BYTES_PER_ENTRY,
+    OPENING_WORK,
+    Budget,
+    read_text_file,
+    require_depth,
+)
+from sdmd_cli.sources.formats.reader import HEAD_BYTES
 
 
 class Document:
@@ -69,7 +77,7 @@ class Document:
 
     def _select(self, path: str, pointer: str) -> list[Element]:
         if (path, pointer) not in self._selected:
-            self._selected[path, pointer] = pointers.select(self._load(path), pointer)
+            self._selected[path, pointer] = select(self._load(path), pointer)
         return self._selected[path, pointer]
 
     def _expanded(self, elements: list[Element], mesh: bool, depth: int) -> Iterator[Element]:
@@ -80,7 +88,7 @@ class Document:
                 yield from self._expanded(list(element), mesh, depth + 1)
             elif not element.tag.endswith("}include"):
                 yield element
-            elif mesh or not pointers.points_to_a_mesh(element.get("xpointer", "")):
+            elif mesh or not points_to_a_mesh(element.get("xpointer", "")):
                 yield from self._expanded(self._included(element), mesh, depth + 1)
 
     def _included(self, include: Element) -> list[Element]:
@@ -113,3 +121,107 @@ def existing(path: Path) -> str | None:
         return str(path)
     path = Path(str(path).replace("\\", "/"))
     return str(path) if path.is_file() else None
+
+
+MAX_PROLOG_BYTES = 4 << 20
+_COMMENT = re.compile(rb"<!--.*?(-->|\Z)", re.DOTALL)
+_FIRST_TAG = re.compile(rb"<([A-Za-z_][^\s/>]*)[\s/>]")
+
+
+def is_xdmf(path: str, head: bytes) -> bool:
+    """Comments and entities may put the root element far behind the head."""
+    text = head.replace(b"\0", b"")
+    if b"<Xdmf" in text:
+        return True
+    if len(head) < HEAD_BYTES or not text.lstrip(b"\xef\xbb\xbf\xfe\xff \t\r\n").startswith(b"<"):
+        return False
+    if b"<!DOCTYPE Xdmf" not in text and _FIRST_TAG.search(_COMMENT.sub(b"", text)):
+        return False
+    with Path(path).open("rb") as file:
+        return b"<Xdmf" in file.read(MAX_PROLOG_BYTES).replace(b"\0", b"")
+
+
+def parse(path: str) -> Element:
+    try:
+        text = _decode(read_text_file(path)).strip()
+        root = ElementTree.fromstring(re.sub(r"^<\?xml[^>]*\?>", "", text))
+    except ElementTree.ParseError as error:
+        raise SdmdError(
+            f"{path} is not well-formed XML ({error}); if its writer was stopped, close the "
+            "open tags"
+        ) from None
+    except (UnicodeError, LookupError) as error:
+        raise SdmdError(
+            f"{path} is not well-formed XML, as it is not in the encoding that it declares "
+            f"({error}); save it as UTF-8"
+        ) from None
+    level, depth = [root], 0
+    while level := [child for each in level for child in each]:
+        require_depth(path, depth := depth + 1)
+    return root
+
+
+def _decode(data: bytes) -> str:
+    """By the byte-order mark, else by the declaration, else as UTF-8."""
+    for mark, encoding in [
+        (codecs.BOM_UTF32_LE, "utf-32"),
+        (codecs.BOM_UTF32_BE, "utf-32"),
+        (codecs.BOM_UTF16_LE, "utf-16"),
+        (codecs.BOM_UTF16_BE, "utf-16"),
+        (codecs.BOM_UTF8, "utf-8-sig"),
+        (b"<\0", "utf-16-le"),
+        (b"\0<", "utf-16-be"),
+    ]:
+        if data.startswith(mark):
+            return data.decode(encoding)
+    declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)", data)
+    return data.decode(declared[1].decode() if declared else "utf-8")
+
+
+_STEP = re.compile(r"""(//?)([\w*]+)((?:\[(?:[^\]"']|"[^"]*"|'[^']*')*\])*)""")
+_PREDICATE = re.compile(r"""\[((?:[^\]"']|"[^"]*"|'[^']*')*)\]""")
+_MESH_ONLY = re.compile(
+    r"/((Topology|Geometry)(\[[^\]]*\])*|\*\[(\s*self::(Topology|Geometry)\s*(or)?)+\])\s*\)?\s*$"
+)
+
+
+def points_to_a_mesh(pointer: str) -> bool:
+    return _MESH_ONLY.search(pointer) is not None
+
+
+def select(root: Element, pointer: str) -> list[Element]:
+    """Empty if nothing matches, or if the pointer has more than names, places and attributes."""
+    pointer = pointer.strip()
+    if places := re.fullmatch(r"element\(((?:/\d+)+)\)", pointer):
+        pointer = re.sub(r"\d+", r"*[\g<0>]", places[1])
+    elif wrapped := re.fullmatch(r"xpointer\((.*)\)", pointer, re.DOTALL):
+        pointer = wrapped[1].strip()
+    if not pointer.startswith("/"):
+        pointer = f"/{pointer}" if pointer.startswith(root.tag) else f"/*/{pointer}"
+    if _STEP.sub("", pointer):
+        return []
+    found = [Element("")]
+    found[0].append(root)
+    for slashes, tag, predicates in _STEP.findall(pointer):
+        parents = found if slashes == "/" else [inner for each in found for inner in each.iter()]
+        tests, found = _PREDICATE.findall(predicates), []
+        for parent in dict.fromkeys(parents):
+            children = list(parent) if tag == "*" else parent.findall(tag)
+            for test in tests if children else ():
+                children = _filtered(children, test.strip())
+            found += children
+    order = {each: at for at, each in enumerate(root.iter())} if len(found) > 1 else {}
+    return sorted(found, key=lambda each: order.get(each, 0))
+
+
+def _filtered(elements: list[Element], test: str) -> list[Element]:
+    if test.isdecimal():
+        return elements[int(test) - 1 : int(test)]
+    if test == "last()":
+        return elements[-1:]
+    if equal := re.fullmatch(r"""@(\w+)\s*=\s*(?:"([^"]*)"|'([^']*)')""", test):
+        return [each for each in elements if each.get(equal[1]) == (equal[2] or equal[3] or "")]
+    if re.fullmatch(r"self::\w+(\s+or\s+self::\w+)*", test):
+        tags = re.findall(r"self::(\w+)", test)
+        return [each for each in elements if each.tag in tags]
+    return []

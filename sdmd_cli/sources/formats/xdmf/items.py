@@ -2,9 +2,10 @@
 
 import hashlib
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -16,11 +17,12 @@ from sdmd_cli.sources.formats.boxes import SLAB_BYTES, UnwrittenError, read_inde
 from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
 from sdmd_cli.sources.formats.limits import OPENING_WORK, require_steps
 from sdmd_cli.sources.formats.open_files import OpenFiles
+from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.refs import ArrayRef
-from sdmd_cli.sources.formats.xdmf.document import Document, existing
-from sdmd_cli.sources.formats.xdmf.inline import InlineReader, numbers_in, words_in
+from sdmd_cli.sources.formats.tree import Variable
+from sdmd_cli.sources.formats.xdmf.document import Document, existing, parse
 from sdmd_cli.sources.formats.xdmf.vocabulary import format_of, require_understood, word
-from sdmd_cli.sources.selection import boxes, narrow, shape_of
+from sdmd_cli.sources.selection import Box, as_slice, boxes, narrow, shape_of
 
 Shape = tuple[int, ...]
 
@@ -222,3 +224,54 @@ def _integers(text: str) -> Shape:
 
 def _dimensions(item: Element) -> Shape:
     return _integers(item.get("Dimensions", ""))
+
+
+def words_in(item: Element) -> list[str]:
+    return " ".join([item.text or "", *(child.tail or "" for child in item)]).split()
+
+
+def numbers_in(path: str, item: Element) -> Array:
+    try:
+        return np.array(words_in(item), float)
+    except ValueError as error:
+        raise SdmdError(
+            f"{path} has a DataItem in the format XML that is not all numbers ({error}); separate "
+            "them by spaces, or state the Format if it names a file"
+        ) from None
+
+
+class InlineReader(Reader):
+    """A reference's offset is the place of its DataItem among the file's elements."""
+
+    def __init__(self, path: str) -> None:
+        super().__init__(path)
+        self._elements = list(parse(path).iter())
+
+    @staticmethod
+    def recognises(path: str, head: bytes) -> bool:
+        return False
+
+    def resolve(self, ref: ArrayRef) -> Variable:
+        values = numbers_in(self.path, self._elements[ref.offset])
+        return _InlineVariable(ref, values.reshape(ref.stored_shape))
+
+
+@dataclass(frozen=True)
+class _InlineArray:
+    values: Array
+    dtype: np.dtype[Any]
+
+    def read(self, box: Box, out: Array) -> None:
+        out[...] = self.values[tuple(map(as_slice, box))]
+
+
+class _InlineVariable(Variable):
+    def __init__(self, ref: ArrayRef, values: Array) -> None:
+        super().__init__(ref.path, ref.name, ref.stored_shape, ref.dtype)
+        self._array = _InlineArray(values.astype(ref.dtype), ref.dtype)
+
+    def open(self, files: OpenFiles) -> _InlineArray:
+        return self._array
+
+    def values(self) -> Array:
+        return self._array.values

@@ -13,8 +13,7 @@ from sdmd_cli.sources.formats.vtk.kinds import head_of
 from sdmd_cli.sources.formats.vtk.layout import Key
 from sdmd_cli.sources.formats.vtk.library import binding, fields
 from sdmd_cli.sources.formats.vtk.library.binding import damaged, listening, new
-from sdmd_cli.sources.formats.vtk.library.scan import no_steps
-from sdmd_cli.sources.formats.vtk.library.series import Series
+from sdmd_cli.sources.formats.vtk.library.series import Series, no_steps
 from sdmd_cli.sources.formats.vtk.library.vtk_files import require_last_line
 from sdmd_cli.sources.times import stored_times
 

@@ -11,7 +11,7 @@ import numpy as np
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats.choice import NoFieldError
 from sdmd_cli.sources.formats.limits import OPENING_WORK, Budget, read_text_file, require_depth
-from sdmd_cli.sources.formats.vtk import indexes
+from sdmd_cli.sources.formats.vtk import kinds
 from sdmd_cli.sources.formats.vtk.kinds import ONE_STEP, head_of, kind_of
 from sdmd_cli.sources.formats.vtk.layout import Key
 from sdmd_cli.sources.formats.vtk.library import binding
@@ -42,7 +42,7 @@ class OneStep(Series):
         return [_read(file, keys) for file in self._leaves(step)]
 
     def files(self, keys: list[Key]) -> list[str]:
-        return indexes.files_below([self.path], Budget(self.path, OPENING_WORK))
+        return kinds.files_below([self.path], Budget(self.path, OPENING_WORK))
 
     def _leaves(self, step: int) -> list[str]:
         return list(_leaves(self.path, "", Budget(self.path, OPENING_WORK)))
@@ -53,8 +53,8 @@ class Collection(OneStep):
 
     def __init__(self, path: str) -> None:
         super().__init__(path)
-        is_pvd = bool(indexes.xml_type(path))
-        steps = indexes.steps_in(path) if is_pvd else indexes.file_series_in(path)
+        is_pvd = bool(kinds.xml_type(path))
+        steps = kinds.steps_in(path) if is_pvd else kinds.file_series_in(path)
         self._steps = list(steps.values())
         origin = "the PVD's times" if is_pvd else "the file series' times"
         self.times = stored_times(np.array(list(steps), float), origin)
@@ -63,7 +63,7 @@ class Collection(OneStep):
         listed = [file for step in self._steps for file in step]
         budget = Budget(self.path)
         budget.visit(self.path, len(listed))
-        return listed + indexes.files_below(listed, budget)
+        return listed + kinds.files_below(listed, budget)
 
     def label(self, step: int) -> str:
         return f"{super().label(step)} ({self._steps[step][0]})"
@@ -76,13 +76,13 @@ class Collection(OneStep):
 def time_in(path: str, thoroughly: bool, depth: int = 0) -> Times | None:
     """From a step's field data. Only if `thoroughly` is a legacy file read to its end for it."""
     require_depth(path, depth)
-    if indexes.xml_type(path) in indexes.BLOCK_TYPES:
+    if kinds.xml_type(path) in kinds.BLOCK_TYPES:
         own = _listed_time(path)
-    elif indexes.xml_type(path):
+    elif kinds.xml_type(path):
         own = _xml_time(path)
     else:
         own = _legacy_time(path) or (_field_time(_read(path, [])) if thoroughly else None)
-    parts = [] if own else indexes.parts_of(path)
+    parts = [] if own else kinds.parts_of(path)
     return time_in(parts[0], thoroughly, depth + 1) if parts and Path(parts[0]).is_file() else own
 
 
@@ -95,10 +95,10 @@ def _leaves(path: str, listed_in: str, budget: Budget, depth: int = 0) -> Iterat
         )
     if kind_of(path, head_of(path)) not in ONE_STEP:
         raise damaged(path, "it does not begin as a VTK file of one step")
-    if indexes.xml_type(path) not in (*indexes.BLOCK_TYPES, *indexes.PIECE_TYPES):
+    if kinds.xml_type(path) not in (*kinds.BLOCK_TYPES, *kinds.PIECE_TYPES):
         yield path
         return
-    parts = indexes.parts_of(path)
+    parts = kinds.parts_of(path)
     budget.visit(os.path.realpath(path), len(parts), depth)
     for part in parts:
         yield from _leaves(part, path, budget, depth + 1)
@@ -106,8 +106,8 @@ def _leaves(path: str, listed_in: str, budget: Budget, depth: int = 0) -> Iterat
 
 def _xml_reader(path: str, name: str = "") -> Any:
     """With the file's header read, and none of its arrays."""
-    kind = indexes.xml_type(path)
-    if not name and kind not in (*_TYPES, *indexes.PIECE_TYPES, *indexes.GRID_PIECE_TYPES):
+    kind = kinds.xml_type(path)
+    if not name and kind not in (*_TYPES, *kinds.PIECE_TYPES, *kinds.GRID_PIECE_TYPES):
         raise NoFieldError(
             f"{path} is VTK of the type {kind}, which sdmd does not read; save it as .vtu (in "
             "ParaView, after Merge Blocks or resampling)"
@@ -126,16 +126,16 @@ def _selections(reader: Any) -> tuple[Any, Any]:
 
 
 def _keys(path: str) -> list[Key]:
-    if indexes.xml_type(path):
+    if kinds.xml_type(path):
         return binding.offered(*_selections(_xml_reader(path)))
     return binding.keys_in(_read(path, []))
 
 
 def _read(path: str, keys: list[Key]) -> Any:
-    if indexes.xml_type(path):
+    if kinds.xml_type(path):
         reader = _xml_reader(path)
         binding.select(*_selections(reader), keys)
-        for part in indexes.parts_of(path):
+        for part in kinds.parts_of(path):
             held = _keys(next(_leaves(part, path, Budget(path))))
             for key in set(keys) & set(binding.offered(*_selections(reader))) - set(held):
                 raise damaged(part, f"it lacks {key.name}, which {path} declares")
@@ -186,7 +186,7 @@ def _xml_time(path: str, reader_name: str = "") -> Times | None:
 
 def _listed_time(path: str) -> Times | None:
     has_data = b"<FieldData" in read_text_file(path)
-    return _xml_time(path, f"vtkXML{_BLOCK_READERS[indexes.xml_type(path)]}") if has_data else None
+    return _xml_time(path, f"vtkXML{_BLOCK_READERS[kinds.xml_type(path)]}") if has_data else None
 
 
 def _legacy_time(path: str) -> Times | None:
