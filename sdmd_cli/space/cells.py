@@ -55,7 +55,7 @@ def positions_of(mesh: Mesh) -> NDArray[Any]:
 
 
 def joined(meshes: Sequence[Mesh], shares_points: bool = False) -> Mesh:
-    """Their cells in turn; and their points in turn, unless each has all of them."""
+    """Return the meshes as one: their cells in turn, and their points too unless each has all."""
     if len(meshes) == 1:
         return meshes[0]
     counts = [0 if shares_points else len(each.points) for each in meshes]
@@ -63,16 +63,16 @@ def joined(meshes: Sequence[Mesh], shares_points: bool = False) -> Mesh:
     faces = face_offsets = None
     if any(each.faces is not None for each in meshes):
         faces = np.concatenate([_shifted_faces(each, shift) for each, shift in shifted])
-        face_offsets = _chained(
+        face_offsets = _concatenated_offsets(
             [
-                0 * each.offsets if each.face_offsets is None else each.face_offsets
+                np.zeros_like(each.offsets) if each.face_offsets is None else each.face_offsets
                 for each in meshes
             ]
         )
     return Mesh(
         meshes[0].points if shares_points else np.concatenate([each.points for each in meshes]),
         np.concatenate([each.connectivity + shift for each, shift in shifted]),
-        _chained([each.offsets for each in meshes]),
+        _concatenated_offsets([each.offsets for each in meshes]),
         np.concatenate([each.cell_types for each in meshes]),
         meshes[0].center,
         faces,
@@ -80,11 +80,12 @@ def joined(meshes: Sequence[Mesh], shares_points: bool = False) -> Mesh:
     )
 
 
-def _chained(offsets: list[Array]) -> Array:
+def _concatenated_offsets(offsets: list[Array]) -> Array:
     return np.cumsum(np.concatenate([[0], *map(np.diff, offsets)]))
 
 
 def _shifted_faces(mesh: Mesh, shift: int) -> Array:
+    """Return the mesh's stream of polyhedron faces, with `shift` added to each point's index."""
     if mesh.faces is None or mesh.face_offsets is None:
         return np.zeros(0, np.int64)
     faces: Array = mesh.faces + shift

@@ -11,24 +11,25 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.errors import SdmdError, UsageError, read_error
+from sdmd_cli.errors import SdmdError, read_error
 from sdmd_cli.quoting import quoted
 from sdmd_cli.sources.formats.boxes import StoredArray, UnwrittenError
-from sdmd_cli.sources.formats.choice import NoFieldError, choose_fields
 from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
 from sdmd_cli.sources.formats.limits import require_steps
 from sdmd_cli.sources.formats.open_files import OpenFiles, read_whole
 from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
 from sdmd_cli.sources.formats.tree import Group, Variable
 from sdmd_cli.sources.formats.vtk.kinds import EXODUS_WORD_SIZE
+from sdmd_cli.sources.formats.vtk.layout import CENTERS, GHOSTS, choose_arrays
 from sdmd_cli.sources.formats.vtk.reader import VtkReader
-from sdmd_cli.sources.names import TIME_NAMES, leaf
+from sdmd_cli.sources.names import TIME_NAMES
 from sdmd_cli.sources.selection import Box
 from sdmd_cli.sources.times import Times, stored_times
 from sdmd_cli.space.geometry import VtkMesh
 
 ROOT = "/VTKHDF"
 TYPES = ("UnstructuredGrid", "PolyData", "ImageData")
+_VERSION = 2  # the newest major version whose layout is known
 _POLYDATA_CELLS = ("Vertices", "Lines", "Polygons", "Strips")
 
 
@@ -42,6 +43,7 @@ class Hdf5OrVtkReader(Hdf5Reader):
             raise read_error(self.path, error) from None
 
     def _vtk_fields(self, wanted: tuple[str, ...], alone: bool) -> list[StoredField] | None:
+        """Return the chosen fields if the file is VTKHDF or Exodus, else None."""
         if EXODUS_WORD_SIZE in self.root.attributes and not self._has_datasets(wanted):
             return VtkReader(self.path, "exodus").declared_fields(wanted, alone)
         group = self.root.get(ROOT) if ROOT in self.root else None
@@ -51,24 +53,25 @@ class Hdf5OrVtkReader(Hdf5Reader):
             return None
         if not alone:
             _refuse_a_part(self.path)
-        return _Layout(self, group).fields(wanted)
+        return _VtkGroup(self, group).choose_fields(wanted)
 
     def _has_datasets(self, wanted: tuple[str, ...]) -> bool:
+        """Return whether --dataset names only datasets at the file's root."""
         names = self.root.members()
         return bool(wanted) and all(fnmatch.filter(names, each.lstrip("/")) for each in wanted)
 
 
 class _StepsReader(Hdf5Reader):
-    """Gives the arrays of a transient file a time axis."""
+    """A reader that gives the arrays of a transient VTKHDF file a time axis."""
 
     def resolve(self, ref: ArrayRef) -> Variable:
         group = self.root.get(ROOT)
         assert isinstance(group, Group)
-        return _Layout(self, group).series(ref.name.removeprefix(f"{ROOT}/"))
+        return _VtkGroup(self, group).steps_of(ref.name.removeprefix(f"{ROOT}/"))
 
 
 def _refuse_a_part(path: str) -> None:
-    """VTK's writer names the files of the ranks after the one that joins them."""
+    """Raise if the file is one rank's part of space: VTK names it after the file that has all."""
     if part := re.fullmatch(r"(.*)_part\d+(\.\w+)", path):
         if Path(whole := part[1] + part[2]).is_file():
             raise SdmdError(
@@ -76,8 +79,8 @@ def _refuse_a_part(path: str) -> None:
             )
 
 
-class _Layout:
-    """Where the steps of each array lie."""
+class _VtkGroup:
+    """A file's /VTKHDF group: its fields, and where the steps of each lie."""
 
     def __init__(self, reader: Hdf5Reader, group: Group) -> None:
         self._reader, self._group, self._path = reader, group, reader.path
@@ -89,74 +92,64 @@ class _Layout:
                 f"{self._path} is VTKHDF of the type {self._type}, which sdmd does not read; save "
                 f"it as one of {', '.join(TYPES)} (in ParaView, after Merge Blocks or resampling)"
             )
-        if version is not None and version[0] > 2:
+        if version is not None and version[0] > _VERSION:
             raise SdmdError(
                 f"{self._path} is VTKHDF of version {version[0]}, which sdmd does not read; "
-                "save it in version 2"
+                f"save it in version {_VERSION}"
             )
 
-    def fields(self, wanted: tuple[str, ...]) -> list[StoredField]:
-        paths = [
+    def choose_fields(self, wanted: tuple[str, ...]) -> list[StoredField]:
+        """Return the fields that --dataset names. The mesh's Points may be one."""
+        arrays = [
             f"{kind}/{name}"
-            for kind in ("PointData", "CellData")
+            for kind in CENTERS.values()
             if isinstance(group := self._group.get(kind), Group)
             for name in group.members()
-            if name != "vtkGhostType"
+            if name != GHOSTS
         ]
-        leaves = list(map(leaf, paths))
-        short = {path: path if leaves.count(leaf(path)) > 1 else leaf(path) for path in paths}
-        if not paths and not wanted:
-            raise NoFieldError(f"{self._path} has no point or cell data; write it with its fields")
-        by_name = {name: path for path, name in short.items()}
-        chosen = [] if wanted else list(by_name.values())
-        if not wanted:
-            choose_fields(self._path, list(by_name), ())
-        for text in wanted:
-            text = text.lstrip("/").removeprefix(f"{ROOT[1:]}/")
-            if text == "Points" and text not in by_name and text in self._group:
-                chosen.append(text)
-            elif "/" in text:
-                chosen += choose_fields(self._path, paths, (text,))
-            else:
-                chosen += [by_name[n] for n in choose_fields(self._path, list(by_name), (text,))]
-        if len(set(chosen)) < len(chosen):
-            raise UsageError(f"--dataset names a field of {self._path} twice")
-        return [self._field(short.get(path, path).replace("/", "_"), path) for path in chosen]
+        wanted = tuple(text.lstrip("/").removeprefix(f"{ROOT[1:]}/") for text in wanted)
+        unlisted = ("Points",) if "Points" in wanted and "Points" in self._group else ()
+        chosen = choose_arrays(self._path, arrays, wanted, unlisted)
+        return [self._stored_field(name, path) for name, path in chosen.items()]
 
-    def series(self, path: str) -> "_Series":
-        stored, count = self._reader.variable(f"{ROOT}/{path}"), self._count()
+    def steps_of(self, path: str) -> "_StepsVariable":
+        """Return the array at `path` with its steps along a first axis, checking their offsets."""
+        stored, count = self._reader.variable(f"{ROOT}/{path}"), self._count_steps()
         require_steps(f"{self._path}:{ROOT}/Steps", count)
         on_cells = path.startswith("CellData/")
         own = "PointOffsets" if path == "Points" else path.replace("/", "Offsets/", 1)
-        offsets = self._per_step(own, count)
+        offsets = self._read_step_table(own, count)
         if self._type == "ImageData":
-            self._check_image(stored, on_cells)
+            self._require_image_shape(stored, on_cells)
             size, shape = 1, stored.shape[1:]
         else:
-            size = self._size(on_cells, count)
+            size = self._places_per_step(on_cells, count)
             shape = (size, *stored.shape[1:])
-        length, is_stated = (*stored.shape, 0)[0], offsets is not None
+        length = stored.shape[0] if stored.shape else 0
+        is_stated = offsets is not None
         if offsets is None and self._type == "ImageData":
-            offsets = np.arange(count) * (length > 1)
+            offsets = np.arange(count) if length > 1 else np.zeros(count, int)
         elif offsets is None:
-            offsets = self._per_step("CellOffsets" if on_cells else "PointOffsets", count)
+            offsets = self._read_step_table("CellOffsets" if on_cells else "PointOffsets", count)
         if offsets is None or (not is_stated and count and offsets.max() + size != length):
-            raise self._invalid(f"nothing says where the steps of {path} begin: Steps/{own}")
+            raise self._invalid_error(f"nothing says where the steps of {path} begin: Steps/{own}")
         if count and (offsets.min() < 0 or offsets.max() + size > length):
-            raise self._invalid(f"Steps/{own} points outside the {length} rows of {path}")
+            raise self._invalid_error(f"Steps/{own} points outside the {length} rows of {path}")
         gaps = np.diff(np.unique(offsets))
         is_guessed = self._type != "ImageData" and "Steps/NumberOfParts" not in self._group
         if len(gaps) and (gaps.min() < size or (is_guessed and gaps.min() != size)):
-            raise self._invalid(f"Steps/{own} advances by {gaps.min()}, but the mesh has {size}")
-        return _Series(stored, offsets, shape, has_axis=self._type == "ImageData")
+            raise self._invalid_error(
+                f"Steps/{own} advances by {gaps.min()}, but the mesh has {size}"
+            )
+        return _StepsVariable(stored, offsets, shape, has_axis=self._type == "ImageData")
 
-    def _field(self, name: str, path: str) -> StoredField:
+    def _stored_field(self, name: str, path: str) -> StoredField:
         stored = self._reader.variable(f"{ROOT}/{path}")
         ref = self._reader.ref(f"{ROOT}/{path}", stored)
         if "Steps" in self._group:
-            series = self.series(path)
-            ref = replace(ref, reader=_StepsReader, stored_shape=series.shape, time_axis=0)
-            ref = replace(ref, times=self._times("Steps/Values", series.shape[0]))
+            steps = self.steps_of(path)
+            ref = replace(ref, reader=_StepsReader, stored_shape=steps.shape, time_axis=0)
+            ref = replace(ref, times=self._read_times("Steps/Values", steps.shape[0]))
         else:
             ref = replace(ref, is_snapshot=True, times=self._single_time())
         center = "Cell" if path.startswith("CellData/") else "Node"
@@ -164,68 +157,71 @@ class _Layout:
         mesh = VtkMesh("vtkhdf", str(Path(self._path).absolute()), center, n_axes)
         return StoredField(name, [ref], mesh, sorted(stored.files() - {self._path}))
 
-    def _count(self) -> int:
+    def _count_steps(self) -> int:
         steps, values = self._group.get("Steps"), self._group.get("Steps/Values")
         if steps is not None and (stated := steps.numbers("NSteps")) is not None:
             return max(int(stated[0]), 0)
         if not isinstance(values, Variable):
-            raise self._invalid("Steps has neither NSteps nor Values")
+            raise self._invalid_error("Steps has neither NSteps nor Values")
         return values.size
 
-    def _times(self, name: str, count: int) -> Times | None:
+    def _read_times(self, name: str, count: int) -> Times | None:
         if not isinstance(values := self._group.get(name), Variable):
             return None
         if values.size < count or not values.is_real:
-            raise self._invalid(f"{name} has no time for each of the {count} steps")
+            raise self._invalid_error(f"{name} has no time for each of the {count} steps")
         require_steps(f"{self._path}:{values.name}", values.size)
         return stored_times(read_whole(values), f"{ROOT}/{name}", values.dtype).part(0, count)
 
     def _single_time(self) -> Times | None:
-        """VTK's convention is the field data TimeValue; scripts also use attributes."""
+        """Return a lone step's time: VTK's field data TimeValue, or else a script's attribute."""
         data = self._group.get("FieldData")
         for name in data.members() if isinstance(data, Group) else ():
             if name.lower() in ("timevalue", *TIME_NAMES):
                 value = self._group.get(f"FieldData/{name}")
                 if isinstance(value, Variable) and value.is_real and value.size == 1:
-                    return self._times(f"FieldData/{name}", 1)
+                    return self._read_times(f"FieldData/{name}", 1)
         for node in self._group, self._reader.root:
             for key in node.attributes:
                 if key.lower() in TIME_NAMES and (time := node.numbers(key)) is not None:
                     return stored_times(time[:1], f"the attribute {key}")
         return None
 
-    def _integers(self, name: str) -> Array | None:
+    def _read_integers(self, name: str) -> Array | None:
         found = self._group.get(name)
         if not isinstance(found, Variable) or not found.is_real or not found.shape:
             return None
         require_steps(f"{self._path}:{found.name}", found.size)
         return found.values().astype(np.int64)
 
-    def _per_step(self, name: str, count: int) -> Array | None:
-        """PolyData has a column for each kind of cell, and its cell data follow their sum."""
-        if (values := self._integers(f"Steps/{name}")) is None:
+    def _read_step_table(self, name: str, count: int) -> Array | None:
+        """Return Steps/`name` for each step. PolyData's column for each kind of cell is summed."""
+        if (values := self._read_integers(f"Steps/{name}")) is None:
             return None
         if len(values) < count:
-            raise self._invalid(f"Steps/{name} has {len(values)} entries for {count} steps")
+            raise self._invalid_error(f"Steps/{name} has {len(values)} entries for {count} steps")
         return np.asarray(values[:count].sum(axis=tuple(range(1, values.ndim))))
 
-    def _size(self, on_cells: bool, count: int) -> int:
-        """The points or cells of a step, over all its parts."""
+    def _places_per_step(self, on_cells: bool, count: int) -> int:
+        """Return the points or cells of a step, over all its parts. Raise if steps differ."""
         names = ["NumberOfCells" if on_cells else "NumberOfPoints"]
         if on_cells and self._type == "PolyData":
             names = [f"{kind}/NumberOfCells" for kind in _POLYDATA_CELLS]
-        tables = [each.ravel() for each in map(self._integers, names) if each is not None]
+        tables = [each.ravel() for each in map(self._read_integers, names) if each is not None]
         if len(set(map(len, tables))) != 1:
-            raise self._invalid(f"{' or '.join(names)} is missing or incomplete")
+            raise self._invalid_error(f"{' or '.join(names)} is missing or incomplete")
         sizes = np.stack(tables, axis=1)
-        firsts, parts = self._per_step("PartOffsets", count), self._per_step("NumberOfParts", count)
+        firsts, parts = (
+            self._read_step_table("PartOffsets", count),
+            self._read_step_table("NumberOfParts", count),
+        )
         if parts is None:
             is_static = len(sizes) % max(count, 1) if firsts is None else not firsts.any()
             parts = np.full(count, len(sizes) if is_static else len(sizes) // max(count, 1))
         if firsts is None:
             firsts = np.cumsum(parts) - parts if parts.sum() == len(sizes) else np.zeros_like(parts)
         if ((firsts < 0) | (parts < 1) | (firsts + parts > len(sizes))).any():
-            raise self._invalid(f"the parts of its steps lie outside {names[0]}")
+            raise self._invalid_error(f"the parts of its steps lie outside {names[0]}")
         # Steps that share their parts are compared once.
         distinct = np.unique(firsts * (len(sizes) + 1) + parts, return_index=True)[1]
         steps = {at: sizes[firsts[at] : firsts[at] + parts[at]] for at in sorted(distinct.tolist())}
@@ -239,34 +235,34 @@ class _Layout:
                 )
         return int(steps[0].sum()) if steps else 0
 
-    def _check_image(self, stored: Variable, on_cells: bool) -> None:
-        """Its arrays are (step, z, y, x), and perhaps components."""
+    def _require_image_shape(self, stored: Variable, on_cells: bool) -> None:
+        """Raise unless the array is (step, z, y, x) of the extent, and perhaps components."""
         if (extent := self._group.numbers("WholeExtent")) is None or len(extent) != 6:
-            raise self._invalid("it has no WholeExtent")
+            raise self._invalid_error("it has no WholeExtent")
         lengths = (extent[1::2] - extent[::2] + (not on_cells))[::-1]
         space, shape = [int(n) for n in lengths if n > 1], [n for n in stored.shape[1:] if n > 1]
         if space not in (shape, shape[:-1]) and [prod(space)] not in (shape, shape[:-1]):
-            raise self._invalid(
+            raise self._invalid_error(
                 f"{stored.name} has shape {stored.shape}, not that of steps of {tuple(space)}"
             )
 
-    def _invalid(self, cause: str) -> SdmdError:
+    def _invalid_error(self, cause: str) -> SdmdError:
         return SdmdError(f"{self._path} is not valid VTKHDF ({cause}); write it again")
 
 
-class _Series(Variable):
+class _StepsVariable(Variable):
     """A stored array, seen with its steps along a first axis."""
 
     def __init__(
         self, stored: Variable, offsets: Array, shape: tuple[int, ...], has_axis: bool
     ) -> None:
-        """With `has_axis` an offset is a whole step's row; else it is the step's first row."""
+        """Wrap `stored`. With `has_axis` an offset is a step's only row; else its first."""
         shape = (len(offsets), *shape)
         super().__init__(stored.path, stored.name, shape, stored.dtype, stored.attributes)
         self._stored, self._offsets, self._has_axis = stored, offsets, has_axis
 
     def open(self, files: OpenFiles) -> StoredArray:
-        return _SeriesArray(self._stored.open(files), self._offsets, self._has_axis)
+        return _StepsArray(self._stored.open(files), self._offsets, self._has_axis)
 
     def values(self) -> Array:
         values = np.empty(self.shape, self.dtype)
@@ -291,7 +287,9 @@ class _Series(Variable):
 
 
 @dataclass(frozen=True)
-class _SeriesArray:
+class _StepsArray:
+    """An open `_StepsVariable`."""
+
     stored: StoredArray
     offsets: Array
     has_axis: bool

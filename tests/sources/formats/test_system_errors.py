@@ -121,7 +121,7 @@ def test_vtk_s_process_ends_with_a_killed_parent():
     os.mkfifo("pipe")
     script = (
         "from sdmd_cli.sources.formats.vtk.worker import call\n"
-        "call('pipe', 'survey', 'nek5000', 'pipe', (), True, False)"
+        "call('pipe', 'scan', 'nek5000', 'pipe', (), True, False)"
     )
     with (
         subprocess.Popen([sys.executable, "-c", script]) as parent,

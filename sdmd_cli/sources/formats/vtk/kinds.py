@@ -1,4 +1,7 @@
-"""Which kind of input a path is. This runs for every file of any archive, so it stays cheap."""
+"""Which kind of VTK input a path is, and which files it lists: steps, blocks or pieces.
+
+`kind_of` runs for every file of any archive, so it stays cheap.
+"""
 
 import contextlib
 import functools
@@ -17,11 +20,19 @@ from sdmd_cli.sources.formats.limits import OPENING_WORK, Budget, read_text_file
 from sdmd_cli.sources.formats.reader import HEAD_BYTES
 
 ONE_STEP = ("xml", "legacy")  # the other kinds hold a series
-WITHOUT_PARTS = (".vtu", ".vti", ".vtk", ".vtp", ".vtr", ".vts")
+_WITHOUT_PARTS = (".vtu", ".vti", ".vtk", ".vtp", ".vtr", ".vts")
 EXODUS_WORD_SIZE = "floating_point_word_size"  # an attribute that every such file has
 _INDEXES = ("pvd", "ensight", "nek5000", "foam")
+# The types of XML file that list others, and for blocks the name of VTK's reader.
+BLOCK_TYPES = {
+    "vtkMultiBlockDataSet": "vtkXMLMultiBlockDataReader",
+    "vtkPartitionedDataSet": "vtkXMLPartitionedDataSetReader",
+    "vtkPartitionedDataSetCollection": "vtkXMLPartitionedDataSetCollectionReader",
+}
+PIECE_TYPES = ("PUnstructuredGrid", "PPolyData")
+GRID_PIECE_TYPES = ("PImageData", "PRectilinearGrid", "PStructuredGrid")
 
-XML_TYPE = re.compile(rb"<VTKFile\s[^>]*?\btype\s*=\s*[\"'](\w+)[\"']")
+_XML_TYPE = re.compile(rb"<VTKFile\s[^>]*?\btype\s*=\s*[\"'](\w+)[\"']")
 # ParaView's list of steps in JSON. It has them for other formats too.
 _FILE_SERIES = re.compile(rb'(?s)\W*?\{.*"name"\s*:\s*"[^"]*\.p?vt[a-z]{1,2}"')
 _ENSIGHT = re.compile(rb"^\s*FORMAT\s+(#.*\s+)*type:\s*ensight", re.MULTILINE | re.IGNORECASE)
@@ -30,14 +41,15 @@ _CASE_SIGNS = ("system/controlDict", "constant/polyMesh", "processor0/constant/p
 
 
 def kind_of(path: str, head: bytes) -> str | None:
-    """None also for Exodus in NetCDF-4, which only an open file shows."""
+    """Return the kind of input, or None. Exodus in NetCDF-4 shows only in an open file."""
     if head.startswith(b"CDF"):
         return "exodus" if b"\7num_dim\0" in head and b"\x09num_nodes\0" in head else None
     if head[:14].lower() == b"# vtk datafile":
         return "legacy"
     if head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<"):
-        found = XML_TYPE.search(head)
-        return found and ("pvd" if found[1] == b"Collection" else "xml")
+        if not (found := _XML_TYPE.search(head)):
+            return None
+        return "pvd" if found[1] == b"Collection" else "xml"
     if b"\0" in head:
         return None
     if not head and os.path.isdir(path):  # noqa: PTH112
@@ -53,15 +65,16 @@ def kind_of(path: str, head: bytes) -> str | None:
 
 
 def head_of(path: str) -> bytes:
+    """Return the file's first bytes, or none for a directory."""
     with contextlib.suppress(IsADirectoryError), Path(path).open("rb") as file:
         return file.read(HEAD_BYTES)
     return b""
 
 
 def without_parts(paths: list[str]) -> list[str]:
-    """A file that lists steps stands for all others; one that lists pieces, for those."""
+    """Drop the files that others list. A file that lists steps stands for all the rest."""
     # By name, to spare many files a second look. Only an index has to be opened.
-    others = [path for path in paths if not path.endswith(WITHOUT_PARTS)]
+    others = [path for path in paths if not path.endswith(_WITHOUT_PARTS)]
     kinds = {path: kind_of(path, head_of(path)) for path in others}
     if indexes := [path for path in others if kinds[path] in _INDEXES and Path(path).is_file()]:
         # A writer may list the same steps in a PVD too.
@@ -70,24 +83,22 @@ def without_parts(paths: list[str]) -> list[str]:
     wholes = [path for path in others if kinds[path] == "xml"]
     for path in wholes:
         with contextlib.suppress(SdmdError):  # reading it will say so
-            parts.update(map(os.path.normpath, files_below([path], Budget(path, OPENING_WORK))))
+            parts.update(
+                map(os.path.normpath, all_listed_files([path], Budget(path, OPENING_WORK)))
+            )
     return [path for path in paths if os.path.normpath(path) not in parts]
 
 
-BLOCK_TYPES = ("vtkMultiBlockDataSet", "vtkPartitionedDataSet", "vtkPartitionedDataSetCollection")
-PIECE_TYPES = ("PUnstructuredGrid", "PPolyData")
-GRID_PIECE_TYPES = ("PImageData", "PRectilinearGrid", "PStructuredGrid")
-
-
 def xml_type(path: str) -> str:
-    found = XML_TYPE.search(head_of(path))
+    """Return the type that a VTK file of XML declares, or "" for any other file."""
+    found = _XML_TYPE.search(head_of(path))
     return found[1].decode() if found else ""
 
 
-def steps_in(path: str) -> dict[float, list[str]]:
-    """The files of each time of a PVD, in the order of time and of their parts."""
+def read_pvd(path: str) -> dict[float, list[str]]:
+    """Return the files of each time of a PVD, in the order of time and of their parts."""
     steps: dict[float, dict[tuple[str, float, str, int], str]] = defaultdict(dict)
-    for entry in _parse(path).iter("DataSet"):
+    for entry in _parse_xml(path).iter("DataSet"):
         try:
             time, part = float(entry.attrib["timestep"]), float(entry.get("part") or 0)
             file = str(Path(path).parent / entry.attrib["file"])
@@ -110,8 +121,8 @@ def steps_in(path: str) -> dict[float, list[str]]:
     return {time: [file for _, file in sorted(steps[time].items())] for time in sorted(steps)}
 
 
-def file_series_in(path: str) -> dict[float, list[str]]:
-    """The file of each time of ParaView's list in JSON, in the order of time."""
+def read_file_series(path: str) -> dict[float, list[str]]:
+    """Return the file of each time of ParaView's .series list, in the order of time."""
     text = read_text_file(path)
     try:
         entries = json.loads(text)["files"]
@@ -124,31 +135,31 @@ def file_series_in(path: str) -> dict[float, list[str]]:
     steps: dict[float, list[str]] = {}
     for time, file in listed:
         if time in steps or not math.isfinite(time):
+            again = " a second time" if time in steps else ""
             raise SdmdError(
-                f"{path} lists the time {time:g}{' a second time' * (time in steps)}, with {file}; "
-                "correct or remove that entry"
+                f"{path} lists the time {time:g}{again}, with {file}; correct or remove that entry"
             )
         steps[time] = [file]
     return dict(sorted(steps.items()))
 
 
-def parts_of(path: str) -> list[str]:
-    """The files that one step's file lists, if it is of a type that does."""
+def listed_files(path: str) -> list[str]:
+    """Return the blocks or pieces that one step's file lists, if it is of a type that does."""
     if xml_type(path) not in (*BLOCK_TYPES, *PIECE_TYPES, *GRID_PIECE_TYPES):
         return []
-    names = (each.get("file") or each.get("Source") for each in _parse(path).iter())
+    names = (each.get("file") or each.get("Source") for each in _parse_xml(path).iter())
     return [str(Path(path).parent / name) for name in names if name]
 
 
-def files_below(paths: list[str], budget: Budget) -> list[str]:
-    """Return their parts and theirs. One that is missing is refused only if it is read."""
+def all_listed_files(paths: list[str], budget: Budget) -> list[str]:
+    """Return the blocks and pieces that the files list, at any depth, whether or not they exist."""
 
     @functools.cache
     def listed_in(path: str) -> tuple[str, list[str]]:
-        return os.path.realpath(path), parts_of(path) if Path(path).is_file() else []
+        return os.path.realpath(path), listed_files(path) if Path(path).is_file() else []
 
     def below(path: str, depth: int) -> Iterator[str]:
-        if not path.endswith(WITHOUT_PARTS):
+        if not path.endswith(_WITHOUT_PARTS):
             real_path, parts = listed_in(path)
             budget.visit(real_path, len(parts), depth)
             for part in parts:
@@ -158,7 +169,7 @@ def files_below(paths: list[str], budget: Budget) -> list[str]:
     return [file for path in paths for file in below(path, 0)]
 
 
-def _parse(path: str) -> Element:
+def _parse_xml(path: str) -> Element:
     text = read_text_file(path)
     if b"<!ENTITY" in text:
         raise SdmdError(f"{path} declares XML entities, which sdmd does not expand; write them out")

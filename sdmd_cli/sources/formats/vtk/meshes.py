@@ -23,20 +23,20 @@ _sizes: WeakKeyDictionary[VtkMesh | XdmfMesh, Array] = WeakKeyDictionary()
 
 
 def mesh_of(source: VtkMesh | XdmfMesh) -> Mesh:
-    """Read from the input again. It is the whole mesh, even if `source.is_cut`."""
-    name = _require_there(source)
+    """Read the mesh from the input again. It is the whole mesh, even if `source.is_cut`."""
+    name = _require_mesh_files(source)
     if isinstance(source, VtkMesh):
-        return cast(Mesh, worker.call(name, "mesh", source))
+        return cast(Mesh, worker.call(name, "read_mesh", source))
     try:
         return read_mesh(source)
     except SdmdError:
         with contextlib.suppress(SdmdError):  # VTK also evaluates XDMF's functions
-            return cast(Mesh, worker.call(name, "mesh", source))
+            return cast(Mesh, worker.call(name, "read_mesh", source))
         raise
 
 
 def cell_sizes(field: Field) -> Array:
-    """For each value of the field before --select, its cell's size, or its node's share."""
+    """Return for each value of the field, before --select, its cell's size or its node's share."""
     geometry, shape = field.geometry, field.stored_shape
     source = geometry if isinstance(geometry, XdmfMesh) else vtk_mesh_in(geometry)
     if source is None:
@@ -46,14 +46,14 @@ def cell_sizes(field: Field) -> Array:
             "without --select; for other input, give the weights in a file"
         )
     if source not in _sizes:
-        _sizes[source] = worker.call(_require_there(source), "sizes", source)
+        _sizes[source] = worker.call(_require_mesh_files(source), "cell_sizes", source)
     sizes = _sizes[source]
     count = components_on(len(sizes), field.name, shape)
     return np.broadcast_to(sizes[:, None], (len(sizes), count)).reshape(shape)
 
 
 def components_on(size: int, name: str, shape: tuple[int, ...]) -> int:
-    """The values that a field has at each of a mesh's `size` nodes or cells."""
+    """Return how many values a field of this shape has at each of `size` nodes or cells."""
     if size not in accumulate(shape, mul, initial=1):
         raise SdmdError(
             f"{name} has shape {shape}, which does not fit the {size:,} nodes or cells "
@@ -62,8 +62,8 @@ def components_on(size: int, name: str, shape: tuple[int, ...]) -> int:
     return prod(shape) // size
 
 
-def _require_there(source: VtkMesh | XdmfMesh) -> str:
-    """Returns what to call the mesh's file."""
+def _require_mesh_files(source: VtkMesh | XdmfMesh) -> str:
+    """Raise if the mesh can no longer be read. Return what messages should call its file."""
     if isinstance(source, VtkMesh):
         paths = [source.path]
     elif source.center.title() not in ("Node", "Cell"):

@@ -1,26 +1,24 @@
-"""The reader of all that VTK reads: from the worker's survey to fields, and their values."""
+"""The reader of all that VTK reads: from the worker's file inventory to fields and their values."""
 
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats.boxes import StoredArray
+from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
 from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.formats.vtk import kinds, worker
-from sdmd_cli.sources.formats.vtk.layout import Layout, Step, Survey
+from sdmd_cli.sources.formats.vtk.layout import FileInventory, Layout, Step
 from sdmd_cli.sources.selection import Box, as_slice
 from sdmd_cli.space.geometry import Geometry, RectilinearGrid, VtkMesh
-
-if TYPE_CHECKING:
-    from sdmd_cli.sources.formats.open_files import OpenFiles
 
 _NETCDF_FILL = 9.969209968386869e36  # of a step that Exodus has begun and not written
 
@@ -44,37 +42,36 @@ class VtkReader(Reader):
     def recognises(path: str, head: bytes) -> bool:
         return kinds.kind_of(path, head) is not None
 
-    @staticmethod
-    def without_parts(paths: list[str]) -> list[str]:
-        return kinds.without_parts(paths)
+    without_parts = staticmethod(kinds.without_parts)
 
     def declared_fields(self, wanted: tuple[str, ...], alone: bool) -> list[StoredField]:
-        survey = self._survey(wanted, is_first=True, is_timed=False)
-        return self._fields(survey, tuple(survey.layouts))
+        inventory = self._scan(wanted, is_first=True, is_timed=False)
+        return self._stored_fields(inventory, tuple(inventory.layouts))
 
     def later_fields(self, wanted: tuple[str, ...], first: list[StoredField]) -> list[StoredField]:
-        """A file of one step is not loaded: it is compared with the first when it is read."""
+        """Return a later file's fields. A single step is checked only when it is read."""
         if not isinstance(ref := first[0].refs[0], _Ref):
             return self.declared_fields(wanted, alone=False)
-        survey = self._survey(wanted, is_first=False, is_timed=ref.times is not None)
-        return self._fields(survey, ref.layouts)
+        inventory = self._scan(wanted, is_first=False, is_timed=ref.times is not None)
+        return self._stored_fields(inventory, ref.layouts)
 
     def resolve(self, ref: ArrayRef) -> Variable:
         assert isinstance(ref, _Ref)
-        return _Field(ref)
+        return _VtkVariable(ref)
 
-    def _survey(self, wanted: tuple[str, ...], is_first: bool, is_timed: bool) -> Survey:
+    def _scan(self, wanted: tuple[str, ...], is_first: bool, is_timed: bool) -> FileInventory:
+        """Have the worker list this input's times, fields and files, as `requests.scan` says."""
         if (kind := self._kind or kinds.kind_of(self.path, kinds.head_of(self.path))) is None:
             raise SdmdError(f"{self.path} changed while it was read; let its writer finish")
         if Path(self.path).is_dir():
             # Both name one case, and a directory's own time changes with every log in it.
             self.path = str(min(Path(self.path).glob("*.foam"), default=self.path))
-        survey: Survey = worker.call(
-            self.path, "survey", kind, self.path, wanted, is_first, is_timed
-        )
-        return survey
+        arguments = kind, self.path, wanted, is_first, is_timed
+        return cast(FileInventory, worker.call(self.path, "scan", *arguments))
 
-    def _fields(self, survey: Survey, layouts: tuple[Layout, ...]) -> list[StoredField]:
+    def _stored_fields(
+        self, inventory: FileInventory, layouts: tuple[Layout, ...]
+    ) -> list[StoredField]:
         found = []
         for place, layout in enumerate(layouts):
             ref = _Ref(
@@ -84,19 +81,19 @@ class VtkReader(Reader):
                 layout.shape,
                 layout.dtype,
                 is_snapshot=True,
-                times=survey.times,
-                kind=survey.kind,
+                times=inventory.times,
+                kind=inventory.kind,
                 layouts=layouts,
                 place=place,
             )
-            if survey.kind not in kinds.ONE_STEP:
-                times = tuple(survey.times.values.tolist()) if survey.times else ()
+            if inventory.kind not in kinds.ONE_STEP:
+                times = tuple(inventory.times.values.tolist()) if inventory.times else ()
                 ref = replace(ref, reader=_SeriesReader, step_times=times, is_snapshot=False)
                 ref = replace(ref, stored_shape=(len(times), *layout.shape), time_axis=0)
             # Only the first file's geometry is used, and files are many.
-            is_first = bool(survey.layouts)
-            found.append(StoredField(layout.name, [ref], _geometry(ref) if is_first else None))
-        found[0].other_files, found[0].notes = survey.files, survey.notes
+            is_first = bool(inventory.layouts)
+            found.append(StoredField(layout.name, [ref], _geometry_of(ref) if is_first else None))
+        found[0].other_files, found[0].notes = inventory.files, inventory.notes
         return found
 
 
@@ -104,7 +101,8 @@ class _SeriesReader(VtkReader):
     can_be_followed = False
 
 
-def _geometry(ref: _Ref) -> Geometry:
+def _geometry_of(ref: _Ref) -> Geometry:
+    """Return where the field's mesh is stored, with its coordinates if it is rectilinear."""
     layout = ref.layouts[ref.place]
     kind, path, step, _ = layout.step
     path = str(Path(path).parent.resolve() / Path(path).name)
@@ -113,8 +111,9 @@ def _geometry(ref: _Ref) -> Geometry:
     )
     if not layout.axes:
         return mesh
-    before, after = [None] * (ref.time_axis is not None), [None] * (layout.components > 1)
-    return RectilinearGrid((*before, *layout.axes, *after), mesh)
+    time = [] if ref.time_axis is None else [None]
+    component = [None] if layout.components > 1 else []
+    return RectilinearGrid((*time, *layout.axes, *component), mesh)
 
 
 class _LastStep:
@@ -126,6 +125,7 @@ class _LastStep:
         self._values: list[tuple[Layout, Array]] = []
 
     def values(self, step: Step, layout: Layout, together: tuple[Layout, ...]) -> Array:
+        """Return a field's values at a step. If that loads it, load the fields `together` too."""
         with self._lock:
             # By identity: after another scan, the file may be another.
             if step != self._step or not any(each is layout for each, _ in self._values):
@@ -140,8 +140,8 @@ class _LastStep:
 _last_step = _LastStep()
 
 
-class _Field(Variable):
-    """It is its own open array, as the worker holds whatever is open."""
+class _VtkVariable(Variable):
+    """A field of a VTK input. It is its own open array, as the worker holds whatever is open."""
 
     dtype: np.dtype[Any]
 
@@ -149,7 +149,7 @@ class _Field(Variable):
         super().__init__(ref.path, ref.name, ref.stored_shape, ref.dtype)
         self._ref, self._layout = ref, ref.layouts[ref.place]
 
-    def open(self, files: "OpenFiles") -> StoredArray:
+    def open(self, files: OpenFiles) -> StoredArray:
         return self
 
     def values(self) -> Array:

@@ -1,4 +1,4 @@
-"""The process in which VTK runs.
+"""The process in which VTK runs, and the messages to and from it.
 
 On a damaged file its readers may crash, call exit, or only print a line and hand out zeros. In a
 process of its own all of that becomes an error, and nothing that it prints reaches the user.
@@ -22,11 +22,12 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import MAX_TRANSFER_BYTES, SdmdError, UsageError
 from sdmd_cli.notes import Note, WarningNote
 from sdmd_cli.sources.formats.choice import NoFieldError
-from sdmd_cli.sources.formats.vtk.layout import Key, Layout, Step, Survey
+from sdmd_cli.sources.formats.vtk.layout import FileInventory, Key, Layout, Step
 from sdmd_cli.sources.times import Times
 from sdmd_cli.space.geometry import Coordinate, Mesh, VtkMesh, XdmfMesh
 from sdmd_cli.stopping import hold_signals
 
+_CRASH_SECONDS = 5  # for a worker that has closed its pipe to end, and so to tell its status
 _ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "VTK_SMP_MAX_THREADS"], "1")
 # VTK lets no other thread run, so a small process waits for the parent's end of a pipe to close.
 _START = """
@@ -39,29 +40,39 @@ sys.path[:] = sys.argv[2:]
 from sdmd_cli.sources.formats.vtk.library.requests import serve
 serve()
 """
+# Only these types can be made from a message, whatever a damaged file has done to the worker.
+_TYPES = (Key, Step, Layout, FileInventory, Times, Note, WarningNote, Fraction)
+_GEOMETRIES = (Coordinate, Mesh, VtkMesh, XdmfMesh)
+_ERRORS = (NoFieldError, UsageError, SdmdError, MemoryError)
+_CONSTRUCTORS: dict[str, Any] = {
+    **{kind.__name__: kind for kind in (*_TYPES, *_GEOMETRIES, *_ERRORS)},
+    "tuple": lambda *parts: parts,
+    "list": lambda *parts: list(parts),
+    "dtype": np.dtype,
+}
 
 
 class _Worker:
-    """Started by the first call, and again after a crash. It ends with its parent."""
+    """VTK's process, started by the first call and after a crash. It ends with its parent."""
 
     _process: "subprocess.Popen[bytes] | None"
     _lifeline: IO[bytes] | None = None
 
     def __init__(self) -> None:
-        self._forget()
-        os.register_at_fork(after_in_child=self._forget)
+        self._disown_process()
+        os.register_at_fork(after_in_child=self._disown_process)
         atexit.register(self.stop)
 
     def call(self, path: str, function: str, *arguments: Any) -> Any:
-        """The result of a function of `library.requests`. `path` is what a message names."""
+        """Run a function of `library.requests` in the worker. An error's message names `path`."""
         with self._lock:
-            process = self._process = self._process or self._start(path)
+            process = self._process = self._process or self._start_process(path)
             assert process.stdin and process.stdout
             try:
-                send(process.stdin, (str(os.getcwd()), path, function, arguments))  # noqa: PTH109
+                send(process.stdin, (os.getcwd(), path, function, arguments))  # noqa: PTH109
                 result = receive(process.stdout)
             except (EOFError, BrokenPipeError):
-                raise _crashed(path, self.stop(patience=5)) from None
+                raise _crash_error(path, self.stop(_CRASH_SECONDS)) from None
             except BaseException:
                 self.stop()  # its answer would be taken for that of the next call
                 raise
@@ -70,6 +81,7 @@ class _Worker:
         return result
 
     def stop(self, patience: float = 0) -> int:
+        """Kill the worker unless it ends within `patience` seconds, and return its exit status."""
         process, self._process = self._process, None
         if process is None:
             return 0
@@ -81,13 +93,14 @@ class _Worker:
                 pipe.close()
         return process.wait()
 
-    def _forget(self) -> None:
+    def _disown_process(self) -> None:
+        """Reset to having no worker. After a fork, the one that runs is the parent's."""
         self._lock = threading.Lock()
         self._process = None
         if self._lifeline:
             self._lifeline.close()
 
-    def _start(self, path: str) -> "subprocess.Popen[bytes]":
+    def _start_process(self, path: str) -> "subprocess.Popen[bytes]":
         places = [os.path.abspath(each) for each in sys.path]  # noqa: PTH100
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, ())
         try:
@@ -115,7 +128,7 @@ class _Worker:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
-def _crashed(path: str, status: int) -> SdmdError:
+def _crash_error(path: str, status: int) -> SdmdError:
     how = f"signal {-status}" if status < 0 else f"status {status}"
     return SdmdError(
         f"VTK ended with {how} while it read {path}, as it does on a damaged file or when memory "
@@ -126,43 +139,26 @@ def _crashed(path: str, status: int) -> SdmdError:
 call = _Worker().call
 
 
-_RECORDS = (
-    Key,
-    Step,
-    Layout,
-    Survey,
-    Times,
-    Note,
-    WarningNote,
-    Coordinate,
-    Mesh,
-    VtkMesh,
-    XdmfMesh,
-)
-_ERRORS = (NoFieldError, UsageError, SdmdError, MemoryError)
-_MAKERS: dict[str, Any] = {kind.__name__: kind for kind in (*_RECORDS, *_ERRORS, Fraction)}
-_MAKERS |= {"tuple": lambda *parts: parts, "list": lambda *parts: list(parts), "dtype": np.dtype}
-
-
 def send(stream: IO[bytes], value: Any) -> None:
+    """Write a message: a line of JSON, then the bytes of its arrays."""
     arrays: list[Array] = []
-    stream.write(json.dumps(_encoded(value, arrays)).encode() + b"\n")
+    stream.write(json.dumps(_encode(value, arrays)).encode() + b"\n")
     for array in arrays:
-        for part in _parts(np.ascontiguousarray(array)):
+        for part in _byte_views(np.ascontiguousarray(array)):
             stream.write(part)
     stream.flush()
 
 
 def receive(stream: IO[bytes]) -> Any:
-    """Raises EOFError if the other side has ended, or has sent anything else."""
+    """Read a message. Raise EOFError if the other side has ended, or has sent anything else."""
     try:
-        return _decoded(json.loads(stream.readline()), stream)
+        return _decode(json.loads(stream.readline()), stream)
     except (ValueError, KeyError, TypeError) as error:
         raise EOFError from error
 
 
-def _encoded(value: Any, arrays: list[Array]) -> Any:
-    """A plain value as it is; any other as the name of its type, and its parts."""
+def _encode(value: Any, arrays: list[Array]) -> Any:
+    """Return the value as JSON: plain, or as [type, *parts]. Append its arrays to `arrays`."""
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, str | int | float):
@@ -179,24 +175,26 @@ def _encoded(value: Any, arrays: list[Array]) -> Any:
     parts = value
     if dataclasses.is_dataclass(value):
         parts = [getattr(value, each.name) for each in dataclasses.fields(value)]
-    return [type(value).__name__, *(_encoded(part, arrays) for part in parts)]
+    return [type(value).__name__, *(_encode(part, arrays) for part in parts)]
 
 
-def _decoded(value: Any, stream: IO[bytes]) -> Any:
+def _decode(value: Any, stream: IO[bytes]) -> Any:
+    """Rebuild what `_encode` was given, reading the bytes of its arrays from the stream."""
     if not isinstance(value, list):
         return value
     kind, *parts = value
     if kind != "array":
-        return _MAKERS[kind](*(_decoded(part, stream) for part in parts))
+        return _CONSTRUCTORS[kind](*(_decode(part, stream) for part in parts))
     if (dtype := np.dtype(parts[0])).kind not in "biufc":
         raise TypeError(dtype)
     array = np.empty(parts[1:], dtype)
-    for target in _parts(array):
+    for target in _byte_views(array):
         if stream.readinto(target) < len(target):  # type: ignore[attr-defined]
             raise EOFError
     return array
 
 
-def _parts(array: Array) -> list[memoryview]:
+def _byte_views(array: Array) -> list[memoryview]:
+    """Return the array's memory in parts that are small enough for one read or write."""
     data = array.reshape(-1).view(np.uint8).data
     return [data[at : at + MAX_TRANSFER_BYTES] for at in range(0, len(data), MAX_TRANSFER_BYTES)]

@@ -4,7 +4,6 @@ import contextlib
 from array import array
 from collections.abc import Iterator
 from math import prod
-from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -13,11 +12,11 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, read_error
 from sdmd_cli.sources.formats.xdmf.document import Document
 from sdmd_cli.sources.formats.xdmf.items import Items
-from sdmd_cli.sources.formats.xdmf.vocabulary import word
+from sdmd_cli.sources.formats.xdmf.vocabulary import keyword
 from sdmd_cli.space.cells import POLYHEDRON, structured_mesh, uniform_mesh
 from sdmd_cli.space.geometry import Mesh, XdmfMesh
 
-NAME = "the XDMF's mesh"
+_NAME = "the XDMF's mesh"
 # By XDMF's code for a cell: its names, its nodes (0 if it states them), and VTK's code.
 _CELLS = {
     1: ("polyvertex", 0, 2),
@@ -46,15 +45,15 @@ _XDMF_POLYHEDRON = 16
 
 
 def read_mesh(source: XdmfMesh) -> Mesh:
-    with _reading():
+    with _as_read_error():
         grid, center = _Grid(source.xml), source.center.title()
         if grid.kind.endswith("rectmesh"):
             along = np.meshgrid(*grid.axes(), indexing="ij", copy=False)
-            return structured_mesh(_in_space(np.stack(along[::-1], axis=-1)), center)
+            return structured_mesh(_pad_to_3d(np.stack(along[::-1], axis=-1)), center)
         points = grid.points()
         if grid.kind.endswith("smesh"):
             return structured_mesh(points.reshape(*grid.shape, 3), center)
-        mesh = grid.unstructured(points, center)
+        mesh = grid.unstructured_mesh(points, center)
         used = mesh.connectivity
         if len(used) and not 0 <= used.min() <= used.max() < len(points):
             raise ValueError(f"its cells name points outside 0 to {len(points) - 1}")
@@ -62,8 +61,8 @@ def read_mesh(source: XdmfMesh) -> Mesh:
 
 
 def regular_axes(source: XdmfMesh) -> list[Array] | None:
-    """Where the values lie along z, y and x, or y and x, if the mesh is rectilinear."""
-    with _reading():
+    """Return where the values lie along z, y and x, or y and x; None unless it is rectilinear."""
+    with _as_read_error():
         grid = _Grid(source.xml)
         if not grid.kind.endswith("rectmesh"):
             return None
@@ -72,45 +71,33 @@ def regular_axes(source: XdmfMesh) -> list[Array] | None:
 
 
 @contextlib.contextmanager
-def _reading() -> Iterator[None]:
+def _as_read_error() -> Iterator[None]:
     try:
         yield
     except SdmdError:
         raise
     except (ValueError, IndexError, KeyError, TypeError, OSError) as error:
-        otherwise = f"{NAME} cannot be read ({error}); correct it, or give --points"
-        raise read_error(getattr(error, "filename", None) or NAME, error, otherwise) from None
-
-
-class _Stored(Document):
-    """The XML that a run kept, in place of a file."""
-
-    def __init__(self, xml: str) -> None:
-        self._xml = xml
-        super().__init__(NAME)
-
-    def _load(self, path: str) -> Element:
-        if path not in self._roots:
-            root = self._roots[path] = ElementTree.fromstring(self._xml)
-            self._homes.update((each, (path, at)) for at, each in enumerate(root.iter()))
-        return self._roots[path]
+        otherwise = f"{_NAME} cannot be read ({error}); correct it, or give --points"
+        raise read_error(getattr(error, "filename", None) or _NAME, error, otherwise) from None
 
 
 class _Grid:
-    """A Topology and a Geometry."""
+    """A Topology and a Geometry, from the XML that a run kept."""
 
     def __init__(self, xml: str) -> None:
-        self._document = document = _Stored(xml)
+        self._document = document = Document(_NAME, xml)
         self._items = Items(document)
         self._topology = document.find(document.root, "Topology")[0]
         self._geometry = document.find(document.root, "Geometry")[0]
-        self.kind = word(self._topology, "TopologyType", "Type")
-        self.shape = tuple(map(int, word(self._topology, "Dimensions", "NumberOfElements").split()))
-        self._layout = word(self._geometry, "GeometryType", "Type", default="xyz")
+        self.kind = keyword(self._topology, "TopologyType", "Type")
+        self.shape = tuple(
+            map(int, keyword(self._topology, "Dimensions", "NumberOfElements").split())
+        )
+        self._layout = keyword(self._geometry, "GeometryType", "Type", default="xyz")
 
     def axes(self) -> list[Array]:
-        """Slowest first, as XDMF gives the shape, the origin and the spacing."""
-        arrays = [each.astype(float) for each in self._arrays(self._geometry)]
+        """Return the nodes' positions along each axis of a rectilinear mesh, slowest first."""
+        arrays = [each.astype(float) for each in self._read_items(self._geometry)]
         if self._layout.startswith("origin_"):
             origin, spacing = arrays
             steps = zip(origin, spacing, self.shape, strict=True)
@@ -121,40 +108,43 @@ class _Grid:
         return axes
 
     def points(self) -> Array:
-        arrays = self._arrays(self._geometry)
+        """Return the nodes' positions as (n, 3)."""
+        arrays = self._read_items(self._geometry)
         if self._layout in ("xy", "xyz"):
-            return _in_space(arrays[0].reshape(-1, len(self._layout)))
+            return _pad_to_3d(arrays[0].reshape(-1, len(self._layout)))
         if self._layout in ("x_y", "x_y_z"):
-            return _in_space(np.stack(arrays, axis=1))
+            return _pad_to_3d(np.stack(arrays, axis=1))
         raise ValueError(f"sdmd does not know the GeometryType {self._layout!r}")
 
-    def unstructured(self, points: Array, center: str) -> Mesh:
+    def unstructured_mesh(self, points: Array, center: str) -> Mesh:
         if self.kind not in (*_BY_NAME, "mixed") or self._topology.get("Order"):
             raise ValueError(f"sdmd does not know the TopologyType {self.kind!r}, or its Order")
-        base = int(word(self._topology, "BaseOffset", default="0"))
-        arrays = self._arrays(self._topology)
+        base = int(keyword(self._topology, "BaseOffset", default="0"))
+        arrays = self._read_items(self._topology)
         if self.kind == "mixed":
-            return _mixed(points, np.asarray(arrays[0], np.int64), base, center)
+            return _mixed_mesh(points, np.asarray(arrays[0], np.int64), base, center)
         # Without a DataItem, the cells take the points in turn.
         nodes = np.asarray(arrays[0], np.int64) - base if arrays else np.arange(len(points))
         count, cell_type = _BY_NAME[self.kind]
-        count = count or int(word(self._topology, "NodesPerElement", default="0"))
+        count = count or int(keyword(self._topology, "NodesPerElement", default="0"))
         count = count or (len(nodes) // max(prod(self.shape), 1) if self.shape else 1)
         return uniform_mesh(points, nodes.reshape(-1, count), cell_type, center)
 
-    def _arrays(self, parent: Element) -> list[Array]:
+    def _read_items(self, parent: Element) -> list[Array]:
         return [self._items.values(each) for each in self._document.find(parent, "DataItem")]
 
 
-def _in_space(points: Array) -> Array:
+def _pad_to_3d(points: Array) -> Array:
     full = np.zeros((*points.shape[:-1], 3))
     full[..., : points.shape[-1]] = points
     return full
 
 
-def _mixed(points: Array, stream: Array, base: int, center: str) -> Mesh:
-    """Each cell is its code, perhaps a count, and its nodes. OpenGeoSys miscounts the cells, so
-    the stream is read to its end."""
+def _mixed_mesh(points: Array, stream: Array, base: int, center: str) -> Mesh:
+    """Build a mesh from a Mixed topology: for each cell its code, perhaps a count, and its nodes.
+
+    OpenGeoSys miscounts the cells, so the stream is read to its end.
+    """
     words, at = np.ascontiguousarray(stream).data, 0
     nodes, offsets, types = array("q"), array("q", [0]), array("B")
     faces, face_offsets = array("q"), array("q", [0])
@@ -165,14 +155,16 @@ def _mixed(points: Array, stream: Array, base: int, center: str) -> Mesh:
             faces.append(words[at])
             at += 1
             for _ in range(faces[-1]):
-                face, at = _run_of(words, at + 1, words[at])
+                face, at = _take_nodes(words, at + 1, words[at])
                 faces.extend([len(face), *(node - base for node in face)])
                 own.update(face)
             nodes.extend(sorted(own))
             types.append(POLYHEDRON)
         elif code in _CELLS:
             _, count, cell_type = _CELLS[code]
-            cell, at = _run_of(words, at + (not count), count or words[at])
+            if not count:
+                count, at = words[at], at + 1
+            cell, at = _take_nodes(words, at, count)
             nodes.frombytes(cell.tobytes())
             types.append(cell_type)
         else:
@@ -184,7 +176,8 @@ def _mixed(points: Array, stream: Array, base: int, center: str) -> Mesh:
     return Mesh(points, connectivity, np.asarray(offsets), np.asarray(types), center, *polyhedra)
 
 
-def _run_of(words: memoryview, start: int, count: int) -> tuple[memoryview, int]:
+def _take_nodes(words: memoryview, start: int, count: int) -> tuple[memoryview, int]:
+    """Return `count` numbers of the stream from `start`, and the place after them."""
     if not 0 < count <= len(words) - start:
         raise ValueError("its Topology ends within a cell")
     return words[start : start + count], start + count

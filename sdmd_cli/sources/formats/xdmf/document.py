@@ -19,45 +19,60 @@ from sdmd_cli.sources.formats.limits import (
 )
 from sdmd_cli.sources.formats.reader import HEAD_BYTES
 
+_MAX_PROLOG_BYTES = 4 << 20  # of comments and entities before the root element
+_COMMENT = re.compile(rb"<!--.*?(-->|\Z)", re.DOTALL)
+_FIRST_TAG = re.compile(rb"<([A-Za-z_][^\s/>]*)[\s/>]")
+# The part of XPointer and XPath that XDMF's writers use.
+_STEP = re.compile(r"""(//?)([\w*]+)((?:\[(?:[^\]"']|"[^"]*"|'[^']*')*\])*)""")
+_PREDICATE = re.compile(r"""\[((?:[^\]"']|"[^"]*"|'[^']*')*)\]""")
+_MESH_ONLY = re.compile(
+    r"/((Topology|Geometry)(\[[^\]]*\])*|\*\[(\s*self::(Topology|Geometry)\s*(or)?)+\])\s*\)?\s*$"
+)
+
 
 class Document:
-    """Follows includes and references on demand, and knows which file each element is from."""
+    """An XDMF tree that follows includes and references on demand."""
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, xml: str = "") -> None:
+        """Parse the file; or parse `xml`, and take `path` only as its name."""
         self.path, self.budget = path, Budget(path)
         self._roots: dict[str, Element] = {}
-        self._homes: dict[Element, tuple[str, int]] = {}
+        self._origins: dict[Element, tuple[str, int]] = {}
         self._selected: dict[tuple[str, str], list[Element]] = {}
-        self.root = self._load(path)
+        self.root = self._register(path, ElementTree.fromstring(xml)) if xml else self._load(path)
 
     @property
     def files(self) -> list[str]:
         return list(self._roots)
 
-    def home(self, element: Element) -> tuple[str, int]:
-        """Its file, and its place among that file's elements."""
-        return self._homes[element]
+    def origin(self, element: Element) -> tuple[str, int]:
+        """Return the element's file, and its place among that file's elements."""
+        return self._origins[element]
 
     def root_of(self, element: Element) -> Element:
-        return self._roots[self.home(element)[0]]
+        return self._roots[self.origin(element)[0]]
 
     def error(self, element: Element, text: str) -> SdmdError:
-        return SdmdError(f"{self.home(element)[0]} {text}")
+        """Return an error whose message is the element's file, then `text`."""
+        return SdmdError(f"{self.origin(element)[0]} {text}")
 
     def children(self, parent: Element, mesh: bool = False) -> list[Element]:
-        """With includes replaced. Only if `mesh` are those followed that can only bring a mesh."""
-        return list(self._expanded(list(parent), mesh, 0))
+        """Return the children with includes expanded; those of a mesh alone only if `mesh`."""
+        return list(self._expand_includes(list(parent), mesh, 0))
 
     def find(self, parent: Element, tag: str) -> list[Element]:
-        return [self.resolved(each) for each in self.children(parent) if each.tag == tag]
+        """Return the children with this tag, following includes and references."""
+        return [self.dereference(each) for each in self.children(parent) if each.tag == tag]
 
-    def resolved(self, element: Element) -> Element:
-        """What its Reference stands for, or itself."""
+    def dereference(self, element: Element) -> Element:
+        """Return what the element's Reference stands for, or the element if it has none."""
         depth = 0
         while reference := element.get("Reference", "").strip():
             self.budget.spend(1, depth := depth + 1)
             path = (element.text or "").strip() if reference.upper() == "XML" else reference
-            found = self._select(self.home(element)[0], path) or self._select(self.path, path)
+            found = self._select_cached(self.origin(element)[0], path) or self._select_cached(
+                self.path, path
+            )
             if not found or found[0].tag != element.tag:
                 raise self.error(
                     element,
@@ -68,31 +83,41 @@ class Document:
         return element
 
     def _load(self, path: str) -> Element:
+        """Return a file's root element, parsing the file only once."""
         if path not in self._roots:
             n_entries = OPENING_WORK + Path(path).stat().st_size // BYTES_PER_ENTRY
             self.budget.visit(os.path.realpath(path), n_entries)
-            root = self._roots[path] = parse(path)
-            self._homes.update((each, (path, at)) for at, each in enumerate(root.iter()))
+            self._register(path, parse(path))
         return self._roots[path]
 
-    def _select(self, path: str, pointer: str) -> list[Element]:
+    def _register(self, path: str, root: Element) -> Element:
+        """Note which file each element under `root` is from, and return `root`."""
+        self._roots[path] = root
+        self._origins.update((each, (path, at)) for at, each in enumerate(root.iter()))
+        return root
+
+    def _select_cached(self, path: str, pointer: str) -> list[Element]:
+        """Return the elements that an XPointer selects in a file."""
         if (path, pointer) not in self._selected:
-            self._selected[path, pointer] = select(self._load(path), pointer)
+            self._selected[path, pointer] = _evaluate_pointer(self._load(path), pointer)
         return self._selected[path, pointer]
 
-    def _expanded(self, elements: list[Element], mesh: bool, depth: int) -> Iterator[Element]:
+    def _expand_includes(
+        self, elements: list[Element], mesh: bool, depth: int
+    ) -> Iterator[Element]:
         if depth:
             self.budget.spend(len(elements), depth)
         for element in elements:
             if element.tag in ("Xdmf", "Domain") and depth:
-                yield from self._expanded(list(element), mesh, depth + 1)
+                yield from self._expand_includes(list(element), mesh, depth + 1)
             elif not element.tag.endswith("}include"):
                 yield element
-            elif mesh or not points_to_a_mesh(element.get("xpointer", "")):
-                yield from self._expanded(self._included(element), mesh, depth + 1)
+            elif mesh or not _points_to_a_mesh(element.get("xpointer", "")):
+                yield from self._expand_includes(self._included_by(element), mesh, depth + 1)
 
-    def _included(self, include: Element) -> list[Element]:
-        path = self.home(include)[0]
+    def _included_by(self, include: Element) -> list[Element]:
+        """Return the elements that an xi:include brings in."""
+        path = self.origin(include)[0]
         name, pointer = include.get("href", ""), include.get("xpointer")
         if "://" in name or include.get("parse", "xml") != "xml":
             raise self.error(
@@ -102,10 +127,10 @@ class Document:
             )
         if name:
             spellings = [Path(path).parent / each for each in (name, unquote(name))]
-            if not (target := next(filter(None, map(existing, spellings)), None)):
+            if not (target := next(filter(None, map(existing_file, spellings)), None)):
                 raise self.error(include, f"includes {spellings[0]}, which is missing; restore it")
             path = target
-        found = self._select(path, pointer) if pointer else [self._load(path)]
+        found = self._select_cached(path, pointer) if pointer else [self._load(path)]
         if not found:
             raise self.error(
                 include,
@@ -115,21 +140,16 @@ class Document:
         return found
 
 
-def existing(path: Path) -> str | None:
-    """The file as it is spelled, or with the backslashes of Windows as separators."""
+def existing_file(path: Path) -> str | None:
+    """Return the file as it is spelled, or with Windows' backslashes as separators, or None."""
     if path.is_file():
         return str(path)
     path = Path(str(path).replace("\\", "/"))
     return str(path) if path.is_file() else None
 
 
-MAX_PROLOG_BYTES = 4 << 20
-_COMMENT = re.compile(rb"<!--.*?(-->|\Z)", re.DOTALL)
-_FIRST_TAG = re.compile(rb"<([A-Za-z_][^\s/>]*)[\s/>]")
-
-
 def is_xdmf(path: str, head: bytes) -> bool:
-    """Comments and entities may put the root element far behind the head."""
+    """Return whether the file is XDMF. Its root element may lie far behind the head."""
     text = head.replace(b"\0", b"")
     if b"<Xdmf" in text:
         return True
@@ -138,12 +158,13 @@ def is_xdmf(path: str, head: bytes) -> bool:
     if b"<!DOCTYPE Xdmf" not in text and _FIRST_TAG.search(_COMMENT.sub(b"", text)):
         return False
     with Path(path).open("rb") as file:
-        return b"<Xdmf" in file.read(MAX_PROLOG_BYTES).replace(b"\0", b"")
+        return b"<Xdmf" in file.read(_MAX_PROLOG_BYTES).replace(b"\0", b"")
 
 
 def parse(path: str) -> Element:
+    """Return the root element of an XML file, in any encoding."""
     try:
-        text = _decode(read_text_file(path)).strip()
+        text = _decode_xml(read_text_file(path)).strip()
         root = ElementTree.fromstring(re.sub(r"^<\?xml[^>]*\?>", "", text))
     except ElementTree.ParseError as error:
         raise SdmdError(
@@ -161,8 +182,8 @@ def parse(path: str) -> Element:
     return root
 
 
-def _decode(data: bytes) -> str:
-    """By the byte-order mark, else by the declaration, else as UTF-8."""
+def _decode_xml(data: bytes) -> str:
+    """Decode by the byte-order mark, else by the declaration, else as UTF-8."""
     for mark, encoding in [
         (codecs.BOM_UTF32_LE, "utf-32"),
         (codecs.BOM_UTF32_BE, "utf-32"),
@@ -178,19 +199,12 @@ def _decode(data: bytes) -> str:
     return data.decode(declared[1].decode() if declared else "utf-8")
 
 
-_STEP = re.compile(r"""(//?)([\w*]+)((?:\[(?:[^\]"']|"[^"]*"|'[^']*')*\])*)""")
-_PREDICATE = re.compile(r"""\[((?:[^\]"']|"[^"]*"|'[^']*')*)\]""")
-_MESH_ONLY = re.compile(
-    r"/((Topology|Geometry)(\[[^\]]*\])*|\*\[(\s*self::(Topology|Geometry)\s*(or)?)+\])\s*\)?\s*$"
-)
-
-
-def points_to_a_mesh(pointer: str) -> bool:
+def _points_to_a_mesh(pointer: str) -> bool:
     return _MESH_ONLY.search(pointer) is not None
 
 
-def select(root: Element, pointer: str) -> list[Element]:
-    """Empty if nothing matches, or if the pointer has more than names, places and attributes."""
+def _evaluate_pointer(root: Element, pointer: str) -> list[Element]:
+    """Return what an XPointer selects: nothing if it has more than tags, places and attributes."""
     pointer = pointer.strip()
     if places := re.fullmatch(r"element\(((?:/\d+)+)\)", pointer):
         pointer = re.sub(r"\d+", r"*[\g<0>]", places[1])
@@ -208,13 +222,13 @@ def select(root: Element, pointer: str) -> list[Element]:
         for parent in dict.fromkeys(parents):
             children = list(parent) if tag == "*" else parent.findall(tag)
             for test in tests if children else ():
-                children = _filtered(children, test.strip())
+                children = _filter_by_predicate(children, test.strip())
             found += children
     order = {each: at for at, each in enumerate(root.iter())} if len(found) > 1 else {}
     return sorted(found, key=lambda each: order.get(each, 0))
 
 
-def _filtered(elements: list[Element], test: str) -> list[Element]:
+def _filter_by_predicate(elements: list[Element], test: str) -> list[Element]:
     if test.isdecimal():
         return elements[int(test) - 1 : int(test)]
     if test == "last()":

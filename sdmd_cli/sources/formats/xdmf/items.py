@@ -2,10 +2,10 @@
 
 import hashlib
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import prod
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -20,8 +20,8 @@ from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.refs import ArrayRef
 from sdmd_cli.sources.formats.tree import Variable
-from sdmd_cli.sources.formats.xdmf.document import Document, existing, parse
-from sdmd_cli.sources.formats.xdmf.vocabulary import format_of, require_understood, word
+from sdmd_cli.sources.formats.xdmf.document import Document, existing_file, parse
+from sdmd_cli.sources.formats.xdmf.vocabulary import format_of, keyword, require_understood
 from sdmd_cli.sources.selection import Box, as_slice, boxes, narrow, shape_of
 
 Shape = tuple[int, ...]
@@ -49,8 +49,8 @@ class Items:
         self.sources: set[str] = set()  # further files, behind links and virtual datasets
 
     def ref(self, item: Element, depth: int = 0) -> ArrayRef:
-        """A selection loses its axes of length 1, such as the step's."""
-        ref = self._ref(item, depth, is_sliced=False)
+        """Return the array that an item means. A selection loses its axes of length 1."""
+        ref = self._resolve_item(item, depth, is_sliced=False)
         if ref.region is None or prod(ref.shape) == 1:
             return ref
         region = (a[0] if isinstance(a, range) and len(a) == 1 else a for a in ref.region)
@@ -60,45 +60,45 @@ class Items:
         """Return the values as a vector in the stored type. Times and selections are short."""
         if format_of(item) == "xml" and not len(item):
             require_understood(self._document, item)
-            return numbers_in(self._document.home(item)[0], item)
+            return _numbers_in(self._document.origin(item)[0], item)
         ref = self.ref(item, depth)
         if is_short:
             require_steps(ref.label, prod(ref.shape))
-        return self._read(ref, tuple(map(range, ref.shape))).ravel()
+        return self._read_hyperslab(ref, tuple(map(range, ref.shape))).ravel()
 
     def digest(self, item: Element) -> bytes:
-        """To tell whether two items hold the same numbers, however many."""
+        """Return a hash of the item's numbers, reading a bounded part at a time."""
         ref = self.ref(item)
         if ref not in self._digests:
             digest, size, step = hashlib.sha256(), prod(ref.shape), SLAB_BYTES // 8
             for start in range(0, size, step):
                 for box in boxes(ref.shape, start, min(start + step, size)):
-                    digest.update(self._read(ref, box).astype(float).tobytes())
+                    digest.update(self._read_hyperslab(ref, box).astype(float).tobytes())
             self._digests[ref] = digest.digest()
         return self._digests[ref]
 
     def location(self, item: Element) -> tuple[str, str, str]:
-        """The file, the dataset in it, and the slab that XDMF 3 puts after a bar."""
+        """Return the item's file, the dataset in it, and the hyperslab that follows a bar."""
         path, name, slab = (item.text or "").strip(), "", ""
         if format_of(item) == "hdf":
             if barred := re.fullmatch(r"(.*)\|([-\d\s]*:[-\d\s:]*)", path, re.DOTALL):
                 path, slab = barred.groups()
             path, _, name = path.rpartition(":/" if ":/" in path else ":")
             path, name = path.removeprefix("FILE:"), "/" + name.strip().lstrip("/")
-        return self._file(item, path.strip()), name, slab
+        return self._find_file(item, path.strip()), name, slab
 
-    def _file(self, item: Element, name: str) -> str:
-        """VTK goes from the including file's folder, but a step's writer goes from its own."""
-        homes = self._document.path, self._document.home(item)[0]
-        paths = list(dict.fromkeys(Path(home).parent / name for home in homes))
-        found = list(filter(None, map(existing, paths)))
+    def _find_file(self, item: Element, name: str) -> str:
+        """Find a file beside the outermost XDMF file, as VTK does, or beside the item's own."""
+        homes = self._document.path, self._document.origin(item)[0]
+        paths = list(dict.fromkeys(Path(origin).parent / name for origin in homes))
+        found = list(filter(None, map(existing_file, paths)))
         if len(found) > 1 and not Path(found[0]).samefile(found[1]):
             raise self._document.error(
                 item, f"points to {name}, which may be {found[0]} or {found[1]}; give its full path"
             )
         return found[0] if found else str(paths[-1])
 
-    def _read(self, ref: ArrayRef, box: tuple[range, ...]) -> Array:
+    def _read_hyperslab(self, ref: ArrayRef, box: tuple[range, ...]) -> Array:
         values = np.empty(shape_of(box), ref.dtype.newbyteorder("="))
         try:
             if values.size:
@@ -109,64 +109,66 @@ class Items:
         self.sources.add(ref.path)
         return values
 
-    def _ref(self, item: Element, depth: int, is_sliced: bool) -> ArrayRef:
-        """`is_sliced` says that the item is what a HyperSlab selects from."""
+    def _resolve_item(self, item: Element, depth: int, is_sliced: bool) -> ArrayRef:
+        """Return the item's array with all its axes. `is_sliced`: a HyperSlab selects from it."""
         self._document.budget.spend(OPENING_WORK, depth)
         require_understood(self._document, item)
         inner, slab = self._document.find(item, "DataItem"), ""
-        is_slab = word(item, "ItemType", "Type") == "hyperslab"
-        if len(inner) != 2 * is_slab:
+        is_slab = keyword(item, "ItemType", "Type") == "hyperslab"
+        if len(inner) != (2 if is_slab else 0):
             raise self._document.error(
                 item,
                 f"has a DataItem with {len(inner)} others in it; a HyperSlab takes two, the "
                 "selection and the array, and a plain item none. Correct it",
             )
         if is_slab:
-            whole = self._ref(inner[1], depth + 1, is_sliced=True)
+            whole = self._resolve_item(inner[1], depth + 1, is_sliced=True)
             selection = self.values(inner[0], depth + 1, is_short=True)
-            ref = self._slab(item, whole, selection, _dimensions(inner[1]))
+            ref = self._select_hyperslab(item, whole, selection, _dimensions(inner[1]))
         elif format_of(item) == "xml":
-            ref = self._inline(item)
+            ref = self._inline_ref(item)
         else:
             path, name, slab = self.location(item)
             if not Path(path).is_file():
                 raise self._document.error(item, f"points to {path}, which is missing; restore it")
-            ref = self._stored(path, name) if name else self._binary(item, path, is_sliced)
+            ref = self._hdf5_ref(path, name) if name else self._binary_ref(item, path, is_sliced)
         if slab:
             starts, strides, counts, *rest = map(_integers, slab.split(":"))
-            ref = self._slab(item, ref, np.array([starts, strides, counts]), sum(rest, ()))
+            ref = self._select_hyperslab(
+                item, ref, np.array([starts, strides, counts]), sum(rest, ())
+            )
         declared = _dimensions(item)
         if declared and prod(declared) != prod(ref.shape) and not is_sliced:
-            raise self._contradiction(item, declared, ref)
+            raise self._dimensions_error(item, declared, ref)
         return ref
 
-    def _stored(self, path: str, name: str) -> ArrayRef:
+    def _hdf5_ref(self, path: str, name: str) -> ArrayRef:
         reader = self._files.reader(Hdf5Reader, path)
         variable = reader.variable(name)
         self.sources |= variable.files() - {path}
         return reader.ref(name, variable)
 
-    def _inline(self, item: Element) -> ArrayRef:
-        path, place = self._document.home(item)
-        count, declared = len(words_in(item)), _dimensions(item)
-        is_float = word(item, "NumberType", "DataType", default="float") == "float"
-        dtype = np.dtype("f4" if is_float and word(item, "Precision") == "4" else "f8")
+    def _inline_ref(self, item: Element) -> ArrayRef:
+        path, place = self._document.origin(item)
+        count, declared = len(_words_in(item)), _dimensions(item)
+        is_float = keyword(item, "NumberType", "DataType", default="float") == "float"
+        dtype = np.dtype("f4" if is_float and keyword(item, "Precision") == "4" else "f8")
         ref = ArrayRef(InlineReader, path, f"element {place}", (count,), dtype, offset=place)
         if declared and prod(declared) != count:
-            numbers_in(path, item)
-            raise self._contradiction(item, declared, ref)
+            _numbers_in(path, item)  # raises if it is rather a file's name
+            raise self._dimensions_error(item, declared, ref)
         return replace(ref, stored_shape=declared or (count,))
 
-    def _binary(self, item: Element, path: str, is_sliced: bool) -> ArrayRef:
-        code = _BINARY_TYPES[word(item, "NumberType", "DataType", default="float")]
-        code += word(item, "Precision", default="4") if len(code) == 1 else ""
-        dtype = np.dtype({"big": ">", "little": "<"}.get(word(item, "Endian"), "=") + code)
-        shape, offset = _dimensions(item), int(word(item, "Seek", default="0"))
+    def _binary_ref(self, item: Element, path: str, is_sliced: bool) -> ArrayRef:
+        code = _BINARY_TYPES[keyword(item, "NumberType", "DataType", default="float")]
+        code += keyword(item, "Precision", default="4") if len(code) == 1 else ""
+        dtype = np.dtype({"big": ">", "little": "<"}.get(keyword(item, "Endian"), "=") + code)
+        shape, offset = _dimensions(item), int(keyword(item, "Seek", default="0"))
         if not shape or offset < 0:
             raise ValueError(f"{path} needs Dimensions, and a Seek of 0 or more")
         needed, size = offset + prod(shape) * dtype.itemsize, Path(path).stat().st_size
         # Bytes that nothing accounts for mean a header, or a Precision that was left out.
-        if not is_sliced and (size < needed or (size > needed and not self._is_sought(item))):
+        if not is_sliced and (size < needed or (size > needed and not self._file_has_seek(item))):
             raise self._document.error(
                 item,
                 f"describes {needed} bytes of {path}, which has {size}; if that file is complete, "
@@ -174,16 +176,18 @@ class Items:
             )
         return ArrayRef(BinaryReader, path, "", shape, dtype, offset=offset)
 
-    def _is_sought(self, item: Element) -> bool:
-        """Whether any item gives a place in this item's file."""
+    def _file_has_seek(self, item: Element) -> bool:
+        """Return whether any item gives a place in this item's binary file."""
         root = self._document.root_of(item)
         if root not in self._sought:
             seeking = (each for each in root.iter("DataItem") if each.get("Seek"))
             self._sought[root] = {(each.text or "").strip() for each in seeking}
         return (item.text or "").strip() in self._sought[root]
 
-    def _slab(self, item: Element, ref: ArrayRef, numbers: Array, declared: Shape) -> ArrayRef:
-        """`declared` is the shape that the starts, strides and counts were written for."""
+    def _select_hyperslab(
+        self, item: Element, ref: ArrayRef, numbers: Array, declared: Shape
+    ) -> ArrayRef:
+        """Narrow `ref` by starts, strides and counts that were written for `declared`."""
         if numbers.size % 3 or (numbers != np.round(numbers)).any():
             raise ValueError("a slab takes a whole start, stride and count for each axis")
         axes = numbers.astype(int).reshape(3, -1).T.tolist()
@@ -193,7 +197,7 @@ class Items:
                 axes, declared = axes[:-1], declared[:-1]
         # The first length may be stale, as the file grows; another would shift the values.
         if len(declared) == len(axes) and declared[1:] != ref.shape[1:]:
-            raise self._contradiction(item, declared, ref)
+            raise self._dimensions_error(item, declared, ref)
         if len(axes) != len(ref.shape):
             raise self._document.error(
                 item,
@@ -209,7 +213,7 @@ class Items:
             box.append(range(start, length, stride)[:count])
         return replace(ref, region=narrow(ref.index, box))
 
-    def _contradiction(self, item: Element, declared: Shape, ref: ArrayRef) -> SdmdError:
+    def _dimensions_error(self, item: Element, declared: Shape, ref: ArrayRef) -> SdmdError:
         what = f"its selection of {ref.label}" if ref.region else ref.label
         return self._document.error(
             item,
@@ -226,13 +230,13 @@ def _dimensions(item: Element) -> Shape:
     return _integers(item.get("Dimensions", ""))
 
 
-def words_in(item: Element) -> list[str]:
+def _words_in(item: Element) -> list[str]:
     return " ".join([item.text or "", *(child.tail or "" for child in item)]).split()
 
 
-def numbers_in(path: str, item: Element) -> Array:
+def _numbers_in(path: str, item: Element) -> Array:
     try:
-        return np.array(words_in(item), float)
+        return np.array(_words_in(item), float)
     except ValueError as error:
         raise SdmdError(
             f"{path} has a DataItem in the format XML that is not all numbers ({error}); separate "
@@ -241,7 +245,7 @@ def numbers_in(path: str, item: Element) -> Array:
 
 
 class InlineReader(Reader):
-    """A reference's offset is the place of its DataItem among the file's elements."""
+    """The reader of values in the XML. A reference's offset is its DataItem's place in the file."""
 
     def __init__(self, path: str) -> None:
         super().__init__(path)
@@ -252,26 +256,24 @@ class InlineReader(Reader):
         return False
 
     def resolve(self, ref: ArrayRef) -> Variable:
-        values = numbers_in(self.path, self._elements[ref.offset])
+        values = _numbers_in(self.path, self._elements[ref.offset])
         return _InlineVariable(ref, values.reshape(ref.stored_shape))
 
 
-@dataclass(frozen=True)
-class _InlineArray:
-    values: Array
+class _InlineVariable(Variable):
+    """Values that are written out in the XML. It is its own open array."""
+
     dtype: np.dtype[Any]
 
-    def read(self, box: Box, out: Array) -> None:
-        out[...] = self.values[tuple(map(as_slice, box))]
-
-
-class _InlineVariable(Variable):
     def __init__(self, ref: ArrayRef, values: Array) -> None:
         super().__init__(ref.path, ref.name, ref.stored_shape, ref.dtype)
-        self._array = _InlineArray(values.astype(ref.dtype), ref.dtype)
+        self._values = values.astype(ref.dtype)
 
-    def open(self, files: OpenFiles) -> _InlineArray:
-        return self._array
+    def open(self, files: OpenFiles) -> Self:
+        return self
 
     def values(self) -> Array:
-        return self._array.values
+        return self._values
+
+    def read(self, box: Box, out: Array) -> None:
+        out[...] = self._values[tuple(map(as_slice, box))]

@@ -51,24 +51,26 @@ _IN_A_GRID = ("Grid", "Time", "Attribute", "Topology", "Geometry", "DataItem", "
 _CHILDREN = {"Xdmf": ("Domain", *_IN_A_GRID), "Domain": _IN_A_GRID, "Grid": _IN_A_GRID}
 
 
-def word(element: Element, *keys: str, default: str = "") -> str:
-    """The first of these attributes that is given, in lower case."""
+def keyword(element: Element, *keys: str, default: str = "") -> str:
+    """Return the first of these attributes that the element has, in lower case."""
     return next(filter(None, (element.get(key, "").strip().lower() for key in keys)), default)
 
 
 def format_of(item: Element) -> str:
-    form = word(item, "Format", default="xml")
+    """Return where a DataItem keeps its values: "xml", "hdf" or "binary", if it is valid."""
+    form = keyword(item, "Format", default="xml")
     return "hdf" if form in ("hdf5", "h5") else form
 
 
 def require_understood(document: Document, element: Element) -> None:
+    """Raise if the element has an attribute, a value or a child that the reader does not know."""
     tag = element.tag
     known = _LABELS | _ATTRIBUTES[tag]
     if tag == "DataItem":
         known |= _BY_FORMAT.get(format_of(element), {})
     # Those with a list of values first: ItemType="Function" says more than its operands do.
     for key in sorted(element.attrib if tag != "Xdmf" else (), key=lambda key: key not in known):
-        value = word(element, key)
+        value = keyword(element, key)
         if value and (key not in known or (known[key] and value not in known[key])):
             raise document.error(
                 element,

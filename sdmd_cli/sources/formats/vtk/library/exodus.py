@@ -11,7 +11,7 @@ from sdmd_cli.sources.formats.netcdf3_header import read_header
 from sdmd_cli.sources.formats.vtk.kinds import EXODUS_WORD_SIZE, head_of
 from sdmd_cli.sources.formats.vtk.layout import Key
 from sdmd_cli.sources.formats.vtk.library import binding
-from sdmd_cli.sources.formats.vtk.library.binding import listening, new
+from sdmd_cli.sources.formats.vtk.library.binding import output_as_error
 from sdmd_cli.sources.formats.vtk.library.series import Series
 from sdmd_cli.sources.times import stored_times
 
@@ -27,36 +27,33 @@ class Database(Series):
                 f"{path} is one of {rank[1]} parts of space; join them first: epu -auto {path}"
             )
         self.is_single_precision = _word_size(path) == 4
-        self._reader = reader = new("IOExodus", "vtkExodusIIReader")
+        self._reader = reader = binding.open_reader("IOExodus", "vtkExodusIIReader", path)
         self._types = {"Node": reader.NODAL, "Cell": reader.ELEM_BLOCK}
-        with listening(path):
-            reader.SetFileName(path)
-            reader.UpdateInformation()
-            # Only now: before the file is known, the first of these crashes.
-            reader.SetSqueezePoints(False)
-            reader.SetApplyDisplacements(False)
-            reader.SetGenerateObjectIdCellArray(False)
+        # Only now: before the file is known, the first of these crashes.
+        reader.SetSqueezePoints(False)
+        reader.SetApplyDisplacements(False)
+        reader.SetGenerateObjectIdCellArray(False)
         dtype = np.dtype(np.float32 if self.is_single_precision else float)
         self.times = stored_times(np.array(binding.times_of(reader)), "time_whole", dtype)
 
-    def keys(self, step: int) -> list[Key]:
+    def list_arrays(self, step: int) -> list[Key]:
         return [
             Key(center, self._reader.GetObjectArrayName(code, at))
             for center, code in self._types.items()
             for at in range(self._reader.GetNumberOfObjectArrays(code))
         ]
 
-    def blocks(self, step: int, keys: list[Key]) -> list[Any]:
-        with listening(self.label(step)):
-            for key in self.keys(step):
+    def load_blocks(self, step: int, keys: list[Key]) -> list[Any]:
+        with output_as_error(self.label(step)):
+            for key in self.list_arrays(step):
                 self._reader.SetObjectArrayStatus(self._types[key.center], key.name, key in keys)
             self._reader.SetTimeStep(step)
             self._reader.Update()
-        return binding.leaves(self._reader.GetOutput().GetBlock(0))
+        return binding.leaf_blocks(self._reader.GetOutput().GetBlock(0))
 
 
 def _word_size(path: str) -> int:
-    """Raises if the file is cut short."""
+    """Return the bytes of each stored float. Raise if the file is cut short."""
     if head_of(path).startswith(b"CDF"):
         return int(read_header(path).attributes.get(EXODUS_WORD_SIZE, [8])[0])
     try:

@@ -14,7 +14,7 @@ from sdmd_cli.quoting import quoted
 from sdmd_cli.sources.formats.choice import NoFieldError
 from sdmd_cli.sources.formats.vtk.layout import Key
 from sdmd_cli.sources.formats.vtk.library import binding
-from sdmd_cli.sources.formats.vtk.library.binding import listening, new
+from sdmd_cli.sources.formats.vtk.library.binding import new, output_as_error
 from sdmd_cli.sources.formats.vtk.library.series import Series
 from sdmd_cli.sources.times import stored_times
 
@@ -23,38 +23,44 @@ _MESH_FILES = ("points", "faces", "owner", "neighbour")
 
 
 class Case(Series):
+    """An OpenFOAM case, read from its own time directories or from those of its ranks."""
+
     overhead = 5  # it also keeps the faces, and each cell's list of them
 
     def __init__(self, path: str, kind: str = "") -> None:
-        """Without a `kind`, the ranks' directories are read if they have more steps."""
+        """Open the case. Without a `kind`, read the ranks' directories if they have more steps."""
         super().__init__(path)
         case = Path(path) if Path(path).is_dir() else Path(path).parent
-        ranks = {int(p.name[9:]): p for p in case.glob("processor*") if p.name[9:].isdecimal()}
-        whole, parts = _steps(case), _steps(ranks[min(ranks)]) if ranks else {}
+        folders = {p.name.removeprefix("processor"): p for p in case.glob("processor*")}
+        ranks = {int(rank): folder for rank, folder in folders.items() if rank.isdecimal()}
+        whole = _time_directories(case)
+        parts = _time_directories(ranks[min(ranks)]) if ranks else {}
         self.kind = kind or ("foam-decomposed" if len(parts) > len(whole) else "foam")
         is_decomposed = self.kind != "foam"
-        self._names = parts if is_decomposed else whole
+        self._time_names = parts if is_decomposed else whole
         self._folders = [ranks[rank] for rank in sorted(ranks)] if is_decomposed else [case]
         for folder in case.glob("processors[0-9]*"):
-            if len(_steps(folder)) > len(self._names):
+            if len(_time_directories(folder)) > len(self._time_names):
                 raise SdmdError(
                     f"{folder} is in OpenFOAM's collated format, which sdmd does not read; "
                     "run reconstructPar first"
                 )
-        if not self._names:
+        if not self._time_names:
             raise NoFieldError(f"{case} has no time directories; give a case that has been run")
         if is_decomposed:
             _require_all_ranks(case, ranks)
             self.notes.append(Note(f"the case is read from its {len(ranks)} processor directories"))
-        _require_mesh(self._folders, list(self._names.values()))
-        if unread := sorted(set(whole if is_decomposed else parts) - set(self._names)):
+        _require_mesh(self._folders, list(self._time_names.values()))
+        if unread := sorted(set(whole if is_decomposed else parts) - set(self._time_names)):
             where = "the case's own" if is_decomposed else "the processors'"
             self.notes.append(
                 Note(f"passed over {len(unread)} of {where} times, from {unread[0]:g} on")
             )
-        self.times = stored_times(np.array(list(self._names)), "the names of the time directories")
+        self.times = stored_times(
+            np.array(list(self._time_names)), "the names of the time directories"
+        )
         self._reader = reader = new("IOParallel", "vtkPOpenFOAMReader")
-        with listening(path):
+        with output_as_error(path):
             # VTK takes the directory from this name, and does not open it.
             reader.SetFileName(str(case.absolute() / "case.foam"))
             reader.SetCaseType(int(not is_decomposed))
@@ -67,30 +73,36 @@ class Case(Series):
         self._known = set(binding.times_of(reader))
         self._regions = [""] + [p.parent.name for p in self._folders[0].glob("constant/*/polyMesh")]
 
-    def keys(self, step: int) -> list[Key]:
-        """A search through all steps loads only those that have other files."""
-        folder = self._folders[0] / self._name(step)
+    def list_arrays(self, step: int) -> list[Key]:
+        """Return the step's arrays. Load it only if no step before had the same files."""
+        folder = self._folders[0] / self._time_name(step)
         if (names := frozenset(p.relative_to(folder) for p in folder.rglob("*"))) not in self._keys:
-            self._load(step, [])
-            listed = binding.offered(*self._selections())
-            self._keys[names] = [k for k in listed if self._stored(self._folders[0], step, k.name)]
+            self._load_internal_meshes(step, [])
+            listed = binding.offered_arrays(self._reader)
+            self._keys[names] = [
+                k for k in listed if self._has_field_file(self._folders[0], step, k.name)
+            ]
         return self._keys[names]
 
-    def blocks(self, step: int, keys: list[Key]) -> list[Any]:
+    def load_blocks(self, step: int, keys: list[Key]) -> list[Any]:
         # VTK would give a rank that lacks the step the values of its nearest one.
         for key in keys:
-            lacking = [each for each in self._folders if not self._stored(each, step, key.name)]
+            lacking = [
+                each for each in self._folders if not self._has_field_file(each, step, key.name)
+            ]
             if lacking:
                 raise SdmdError(
-                    f"{lacking[0] / self._name(step)} has no field {key.name}; restore it, or "
+                    f"{lacking[0] / self._time_name(step)} has no field {key.name}; restore it, or "
                     "leave that step out with --start or --stop"
                 )
-        if not set(keys) <= set(binding.offered(*self._selections())):
-            self._load(step, [])  # it lists a field only once it has been at a step with it
-        return self._load(step, keys)
+        if not set(keys) <= set(binding.offered_arrays(self._reader)):
+            self._load_internal_meshes(
+                step, []
+            )  # it lists a field only once it has been at a step with it
+        return self._load_internal_meshes(step, keys)
 
-    def files(self, keys: list[Key]) -> list[str]:
-        names = [f"{time}/{{}}/{key.name}" for time in self._names.values() for key in keys]
+    def other_files(self, keys: list[Key]) -> list[str]:
+        names = [f"{time}/{{}}/{key.name}" for time in self._time_names.values() for key in keys]
         names += [f"constant/{{}}/polyMesh/{name}" for name in _MESH_FILES]
         paths = (
             str(folder / name.replace("{}", region, 1)) + ending
@@ -102,41 +114,39 @@ class Case(Series):
         return list(filter(os.path.exists, paths))
 
     def label(self, step: int) -> str:
-        return f"{self.path} at time {self._name(step)}"
+        return f"{self.path} at time {self._time_name(step)}"
 
-    def _name(self, step: int) -> str:
-        return list(self._names.values())[step]
+    def _time_name(self, step: int) -> str:
+        return list(self._time_names.values())[step]
 
-    def _stored(self, folder: Path, step: int, name: str) -> bool:
-        places = (folder / self._name(step) / region for region in self._regions)
+    def _has_field_file(self, folder: Path, step: int, name: str) -> bool:
+        places = (folder / self._time_name(step) / region for region in self._regions)
         return any((place / file).is_file() for place in places for file in (name, f"{name}.gz"))
 
-    def _selections(self) -> tuple[Any, Any]:
-        return self._reader.GetPointDataArraySelection(), self._reader.GetCellDataArraySelection()
-
-    def _load(self, step: int, keys: list[Key]) -> list[Any]:
-        reader, time = self._reader, list(self._names)[step]
+    def _load_internal_meshes(self, step: int, keys: list[Key]) -> list[Any]:
+        reader, time = self._reader, list(self._time_names)[step]
         if time not in self._known:
             raise binding.damaged(self.label(step), "VTK finds no such time")
-        with listening(self.label(step)):
+        with output_as_error(self.label(step)):
             for name in map(reader.GetPatchArrayName, range(reader.GetNumberOfPatchArrays())):
                 reader.SetPatchArrayStatus(name, name.rpartition("/")[2] == "internalMesh")
             reader.DisableAllLagrangianArrays()
-            binding.select(*self._selections(), keys)
+            binding.select_arrays(reader, keys)
             reader.Modified()  # it does not watch its selections
             reader.UpdateTimeStep(time)
         output = reader.GetOutput()
         named = [
             (output.GetMetaData(at).Get(output.NAME()), block)
             for at in range(output.GetNumberOfBlocks())
-            for block in binding.leaves(output.GetBlock(at))
+            for block in binding.leaf_blocks(output.GetBlock(at))
             if block.IsA("vtkUnstructuredGrid")
         ]
         self.regions = tuple(name for name, _ in named)
         return [block for _, block in named]
 
 
-def _steps(folder: Path) -> dict[float, str]:
+def _time_directories(folder: Path) -> dict[float, str]:
+    """Return the name of each time's directory in the folder, in the order of time."""
     names = [p.name for p in folder.iterdir() if _TIME.fullmatch(p.name) and p.is_dir()]
     steps = {float(name): name for name in sorted(names, key=float)}
     if twice := set(names) - set(steps.values()):
@@ -148,7 +158,7 @@ def _steps(folder: Path) -> dict[float, str]:
 
 
 def _require_mesh(folders: list[Path], times: list[str]) -> None:
-    """Meshers such as snappyHexMesh write theirs into a time directory, where VTK passes it by."""
+    """Raise unless each mesh is in constant/. VTK misses snappyHexMesh's, in a time directory."""
 
     def meshes(place: Path) -> list[Path]:
         found = [*place.glob("polyMesh/faces*"), *place.glob("*/polyMesh/faces*")]
@@ -170,7 +180,7 @@ def _require_mesh(folders: list[Path], times: list[str]) -> None:
 
 
 def _require_all_ranks(case: Path, ranks: dict[int, Path]) -> None:
-    """Each rank names its neighbours, which shows even that the last one is missing."""
+    """Raise if a rank's directory is missing. Even the last one is named by its neighbours."""
     last = max(ranks)
     for folder in ranks.values():
         for file in folder.glob("constant/**/polyMesh/boundary*"):

@@ -1,4 +1,4 @@
-"""What the worker is asked: to scan an input, to read a step, for a mesh, for cell sizes."""
+"""The worker's loop, and its requests: to scan an input, or read a step, a mesh or its sizes."""
 
 import contextlib
 import os
@@ -6,7 +6,6 @@ import re
 import resource
 import sys
 import tempfile
-from math import prod
 from typing import Any
 from xml.etree import ElementTree
 
@@ -16,7 +15,7 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, read_error, retried_if_stale
 from sdmd_cli.sources.formats.vtk import worker
 from sdmd_cli.sources.formats.vtk.kinds import ONE_STEP
-from sdmd_cli.sources.formats.vtk.layout import Layout, Step, Survey
+from sdmd_cli.sources.formats.vtk.layout import FileInventory, Layout, Step
 from sdmd_cli.sources.formats.vtk.library import (
     binding,
     cells,
@@ -27,13 +26,13 @@ from sdmd_cli.sources.formats.vtk.library import (
     nek5000,
     vtk_files,
 )
-from sdmd_cli.sources.formats.vtk.library.binding import GHOSTS, MissingExtraError, listening, new
+from sdmd_cli.sources.formats.vtk.library.binding import (
+    new,
+    output_as_error,
+)
 from sdmd_cli.sources.formats.vtk.library.series import (
     Series,
-    carriers,
-    layouts_of,
     no_steps,
-    own_blocks,
 )
 from sdmd_cli.space.cells import joined
 from sdmd_cli.space.geometry import Mesh, VtkMesh, XdmfMesh
@@ -51,148 +50,8 @@ _KINDS: dict[str, type[Series]] = {
 _open: dict[tuple[str, str], Series] = {}
 
 
-def forget() -> None:
-    _open.clear()
-
-
-def survey(kind: str, path: str, wanted: tuple[str, ...], is_first: bool, is_timed: bool) -> Survey:
-    """Of a later file of one step, only the time is read. `is_timed` says it should have one."""
-    binding.module("vtkCommonCore")
-    forget()
-    series = _KINDS[kind](path)
-    if kind in ONE_STEP:
-        series.times = vtk_files.time_in(path, thoroughly=is_first or is_timed)
-    elif not series.times:
-        raise no_steps(path)
-    layouts = layouts_of(series, wanted) if is_first or kind not in ONE_STEP else []
-    files = series.files([layout.key for layout in layouts])
-    return Survey(series.kind, series.times, layouts, files, series.notes)
-
-
-def read(step: Step, layouts: tuple[Layout, ...]) -> list[Array]:
-    series = _series(step.kind, step.path)
-    if step.time is not None:
-        if not series.times or step.time not in series.times.values[step.number : step.number + 1]:
-            raise SdmdError(f"{step.path} lost steps while it was read; let its writer finish")
-    keys = [layout.key for layout in layouts]
-    blocks = fields.without_ghosts(series.blocks(step.number, keys))
-    return [_checked(series, step.number, blocks, layout) for layout in layouts]
-
-
-def mesh(source: VtkMesh | XdmfMesh) -> Mesh:
-    blocks, center, shares_points = _blocks(source)
-    with binding.listening("the mesh"):
-        return joined([cells.mesh_of(block, center) for block in blocks], shares_points)
-
-
-def sizes(source: VtkMesh | XdmfMesh) -> Array:
-    blocks, center, shares_points = _blocks(source)
-    if not (dimension := max(map(fields.dimension_of, blocks))):
-        raise SdmdError("--weights volume: the mesh has only points; give the weights in a file")
-    with binding.listening("the mesh"):
-        parts = (cells.sizes_of(block, center, dimension) for block in blocks)
-        if shares_points and center == "Node":
-            return np.asarray(sum(parts))
-        return np.concatenate(list(parts))
-
-
-def _series(kind: str, path: str) -> Series:
-    if (kind, path) not in _open:
-        forget()
-        # Whether a case is read from its ranks was settled by the scan.
-        _open[kind, path] = foam.Case(path, kind) if "foam" in kind else _KINDS[kind](path)
-    return _open[kind, path]
-
-
-def _checked(series: Series, step: int, blocks: list[Any], layout: Layout) -> Array:
-    key, label = layout.key, series.label(step)
-    holders = fields.holders(blocks, key)
-    filled = {at for at, block in enumerate(blocks) if fields.count_of(block, key.center)}
-    if not holders or filled.intersection(layout.blocks or filled).difference(holders):
-        raise SdmdError(
-            f"{label} lacks all or part of the field {key.name}; write it again in full, or "
-            "leave that step out with --start or --stop"
-        )
-    own = [blocks[at] for at in own_blocks(series, blocks, holders)]
-    holding = carriers(series, own, key)
-    space = fields.space_of(holding, key.center)
-    if space != layout.space or fields.digest_of(own, series.shares_points) != layout.digest:
-        what = "cells" if key.center == "Cell" else "points"
-        how = f"{key.name} is on {prod(space):,} {what} and not on {prod(layout.space):,}"
-        if prod(space) == prod(layout.space):
-            how = "its points move or are numbered anew"
-        raise SdmdError(
-            f"the mesh changes in {label}: {how}, but DMD needs the same mesh in every snapshot; "
-            "resample the steps onto one mesh, or end the record before with --stop"
-        )
-    values = fields.values_of(holding, key, label)
-    if values.shape[1] != layout.components:
-        raise SdmdError(
-            f"{label} has {values.shape[1]} components of {key.name}, but the steps before have "
-            f"{layout.components}; write it again, or leave that step out with --start or --stop"
-        )
-    return values.reshape(layout.shape)
-
-
-def _blocks(source: VtkMesh | XdmfMesh) -> tuple[list[Any], str, bool]:
-    """Those of a stored geometry, its centre, and whether they share their points."""
-    forget()
-    if isinstance(source, XdmfMesh):
-        return xdmf_blocks(source.xml), source.center.title(), False
-    if source.kind == "vtkhdf":
-        blocks = vtkhdf_blocks(source.path)
-        return [each for each in blocks if each.GetNumberOfPoints()], source.center, False
-    series = _series(source.kind, source.path)
-    # Steps may have been removed since, and any that has the mesh will do.
-    step = min(source.step, len(series.times) - 1) if series.times else 0
-    blocks = fields.without_ghosts(series.blocks(step, []))
-    forget()
-    own = [block for at, block in enumerate(blocks) if at in source.blocks or not source.blocks]
-    if fields.digest_of(own, series.shares_points) != source.digest:
-        raise SdmdError(
-            f"{source.path} no longer has the mesh that the run read; restore it, or run again"
-        )
-    return own, source.center, series.shares_points
-
-
-def vtkhdf_blocks(path: str) -> list[Any]:
-    reader = new("IOHDF", "vtkHDFReader")
-    if hasattr(reader, "SetMergeParts"):  # merging sorts polygonal cells by their kind
-        reader.SetMergeParts(False)
-    with listening(path):
-        reader.SetFileName(path)
-        reader.UpdateInformation()
-        selections = reader.GetPointDataArraySelection(), reader.GetCellDataArraySelection()
-        for selection in selections:
-            selection.DisableAllArrays()
-            if selection.ArrayExists(GHOSTS):
-                selection.EnableArray(GHOSTS)
-        reader.Update()
-    return binding.leaves(reader.GetOutputDataObject(0))
-
-
-def xdmf_blocks(xml: str) -> list[Any]:
-    grid = ElementTree.fromstring(xml)
-    for item in grid.iter("DataItem"):
-        if item.get("Format", "XML").upper() in ("HDF", "XML"):
-            item.set("Precision", "8")  # left out, it would be taken as 4 bytes
-    root = ElementTree.Element("Xdmf", Version="2.0")
-    ElementTree.SubElement(root, "Domain").append(grid)
-    reader = new("IOXdmf2", "vtkXdmfReader")
-    with contextlib.suppress(SdmdError):
-        with listening("the XDMF's mesh"):
-            reader.SetReadFromInputString(True)
-            reader.SetInputString(ElementTree.tostring(root, "unicode"))
-            reader.Update()
-        if blocks := binding.leaves(reader.GetOutputDataObject(0)):
-            return blocks
-    raise SdmdError(
-        "VTK cannot read the XDMF's mesh as it is written; give any weights in a file, and "
-        "export to .xdmf"
-    )
-
-
 def serve() -> None:
+    """Answer the requests on standard input until it ends. What VTK prints goes to a file."""
     answers = os.fdopen(os.dup(1), "wb")
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # a crash leaves no file in the case
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
@@ -208,24 +67,137 @@ def serve() -> None:
 
 
 def _answer(path: str, function: str, arguments: tuple[Any, ...]) -> Any:
+    """Return a request's result, or the error that the parent should raise."""
     try:
-        return _serve_one(function, arguments)
+        return _run_request(function, arguments)
+    except binding.MissingExtraError as error:
+        return SdmdError(
+            f"{path} needs VTK ({error}); install the vtk extra: pip install 'sdmd-cli[vtk]'"
+        )
+    except (SdmdError, MemoryError) as error:
+        return error
     except Exception as error:
-        if isinstance(error, MissingExtraError):
-            return SdmdError(
-                f"{path} needs VTK ({error}); install the vtk extra: pip install 'sdmd-cli[vtk]'"
-            )
-        if isinstance(error, SdmdError | MemoryError):
-            return error
         cause = re.sub(r"\s+", " ", str(error)) or type(error).__name__
         otherwise = f"{path} cannot be read ({cause}); check that it is complete and readable"
         return read_error(getattr(error, "filename", None) or path, error, otherwise)
 
 
 @retried_if_stale
-def _serve_one(function: str, arguments: tuple[Any, ...]) -> Any:
+def _run_request(function: str, arguments: tuple[Any, ...]) -> Any:
     try:
         return globals()[function](*arguments)
     except Exception:
-        forget()  # a reader that has failed may keep stale data
+        _open.clear()  # a reader that has failed may keep stale data
         raise
+
+
+def scan(
+    kind: str, path: str, wanted: tuple[str, ...], is_first: bool, is_timed: bool
+) -> FileInventory:
+    """List an input's times, chosen fields and files.
+
+    Of a file of one step that is not the first, only the time is read. `is_timed` says that it
+    should have one.
+    """
+    binding.import_vtk("vtkCommonCore")
+    _open.clear()
+    series = _KINDS[kind](path)
+    if kind in ONE_STEP:
+        series.times = vtk_files.read_time(path, thoroughly=is_first or is_timed)
+    elif not series.times:
+        raise no_steps(path)
+    layouts = series.find_layouts(wanted) if is_first or kind not in ONE_STEP else []
+    files = series.other_files([layout.key for layout in layouts])
+    return FileInventory(series.kind, series.times, layouts, files, series.notes)
+
+
+def read(step: Step, layouts: tuple[Layout, ...]) -> list[Array]:
+    """Return the values of each of these fields at one step."""
+    series = _open_series(step.kind, step.path)
+    if step.time is not None:
+        if not series.times or step.time not in series.times.values[step.number : step.number + 1]:
+            raise SdmdError(f"{step.path} lost steps while it was read; let its writer finish")
+    keys = [layout.key for layout in layouts]
+    blocks = fields.without_ghosts(series.load_blocks(step.number, keys))
+    return [series.read_field(step.number, blocks, layout) for layout in layouts]
+
+
+def read_mesh(source: VtkMesh | XdmfMesh) -> Mesh:
+    blocks, center, shares_points = _load_mesh_blocks(source)
+    with output_as_error("the mesh"):
+        return joined([cells.mesh_of(block, center) for block in blocks], shares_points)
+
+
+def cell_sizes(source: VtkMesh | XdmfMesh) -> Array:
+    """Return each cell's length, area or volume, or each node's share of its cells'."""
+    blocks, center, shares_points = _load_mesh_blocks(source)
+    if not (dimension := max(map(fields.dimension_of, blocks))):
+        raise SdmdError("--weights volume: the mesh has only points; give the weights in a file")
+    with output_as_error("the mesh"):
+        parts = (cells.sizes_of(block, center, dimension) for block in blocks)
+        if shares_points and center == "Node":
+            return np.asarray(sum(parts))
+        return np.concatenate(list(parts))
+
+
+def _open_series(kind: str, path: str) -> Series:
+    """Return the open input, opening it in place of the last one if it is another."""
+    if (kind, path) not in _open:
+        _open.clear()
+        # Whether a case is read from its ranks was settled by the scan.
+        _open[kind, path] = foam.Case(path, kind) if "foam" in kind else _KINDS[kind](path)
+    return _open[kind, path]
+
+
+def _load_mesh_blocks(source: VtkMesh | XdmfMesh) -> tuple[list[Any], str, bool]:
+    """Return the blocks of a stored geometry, its centre, and whether they share their points."""
+    _open.clear()
+    if isinstance(source, XdmfMesh):
+        return _load_xdmf_mesh(source.xml), source.center.title(), False
+    if source.kind == "vtkhdf":
+        return _load_vtkhdf_mesh(source.path), source.center, False
+    series = _open_series(source.kind, source.path)
+    # Steps may have been removed since, and any that has the mesh will do.
+    step = min(source.step, len(series.times) - 1) if series.times else 0
+    blocks = fields.without_ghosts(series.load_blocks(step, []))
+    _open.clear()
+    own = [block for at, block in enumerate(blocks) if at in source.blocks or not source.blocks]
+    if fields.mesh_digest(own, series.shares_points) != source.digest:
+        raise SdmdError(
+            f"{source.path} no longer has the mesh that the run read; restore it, or run again"
+        )
+    return own, source.center, series.shares_points
+
+
+def _load_vtkhdf_mesh(path: str) -> list[Any]:
+    reader = new("IOHDF", "vtkHDFReader")
+    if hasattr(reader, "SetMergeParts"):  # merging sorts polygonal cells by their kind
+        reader.SetMergeParts(False)
+    with output_as_error(path):
+        reader.SetFileName(path)
+        reader.UpdateInformation()
+        binding.select_arrays(reader, [])
+        reader.Update()
+    blocks = binding.leaf_blocks(reader.GetOutputDataObject(0))
+    return [block for block in blocks if block.GetNumberOfPoints()]
+
+
+def _load_xdmf_mesh(xml: str) -> list[Any]:
+    grid = ElementTree.fromstring(xml)
+    for item in grid.iter("DataItem"):
+        if item.get("Format", "XML").upper() in ("HDF", "XML"):
+            item.set("Precision", "8")  # left out, it would be taken as 4 bytes
+    root = ElementTree.Element("Xdmf", Version="2.0")
+    ElementTree.SubElement(root, "Domain").append(grid)
+    reader = new("IOXdmf2", "vtkXdmfReader")
+    with contextlib.suppress(SdmdError):
+        with output_as_error("the XDMF's mesh"):
+            reader.SetReadFromInputString(True)
+            reader.SetInputString(ElementTree.tostring(root, "unicode"))
+            reader.Update()
+        if blocks := binding.leaf_blocks(reader.GetOutputDataObject(0)):
+            return blocks
+    raise SdmdError(
+        "VTK cannot read the XDMF's mesh as it is written; give any weights in a file, and "
+        "export to .xdmf"
+    )

@@ -1,23 +1,28 @@
-"""What each kind of input provides."""
+"""An open input of any kind: finding its fields in one step, and reading them in any other."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from itertools import accumulate, pairwise
 from math import prod
 from typing import Any
 
 import numpy as np
 
+from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.notes import Note
-from sdmd_cli.sources.formats.choice import NoFieldError, choose_fields
-from sdmd_cli.sources.formats.vtk.layout import CENTERS, Key, Layout, Step
+from sdmd_cli.sources.formats.choice import NoFieldError
+from sdmd_cli.sources.formats.vtk.layout import CENTERS, Key, Layout, Step, choose_arrays
 from sdmd_cli.sources.formats.vtk.library import fields
 from sdmd_cli.sources.formats.vtk.library.binding import GHOST_NAMES, DamagedError, damaged
 from sdmd_cli.sources.times import Times
 
+_WORKER_BYTES = 110 << 20  # with NumPy and VTK loaded, before it reads anything
+_MAX_DAMAGED = 3  # steps that are loaded in vain; the mesh itself may be at fault
+
 
 class Series(ABC):
-    """An open input, of one step or many."""
+    """An open input, of one step or many. Each kind of input is a subclass."""
 
     kind: str
     times: Times | None = None
@@ -31,146 +36,156 @@ class Series(ABC):
         self.notes: list[Note] = []
 
     @abstractmethod
-    def keys(self, step: int) -> list[Key]:
-        """The arrays of a step, without reading them if that can be."""
+    def list_arrays(self, step: int) -> list[Key]:
+        """Return the names of a step's arrays, if possible without reading them."""
 
     @abstractmethod
-    def blocks(self, step: int, keys: list[Key]) -> list[Any]:
-        """A step's data sets, with those of these arrays that they have."""
+    def load_blocks(self, step: int, keys: list[Key]) -> list[Any]:
+        """Return a step's data sets, with those of these arrays that they have."""
 
-    def files(self, keys: list[Key]) -> list[str]:
-        """The other files that these arrays and the mesh come from."""
+    def other_files(self, keys: list[Key]) -> list[str]:
+        """Return the files besides `path` that these arrays and the mesh come from."""
         return []
 
     def label(self, step: int) -> str:
+        """Return what messages call the step."""
         return f"{self.path} at time {self.times.values[step]:.10g}" if self.times else self.path
 
+    def find_layouts(self, wanted: tuple[str, ...]) -> list[Layout]:
+        """Return how the fields that --dataset names lie on the mesh, in a step that has them.
 
-# The worker with NumPy and VTK loaded, before it reads anything.
-WORKER_BYTES = 110 << 20
-MAX_DAMAGED = 3  # steps that are loaded in vain; the mesh itself may be at fault
+        Any steps may lack a field, and --start and --stop can only pass them by after the scan.
+        """
+        count = len(self.times) if self.times else 1
+        first_error, n_damaged = None, 0
+        for step in dict.fromkeys([0, min(1, count - 1), count - 1, *range(count)]):
+            try:
+                return self._layouts_at(step, wanted)
+            except SdmdError as error:
+                first_error = first_error or error
+                n_damaged += isinstance(error, DamagedError)
+                others_may_differ = wanted or isinstance(error, NoFieldError)
+                if isinstance(error, UsageError) or not others_may_differ:
+                    break
+                if n_damaged == _MAX_DAMAGED:
+                    break
+        raise first_error or no_steps(self.path)
 
-
-def no_steps(path: str) -> SdmdError:
-    return NoFieldError(f"{path} has no steps in time; give the output of a transient run")
-
-
-def layouts_of(series: Series, wanted: tuple[str, ...]) -> list[Layout]:
-    """Any steps may lack a field, and --start and --stop can only pass them by after the scan."""
-    count, first, n_damaged = len(series.times or [0]), None, 0
-    for step in dict.fromkeys([0, min(1, count - 1), count - 1, *range(count)]):
-        try:
-            return _layouts_at(series, step, wanted)
-        except SdmdError as error:
-            first, n_damaged = first or error, n_damaged + isinstance(error, DamagedError)
-            if isinstance(error, UsageError) or not (wanted or isinstance(error, NoFieldError)):
-                break
-            if n_damaged == MAX_DAMAGED:
-                break
-    raise first or no_steps(series.path)
-
-
-def own_blocks(series: Series, blocks: list[Any], holders: list[int]) -> list[int]:
-    """Beside a volume, surfaces are its boundary, where values are set or interpolated."""
-    if series.shares_points or len(holders) == 1:
-        return holders
-    dimensions = [fields.dimension_of(blocks[at]) for at in holders]
-    highest = max(dimensions)
-    return [at for at, each in zip(holders, dimensions, strict=True) if each == highest]
-
-
-def carriers(series: Series, own: list[Any], key: Key) -> list[Any]:
-    """The blocks whose values make up the field."""
-    return own[:1] if series.shares_points and key.center == "Node" else own
-
-
-def _chosen(path: str, keys: list[Key], wanted: tuple[str, ...]) -> dict[str, Key]:
-    """A name that both points and cells have is given as in PointData/p."""
-    keys = [key for key in dict.fromkeys(keys) if key.name not in GHOST_NAMES]
-    if not keys:
-        raise NoFieldError(f"{path} has no point or cell data; write it with its fields")
-    names = [key.name for key in keys]
-    long = {f"{CENTERS[key.center]}/{key.name}": key for key in keys}
-    short = {full if names.count(key.name) > 1 else key.name: key for full, key in long.items()}
-    # VTK joins Exodus's vel_x, vel_y and vel_z as vel_.
-    for text in wanted:
-        if text not in short and f"{text}_" in short:
-            short[text] = short.pop(f"{text}_")
-    chosen = []
-    for text in wanted or choose_fields(path, list(short), ()):
-        table = long if text.partition("/")[0] in CENTERS.values() else short
-        try:
-            chosen += [table[name] for name in choose_fields(path, list(table), (text,))]
-        except SdmdError as error:
-            raise NoFieldError(str(error)) from None
-    if len(set(chosen)) < len(chosen):
-        raise UsageError(f"--dataset names a field of {path} twice")
-    called = {key: name.replace("/", "_") for name, key in short.items()}
-    return {called[key]: key for key in chosen}
-
-
-def _layouts_at(series: Series, step: int, wanted: tuple[str, ...]) -> list[Layout]:
-    chosen, label = _chosen(series.path, series.keys(step), wanted), series.label(step)
-    blocks = fields.without_ghosts(series.blocks(step, list(chosen.values())))
-    loaded = sum(block.GetActualMemorySize() << 10 for block in blocks)
-    if series.shares_points:  # each block has counted them
-        shared = (b.GetPoints().GetActualMemorySize() + _node_kib(b) for b in blocks[1:])
-        loaded -= sum(shared) << 10
-    layouts: list[Layout] = []
-    for name, key in chosen.items():
-        if not (holders := fields.holders(blocks, key)):
-            raise damaged(label, f"it has no numbers for {key.name}")
-        taken = own_blocks(series, blocks, holders)
-        own = [blocks[at] for at in taken]
-        holding = carriers(series, own, key)
-        values, space = fields.values_of(holding, key, label), fields.space_of(holding, key.center)
-        # Its copies on either side of the pipe, and the cells' sizes.
-        held = 3 * values.nbytes + 8 * prod(space)
-        layouts.append(
-            Layout(
-                name,
-                key,
-                Step(series.kind, series.path, step),
-                tuple(taken) if len(taken) < len(blocks) else (),
-                fields.digest_of(own, series.shares_points),
-                space,
-                values.shape[1],
-                np.dtype(np.float32) if series.is_single_precision else values.dtype,
-                fields.axes_of(own, key.center),
-                held + (0 if layouts else WORKER_BYTES + series.overhead * loaded),
+    def read_field(self, step: int, blocks: list[Any], layout: Layout) -> Array:
+        """Return a field's values in a step's blocks. Raise unless they lie as `layout` says."""
+        key, label = layout.key, self.label(step)
+        holders = fields.blocks_with(blocks, key)
+        filled = {at for at, block in enumerate(blocks) if fields.count_places(block, key.center)}
+        if not holders or filled.intersection(layout.blocks or filled).difference(holders):
+            raise SdmdError(
+                f"{label} lacks all or part of the field {key.name}; write it again in full, or "
+                "leave that step out with --start or --stop"
             )
-        )
-        _describe(series, name, key, len(holding), len(taken), blocks)
-        if series.regions and len(taken) > 1:
-            counts = {series.regions[at]: fields.count_of(blocks[at], key.center) for at in taken}
-            series.notes.append(_stacked_regions(name, counts))
-    return layouts
+        own = [blocks[at] for at in self._without_boundaries(blocks, holders)]
+        stacked = self._blocks_to_stack(own, key)
+        space = fields.spatial_shape(stacked, key.center)
+        if space != layout.space or fields.mesh_digest(own, self.shares_points) != layout.digest:
+            what = "cells" if key.center == "Cell" else "points"
+            how = f"{key.name} is on {prod(space):,} {what} and not on {prod(layout.space):,}"
+            if prod(space) == prod(layout.space):
+                how = "its points move or are numbered anew"
+            raise SdmdError(
+                f"the mesh changes in {label}: {how}, but DMD needs the same mesh in every "
+                "snapshot; resample the steps onto one mesh, or end the record before with --stop"
+            )
+        values = fields.values_of(stacked, key, label)
+        if (count := values.shape[1]) != layout.components:
+            raise SdmdError(
+                f"{label} has {count} components of {key.name}, but the steps before have "
+                f"{layout.components}; write it again, or leave that step out with --start or "
+                "--stop"
+            )
+        return values.reshape(layout.shape)
 
+    def _without_boundaries(self, blocks: list[Any], holders: list[int]) -> list[int]:
+        """Drop the `holders` of fewer dimensions, where values are only set or interpolated."""
+        if self.shares_points or len(holders) == 1:
+            return holders
+        dimensions = [fields.dimension_of(blocks[at]) for at in holders]
+        highest = max(dimensions)
+        return [at for at, each in zip(holders, dimensions, strict=True) if each == highest]
 
-def _stacked_regions(name: str, counts: dict[str, int]) -> Note:
-    spans = zip(counts, pairwise(accumulate(counts.values(), initial=0)), strict=True)
-    listed = ", ".join(f"{region} ({start}:{stop})" for region, (start, stop) in spans)
-    return Note(f"{name} is stacked from the regions {listed}; --select takes one by its range")
+    def _blocks_to_stack(self, own: list[Any], key: Key) -> list[Any]:
+        """Return those of a field's blocks whose values make it up: shared points count once."""
+        return own[:1] if self.shares_points and key.center == "Node" else own
 
+    def _choose_arrays(self, step: int, wanted: tuple[str, ...]) -> dict[str, Key]:
+        """Return the step's arrays that --dataset chooses, each under the name of its field."""
+        keys = [key for key in self.list_arrays(step) if key.name not in GHOST_NAMES]
+        arrays = {f"{CENTERS[key.center]}/{key.name}": key for key in keys}
+        try:
+            chosen = choose_arrays(self.path, list(arrays), wanted)
+        except SdmdError as error:
+            if isinstance(error, UsageError) or not wanted:
+                raise
+            raise NoFieldError(str(error)) from None
+        return {name: arrays[array] for name, array in chosen.items()}
 
-def _node_kib(block: Any) -> int:
-    return int(block.GetPointData().GetActualMemorySize())
+    def _layouts_at(self, step: int, wanted: tuple[str, ...]) -> list[Layout]:
+        """Load a step, and return how each chosen field lies on its mesh."""
+        chosen, label = self._choose_arrays(step, wanted), self.label(step)
+        blocks = fields.without_ghosts(self.load_blocks(step, list(chosen.values())))
+        loaded_kib = sum(block.GetActualMemorySize() for block in blocks)
+        if self.shares_points:  # each block has counted them
+            shared = (part for b in blocks[1:] for part in (b.GetPoints(), b.GetPointData()))
+            loaded_kib -= sum(part.GetActualMemorySize() for part in shared)
+        layouts: list[Layout] = []
+        for name, key in chosen.items():
+            if not (holders := fields.blocks_with(blocks, key)):
+                raise damaged(label, f"it has no numbers for {key.name}")
+            taken = self._without_boundaries(blocks, holders)
+            own = [blocks[at] for at in taken]
+            stacked = self._blocks_to_stack(own, key)
+            values = fields.values_of(stacked, key, label)
+            # Its copies on either side of the pipe, and the cells' sizes.
+            held = 3 * values.nbytes + 8 * len(values)
+            if not layouts:
+                held += _WORKER_BYTES + self.overhead * (loaded_kib << 10)
+            layouts.append(
+                Layout(
+                    name,
+                    key,
+                    Step(self.kind, self.path, step),
+                    tuple(taken) if len(taken) < len(blocks) else (),
+                    fields.mesh_digest(own, self.shares_points),
+                    fields.spatial_shape(stacked, key.center),
+                    values.shape[1],
+                    np.dtype(np.float32) if self.is_single_precision else values.dtype,
+                    fields.axes_of(own, key.center),
+                    held,
+                )
+            )
+            self.notes += map(Note, self._describe_stacking(name, key, blocks, taken))
+        return layouts
 
-
-def _describe(
-    series: Series, name: str, key: Key, n_stacked: int, n_taken: int, blocks: list[Any]
-) -> None:
-    if n_taken < (n_blocks := sum(bool(fields.count_of(each, key.center)) for each in blocks)):
-        series.notes.append(
-            Note(
-                f"{name} is read on {n_taken} of {n_blocks} blocks; the rest lack it, or have "
+    def _describe_stacking(
+        self, name: str, key: Key, blocks: list[Any], taken: list[int]
+    ) -> Iterator[str]:
+        """Yield what a user should know of how a field is put together from the `taken` blocks."""
+        counts = [fields.count_places(block, key.center) for block in blocks]
+        if len(taken) < (n_blocks := np.count_nonzero(counts)):
+            yield (
+                f"{name} is read on {len(taken)} of {n_blocks} blocks; the rest lack it, or have "
                 "fewer dimensions"
             )
-        )
-    if key.center == "Node" and (n_stacked > 1 or series.kind in ("nek5000", "foam-decomposed")):
-        series.notes.append(
-            Note(
+        has_pieces = len(taken) > 1 and not self.shares_points
+        if key.center == "Node" and (has_pieces or self.kind in ("nek5000", "foam-decomposed")):
+            yield (
                 f"a point of {name} counts once for each piece or element that has it; "
                 "--weights volume evens that out"
             )
-        )
+        if self.regions and len(taken) > 1:
+            sizes = {self.regions[at]: counts[at] for at in taken}
+            spans = zip(sizes, pairwise(accumulate(sizes.values(), initial=0)), strict=True)
+            listed = ", ".join(f"{region} ({start}:{stop})" for region, (start, stop) in spans)
+            yield f"{name} is stacked from the regions {listed}; --select takes one by its range"
+
+
+def no_steps(path: str) -> SdmdError:
+    """Return the error for an input that lists no times."""
+    return NoFieldError(f"{path} has no steps in time; give the output of a transient run")
