@@ -11,10 +11,8 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats.boxes import StoredArray
-from sdmd_cli.sources.formats.open_files import OpenFiles
-from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
-from sdmd_cli.sources.formats.tree import Variable
+from sdmd_cli.sources.formats.reader import ArrayRef, Reader, StoredField
+from sdmd_cli.sources.formats.tree import ReadContext, Variable
 from sdmd_cli.sources.formats.vtk import kinds, worker
 from sdmd_cli.sources.formats.vtk.layout import FileInventory, Layout, Step
 from sdmd_cli.sources.selection import Box, as_slice
@@ -149,7 +147,7 @@ class _VtkVariable(Variable):
         super().__init__(ref.path, ref.name, ref.stored_shape, ref.dtype)
         self._ref, self._layout = ref, ref.layouts[ref.place]
 
-    def open(self, files: OpenFiles) -> StoredArray:
+    def open(self, context: ReadContext) -> StoredArray:
         return self
 
     def values(self) -> Array:

@@ -12,14 +12,13 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.formats.binary import BinaryReader
 from sdmd_cli.sources.formats.boxes import SLAB_BYTES, UnwrittenError, read_index
+from sdmd_cli.sources.formats.contiguous import BinaryReader
 from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
 from sdmd_cli.sources.formats.limits import OPENING_WORK, require_steps
 from sdmd_cli.sources.formats.open_files import OpenFiles
-from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.refs import ArrayRef
-from sdmd_cli.sources.formats.tree import Variable
+from sdmd_cli.sources.formats.reader import ArrayRef, Reader
+from sdmd_cli.sources.formats.tree import ReadContext, Variable
 from sdmd_cli.sources.formats.xdmf.document import Document, existing_file, parse
 from sdmd_cli.sources.formats.xdmf.vocabulary import format_of, keyword, require_understood
 from sdmd_cli.sources.selection import Box, as_slice, boxes, narrow, shape_of
@@ -269,7 +268,7 @@ class _InlineVariable(Variable):
         super().__init__(ref.path, ref.name, ref.stored_shape, ref.dtype)
         self._values = values.astype(ref.dtype)
 
-    def open(self, files: OpenFiles) -> Self:
+    def open(self, context: ReadContext) -> Self:
         return self
 
     def values(self) -> Array:

@@ -9,8 +9,7 @@ from sdmd_cli.errors import SdmdError, UsageError, read_error, system_errno
 from sdmd_cli.notes import Note
 from sdmd_cli.sources.formats.choice import NoFieldError, choose_fields
 from sdmd_cli.sources.formats.limits import BYTES_PER_ENTRY
-from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.refs import StoredField
+from sdmd_cli.sources.formats.reader import Reader, StoredField
 from sdmd_cli.sources.formats.xdmf.document import Document, is_xdmf
 from sdmd_cli.sources.formats.xdmf.grids import Grids, Piece, Series, block_names, field_name
 from sdmd_cli.sources.formats.xdmf.items import Items
