@@ -16,7 +16,7 @@ from sdmd_cli.quoting import quoted
 from sdmd_cli.sources.formats.boxes import StoredArray, UnwrittenError
 from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
 from sdmd_cli.sources.formats.limits import require_steps
-from sdmd_cli.sources.formats.open_files import OpenFiles, read_whole
+from sdmd_cli.sources.formats.open_files import read_whole
 from sdmd_cli.sources.formats.reader import ArrayRef, StoredField
 from sdmd_cli.sources.formats.tree import Group, ReadContext, Variable
 from sdmd_cli.sources.formats.vtk.kinds import EXODUS_WORD_SIZE
@@ -263,11 +263,6 @@ class _StepsVariable(Variable):
 
     def open(self, context: ReadContext) -> StoredArray:
         return _StepsArray(self._stored.open(context), self._offsets, self._has_axis)
-
-    def values(self) -> Array:
-        values = np.empty(self.shape, self.dtype)
-        self.open(OpenFiles()).read(tuple(map(range, self.shape)), values)
-        return values
 
     def member_types(self) -> Collection[np.dtype[Any]]:
         return self._stored.member_types()

@@ -5,7 +5,6 @@ from unittest import mock
 import h5py
 import numpy as np
 import pytest
-from tests.sources.test_xdmf import check, read
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOHDF import vtkHDFReader
 
@@ -13,6 +12,7 @@ from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats.hdf5 import reader as hdf5_reader
 from sdmd_cli.sources.formats.table import format_of
 from tests.cli import save_h5, sdmd, table
+from tests.sources.formats.test_xdmf import check, read
 
 RANDOM = np.random.default_rng(1)
 P, V, C = (RANDOM.normal(size=(5, *shape)) for shape in [(7,), (7, 3), (4,)])

@@ -155,18 +155,18 @@ def all_listed_files(paths: list[str], budget: Budget) -> list[str]:
     """Return the blocks and pieces that the files list, at any depth, whether or not they exist."""
 
     @functools.cache
-    def listed_in(path: str) -> tuple[str, list[str]]:
+    def real_path_and_parts(path: str) -> tuple[str, list[str]]:
         return os.path.realpath(path), listed_files(path) if Path(path).is_file() else []
 
-    def below(path: str, depth: int) -> Iterator[str]:
+    def walk_parts(path: str, depth: int) -> Iterator[str]:
         if not path.endswith(_WITHOUT_PARTS):
-            real_path, parts = listed_in(path)
+            real_path, parts = real_path_and_parts(path)
             budget.visit(real_path, len(parts), depth)
             for part in parts:
                 yield part
-                yield from below(part, depth + 1)
+                yield from walk_parts(part, depth + 1)
 
-    return [file for path in paths for file in below(path, 0)]
+    return [file for path in paths for file in walk_parts(path, 0)]
 
 
 def _parse_xml(path: str) -> Element:

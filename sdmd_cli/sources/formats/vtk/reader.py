@@ -150,11 +150,6 @@ class _VtkVariable(Variable):
     def open(self, context: ReadContext) -> StoredArray:
         return self
 
-    def values(self) -> Array:
-        values = np.empty(self.shape, self.dtype)
-        self.read(tuple(map(range, self.shape)), values)
-        return values
-
     def held_bytes(self) -> int:
         return self._layout.held_bytes
 

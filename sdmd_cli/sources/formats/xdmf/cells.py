@@ -97,7 +97,7 @@ class _Grid:
 
     def axes(self) -> list[Array]:
         """Return the nodes' positions along each axis of a rectilinear mesh, slowest first."""
-        arrays = [each.astype(float) for each in self._read_items(self._geometry)]
+        arrays = [each.astype(float) for each in self._read_data_items(self._geometry)]
         if self._layout.startswith("origin_"):
             origin, spacing = arrays
             steps = zip(origin, spacing, self.shape, strict=True)
@@ -109,7 +109,7 @@ class _Grid:
 
     def points(self) -> Array:
         """Return the nodes' positions as (n, 3)."""
-        arrays = self._read_items(self._geometry)
+        arrays = self._read_data_items(self._geometry)
         if self._layout in ("xy", "xyz"):
             return _pad_to_3d(arrays[0].reshape(-1, len(self._layout)))
         if self._layout in ("x_y", "x_y_z"):
@@ -120,7 +120,7 @@ class _Grid:
         if self.kind not in (*_BY_NAME, "mixed") or self._topology.get("Order"):
             raise ValueError(f"sdmd does not know the TopologyType {self.kind!r}, or its Order")
         base = int(keyword(self._topology, "BaseOffset", default="0"))
-        arrays = self._read_items(self._topology)
+        arrays = self._read_data_items(self._topology)
         if self.kind == "mixed":
             return _mixed_mesh(points, np.asarray(arrays[0], np.int64), base, center)
         # Without a DataItem, the cells take the points in turn.
@@ -130,7 +130,7 @@ class _Grid:
         count = count or (len(nodes) // max(prod(self.shape), 1) if self.shape else 1)
         return uniform_mesh(points, nodes.reshape(-1, count), cell_type, center)
 
-    def _read_items(self, parent: Element) -> list[Array]:
+    def _read_data_items(self, parent: Element) -> list[Array]:
         return [self._items.values(each) for each in self._document.find(parent, "DataItem")]
 
 

@@ -88,8 +88,8 @@ class Items:
 
     def _find_file(self, item: Element, name: str) -> str:
         """Find a file beside the outermost XDMF file, as VTK does, or beside the item's own."""
-        homes = self._document.path, self._document.origin(item)[0]
-        paths = list(dict.fromkeys(Path(origin).parent / name for origin in homes))
+        origins = self._document.path, self._document.origin(item)[0]
+        paths = list(dict.fromkeys(Path(origin).parent / name for origin in origins))
         found = list(filter(None, map(existing_file, paths)))
         if len(found) > 1 and not Path(found[0]).samefile(found[1]):
             raise self._document.error(
@@ -123,7 +123,7 @@ class Items:
         if is_slab:
             whole = self._resolve_item(inner[1], depth + 1, is_sliced=True)
             selection = self.values(inner[0], depth + 1, is_short=True)
-            ref = self._select_hyperslab(item, whole, selection, _dimensions(inner[1]))
+            ref = self._select_hyperslab(item, whole, selection, _declared_shape(inner[1]))
         elif format_of(item) == "xml":
             ref = self._inline_ref(item)
         else:
@@ -132,11 +132,11 @@ class Items:
                 raise self._document.error(item, f"points to {path}, which is missing; restore it")
             ref = self._hdf5_ref(path, name) if name else self._binary_ref(item, path, is_sliced)
         if slab:
-            starts, strides, counts, *rest = map(_integers, slab.split(":"))
+            starts, strides, counts, *rest = map(_parse_integers, slab.split(":"))
             ref = self._select_hyperslab(
                 item, ref, np.array([starts, strides, counts]), sum(rest, ())
             )
-        declared = _dimensions(item)
+        declared = _declared_shape(item)
         if declared and prod(declared) != prod(ref.shape) and not is_sliced:
             raise self._dimensions_error(item, declared, ref)
         return ref
@@ -149,7 +149,7 @@ class Items:
 
     def _inline_ref(self, item: Element) -> ArrayRef:
         path, place = self._document.origin(item)
-        count, declared = len(_words_in(item)), _dimensions(item)
+        count, declared = len(_words_in(item)), _declared_shape(item)
         is_float = keyword(item, "NumberType", "DataType", default="float") == "float"
         dtype = np.dtype("f4" if is_float and keyword(item, "Precision") == "4" else "f8")
         ref = ArrayRef(InlineReader, path, f"element {place}", (count,), dtype, offset=place)
@@ -162,7 +162,7 @@ class Items:
         code = _BINARY_TYPES[keyword(item, "NumberType", "DataType", default="float")]
         code += keyword(item, "Precision", default="4") if len(code) == 1 else ""
         dtype = np.dtype({"big": ">", "little": "<"}.get(keyword(item, "Endian"), "=") + code)
-        shape, offset = _dimensions(item), int(keyword(item, "Seek", default="0"))
+        shape, offset = _declared_shape(item), int(keyword(item, "Seek", default="0"))
         if not shape or offset < 0:
             raise ValueError(f"{path} needs Dimensions, and a Seek of 0 or more")
         needed, size = offset + prod(shape) * dtype.itemsize, Path(path).stat().st_size
@@ -221,12 +221,12 @@ class Items:
         )
 
 
-def _integers(text: str) -> Shape:
+def _parse_integers(text: str) -> Shape:
     return tuple(map(int, text.split()))
 
 
-def _dimensions(item: Element) -> Shape:
-    return _integers(item.get("Dimensions", ""))
+def _declared_shape(item: Element) -> Shape:
+    return _parse_integers(item.get("Dimensions", ""))
 
 
 def _words_in(item: Element) -> list[str]:
@@ -270,9 +270,6 @@ class _InlineVariable(Variable):
 
     def open(self, context: ReadContext) -> Self:
         return self
-
-    def values(self) -> Array:
-        return self._values
 
     def read(self, box: Box, out: Array) -> None:
         out[...] = self._values[tuple(map(as_slice, box))]

@@ -160,13 +160,13 @@ def _time_directories(folder: Path) -> dict[float, str]:
 def _require_mesh(folders: list[Path], times: list[str]) -> None:
     """Raise unless each mesh is in constant/. VTK misses snappyHexMesh's, in a time directory."""
 
-    def meshes(place: Path) -> list[Path]:
+    def mesh_folders(place: Path) -> list[Path]:
         found = [*place.glob("polyMesh/faces*"), *place.glob("*/polyMesh/faces*")]
         return sorted(file.parent.relative_to(place) for file in found)
 
     first = folders[0]
-    constant = meshes(first / "constant")
-    strays = ((t, mesh) for t in times for mesh in meshes(first / t) if mesh not in constant)
+    constant = mesh_folders(first / "constant")
+    strays = ((t, mesh) for t in times for mesh in mesh_folders(first / t) if mesh not in constant)
     if stray := next(strays, None):
         source, target = quoted(Path(*stray)), quoted("constant" / stray[1].parent)
         where = quoted(first) if len(folders) == 1 else f"{quoted(first.parent)}/processor[0-9]*"

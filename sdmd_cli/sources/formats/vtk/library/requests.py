@@ -26,14 +26,8 @@ from sdmd_cli.sources.formats.vtk.library import (
     nek5000,
     vtk_files,
 )
-from sdmd_cli.sources.formats.vtk.library.binding import (
-    new,
-    output_as_error,
-)
-from sdmd_cli.sources.formats.vtk.library.series import (
-    Series,
-    no_steps,
-)
+from sdmd_cli.sources.formats.vtk.library.binding import new, output_as_error
+from sdmd_cli.sources.formats.vtk.library.series import Series, no_steps
 from sdmd_cli.space.cells import joined
 from sdmd_cli.space.geometry import Mesh, VtkMesh, XdmfMesh
 
@@ -84,8 +78,9 @@ def _answer(path: str, function: str, arguments: tuple[Any, ...]) -> Any:
 
 @retried_if_stale
 def _run_request(function: str, arguments: tuple[Any, ...]) -> Any:
+    requests: dict[str, Any] = {each.__name__: each for each in (scan, read, read_mesh, cell_sizes)}
     try:
-        return globals()[function](*arguments)
+        return requests[function](*arguments)
     except Exception:
         _open.clear()  # a reader that has failed may keep stale data
         raise
