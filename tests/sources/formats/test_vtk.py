@@ -215,6 +215,14 @@ def test_an_odd_step_is_refused(odd, says, listed):
     assert np.array_equal(read(path, "p", stop=2), wave(6)[:2])
 
 
+def test_a_step_with_other_components_is_refused():
+    files, odd = series(), mesh()
+    add(odd.GetCellData(), p=wave(6, 3)[2])
+    write(files[2], odd)
+    with pytest.raises(SdmdError, match=r"step10\.vtu has 3 components of p, but .* have 1"):
+        read("out", "p")
+
+
 @pytest.mark.parametrize(
     ("ending", "settings"),
     [("vtu", {}), ("vtu", {"data_mode": 0}), ("vti", {}), ("vtk", {}), ("vtk", {"file_type": 1})],

@@ -157,3 +157,14 @@ def test_warping_spheres(real_data):
     np.testing.assert_allclose(frequencies, [0.159155, 0.318310, 0.477465], atol=1e-6)
     expected = list(seen_by_vtk(path, "SpatioTemporalHarmonics", 4))
     np.testing.assert_array_equal(read(path)[1][:4], expected)
+
+
+def test_moving_points_are_a_field_only_by_their_own_name():
+    path = unstructured({"Points": 2 * V.reshape(-1, 3), "Steps/PointOffsets": 7 * STEP})
+    assert check(path, 2 * V, "Points").fields[0].name == "Points"
+    check(path, np.hstack([P, V.reshape(5, -1), C]), "*")
+
+
+def test_two_spellings_of_one_array_are_refused():
+    with pytest.raises(SdmdError, match=r"names a field of a\.vtkhdf twice"):
+        read(unstructured(), "p", "*/p")

@@ -272,3 +272,10 @@ def test_opengeosys(real_data):
     assert "97 snapshots of 190 values" in done.stderr
     assert modes("out")["dt"] == 900
     check(index, read(heavy, "temperature")[1], "temperature", dt=900)
+
+
+def test_the_kept_mesh_has_absolute_paths_and_its_hyperslab():
+    points = item("d.h5:/a|2 0 0:1 1 1:1 3 4:6 3 4", 'Format="HDF" Dimensions="4 3"')
+    mesh = f'<Grid><Topology TopologyType="Polyvertex"/><Geometry>{points}</Geometry></Grid>'
+    (field,) = check(write(mesh + series())).fields
+    assert f"{Path('d.h5').absolute()}:/a|2 0 0:1 1 1:1 3 4:6 3 4<" in field.geometry.xml
