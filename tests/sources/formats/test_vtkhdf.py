@@ -5,7 +5,6 @@ from unittest import mock
 import h5py
 import numpy as np
 import pytest
-from tests.sources.test_xdmf import check, read
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOHDF import vtkHDFReader
 
@@ -13,6 +12,7 @@ from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats.hdf5 import reader as hdf5_reader
 from sdmd_cli.sources.formats.table import format_of
 from tests.cli import save_h5, sdmd, table
+from tests.sources.formats.test_xdmf import check, read
 
 RANDOM = np.random.default_rng(1)
 P, V, C = (RANDOM.normal(size=(5, *shape)) for shape in [(7,), (7, 3), (4,)])
@@ -157,3 +157,14 @@ def test_warping_spheres(real_data):
     np.testing.assert_allclose(frequencies, [0.159155, 0.318310, 0.477465], atol=1e-6)
     expected = list(seen_by_vtk(path, "SpatioTemporalHarmonics", 4))
     np.testing.assert_array_equal(read(path)[1][:4], expected)
+
+
+def test_moving_points_are_a_field_only_by_their_own_name():
+    path = unstructured({"Points": 2 * V.reshape(-1, 3), "Steps/PointOffsets": 7 * STEP})
+    assert check(path, 2 * V, "Points").fields[0].name == "Points"
+    check(path, np.hstack([P, V.reshape(5, -1), C]), "*")
+
+
+def test_two_spellings_of_one_array_are_refused():
+    with pytest.raises(SdmdError, match=r"names a field of a\.vtkhdf twice"):
+        read(unstructured(), "p", "*/p")
