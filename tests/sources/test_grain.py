@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from sdmd_cli.sources.chunk_layout import Pieces
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.formats.boxes import cells
-from sdmd_cli.sources.formats.hdf5.chunked import ChunkedArray
+from sdmd_cli.sources.formats.hdf5.storage import ChunkedArray
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.selection import parse_selection
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.formats import boxes, contiguous
-from sdmd_cli.sources.formats.hdf5 import chunked
+from sdmd_cli.sources.formats.hdf5 import storage as chunked
 from sdmd_cli.sources.protocol import ReadOptions
 from tests.cli import modes, sdmd
 

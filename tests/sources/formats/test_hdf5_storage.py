@@ -15,7 +15,7 @@ from tests.sources.test_hdf5_values import NAN, RAMP, save, snapshots, whole
 
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats import boxes
-from sdmd_cli.sources.formats.hdf5 import chunked
+from sdmd_cli.sources.formats.hdf5 import storage as chunked
 from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.selection import as_slice

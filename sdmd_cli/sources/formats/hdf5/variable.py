@@ -16,15 +16,16 @@ from sdmd_cli.quoting import quoted
 from sdmd_cli.sources.formats.boxes import ConvertedArray, StoredArray, UnwrittenError
 from sdmd_cli.sources.formats.contiguous import ContiguousArray
 from sdmd_cli.sources.formats.hdf5 import compound
-from sdmd_cli.sources.formats.hdf5.chunked import (
+from sdmd_cli.sources.formats.hdf5.file import Attributes, Dataset, label_of, name_of
+from sdmd_cli.sources.formats.hdf5.storage import (
     ChunkedArray,
     LibraryArray,
+    extents_of,
     has_plain_layout,
+    open_external,
     required_filters,
     written_chunks,
 )
-from sdmd_cli.sources.formats.hdf5.external import extents_of, open_external
-from sdmd_cli.sources.formats.hdf5.file import Attributes, Dataset, label_of, name_of
 from sdmd_cli.sources.formats.hdf5.virtual import VirtualArray, mappings_of, seen_through
 from sdmd_cli.sources.formats.limits import OPENING_WORK, Budget, require_steps
 from sdmd_cli.sources.formats.packing import (

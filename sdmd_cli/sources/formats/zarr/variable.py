@@ -12,7 +12,7 @@ from sdmd_cli.errors import SdmdError, system_errno
 from sdmd_cli.sources.formats.boxes import ConvertedArray, StoredArray, UnwrittenError
 from sdmd_cli.sources.formats.packing import Packing, counted, time_attributes, with_declared_sign
 from sdmd_cli.sources.formats.tree import Node, ReadContext, Variable
-from sdmd_cli.sources.formats.zarr.chunked import ChunkedArray
+from sdmd_cli.sources.formats.zarr.chunks import ChunkedArray
 from sdmd_cli.sources.formats.zarr.metadata import (
     DIMENSIONS,
     Document,
