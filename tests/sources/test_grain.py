@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from sdmd_cli.sources.chunk_layout import Pieces
 from sdmd_cli.sources.factory import open_source
-from sdmd_cli.sources.formats.boxes import cells
+from sdmd_cli.sources.formats.boxes import split_box
 from sdmd_cli.sources.formats.hdf5.storage import ChunkedArray
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.selection import parse_selection
@@ -39,7 +39,7 @@ def test_pieces_read_each_chunk_once_if_one_fits(chunk, select, width):
     reads = Counter(
         (array.dataset.name, corner)
         for array, box, _ in calls
-        for corner, _, _ in cells(box, array.chunks)
+        for corner, _, _ in split_box(box, array.chunks)
     )
     calls[0][0].dataset.file.close()
     np.testing.assert_array_equal(found, np.hstack([taken, -taken]))

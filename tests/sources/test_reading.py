@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.formats import boxes, contiguous
-from sdmd_cli.sources.formats.hdf5 import storage as chunked
 from sdmd_cli.sources.protocol import ReadOptions
 from tests.cli import modes, sdmd
 
@@ -45,7 +44,7 @@ def small_limits():
         patch.setattr(contiguous, "SCRATCH_BYTES", 256)
         patch.setattr(contiguous, "SKIPPABLE_BYTES", 40)
         patch.setattr(boxes, "SLAB_BYTES", 200)
-        patch.setattr(chunked, "MIN_PARALLEL_CHUNK_BYTES", 0)
+        patch.setattr(boxes, "MIN_PARALLEL_CHUNK_BYTES", 0)
         yield
 
 

@@ -1,10 +1,13 @@
-"""Reading a box of a stored array, whatever its format."""
+"""Reading a box (a hyperslab) of a stored array in any format, at once or chunk by chunk."""
 
+import functools
 import itertools
+import zlib
 from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from math import prod
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,6 +17,9 @@ from sdmd_cli.sources.selection import Box, Index, as_slice
 
 # What a reader may hold beside the box that it fills; the memory plan allows for it.
 SLAB_BYTES = 4 << 20
+# Below this, Python's time per chunk outweighs decoding in threads.
+MIN_PARALLEL_CHUNK_BYTES = 32 << 10
+CHUNKS_AT_ONCE = 256  # queued for the threads, as a box may meet millions
 
 
 class StoredArray(Protocol):
@@ -30,7 +36,7 @@ class UnwrittenError(SdmdError):
     """Part of an array has no data, and its library would hand out fill values in its place."""
 
     def __init__(self, cause: str, corner: tuple[int, ...] | None = None, hint: str = "") -> None:
-        """`hint` is a sentence on a way out that only this format has."""
+        """Keep the first missing position, and a `hint` at a way out that only this format has."""
         super().__init__(cause)
         self.corner, self.hint = corner, hint
 
@@ -48,20 +54,23 @@ class LoadedArray:
 
 @dataclass(frozen=True)
 class ConvertedArray:
-    """Another array's values through a function that needs them in their stored type."""
+    """Another array's values, passed through a function that needs their stored type."""
 
     stored: StoredArray
     shape: tuple[int, ...]
     chunks: tuple[int, ...] | None
     dtype: np.dtype[Any]
     convert: Callable[[Array], Array]
+    added_axes: tuple[int, ...] = ()  # that `convert` appends to `shape`
 
     def read(self, box: Box, out: Array) -> None:
-        size = self.stored.dtype.itemsize + 2 * self.dtype.itemsize
-        for part, target in slabs(box, self.shape, self.chunks, size):
+        ndim = len(self.shape)
+        size = self.stored.dtype.itemsize + 2 * prod(self.added_axes) * self.dtype.itemsize
+        along_added: Any = (..., *map(as_slice, box[ndim:]))
+        for _, part, target in split_into_slabs(box[:ndim], self.shape, self.chunks, size):
             values = np.empty([len(axis) for axis in part], self.stored.dtype)
             self.stored.read(part, values)
-            out[target] = self.convert(values)
+            out[target] = self.convert(values)[along_added]
 
 
 def read_all(
@@ -75,7 +84,7 @@ def read_all(
 
 
 def read_index(array: StoredArray, index: Index, out: Array) -> None:
-    """out[...] = array[index], where the index may have integers and descending ranges."""
+    """Set out[...] = array[index], where the index may have integers and descending ranges."""
     box: Box = ()
     view: list[slice | None] = []
     for axis in index:
@@ -89,23 +98,23 @@ def read_index(array: StoredArray, index: Index, out: Array) -> None:
     array.read(box, out[(*view, ...)])
 
 
-def slabs(
-    box: Box, shape: tuple[int, ...], chunks: tuple[int, ...] | None, itemsize: int
-) -> Iterator[tuple[Box, tuple[slice, ...]]]:
-    """The box in parts of whole chunks that fit SLAB_BYTES, each with its place in the box."""
-    slab = list(chunks or (1,) * len(shape))
-    for axis in reversed(range(len(slab))):
-        room = max(SLAB_BYTES // (prod(slab) * itemsize), 1)
-        slab[axis] *= min(room, -(-shape[axis] // slab[axis]))
-    return ((part, target) for _, part, target in cells(box, tuple(slab)))
+class BoxPart(NamedTuple):
+    """The part of a box that lies in one chunk."""
+
+    corner: tuple[int, ...]  # of the chunk
+    box: Box
+    target: tuple[Any, ...]  # indexes the whole box's values, and always gives a view
+
+    def within_chunk(self) -> Box:
+        """Return the part's positions, counted from the chunk's corner."""
+        pairs = zip(self.box, self.corner, strict=True)
+        return tuple(range(axis.start - at, axis.stop - at, axis.step) for axis, at in pairs)
 
 
-def cells(
-    box: Box, cell: tuple[int, ...]
-) -> Iterator[tuple[tuple[int, ...], Box, tuple[slice, ...]]]:
-    """For each cell of a grid that the box meets: its corner, that part, and the part's place."""
+def split_box(box: Box, chunk: tuple[int, ...]) -> Iterator[BoxPart]:
+    """Yield the box's part in each chunk that it meets, given the chunks' shape."""
 
-    def along(positions: range, size: int) -> Iterator[tuple[int, range, slice]]:
+    def split_axis(positions: range, size: int) -> Iterator[tuple[int, range, slice]]:
         done = 0
         while done < len(positions):
             corner = positions[done] // size * size
@@ -113,5 +122,47 @@ def cells(
             yield corner, part, slice(done, done + len(part))
             done += len(part)
 
-    for parts in itertools.product(*map(along, box, cell)):
-        yield tuple(p[0] for p in parts), tuple(p[1] for p in parts), tuple(p[2] for p in parts)
+    for axes in itertools.product(*map(split_axis, box, chunk)):
+        corner, part, target = zip(*axes, strict=True) if axes else ((), (), ())
+        yield BoxPart(corner, part, (*target, ...))
+
+
+def split_into_slabs(
+    box: Box, shape: tuple[int, ...], chunks: tuple[int, ...] | None, itemsize: int
+) -> Iterator[BoxPart]:
+    """Yield the box in parts of whole chunks that fit SLAB_BYTES."""
+    slab = list(chunks or (1,) * len(shape))
+    for axis in reversed(range(len(slab))):
+        room = max(SLAB_BYTES // (prod(slab) * itemsize), 1)
+        slab[axis] *= min(room, -(-shape[axis] // slab[axis]))
+    return split_box(box, tuple(slab))
+
+
+def is_worth_a_thread(chunk: tuple[int, ...], dtype: np.dtype[Any]) -> bool:
+    return prod(chunk) * dtype.itemsize >= MIN_PARALLEL_CHUNK_BYTES
+
+
+def copy_chunks(copy: Callable[[Any], None], chunks: Iterator[Any], pool: Executor | None) -> None:
+    """Call `copy` with each chunk, in the pool's threads if there is one."""
+    while batch := list(itertools.islice(chunks, CHUNKS_AT_ONCE)):
+        list((pool.map if pool else map)(copy, batch))
+
+
+@functools.cache
+def inflater(codec: str) -> Callable[[Any, int], Any]:
+    """Return the fastest function that inflates "gzip" or "zlib" data to a known size."""
+    try:
+        import deflate
+    except ImportError:
+        wrapper = zlib.MAX_WBITS + 16 if codec == "gzip" else zlib.MAX_WBITS
+        return lambda data, size: zlib.decompress(data, wrapper, size)
+    inflate = deflate.gzip_decompress if codec == "gzip" else deflate.zlib_decompress
+    return lambda data, size: inflate(data, size)
+
+
+def unshuffle(data: Any, itemsize: int, out: Array) -> Array:
+    """Undo the byte shuffle of `data` into the contiguous `out`, and return that."""
+    interleaved = out.reshape(-1).view(np.uint8)
+    for byte, plane in enumerate(np.frombuffer(data, np.uint8).reshape(itemsize, -1)):
+        interleaved[byte::itemsize] = plane
+    return out

@@ -14,6 +14,7 @@ class NoFieldError(SdmdError):
 
 
 def choice_needed(label: str, fields: Sequence[str]) -> SdmdError:
+    """Return the error for a file with several fields, when --dataset names none."""
     return SdmdError(
         f"{label} holds several fields: {listing(fields, 30)}. Choose one with "
         f"--dataset {quoted(fields[0])}, or repeat --dataset to stack several"
@@ -21,6 +22,7 @@ def choice_needed(label: str, fields: Sequence[str]) -> SdmdError:
 
 
 def numbered_fields(path: str, fields: Sequence[str], may_be_steps: bool) -> SdmdError:
+    """Return the error for numbered datasets in every file, which may be steps or fields."""
     fields = [name.removeprefix("/") for name in fields]
     if not may_be_steps:
         return choice_needed(path, fields)
@@ -32,6 +34,7 @@ def numbered_fields(path: str, fields: Sequence[str], may_be_steps: bool) -> Sdm
 
 
 def taken_as(numbered: Sequence[str], are_fields: bool) -> Note:
+    """Return the warning that numbered datasets were taken as fields, or as steps."""
     start = f"every file has {listing(numbered, 3)}, which are taken as"
     if are_fields:
         return WarningNote(f"{start} fields at the file's one time, and stacked")
@@ -39,7 +42,7 @@ def taken_as(numbered: Sequence[str], are_fields: bool) -> Note:
 
 
 def choose_fields(path: str, available: list[str], wanted: tuple[str, ...]) -> list[str]:
-    """The fields that the names or patterns mean; with none given, the only one."""
+    """Return the fields that the names or patterns mean; with none given, the only one."""
     if not wanted and len(available) > 1:
         raise choice_needed(path, available)
     chosen = []

@@ -1,4 +1,4 @@
-"""Values that lie one after another in a file: NPY, and HDF5's contiguous datasets."""
+"""Values that lie one after another in a file, as in NPY and HDF5's contiguous datasets."""
 
 import functools
 import os
@@ -32,7 +32,7 @@ class ContiguousArray:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     fortran_order: bool = False
-    record_bytes: int | None = None  # along the first axis, if other values lie between
+    row_stride: int | None = None  # along the first axis, if other values lie between
 
     @retried_if_stale
     def read(self, box: Box, out: Array) -> None:
@@ -42,35 +42,29 @@ class ContiguousArray:
         finally:
             os.close(descriptor)
 
-    def whole(self) -> Array:
-        values = np.empty(self.shape, self.dtype)
-        if values.size:
-            self.read(tuple(map(range, self.shape)), values)
-        return values
-
     def read_through(self, read: ReadInto, box: Box, out: Array) -> None:
-        """With the bytes from `read`, which is asked for them in rising order."""
+        """Read a box with the bytes from `read`, which is asked for them in rising order."""
         shape = self.shape
         if self.fortran_order:
             shape, box, out = shape[::-1], box[::-1], out.T
         units = [self.dtype.itemsize * prod(shape[axis + 1 :]) for axis in range(len(shape))]
-        if self.record_bytes:
-            units[0] = self.record_bytes
+        if self.row_stride:
+            units[0] = self.row_stride
         start = self.offset + sum(axis[0] * unit for axis, unit in zip(box, units, strict=True))
         strides = [axis.step * unit for axis, unit in zip(box, units, strict=True)]
-        self._copy(read, start, strides, out, np.empty(SCRATCH_BYTES, np.uint8))
+        self._read_strided(read, start, strides, out, np.empty(SCRATCH_BYTES, np.uint8))
 
-    def _copy(
+    def _read_strided(
         self, read: ReadInto, start: int, strides: list[int], out: Array, scratch: Array
     ) -> None:
         """Read the strided bytes at `start`, in as few calls as waste little."""
         while out.ndim and len(out) == 1:
             out, strides = out[0, ...], strides[1:]
-        span = _span(out.shape, strides, self.dtype.itemsize)
+        span = _span_bytes(out.shape, strides, self.dtype.itemsize)
         if span == out.nbytes and out.dtype == self.dtype and out.flags.c_contiguous:
             read(start, out.reshape(-1).view(np.uint8))
             return
-        row_span = _span(out.shape[1:], strides[1:], self.dtype.itemsize)
+        row_span = _span_bytes(out.shape[1:], strides[1:], self.dtype.itemsize)
         dense = not out.ndim or strides[0] - row_span <= SKIPPABLE_BYTES
         if dense and span <= SCRATCH_BYTES:
             read(start, scratch[:span])
@@ -78,7 +72,9 @@ class ContiguousArray:
         elif dense or 2 * row_span > SCRATCH_BYTES:
             rows = max((SCRATCH_BYTES - row_span) // strides[0], 0) + 1 if dense else 1
             for row in range(0, len(out), rows):
-                self._copy(read, start + row * strides[0], strides, out[row : row + rows], scratch)
+                self._read_strided(
+                    read, start + row * strides[0], strides, out[row : row + rows], scratch
+                )
         else:
             self._gather_rows(read, start, strides, row_span, out, scratch)
 
@@ -91,7 +87,7 @@ class ContiguousArray:
         out: Array,
         scratch: Array,
     ) -> None:
-        """Short rows far apart: one call each, then one copy for many."""
+        """Read short rows that lie far apart: one call each, then one copy for many."""
         rows = SCRATCH_BYTES // row_span
         for first in range(0, len(out), rows):
             part = out[first : first + rows]
@@ -103,6 +99,7 @@ class ContiguousArray:
             )
 
     def _read_into(self, fd: int, start: int, target: Array) -> None:
+        """Fill `target` with the file's bytes from `start` on, or raise if it ends too soon."""
         done = 0
         while done < len(target):
             count = os.preadv(fd, [target.data[done : done + MAX_TRANSFER_BYTES]], start + done)
@@ -111,12 +108,13 @@ class ContiguousArray:
             done += count
 
 
-def _span(shape: tuple[int, ...], strides: list[int], itemsize: int) -> int:
+def _span_bytes(shape: tuple[int, ...], strides: list[int], itemsize: int) -> int:
+    """Return the bytes from the first to the last value of a strided array, gaps included."""
     return itemsize + sum((n - 1) * stride for n, stride in zip(shape, strides, strict=True))
 
 
 class BinaryReader(Reader):
-    """Lists nothing: a reference says all there is to know of its array."""
+    """A file of bare values. It lists nothing: a reference says all about its array."""
 
     has_names = False
 
@@ -125,15 +123,16 @@ class BinaryReader(Reader):
         return False
 
     def resolve(self, ref: ArrayRef) -> Variable:
-        return _BinaryVariable(ref)
+        array = ContiguousArray(
+            ref.path, ref.offset, ref.stored_shape, ref.dtype, ref.fortran_order
+        )
+        return _BinaryVariable(ref.name, array)
 
 
 class _BinaryVariable(Variable):
-    def __init__(self, ref: ArrayRef) -> None:
-        super().__init__(ref.path, ref.name, ref.stored_shape, ref.dtype)
-        self._array = ContiguousArray(
-            ref.path, ref.offset, ref.stored_shape, ref.dtype, ref.fortran_order
-        )
+    def __init__(self, name: str, array: ContiguousArray) -> None:
+        super().__init__(array.path, name, array.shape, array.dtype)
+        self._array = array
 
     def open(self, context: ReadContext) -> ContiguousArray:
         return self._array

@@ -16,7 +16,7 @@ BYTES_PER_ENTRY = 32  # where entries are not counted, as in XML
 MAX_DEPTH = 64  # far below Python's limit on recursion
 MAX_AXES = 31  # HDF5 stores 32, and the modes of a snapshot have one more than it
 MAX_VALUES = 2**62  # so that an index fits 64 bits
-MAX_CLAIMED_STEPS = 10**7
+MAX_CLAIMED_STEPS = 10**7  # each takes memory before any is read
 MAX_TEXT_BYTES = 512 << 20  # a million steps of XDMF
 
 
@@ -40,6 +40,7 @@ class Budget:
         self.spend(n_entries * self._work_per_visit, depth)
 
     def spend(self, work: int, depth: int = 0) -> None:
+        """Count work that is done at this depth of nesting, and raise past either limit."""
         require_depth(self._label, depth)
         self._spent += work
         if self._spent > self._limit:
@@ -51,6 +52,7 @@ class Budget:
 
 
 def require_depth(label: str, depth: int) -> None:
+    """Raise if groups, links or includes nest deeper than the limit allows."""
     if depth > MAX_DEPTH:
         raise LimitError(
             f"{label} refers to itself, or nests deeper than the limit of {MAX_DEPTH} levels; "
@@ -59,6 +61,7 @@ def require_depth(label: str, depth: int) -> None:
 
 
 def require_shape(label: str, shape: Sequence[int]) -> None:
+    """Raise if an array has more axes or values than the limits allow."""
     if len(shape) > MAX_AXES:
         raise LimitError(
             f"{label} has {len(shape)} axes, and the limit is {MAX_AXES}; save it with fewer"
@@ -68,6 +71,7 @@ def require_shape(label: str, shape: Sequence[int]) -> None:
 
 
 def require_steps(label: str, count: int) -> None:
+    """Raise if a file claims more steps or entries than the limit allows."""
     if count > MAX_CLAIMED_STEPS:
         raise LimitError(
             f"{label} claims {count:,} entries, and the limit is {MAX_CLAIMED_STEPS:,}; correct "

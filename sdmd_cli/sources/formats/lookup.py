@@ -15,7 +15,7 @@ from sdmd_cli.sources.names import leaf, listing
 
 
 def split_location(text: str) -> tuple[str, str | None]:
-    """The path or glob, and what follows its colon. A name that exists is taken colons and all."""
+    """Split PATH:DATASET into its two parts. A path that exists is taken colons and all."""
     splits = [(text[:at], text[at + 1 :]) for at in range(len(text)) if text[at] == ":"]
     for test in os.path.lexists, lambda pattern: any(glob.iglob(pattern)):  # noqa: PTH207
         for location, dataset in [(text, ""), *reversed(splits)]:
@@ -26,8 +26,10 @@ def split_location(text: str) -> tuple[str, str | None]:
 
 @retried_if_stale
 def find_array(text: str, usual_names: Sequence[str], is_field: bool = False) -> ArrayRef:
-    """FILE:DATASET; or FILE, if it holds one array or one of a usual name. Coordinates do not count
-    if what is wanted `is_field`."""
+    """Return the array that FILE:DATASET names; for FILE, its only one or one of a usual name.
+
+    If what is wanted `is_field`, coordinates do not count.
+    """
     path, name = split_location(text)
     if not Path(path).exists():
         raise SdmdError(f"{path}: no such file; give a file, or a dataset as FILE.h5:DATASET")
@@ -38,12 +40,12 @@ def find_array(text: str, usual_names: Sequence[str], is_field: bool = False) ->
         with closing(kind(path)) as reader:
             if declared := reader.declared_fields((name,) if name else (), alone=True):
                 return declared[0].refs[0]
-            return reader.ref(name or _evident_name(reader, usual_names, is_field))
+            return reader.ref(name or _default_array_name(reader, usual_names, is_field))
     except (OSError, KeyError, RuntimeError, UnicodeError) as error:
         raise read_error(path, error) from None
 
 
-def _evident_name(reader: Reader, usual_names: Sequence[str], is_field: bool) -> str:
+def _default_array_name(reader: Reader, usual_names: Sequence[str], is_field: bool) -> str:
     path, held = reader.path, list(reader.root.variable_names())
     usual = [each for each in held if leaf(each) in usual_names]
     if is_field and not usual and len(held) > 1:

@@ -1,6 +1,7 @@
 """MATLAB's files of versions 5 to 7. Axes are reversed, as HDF5 shows those of version 7.3."""
 
 import functools
+import io
 import os
 import struct
 import warnings
@@ -19,7 +20,7 @@ from sdmd_cli.sources.formats.boxes import LoadedArray
 from sdmd_cli.sources.formats.contiguous import SCRATCH_BYTES
 from sdmd_cli.sources.formats.limits import BYTES_PER_ENTRY, Budget, require_shape
 from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.tree import Node, PlainGroup, ReadContext, Variable
+from sdmd_cli.sources.formats.tree import Group, Node, ReadContext, Variable
 
 HEADER_BYTES = 128
 NUMERIC_CLASSES = range(6, 16)
@@ -31,6 +32,7 @@ MAX_STRUCT_BYTES = 32 << 20
 
 COMPRESSED, COMPLEX_FLAG = 15, 0x800
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
+_START_BYTES = 1024  # of a variable: enough to inflate its flags
 _KEPT_BYTES = 256  # of an element: enough for more axes than are allowed
 
 
@@ -45,6 +47,8 @@ class _Element(NamedTuple):
 
 
 class MatlabReader(Reader):
+    """A MAT file. SciPy loads a variable whole, once it is opened."""
+
     @staticmethod
     def recognises(path: str, head: bytes) -> bool:
         return head[124:HEADER_BYTES] in (b"\0\1IM", b"\1\0MI") or head.startswith(b"MATLAB 5")
@@ -54,15 +58,15 @@ class MatlabReader(Reader):
 
         super().__init__(path)
         with Path(path).open("rb") as file:
-            elements = list(_elements(file, path))
+            elements = list(_scan_variables(file, path))
         members: dict[str, Node] = {}
-        listed = _checked(path, lambda: whosmat(path, appendmat=False, chars_as_strings=False))
+        listed = _call_scipy(path, lambda: whosmat(path, appendmat=False, chars_as_strings=False))
         for (name, shape, kind), element in zip(listed, elements, strict=True):
             dtype = np.dtype(TYPES[kind]) if kind in TYPES else None
             if dtype is not None and element.is_complex:
                 dtype = np.result_type(dtype, np.complex64)
             # The parts of a complex array are read first, and put together then.
-            held = element.nbytes * (1 + element.is_complex)
+            held = 2 * element.nbytes if element.is_complex else element.nbytes
             if name in members:  # SciPy loads the first
                 continue
             load = functools.partial(_load, path, name, element)
@@ -70,15 +74,16 @@ class MatlabReader(Reader):
         self.root = _Root(members)
 
 
-def _elements(file: BinaryIO, path: str) -> Iterator[_Element]:
+def _scan_variables(file: BinaryIO, path: str) -> Iterator[_Element]:
+    """Yield where each variable is and how large, and raise if the file ends inside one."""
     size, position = os.fstat(file.fileno()).st_size, HEADER_BYTES
     order = "<" if file.read(HEADER_BYTES).endswith(b"IM") else ">"
     while position != size:
         file.seek(position)
-        start = file.read(1024)
+        start = file.read(_START_BYTES)
         kind, length = struct.unpack_from(f"{order}II", start.ljust(8, b"\xff"))
-        position += 8 + length
-        if position > size:
+        end = position + 8 + length
+        if end > size:
             raise SdmdError(
                 f"{path} is truncated: it ends inside a variable; write or copy it again"
             )
@@ -89,25 +94,25 @@ def _elements(file: BinaryIO, path: str) -> Iterator[_Element]:
         except (zlib.error, struct.error) as error:
             raise read_error(path, error) from None
         has_members = flags & 0xFF not in NUMERIC_CLASSES
-        yield _Element(
-            bool(flags & COMPLEX_FLAG), nbytes, has_members, position - 8 - length, order
-        )
+        yield _Element(bool(flags & COMPLEX_FLAG), nbytes, has_members, position, order)
+        position = end
 
 
 def _load(path: str, name: str, element: _Element) -> Array:
+    """Load one variable whole. A struct or cell array is first checked against the limits."""
     from scipy.io import loadmat
 
     if element.has_members:
         with Path(path).open("rb") as file:
             file.seek(element.start)
-            _checked(path, lambda: StructCheck(file, element.order, f"{path}:/{name}").check())
+            _call_scipy(path, lambda: StructCheck(file, element.order, f"{path}:/{name}").check())
     options = {"appendmat": False, "chars_as_strings": False, "variable_names": [name]}
-    values: Array = _checked(path, lambda: loadmat(path, **options)[name])
+    values: Array = _call_scipy(path, lambda: loadmat(path, **options)[name])
     return values
 
 
-def _checked(path: str, call: Callable[[], Any]) -> Any:
-    """SciPy only warns of a variable that it cannot read."""
+def _call_scipy(path: str, call: Callable[[], Any]) -> Any:
+    """Return the call's result; report its failure, or warning, as an unreadable file."""
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "Unreadable variable")
         try:
@@ -136,7 +141,7 @@ class _Variable(Variable):
         return LoadedArray(self.values(), self.numeric_type())
 
     def values(self) -> Array:
-        """MATLAB stores whole numbers in the smallest type that holds them."""
+        """Load the values, in the smallest type that holds them if they are whole numbers."""
         return self._load().T
 
     def held_bytes(self) -> int:
@@ -153,20 +158,22 @@ class _Variable(Variable):
             "their snapshots into one array in MATLAB",
         }
         if self.dtype is None and self._kind in remedies:
-            raise SdmdError(f"{self.path}:{self.name} {remedies[self._kind]}")
+            raise SdmdError(f"{self.label} {remedies[self._kind]}")
         return super().numeric_type()
 
-    def unfolded(self, is_wanted: bool) -> Node:
-        """A single struct as a group, as it is in version 7.3."""
+    def as_group_if_struct(self, is_wanted: bool) -> Node:
+        """Return a single struct as a group, as in version 7.3; a large one only if wanted."""
         if self._kind != "struct" or self.size != 1:
             return self
         if self._held > MAX_STRUCT_BYTES and not is_wanted:
             return self
-        record = self._load().ravel()[0]
-        return PlainGroup({key: self._field(key, record[key]) for key in record.dtype.names or ()})
+        fields = self._load().ravel()[0]
+        return Group(
+            {key: self._struct_field(key, fields[key]) for key in fields.dtype.names or ()}
+        )
 
-    def _field(self, key: str, values: Any) -> Node:
-        """It keeps no values, as readers stay open."""
+    def _struct_field(self, key: str, values: Any) -> Node:
+        """Return the node for a field of this struct. It keeps no values, as readers stay open."""
         dtype = values.dtype if isinstance(values, np.ndarray) else np.dtype(object)
         kind = "struct" if dtype.names else {"O": "cell", "U": "char"}.get(dtype.kind, "double")
         kind = "sparse" if hasattr(values, "toarray") else kind
@@ -176,23 +183,27 @@ class _Variable(Variable):
             load = lambda: self._load().ravel()[0][key]  # noqa: E731
         numeric = dtype if dtype.kind in "biufc" else None
         name, shape = f"{self.name}/{key}", np.shape(values)
-        return _Variable(self.path, name, shape, kind, numeric, load, self._held).unfolded(True)
+        return _Variable(
+            self.path, name, shape, kind, numeric, load, self._held
+        ).as_group_if_struct(True)
 
 
-class _Root(PlainGroup):
-    def __init__(self, members: dict[str, Node]) -> None:
-        super().__init__(members)
-        self._known = members
+class _Root(Group):
+    """The file's variables. A struct among them is loaded, and made a group, on first use."""
 
     def get(self, name: str) -> Node | None:
         key, _, rest = name.strip("/").partition("/")
-        if isinstance(member := self._known.get(key), _Variable):
-            self._known[key] = member.unfolded(is_wanted=bool(rest))
+        if isinstance(member := self._members.get(key), _Variable):
+            self._members[key] = member.as_group_if_struct(is_wanted=bool(rest))
         return super().get(name)
 
 
 class StructCheck:
-    """One variable, from the file's present position. `order` is its byte order."""
+    """A check of one struct against the limits, from the file's present position.
+
+    SciPy recurses without a limit, and allocates whatever a header claims. This walks the elements
+    in the order in which SciPy reads them, and keeps no values.
+    """
 
     def __init__(self, file: BinaryIO, order: str, label: str) -> None:
         self._file, self._order, self._label = file, order, label
@@ -207,25 +218,26 @@ class StructCheck:
     def check(self, depth: int = 0) -> None:
         """Walk one array and those in it. Raise at a limit, or EOFError if it ends too soon."""
         self._budget.spend(0, depth)
-        if not self._words(self._read(8))[1]:
+        if not self._unpack_words(self._read(8))[1]:
             return
-        flags = self._words(self._read(16))[2]
+        flags = self._unpack_words(self._read(16))[2]
         kind, count = flags & 0xFF, 1
         if kind != _OPAQUE:
-            shape = self._words(self._element()[1])
+            shape = self._unpack_words(self._skip_element()[1])
             count = prod(shape)
             require_shape(self._label, shape)
         # Its name, and those of its class.
         for _ in range({_OPAQUE: 3, _OBJECT: 2}.get(kind, 1)):
-            self._element()
+            self._skip_element()
         if kind in (_STRUCT, _OBJECT):
-            name_bytes = self._words(self._element()[1])[0]
-            n_inner = count * (self._element()[0] // name_bytes)
+            name_bytes = self._unpack_words(self._skip_element()[1])[0]
+            n_inner = count * (self._skip_element()[0] // name_bytes)
         elif kind in (_CELL, _FUNCTION, _OPAQUE):
             n_inner = count if kind == _CELL else 1
         else:
-            n_parts = (3 if kind == _SPARSE else 1) + bool(flags & COMPLEX_FLAG)
-            stored = sum(self._element()[0] for _ in range(n_parts))
+            n_parts = 3 if kind == _SPARSE else 1
+            n_parts += 1 if flags & COMPLEX_FLAG else 0
+            stored = sum(self._skip_element()[0] for _ in range(n_parts))
             # SciPy makes up the characters of a text that has none.
             self._budget.spend(count if kind == _CHAR and not stored else 0)
             return
@@ -233,15 +245,15 @@ class StructCheck:
         for _ in range(n_inner):
             self.check(depth + 1)
 
-    def _element(self) -> tuple[int, bytes]:
+    def _skip_element(self) -> tuple[int, bytes]:
         """Pass over an element, and return its length and its first bytes."""
         tag = self._read(8)
-        kind, length = self._words(tag)
+        kind, length = self._unpack_words(tag)
         if small := kind >> 16:  # its data are in the tag
             return small, tag[4 : 4 + small]
         return length, self._read(length + -length % 8)[:length]
 
-    def _words(self, data: bytes) -> tuple[int, ...]:
+    def _unpack_words(self, data: bytes) -> tuple[int, ...]:
         return struct.unpack_from(f"{self._order}{len(data) // 4}I", data)
 
     def _read(self, count: int) -> bytes:
@@ -254,7 +266,7 @@ class StructCheck:
 
     def _read_some(self, count: int) -> bytes:
         if inflater := self._inflater:
-            packed = inflater.unconsumed_tail or self._file.read(4096)
+            packed = inflater.unconsumed_tail or self._file.read(io.DEFAULT_BUFFER_SIZE)
             data = inflater.decompress(packed, count)
             is_over = not data and (inflater.eof or not packed)
         else:

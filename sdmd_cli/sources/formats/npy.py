@@ -37,28 +37,28 @@ class Header(NamedTuple):
 
 
 def read_header(read: Callable[[int], bytes], kinds: str = "biufc") -> Header | None:
-    """The next header from `read`, which comes up short only at the end; None if there is none."""
+    """Read the next header, or return None at the end. Refuse types not of NumPy's `kinds`."""
 
-    def exactly(count: int) -> bytes:
+    def read_exactly(count: int) -> bytes:
         if len(data := read(count)) < count:
             raise TruncatedError("ends inside an NPY header")
         return data
 
     if not (first := read(1)):
         return None
-    if first != MAGIC[:1] or first + exactly(len(MAGIC) - 1) != MAGIC:
+    if first != MAGIC[:1] or first + read_exactly(len(MAGIC) - 1) != MAGIC:
         raise SdmdError("is not NPY data")
-    major = exactly(2)[0]
+    major = read_exactly(2)[0]
     if major not in (1, 2, 3):
         raise SdmdError(f"has the unknown NPY version {major}")
-    length = int.from_bytes(exactly(2 if major == 1 else 4), "little")
+    length = int.from_bytes(read_exactly(2 if major == 1 else 4), "little")
     if length > MAX_HEADER_BYTES:
         raise SdmdError(f"has an NPY header of {length} bytes; the limit is {MAX_HEADER_BYTES}")
-    return _parse(exactly(length), kinds)
+    return _parse_header(read_exactly(length), kinds)
 
 
 @functools.lru_cache(maxsize=16)
-def _parse(text: bytes, kinds: str) -> Header:
+def _parse_header(text: bytes, kinds: str) -> Header:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -88,21 +88,21 @@ class NpyReader(BinaryReader):
         if wanted:
             raise UsageError(f"{self.path} is an NPY file, which has no datasets; drop --dataset")
         try:
-            return [StoredField("field", _arrays_in(self.path))]
+            return [StoredField("field", _list_arrays(self.path))]
         except OSError as error:
             raise read_error(self.path, error) from None
 
     @staticmethod
     def looks_finished(path: str) -> bool:
-        """A file filled through a memory map has its full size, and zeros, from the start."""
-        last = _arrays_in(path)[-1]
+        """Tell whether the last value is not 0: a memory map has its full size from the start."""
+        last = _list_arrays(path)[-1]
         with Path(path).open("rb") as file:
             file.seek(-last.dtype.itemsize, os.SEEK_END)
             return any(file.read())
 
 
-def _arrays_in(path: str) -> list[ArrayRef]:
-    """Every array in the file: repeated `np.save` on one open file writes several."""
+def _list_arrays(path: str) -> list[ArrayRef]:
+    """Return every array in the file: repeated `np.save` on one open file writes several."""
     refs: list[ArrayRef] = []
     with Path(path).open("rb", buffering=512) as file:
         size = os.fstat(file.fileno()).st_size

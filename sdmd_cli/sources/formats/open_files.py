@@ -11,7 +11,7 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array, working_dtype
 from sdmd_cli.errors import retried_if_stale, system_errno
-from sdmd_cli.sources.formats.boxes import StoredArray, read_all
+from sdmd_cli.sources.formats.boxes import BoxPart, StoredArray, read_all
 from sdmd_cli.sources.formats.contiguous import ContiguousArray
 from sdmd_cli.sources.formats.packing import Packing
 from sdmd_cli.sources.formats.reader import ArrayRef
@@ -25,9 +25,11 @@ class OpenFiles(ReadContext):
     n_closings = 0  # of all files at once
 
     def variable(self, ref: ArrayRef) -> Variable:
+        """Return the variable that a reference stands for, and open its file if need be."""
         return self.reader(ref.reader, ref.path).resolve(ref)
 
     def open(self, ref: ArrayRef) -> tuple[StoredArray, Packing]:
+        """Return the array of a reference, or of its pieces, and what unpacks its values."""
         if ref.pieces:
             return PiecedArray(ref.pieces, working_dtype(ref.dtype), self.open), Packing()
         array, packing = self.open_stored(ref)
@@ -37,6 +39,7 @@ class OpenFiles(ReadContext):
 
     @retried_if_stale
     def open_stored(self, ref: ArrayRef) -> tuple[StoredArray, Packing]:
+        """Open one stored array as `open` does, but with no guard against later stale handles."""
         with self.closing_if_stale():
             return self.open_variable(self.variable(ref))
 
@@ -53,7 +56,8 @@ class OpenFiles(ReadContext):
             raise
 
     def open_variable(self, variable: Variable) -> tuple[StoredArray, Packing]:
-        return Packing.of(variable).exactly(variable.open(self), variable)
+        """Return the variable's array, and what unpacks its values."""
+        return Packing.of(variable).mask_before_widening(variable.open(self), variable)
 
 
 class _ReopeningArray:
@@ -65,14 +69,14 @@ class _ReopeningArray:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return self._current().dtype
+        return self._reopened_if_closed().dtype
 
     @retried_if_stale
     def read(self, box: Box, out: Array) -> None:
         with self._files.closing_if_stale():
-            self._current().read(box, out)
+            self._reopened_if_closed().read(box, out)
 
-    def _current(self) -> StoredArray:
+    def _reopened_if_closed(self) -> StoredArray:
         if self._n_closings != self._files.n_closings:
             self._array, _ = self._files.open_stored(self._ref)
             self._n_closings = self._files.n_closings
@@ -80,7 +84,7 @@ class _ReopeningArray:
 
 
 def read_whole(variable: Variable) -> Array:
-    """A small array, such as times, unpacked."""
+    """Return all of a small array, such as times, unpacked and in double precision."""
     # A time of 0 is left out as a rule; a lost chunk of times shows as a step back.
     array, packing = OpenFiles(accept_fill=True).open_variable(variable)
     values = read_all(array, variable.shape, working_dtype(array.dtype))
@@ -90,7 +94,7 @@ def read_whole(variable: Variable) -> Array:
 
 @dataclass(frozen=True)
 class PiecedArray:
-    """Its values are unpacked, as each piece may be packed in its own way."""
+    """An array of the pieces that MPI ranks wrote. Each is unpacked in its own way."""
 
     pieces: tuple[ArrayRef, ...]
     dtype: np.dtype[Any]
@@ -104,11 +108,8 @@ class PiecedArray:
                 slice(bisect_left(axis, start), bisect_left(axis, start + length))
                 for axis, start, length in zip(box, corner, ref.shape, strict=True)
             )
-            inside = [axis[part] for axis, part in zip(box, target, strict=True)]
+            inside = tuple(axis[part] for axis, part in zip(box, target, strict=True))
             if all(inside):
                 array, packing = self.open(ref)
-                own = zip(inside, corner, strict=True)
-                array.read(
-                    tuple(range(a.start - n, a.stop - n, a.step) for a, n in own), out[target]
-                )
+                array.read(BoxPart(corner, inside, target).within_chunk(), out[target])
                 packing.unpack(out[target])

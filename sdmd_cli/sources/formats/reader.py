@@ -1,4 +1,4 @@
-"""The reader protocol: all that the rest of `sources` knows of a file format."""
+"""The `Reader` of a file, and the references to its arrays that a scan of the archive keeps."""
 
 import posixpath
 from abc import ABC, abstractmethod
@@ -12,7 +12,7 @@ import numpy as np
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.notes import Note
 from sdmd_cli.sources.formats.limits import require_shape
-from sdmd_cli.sources.formats.tree import Group, Node, PlainGroup, Variable
+from sdmd_cli.sources.formats.tree import Group, Node, Variable
 from sdmd_cli.sources.selection import Index, shape_of
 from sdmd_cli.sources.times import Times
 from sdmd_cli.space.geometry import Geometry
@@ -21,11 +21,11 @@ from sdmd_cli.space.labels import Labels
 if TYPE_CHECKING:
     from sdmd_cli.sources.formats.named_axes import Signature
 
-HEAD_BYTES = 4096
+HEAD_BYTES = 4096  # that a format is recognised by: one block of most file systems
 
 
 class Part(NamedTuple):
-    """An array's place in space: its corner on the last axes of a whole, or only its rank."""
+    """An array's place in space: its corner on the last axes of a whole, or its writer's rank."""
 
     start: tuple[int, ...]
     whole: tuple[int, ...] = ()
@@ -38,7 +38,7 @@ class ArrayRef:
     The array is one snapshot of a field, or consecutive snapshots along a time axis.
     """
 
-    reader: "type[Reader]"  # that opens `path`
+    reader: type["Reader"]  # that opens `path`
     path: str
     name: str  # of the variable; empty in a format without names
     stored_shape: tuple[int, ...]
@@ -62,6 +62,7 @@ class ArrayRef:
 
     @property
     def index(self) -> Index:
+        """Return the positions that are meant along each stored axis."""
         return self.region or tuple(map(range, self.stored_shape))
 
     @property
@@ -100,7 +101,7 @@ class Reader(ABC):
     is_index: ClassVar[bool] = False  # it points into other files, and is read in their place
     can_be_followed: ClassVar[bool] = True  # what its writer has finished can be told
 
-    root: Group = PlainGroup({})
+    root: Group = Group({})
 
     def __init__(self, path: str) -> None:
         self.path = path
@@ -108,25 +109,25 @@ class Reader(ABC):
     @staticmethod
     @abstractmethod
     def recognises(path: str, head: bytes) -> bool:
-        """`head` is the file's first HEAD_BYTES, and empty for a directory."""
+        """Tell whether the path is in this format, by its first HEAD_BYTES (none if a folder)."""
 
     @staticmethod
     def looks_finished(path: str) -> bool:
-        """Whether the file alone shows that its writer is done; --follow then takes it at once."""
+        """Tell whether the file alone shows that its writer is done, so --follow need not wait."""
         return False
 
     @staticmethod
     def files_within(directory: str) -> Iterable[str] | None:
-        """The files that stand for a directory in the inputs' stamp, if too many to be listed."""
+        """Return the files that stand for a directory in the fingerprint; None for all in it."""
         return None
 
     @staticmethod
     def without_parts(paths: list[str]) -> list[str]:
-        """Of this format's files in a directory or a glob, those that no other one stands for."""
+        """Drop the files of a directory or glob that another one, such as an index, stands for."""
         return paths
 
     def declared_fields(self, wanted: tuple[str, ...], alone: bool) -> list[StoredField] | None:
-        """The fields that --dataset names, or None to leave the choice to the rules.
+        """Return the fields that --dataset names, or None to leave the choice to the rules.
 
         `alone` says that the file is the whole archive.
         """
@@ -135,7 +136,7 @@ class Reader(ABC):
     def later_fields(
         self, wanted: tuple[str, ...], first: list[StoredField]
     ) -> list[StoredField] | None:
-        """The declared fields of a file that goes on from the one that declared `first`."""
+        """Return the declared fields of a file that goes on from the one that declared `first`."""
         return self.declared_fields(wanted, alone=False)
 
     def variable(self, name: str) -> Variable:
@@ -145,20 +146,20 @@ class Reader(ABC):
         return found
 
     def ref(self, name: str, variable: Variable | None = None) -> ArrayRef:
-        """What outlives this reader of a variable. A caller that has it saves a look-up."""
+        """Return a reference that outlives this reader. Passing the `variable` saves a look-up."""
         variable = variable or self.variable(name)
         return ArrayRef(type(self), self.path, name, variable.shape, variable.numeric_type())
 
     def resolve(self, ref: ArrayRef) -> Variable:
-        """The variable that a reference into this file stands for."""
+        """Return the variable that a reference into this file stands for."""
         return self.variable(ref.name)
 
     def beside(self, variable: Variable, name: str) -> Node | None:
-        """What an attribute of the variable means by this name."""
+        """Look up a name that one of the variable's attributes gives, starting in its group."""
         return self.root.get(posixpath.join(posixpath.dirname(variable.name), name))
 
     def link_target(self, name: str) -> str:
-        """For messages: where a name leads that is listed but cannot be opened."""
+        """Say, for a message, where a name leads that is listed but cannot be opened."""
         return "an object"
 
     def close(self) -> None:  # noqa: B027  (not every format holds a file open)

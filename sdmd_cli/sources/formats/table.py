@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sdmd_cli.errors import SdmdError, read_error, retried_if_stale
-from sdmd_cli.quoting import quoted as quote
+from sdmd_cli.quoting import quoted
 from sdmd_cli.sources.formats.reader import HEAD_BYTES, Reader
 from sdmd_cli.sources.formats.unsupported import UNSUPPORTED, Refused
 
@@ -25,6 +25,7 @@ class Format:
 
     @functools.cached_property
     def reader(self) -> type[Reader]:
+        """Return the reader's class, and import its module if need be."""
         reader: type[Reader] = pkgutil.resolve_name(self.location)
         return reader
 
@@ -54,28 +55,29 @@ FORMATS: list[Format | Refused] = [
 
 @retried_if_stale
 def format_of(path: str) -> Format | Refused | None:
-    """Raises OSError if the path cannot be read."""
+    """Return the format of a file or directory, or None. Raise OSError if it cannot be read."""
     mode = os.stat(path).st_mode  # noqa: PTH116  (pathlib is slow, and files are many)
     if stat.S_ISDIR(mode):
         return directory_format(path)
     if not stat.S_ISREG(mode):
         return None
-    head = _head_of(path)
+    head = _read_head(path)
     return next((each for each in FORMATS if each.recognises(path, head)), None)
 
 
-def _head_of(path: str) -> bytes:
+def _read_head(path: str) -> bytes:
     with open(path, "rb", buffering=HEAD_BYTES) as file:  # noqa: PTH123
         return file.read(HEAD_BYTES)
 
 
 def directory_format(path: str) -> Format | None:
-    """None for a directory that is only a folder of files."""
+    """Return the format of a directory that is one input; None for a mere folder of files."""
     formats = (each for each in FORMATS if isinstance(each, Format) and each.has_directories)
     return next((each for each in formats if each.recognises(path, b"")), None)
 
 
 def require_readable(path: str) -> Format:
+    """Return the path's format, or raise with the way out if sdmd cannot read it."""
     try:
         found = format_of(path)
     except FileNotFoundError:
@@ -88,23 +90,24 @@ def require_readable(path: str) -> Format:
 
 
 def unreadable(path: str, refused: Refused | None) -> SdmdError:
-    quoted = quote(path)
+    """Return the error for a file in a refused or unknown format."""
+    word = quoted(path)
     if refused:
         return SdmdError(
             f"{path} is {refused.name}, which sdmd does not read; "
-            f"{refused.remedy(quoted, _head_of(path))}"
+            f"{refused.remedy(word, _read_head(path))}"
         )
     if not Path(path).is_file():
-        return SdmdError(f"{path} is not a regular file; read a pipe with: sdmd run - < {quoted}")
+        return SdmdError(f"{path} is not a regular file; read a pipe with: sdmd run - < {word}")
     if not Path(path).stat().st_size:
         return SdmdError(f"{path} is empty; write or copy it again, or remove it")
     return SdmdError(
         f"{path} is not an {format_names()} file; read headerless binary values with: sdmd run - "
-        f"--raw DTYPE --shape SHAPE < {quoted}"
+        f"--raw DTYPE --shape SHAPE < {word}"
     )
 
 
 def format_names() -> str:
-    """As in "HDF5, NPY or XDMF"."""
+    """List the formats that are read, as in "HDF5, NPY or XDMF"."""
     *others, last = sorted(each.name for each in FORMATS if isinstance(each, Format))
     return f"{', '.join(others)} or {last}"

@@ -11,7 +11,7 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, read_error, retried_if_stale
-from sdmd_cli.sources.formats.boxes import StoredArray, read_all
+from sdmd_cli.sources.formats.boxes import LoadedArray, StoredArray, read_all
 from sdmd_cli.sources.names import leaf
 
 NO_ATTRIBUTES: Mapping[str, Any] = MappingProxyType({})
@@ -48,16 +48,18 @@ class ReadContext:
 
 
 def complex_members(dtype: np.dtype[Any]) -> tuple[str, str] | None:
-    """The names of the real and the imaginary part, if a compound type is a complex number."""
+    """Return the names of the real and imaginary parts, if a compound type is complex."""
+    if len(dtype.names or ()) != 2:
+        return None
     names = {name.lower(): name for name in dtype.names or () if dtype[name].kind in "iuf"}
-    for real, imaginary in COMPLEX_NAMES if len(dtype.names or ()) == 2 else ():
+    for real, imaginary in COMPLEX_NAMES:
         if real in names and imaginary in names:
             return names[real], names[imaginary]
     return None
 
 
 def rows_as_text(rows: Iterable[bytes]) -> list[str]:
-    """C ends a string with a zero byte, and Fortran pads it with blanks."""
+    """Decode fixed-width strings: C ends them with a zero byte, and Fortran pads with blanks."""
     return [row.partition(b"\0")[0].decode(errors="replace").rstrip() for row in rows]
 
 
@@ -68,7 +70,7 @@ class Node:
         self.attributes = attributes
 
     def text(self, key: str) -> str:
-        """The attribute as text, or "". It comes as str or bytes, bare or in an array of one."""
+        """Return the attribute as text, or "". It may be str or bytes, bare or in an array."""
         value = self.attributes.get(key)
         if isinstance(value, np.ndarray) and value.size == 1:
             value = value.ravel()[0]
@@ -77,7 +79,7 @@ class Node:
         return value.strip() if isinstance(value, str) else ""
 
     def numbers(self, key: str) -> Array | None:
-        """The attribute as a vector in its stored type, or None if it is not real numbers."""
+        """Return the attribute as a vector in its stored type; None if it is not real numbers."""
         if (value := self.attributes.get(key)) is None:
             return None
         vector = np.asarray(value).ravel()
@@ -85,7 +87,10 @@ class Node:
 
 
 class Variable(Node, ABC):
-    """An array in an open file, with its metadata. The defaults are for a format that has none."""
+    """An array in an open file, with its metadata.
+
+    A format has to define only `open`. The other defaults are for one that has no metadata.
+    """
 
     def __init__(
         self,
@@ -95,7 +100,7 @@ class Variable(Node, ABC):
         dtype: np.dtype[Any] | None,
         attributes: Mapping[str, Any] = NO_ATTRIBUTES,
     ) -> None:
-        """`name` is from the root, as in /fields/u. `dtype` is None if it holds no numbers."""
+        """Describe the array. `name` is as in /fields/u, and `dtype` None if not numbers."""
         super().__init__(attributes)
         self.path, self.name, self.shape, self.dtype = path, name, shape, dtype
 
@@ -108,11 +113,11 @@ class Variable(Node, ABC):
         return read_all(self.open(ReadContext(accept_fill=True)), self.shape, self.dtype)
 
     def texts(self) -> list[str] | None:
-        """A vector of strings, or a matrix of characters with one a row; None if it is neither."""
+        """Return the strings in a vector, or the rows of a matrix of characters; or else None."""
         return None
 
     def scales(self) -> Sequence[Sequence["Variable"]]:
-        """For each axis, the variables that hold the positions along it."""
+        """Return for each axis its dimension scales: the variables that hold its coordinates."""
         return [[] for _ in self.shape]
 
     def dimension_names(self) -> Sequence[str]:
@@ -122,46 +127,46 @@ class Variable(Node, ABC):
         return []
 
     def is_scale(self) -> bool:
-        """Whether it holds the positions along a dimension, and so is no field."""
+        """Tell whether it holds the coordinates along a dimension, and so is no field."""
         return False
 
     def is_placeholder(self) -> bool:
-        """Whether it only stands for a dimension, and its values mean nothing."""
+        """Tell whether it only stands for a dimension, and its values mean nothing."""
         return False
 
     def default_fills(self) -> Sequence[Any]:
-        """The values, in the stored type, that are missing if there is no _FillValue."""
+        """Return the values, in the stored type, that are missing if there is no _FillValue."""
         return []
 
     def member_types(self) -> Collection[np.dtype[Any]]:
-        """The types that the values are stored in: several, if `dtype` only holds them all."""
+        """Return the types that the values are stored in: several, for a mixed compound."""
         return [self.numeric_type()]
 
     def gain(self) -> float:
-        """A factor on the values that is stored elsewhere than in their attributes."""
+        """Return a factor on the values that is stored elsewhere than in their attributes."""
         return 1.0
 
     def chunks(self) -> tuple[int, ...] | None:
-        """The shape of what is stored, and read, as one."""
+        """Return the shape of the chunks, each of which is read whole; None if there are none."""
         return None
 
     def held_bytes(self) -> int:
-        """The memory that its library takes while it is open, if that loads it or a step whole."""
+        """Return the memory that its library takes, if that loads the array or a step whole."""
         return 0
 
     def written_chunks(self) -> Collection[tuple[int, ...]] | None:
-        """The corners of the chunks that exist; None if all do."""
+        """Return the corners of the chunks that exist; None if all do."""
         return None
 
     def require_codecs(self) -> None:
         """Raise if the values are compressed by something that is not installed."""
 
     def files(self) -> set[str]:
-        """Every file that the values come from."""
+        """Return every file that the values come from."""
         return {self.path}
 
     def title(self) -> str:
-        """What to call it on a figure's axis."""
+        """Return the name to put on a figure's axis."""
         return leaf(self.name)
 
     @property
@@ -178,51 +183,60 @@ class Variable(Node, ABC):
         return self.dtype is not None and self.dtype.kind in "iuf"
 
     def numeric_type(self) -> np.dtype[Any]:
+        """Return `dtype`, or raise with the way out if the array holds no numbers."""
         if self.dtype is None:
-            raise SdmdError(
-                f"{self.path}:{self.name} does not hold numbers; choose another dataset"
-            )
+            raise SdmdError(f"{self.label} does not hold numbers; choose another dataset")
         return self.dtype
 
 
-class Group(Node, ABC):
-    """A folder of variables and further groups."""
+class BareDimension(Variable):
+    """A dimension without coordinates. It tells which axes of two arrays are the same."""
 
-    @abstractmethod
-    def members(self) -> list[str]:
-        """The names of what is directly in it."""
+    def __init__(self, path: str, name: str, length: int) -> None:
+        super().__init__(path, f"/{name}", (length,), np.dtype(float))
 
-    @abstractmethod
-    def get(self, name: str) -> Node | None:
-        """What is at a path below it."""
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, BareDimension) and self.name == other.name
 
-    def __contains__(self, name: str) -> bool:
-        return self.get(name) is not None
+    def is_placeholder(self) -> bool:
+        return True
 
-    def variable_names(self) -> Iterator[str]:
-        """The path from here of every variable below it."""
-        for key in self.members():
-            if isinstance(member := self.get(key), Group):
-                yield from (f"/{key}{name}" for name in member.variable_names())
-            else:
-                yield f"/{key}"
+    def open(self, context: ReadContext) -> StoredArray:
+        return LoadedArray(np.broadcast_to(0.0, self.shape), np.dtype(float))
 
 
-class PlainGroup(Group):
-    """A group whose members are known at once, as in a format with one header."""
+class Group(Node):
+    """A folder of variables and further groups. A subclass may look them up on demand."""
 
     def __init__(
         self, members: Mapping[str, Node], attributes: Mapping[str, Any] = NO_ATTRIBUTES
     ) -> None:
         super().__init__(attributes)
-        self._members = members
+        self._members = dict(members)
 
     def members(self) -> list[str]:
+        """Return the names of what is directly in the group."""
         return list(self._members)
 
+    def member(self, key: str) -> Node | None:
+        """Return what is directly in the group under this name, or None."""
+        return self._members.get(key)
+
     def get(self, name: str) -> Node | None:
+        """Return what is at a path below the group, or None."""
         key, _, rest = name.strip("/").partition("/")
-        member = self._members.get(key) if key else self
+        member = self.member(key) if key else self
         if rest:
             return member.get(rest) if isinstance(member, Group) else None
         return member
+
+    def __contains__(self, name: str) -> bool:
+        return self.get(name) is not None
+
+    def variable_names(self) -> Iterator[str]:
+        """Yield the path from here of every variable below the group."""
+        for key in self.members():
+            if isinstance(member := self.get(key), Group):
+                yield from (f"/{key}{name}" for name in member.variable_names())
+            else:
+                yield f"/{key}"

@@ -15,7 +15,6 @@ from tests.sources.test_hdf5_values import NAN, RAMP, save, snapshots, whole
 
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats import boxes
-from sdmd_cli.sources.formats.hdf5 import storage as chunked
 from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.selection import as_slice
@@ -29,7 +28,7 @@ LAYOUTS = ["contiguous", "compact", "external", "virtual", *["chunked"] * 5]
 def small_limits(monkeypatch):
     """So that arrays of a few values take the paths of large ones."""
     monkeypatch.setattr(boxes, "SLAB_BYTES", 200)
-    monkeypatch.setattr(chunked, "MIN_PARALLEL_CHUNK_BYTES", 0)
+    monkeypatch.setattr(boxes, "MIN_PARALLEL_CHUNK_BYTES", 0)
 
 
 def random_storage(rng, layout, shape, dtype, stem):

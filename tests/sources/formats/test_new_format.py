@@ -9,7 +9,7 @@ from click.testing import CliRunner
 from sdmd_cli.commands.group import cli
 from sdmd_cli.sources.formats import table
 from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.tree import PlainGroup, Variable
+from sdmd_cli.sources.formats.tree import Group, Variable
 from sdmd_cli.sources.selection import as_slice
 from tests.cli import modes
 from tests.reference import distance
@@ -55,7 +55,7 @@ class MemoryReader(Reader):
         clock = MemoryVariable(path, "/clock", HOURS[steps], units="hours since 2000-01-01")
         sst = MemoryVariable(path, "/sst", SST[..., steps], [[], [], [clock]], _FillValue=FILL)
         lon = MemoryVariable(path, "/lon", np.arange(5.0))
-        self.root = PlainGroup({"clock": clock, "lon": lon, "sst": sst})
+        self.root = Group({"clock": clock, "lon": lon, "sst": sst})
 
 
 @pytest.mark.parametrize(

@@ -1,15 +1,12 @@
 """Compound types: complex numbers, components, and tables whose columns are read one by one."""
 
-from math import prod
 from typing import Any
 
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.sources.formats.boxes import StoredArray, slabs
 from sdmd_cli.sources.formats.tree import complex_members
 from sdmd_cli.sources.names import TIME_NAMES
-from sdmd_cli.sources.selection import Box, as_slice
 
 ROW_LABELS = ("index", "id", "step", "iteration", "timestamp")
 
@@ -18,20 +15,23 @@ def numeric_members(dtype: np.dtype[Any]) -> list[str]:
     return [name for name in dtype.names or () if dtype[name].base.kind in "biufc"]
 
 
-def labels_rows(name: str) -> bool:
-    """Whether a member counts or times the records. A capital T is a temperature."""
+def is_row_label(name: str) -> bool:
+    """Tell whether a column counts or times the rows. A capital T is a temperature."""
     return name != "T" and name.lower() in (*TIME_NAMES, *ROW_LABELS)
 
 
 def components(dtype: np.dtype[Any]) -> tuple[str, ...]:
-    """All members, if they are numbers of one shape and none of them labels the records."""
+    """Return all members if they are numbers of one shape and none labels the rows; else ()."""
     names = dtype.names or ()
     alike = len({dtype[name].shape for name in names}) == 1
-    is_field = alike and tuple(numeric_members(dtype)) == names and not any(map(labels_rows, names))
+    is_field = (
+        alike and tuple(numeric_members(dtype)) == names and not any(map(is_row_label, names))
+    )
     return names if is_field else ()
 
 
 def complex_type(pair: np.dtype[Any], parts: tuple[str, str]) -> np.dtype[Any]:
+    """Return the complex type that holds a compound of a real and an imaginary part."""
     real, imaginary = (pair[name] for name in parts)
     if real == imaginary and real.str[1:] in ("f4", "f8"):
         return np.dtype(f"{real.str[0]}c{2 * real.itemsize}")
@@ -39,7 +39,7 @@ def complex_type(pair: np.dtype[Any], parts: tuple[str, str]) -> np.dtype[Any]:
 
 
 def is_laid_out_as(pair: np.dtype[Any], dtype: np.dtype[Any]) -> bool:
-    """Whether a complex compound's bytes are those of NumPy's complex type."""
+    """Tell whether a complex compound's bytes are those of the complex `dtype`."""
     parts, fields = complex_members(pair), pair.fields
     if not parts or not fields or pair.itemsize != dtype.itemsize:
         return False
@@ -48,7 +48,7 @@ def is_laid_out_as(pair: np.dtype[Any], dtype: np.dtype[Any]) -> bool:
 
 
 def as_complex(pairs: Array) -> Array:
-    """By name: HDF5's own conversion would silently give zeros."""
+    """Convert compounds to complex numbers by their parts' names: HDF5 would give zeros."""
     parts = complex_members(pairs.dtype)
     assert parts
     values = np.empty(pairs.shape, complex_type(pairs.dtype, parts))
@@ -57,35 +57,13 @@ def as_complex(pairs: Array) -> Array:
 
 
 def member_axes(dtype: np.dtype[Any], members: tuple[str, ...]) -> tuple[int, ...]:
-    """The axes that follow the dataset's own: a member's, then one across several members."""
-    return dtype[members[0]].shape + (len(members),) * (len(members) > 1)
+    """Return the axes that follow the dataset's own: a member's, then one across members."""
+    shape = dtype[members[0]].shape
+    return (*shape, len(members)) if len(members) > 1 else shape
 
 
-def member_values(records: Array, members: tuple[str, ...]) -> Array:
+def member_values(rows: Array, members: tuple[str, ...]) -> Array:
+    """Return these members of a compound array, stacked along a last axis if several."""
     if len(members) == 1:
-        return records[members[0]]
-    return np.stack([records[name] for name in members], axis=-1)
-
-
-class MemberArray:
-    """Some members of an array of records, with `member_axes` after its own."""
-
-    def __init__(
-        self,
-        records: StoredArray,
-        shape: tuple[int, ...],
-        chunks: tuple[int, ...] | None,
-        members: tuple[str, ...],
-        dtype: np.dtype[Any],
-    ) -> None:
-        self._records, self._shape, self._chunks = records, shape, chunks
-        self._members, self.dtype = members, dtype
-
-    def read(self, box: Box, out: Array) -> None:
-        stored, rank = self._records.dtype, len(self._shape)
-        within: Any = (..., *map(as_slice, box[rank:]))
-        size = stored.itemsize + prod(member_axes(stored, self._members)) * self.dtype.itemsize
-        for part, target in slabs(box[:rank], self._shape, self._chunks, size):
-            records = np.empty([len(axis) for axis in part], stored)
-            self._records.read(part, records)
-            out[target] = member_values(records, self._members)[within]
+        return rows[members[0]]
+    return np.stack([rows[name] for name in members], axis=-1)

@@ -12,7 +12,7 @@ Dataset = Any
 
 
 def open_hdf5(path: str) -> File:
-    """Read-only and without a lock, which fails on some mounts and would block a solver."""
+    """Open a file to read, without a lock, which fails on some mounts and would block a solver."""
     try:
         try:
             return h5py.File(path, "r", locking=False)
@@ -40,6 +40,7 @@ def name_of(node: Any) -> str:
 
 
 def label_of(dataset: Dataset) -> str:
+    """Return FILE:DATASET, for messages."""
     return f"{dataset.file.filename}:{name_of(dataset)}"
 
 

@@ -45,10 +45,10 @@ class Hdf5Reader(Reader):
             return any(os.pread(file.fileno(), len(MAGIC), at) == MAGIC for at in MAGIC_OFFSETS)
 
     def beside(self, variable: Variable, name: str) -> Node | None:
-        """Behind an external link, that is in the linked file."""
+        """Look up a name in the variable's group: behind an external link, in the linked file."""
         if not isinstance(variable, Hdf5Variable):
             return super().beside(variable, name)
-        return _node(_follow(variable.dataset.parent, name))
+        return _as_node(_look_up(variable.dataset.parent, name))
 
     def link_target(self, name: str) -> str:
         return getattr(self._file.get(name, getlink=True), "filename", super().link_target(name))
@@ -59,32 +59,33 @@ class Hdf5Reader(Reader):
 
 class _Hdf5Group(Group):
     def __init__(self, group: h5py.Group) -> None:
-        super().__init__(Attributes(group))
+        super().__init__({}, Attributes(group))
         self._group = group
 
     def members(self) -> list[str]:
         return [key for key in self._group if isinstance(key, str)]  # bytes are not UTF-8
 
     def get(self, name: str) -> Node | None:
+        """Return what is at a path, which HDF5 follows itself. It may end in a table's column."""
         if name == "/" and isinstance(self._group, h5py.File):
             return self
-        if (node := _node(_follow(self._group, name))) is not None:
+        if (node := _as_node(_look_up(self._group, name))) is not None:
             return node
-        folder, _, member = name.rpartition("/")
-        table = _follow(self._group, folder) if folder else None
+        folder, _, column = name.rpartition("/")
+        table = _look_up(self._group, folder) if folder else None
         is_dataset = isinstance(table, h5py.Dataset)
-        return Hdf5Variable(table, Hdf5Reader).member(member) if is_dataset else None
+        return Hdf5Variable(table, Hdf5Reader).member(column) if is_dataset else None
 
     def __contains__(self, name: str) -> bool:
-        """True of a broken link too."""
+        """Tell whether the name is there, even as a broken link."""
         return name in self._group or self.get(name) is not None
 
     def variable_names(self) -> Iterator[str]:
         return _Listing(self._group.file.filename).names(self._group)
 
 
-def _follow(group: h5py.Group, name: str) -> Any:
-    """What is there; None also behind a link that leads back to itself."""
+def _look_up(group: h5py.Group, name: str) -> Any:
+    """Return h5py's object at a path; None if absent, or if a link leads back to itself."""
     _keep_cache_small(group)
     try:
         return group[name]
@@ -108,11 +109,12 @@ def _keep_cache_small(group: h5py.Group) -> None:
     h5py.h5i.get_file_id(group.id).reset_mdc_hit_rate_stats()
 
 
-def _node(stored: Any) -> Node | None:
+def _as_node(stored: Any) -> Node | None:
+    """Wrap h5py's dataset or group as a variable or group; None for anything else."""
     if isinstance(stored, h5py.Dataset):
         return Hdf5Variable(stored, Hdf5Reader)
     if isinstance(stored, h5py.Group):
-        return ConstantVariable(stored) if is_constant(stored) else _Hdf5Group(stored)
+        return _ConstantVariable(stored) if _is_constant(stored) else _Hdf5Group(stored)
     return None
 
 
@@ -126,16 +128,16 @@ class _Listing:
 
     def names(self, root: h5py.Group) -> Iterator[str]:
         """Yield every dataset's path. A broken link is listed, to fail if it is wanted."""
-        return self._below(lambda: root, "", (self._place(root),))
+        return self._names_below(lambda: root, "", (self._identify_group(root),))
 
-    def _below(
+    def _names_below(
         self, opener: Callable[[], h5py.Group], path: str, places: tuple[_Place, ...]
     ) -> Iterator[str]:
-        """A group that is met again and again is remembered, and no longer opened."""
+        """Yield the datasets' paths below a group. One that is met often is not opened again."""
         place, group = places[-1], functools.cache(opener)
         members = self._shared.get(place)
         if members is None:
-            members = list(self._members(group()))
+            members = list(self._list_members(group()))
         if place in self._seen:
             self._shared[place] = members
         self._seen.add(place)
@@ -145,9 +147,10 @@ class _Listing:
                 yield f"{path}/{key}"
             elif inner not in places:
                 opener = functools.partial(lambda key: group()[key], key)
-                yield from self._below(opener, f"{path}/{key}", (*places, inner))
+                yield from self._names_below(opener, f"{path}/{key}", (*places, inner))
 
-    def _members(self, group: h5py.Group) -> Iterator[_Member]:
+    def _list_members(self, group: h5py.Group) -> Iterator[_Member]:
+        """Yield the name of each dataset and group in a group, and a group's place too."""
         _keep_cache_small(group)
         for key in group:
             # MATLAB keeps the contents of cells in #refs#, under names that tell nothing.
@@ -161,17 +164,18 @@ class _Listing:
                 if system_errno(error):
                     raise
                 kind = None
-            if kind is h5py.Group and not is_constant(member := group[key]):
-                yield key, self._place(member)
+            if kind is h5py.Group and not _is_constant(member := group[key]):
+                yield key, self._identify_group(member)
             elif kind is not h5py.Datatype:
                 yield key, None
 
-    def _place(self, group: h5py.Group) -> _Place:
-        """HDF5's own number for a linked file changes each time that it opens the file."""
+    def _identify_group(self, group: h5py.Group) -> _Place:
+        """Return a group's real file and address. HDF5 numbers a linked file anew each time."""
         return self._real_path(h5py.h5f.get_name(group.id)), h5py.h5g.get_objinfo(group.id).objno
 
 
-def is_constant(group: h5py.Group) -> bool:
+def _is_constant(group: h5py.Group) -> bool:
+    """Tell whether a group is openPMD's constant component: only a value and a shape."""
     if "value" not in group.attrs or len(group):
         return False
     node = Node(Attributes(group))
@@ -180,8 +184,8 @@ def is_constant(group: h5py.Group) -> bool:
     return is_shape and value.size == 1 and value.dtype.kind in "biufc"
 
 
-class ConstantVariable(Variable):
-    """One value at every point."""
+class _ConstantVariable(Variable):
+    """An openPMD component that has one value at every point."""
 
     def __init__(self, group: h5py.Group) -> None:
         attributes = Attributes(group)

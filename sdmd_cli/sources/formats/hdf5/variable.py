@@ -19,14 +19,14 @@ from sdmd_cli.sources.formats.hdf5 import compound
 from sdmd_cli.sources.formats.hdf5.file import Attributes, Dataset, label_of, name_of
 from sdmd_cli.sources.formats.hdf5.storage import (
     ChunkedArray,
+    ChunkIndex,
     LibraryArray,
     extents_of,
     has_plain_layout,
     open_external,
     required_filters,
-    written_chunks,
 )
-from sdmd_cli.sources.formats.hdf5.virtual import VirtualArray, mappings_of, seen_through
+from sdmd_cli.sources.formats.hdf5.virtual import VirtualArray, convert_source, mappings_of
 from sdmd_cli.sources.formats.limits import OPENING_WORK, Budget, require_steps
 from sdmd_cli.sources.formats.packing import (
     NETCDF_DEFAULT_FILLS,
@@ -52,7 +52,7 @@ class Hdf5Variable(Variable):
     def __init__(
         self, dataset: Dataset, reader: type[Reader], members: tuple[str, ...] = ()
     ) -> None:
-        """`reader` opens the sources of a virtual dataset. `members` are chosen of a compound."""
+        """Describe a dataset, or some `members` of a compound. `reader` opens virtual sources."""
         path = os.fsdecode(h5py.h5f.get_name(dataset.id))  # faster than through dataset.file
         shape = dataset.shape
         name = f"{name_of(dataset)}/{members[0]}" if len(members) == 1 else name_of(dataset)
@@ -67,7 +67,7 @@ class Hdf5Variable(Variable):
             self.dtype = compound.complex_type(stored, parts)
         elif stored.kind in "biufc":
             self.dtype = with_declared_sign(self, stored)
-        # A single record is a set of parameters.
+        # A single row is a set of parameters.
         elif members or (self.size > 1 and (members := compound.components(stored))):
             self._members = members
             self.shape += compound.member_axes(stored, members)
@@ -81,7 +81,7 @@ class Hdf5Variable(Variable):
         )
 
     def member(self, name: str) -> "Hdf5Variable | None":
-        """One member of a compound, which is named as if the dataset were its group."""
+        """Return one member of a compound, named as if the dataset were its group; or None."""
         if name not in compound.numeric_members(self._stored):
             return None
         return Hdf5Variable(self.dataset, self._reader, (name,))
@@ -93,7 +93,7 @@ class Hdf5Variable(Variable):
     def numeric_type(self) -> np.dtype[Any]:
         if self.dtype is not None:
             return self.dtype
-        label, name = f"{self.path}:{self.name}", leaf(self.name)
+        label, name = self.label, leaf(self.name)
         if self.text("MATLAB_class") == "cell":
             raise SdmdError(
                 f"{label} is a MATLAB cell array; join its snapshots into one array in MATLAB, "
@@ -101,11 +101,11 @@ class Hdf5Variable(Variable):
             )
         columns = compound.numeric_members(self._stored)
         paths = {each: f"{self.name.lstrip('/')}/{each}" for each in columns}
-        if fields := [paths[each] for each in columns if not compound.labels_rows(each)]:
-            labels = [paths[each] for each in columns if compound.labels_rows(each)]
-            clock = (
-                f", and add --times {quoted(labels[0])} if that holds the times" if labels else ""
-            )
+        if fields := [paths[each] for each in columns if not compound.is_row_label(each)]:
+            labels = [paths[each] for each in columns if compound.is_row_label(each)]
+            clock = ""
+            if labels:
+                clock = f", and add --times {quoted(labels[0])} if that holds the times"
             raise SdmdError(
                 f"{label} is a table, whose columns {listing(list(self._stored.names or ()))} are "
                 f"not one field; choose among them, as with --dataset {quoted(fields[0])} "
@@ -131,7 +131,7 @@ class Hdf5Variable(Variable):
         return self.text("CLASS") == "DIMENSION_SCALE"
 
     def is_placeholder(self) -> bool:
-        """NetCDF stores a dimension that has no variable as a dataset of zeros."""
+        """Recognise the dataset of zeros that NetCDF stores for a dimension with no variable."""
         return self.text("NAME").startswith("This is a netCDF dimension but not")
 
     def open(self, context: ReadContext, is_checked: bool = False) -> StoredArray:
@@ -139,9 +139,9 @@ class Hdf5Variable(Variable):
         if dataset.is_virtual:
             return self._open_virtual(context, is_checked)
         if self._members:
-            records = self._open_as(stored, context)
-            return compound.MemberArray(
-                records, dataset.shape, dataset.chunks, self._members, dtype
+            rows, added = self._open_as(stored, context), self.shape[dataset.ndim :]
+            return ConvertedArray(
+                rows, dataset.shape, dataset.chunks, dtype, self._as_numbers, added
             )
         if stored.names and not compound.is_laid_out_as(stored, dtype):
             pairs = self._open_as(stored, context)
@@ -149,13 +149,12 @@ class Hdf5Variable(Variable):
         return self._open_as(dtype, context)
 
     def _open_as(self, dtype: np.dtype[Any], context: ReadContext) -> StoredArray:
-        """The dataset's elements, seen as a type of the same size."""
+        """Open the dataset's storage, with its elements seen as a type of the same size."""
         dataset = self.dataset
         if dataset.chunks:
-            gap = self._declared_gap()
-            return ChunkedArray(
-                dataset, dtype, context.pool, None if gap is None else gap.view(dtype)
-            )
+            gap = self._fill_if_missing()
+            gap = None if gap is None else gap.view(dtype)
+            return ChunkedArray(dataset, dtype, context.pool, gap)
         if dataset.external:
             return open_external(dataset, dtype)
         # Without storage, get_offset() can still return a number.
@@ -167,34 +166,36 @@ class Hdf5Variable(Variable):
         return ContiguousArray(self.path, offset, dataset.shape, dtype)
 
     def _open_virtual(self, context: ReadContext, is_checked: bool) -> StoredArray:
-        """`is_checked` says that the nesting of its sources is known to be within the limits."""
+        """Open a virtual dataset. If `is_checked`, its sources' nesting is within the limits."""
         packing, dtype = Packing.of(self), self.numeric_type()
 
         def open_source(path: str, name: str) -> tuple[StoredArray, tuple[int, ...]]:
             nonlocal is_checked
-            source = self._source(context, path, name)
+            source = self._source_variable(context, path, name)
             if source.dataset.is_virtual and not is_checked:
-                is_checked = bool(self.files())
+                self.files()  # which raises if they nest too deep
+                is_checked = True
             own = source.numeric_type()
             has_own_sign = source._stored.kind in "iu" and own.kind != source._stored.kind
             if self._stored.kind in "iu" and own.str[1:] == self._stored.str[1:]:
                 source.dtype = np.dtype(own.str[0] + dtype.str[1:])  # this one's _Unsigned
             elif self._stored.kind in "iu" and self._stored.kind != dtype.kind != own.kind:
                 raise SdmdError(
-                    f"{self.path}:{self.name} changes the sign of its type, and its source {path} "
+                    f"{self.label} changes the sign of its type, and its source {path} "
                     f"has another type, {own}; make it again with the type of its sources"
                 )
-            array = seen_through(
+            array = convert_source(
                 source.open(context, is_checked=True), source, self, packing, has_own_sign
             )
             return array, source.dataset.shape
 
-        gap = self._declared_gap()
+        gap = self._fill_if_missing()
         return VirtualArray(
-            self.dataset, dtype, open_source, None if gap is None else self._as_values(gap)
+            self.dataset, dtype, open_source, None if gap is None else self._as_numbers(gap)
         )
 
-    def _source(self, context: ReadContext, path: str, name: str) -> "Hdf5Variable":
+    def _source_variable(self, context: ReadContext, path: str, name: str) -> "Hdf5Variable":
+        """Return a source of this virtual dataset, with the same members if a compound."""
         source = context.reader(self._reader, path).variable(name)
         if isinstance(source, Hdf5Variable):
             if not self._members and not source._members:
@@ -202,28 +203,29 @@ class Hdf5Variable(Variable):
             if self._members and {*self._members} <= {*compound.numeric_members(source._stored)}:
                 return Hdf5Variable(source.dataset, self._reader, self._members)
         raise SdmdError(
-            f"{self.path}:{self.name} has the source {path}:{name}, which is of another kind; "
+            f"{self.label} has the source {path}:{name}, which is of another kind; "
             "check that it is the right file"
         )
 
-    def _fill(self) -> Array | None:
-        """HDF5's fill value, in the stored type, if the writer set one."""
+    def _explicit_fill(self) -> Array | None:
+        """Return HDF5's fill value, in the stored type, if the writer set one."""
         properties = self.dataset.id.get_create_plist()
         is_set = properties.fill_value_defined() == h5py.h5d.FILL_VALUE_USER_DEFINED
         if not is_set or self._stored.hasobject:
             return None
         return np.array(self.dataset.fillvalue, self._stored)
 
-    def _declared_gap(self) -> Array | None:
-        """HDF5's fill value if an attribute calls it missing: then a writer may leave parts out."""
+    def _fill_if_missing(self) -> Array | None:
+        """Return HDF5's fill value if an attribute calls it missing, so parts may be left out."""
         if not (declared := declared_fills(self)) or self._stored.hasobject:
             return None
-        fill = self._fill()
+        fill = self._explicit_fill()
         fill = np.zeros((), self._stored) if fill is None else fill
-        values = np.ravel(self._as_values(fill)).tolist()
+        values = np.ravel(self._as_numbers(fill)).tolist()
         return fill if all(value != value or value in declared for value in values) else None
 
-    def _as_values(self, stored: Array) -> Array:
+    def _as_numbers(self, stored: Array) -> Array:
+        """Convert stored elements to plain numbers: chosen members, complex, or the meant sign."""
         if self._members:
             return compound.member_values(stored, self._members)
         if complex_members(stored.dtype):
@@ -233,8 +235,8 @@ class Hdf5Variable(Variable):
 
     def values(self) -> Array:
         if self.size > BEST_COMPRESSION * self.dataset.id.get_storage_size():
-            require_steps(f"{self.path}:{self.name}", self.size)
-        return self._as_values(np.asarray(self.dataset[()]))
+            require_steps(self.label, self.size)
+        return self._as_numbers(np.asarray(self.dataset[()]))
 
     def texts(self) -> list[str] | None:
         stored = self.dataset.id.get_type()
@@ -249,7 +251,7 @@ class Hdf5Variable(Variable):
         return rows_as_text(rows)
 
     def scales(self) -> list[list[Variable]]:
-        """References can dangle in a copied dataset."""
+        """Return each axis's dimension scales, without references that dangle, as in a copy."""
         references = self.attributes.get("DIMENSION_LIST")
         scales: list[list[Variable]] = [[] for _ in self.shape]
         for found, axis in zip(scales, [] if references is None else references, strict=False):
@@ -265,18 +267,18 @@ class Hdf5Variable(Variable):
         return scales
 
     def default_fills(self) -> list[Any]:
-        """HDF5's own fill value unless it is 0, and NetCDF's default."""
-        code, fill = self._stored.str[1:], self._fill()
+        """Return HDF5's own fill value unless it is 0, and NetCDF's default."""
+        code, fill = self._stored.str[1:], self._explicit_fill()
         is_byte_default = code in NETCDF_BYTE_FILLS and fill == NETCDF_BYTE_FILLS[code]
         if code == "b1" or (is_byte_default and self._is_netcdf()):
             return []
         fills = [] if fill is None else [fill]
         if code in NETCDF_DEFAULT_FILLS and "_NCProperties" in self.dataset.file.attrs:
             fills.append(np.array(NETCDF_DEFAULT_FILLS[code], self._stored))
-        return [value for each in fills for value in np.ravel(self._as_values(each)) if value]
+        return [value for each in fills for value in np.ravel(self._as_numbers(each)) if value]
 
     def _is_netcdf(self) -> bool:
-        """Files from before NetCDF 4.4.1 show it only by their dimensions."""
+        """Tell whether NetCDF wrote the file. Before 4.4.1, only the dimensions show it."""
         return "_NCProperties" in self.dataset.file.attrs or any(
             "_Netcdf4Dimid" in scale.attributes or scale.is_placeholder()
             for axis in self.scales()
@@ -284,7 +286,7 @@ class Hdf5Variable(Variable):
         )
 
     def gain(self) -> float:
-        """NWB's factors for the channels of a series."""
+        """Return NWB's factor for the channels of a series, and raise if they differ."""
         if posixpath.basename(self.name) != "data":
             return 1.0
         factors = self.dataset.parent.get("channel_conversion")
@@ -298,25 +300,25 @@ class Hdf5Variable(Variable):
         return float(distinct[0])
 
     def written_chunks(self) -> set[tuple[int, ...]] | None:
-        corners = written_chunks(self.dataset)
-        members = (0,) * (len(self.shape) - self.dataset.ndim)
-        return {corner + members for corner in corners} if corners and members else corners
+        index, members = ChunkIndex(self.dataset), (0,) * (len(self.shape) - self.dataset.ndim)
+        return None if index.is_complete else {corner + members for corner in index.corners()}
 
     def require_codecs(self) -> None:
         required_filters(self.dataset)
 
     def files(self) -> set[str]:
+        """Return every file behind the dataset, through virtual sources and external storage."""
         if not self.dataset.is_virtual:
             extents = extents_of(self.dataset) if self.dataset.external else []
             return {self.path, *(extent.path for extent in extents)}
         found, readers = {self.path}, ReadContext()
-        budget = Budget(f"{self.path}:{self.name}", OPENING_WORK)
+        budget = Budget(self.label, OPENING_WORK)
 
         @functools.cache
         def sources_of(path: str, name: str) -> list[tuple[str, str]]:
             found.add(path)
             try:
-                source = self._source(readers, path, name)
+                source = self._source_variable(readers, path, name)
                 if source.dataset.is_virtual:
                     return source._sources()
                 found.update(source.files())
@@ -337,10 +339,10 @@ class Hdf5Variable(Variable):
     def _sources(self) -> list[tuple[str, str]]:
         """Return the file and the dataset of each mapping of a virtual dataset."""
         sources = [each[:2] for each in mappings_of(self.dataset)]
-        for path, _ in () if self.size else sources:
-            if not Path(path).is_file():
+        for path, _ in sources:
+            if not self.size and not Path(path).is_file():
                 raise SdmdError(
-                    f"{self.path}:{self.name} is empty, as its source {path} is missing; restore it"
+                    f"{self.label} is empty, as its source {path} is missing; restore it"
                 )
         return sources
 

@@ -1,12 +1,10 @@
-"""Decoding a chunk's bytes in the calling thread, where the codecs are plain enough for that."""
+"""Finding and decoding a Zarr array's chunks. The library reads absent ones as fill values."""
 
-import functools
-import itertools
 import os
 import struct
-import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import dataclass
 from math import prod
 from pathlib import Path
@@ -16,21 +14,33 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, read_error
-from sdmd_cli.sources.formats.boxes import UnwrittenError, cells
+from sdmd_cli.sources.formats.boxes import (
+    BoxPart,
+    UnwrittenError,
+    copy_chunks,
+    inflater,
+    is_worth_a_thread,
+    read_all,
+    split_box,
+    unshuffle,
+)
 from sdmd_cli.sources.formats.contiguous import ContiguousArray
-from sdmd_cli.sources.formats.zarr.metadata import REWRITE, damaged, describe
+from sdmd_cli.sources.formats.zarr.metadata import REWRITE, damaged, describe_error
 from sdmd_cli.sources.selection import Box, as_slice
 
-# These turn bytes into bytes, and need no configuration to decode.
-BYTE_CODECS = ("gzip", "zlib", "zstd", "blosc", "lz4", "bz2", "crc32c")
+# These turn bytes into bytes, and all but shuffle need no configuration to decode.
+BYTE_CODECS = ("gzip", "zlib", "zstd", "blosc", "lz4", "bz2", "crc32c", "shuffle")
 BLOSC_HEADER = struct.Struct("<12xI")  # it ends with the compressed length
+# A shard's index has this as both the offset and the length of a chunk that it lacks.
+ABSENT = 2**64 - 1
+CHECKSUM_BYTES = 4
 
 Codecs = Sequence[dict[str, Any]]
 
 
 @dataclass(frozen=True)
 class PlainCodecs:
-    """Values in some order of the axes, and then only steps from bytes to bytes."""
+    """Codecs that are decoded here: an order of the axes, then steps from bytes to bytes."""
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]  # in the stored byte order
@@ -46,15 +56,10 @@ class PlainCodecs:
         return prod(self.shape) * self.dtype.itemsize
 
     def decode(self, data: Any) -> Array:
+        """Return a chunk's values, with the axes in the array's order, from its stored bytes."""
         for at, step in reversed(list(enumerate(self.steps))):
-            require_whole(step.codec_id, data)
-            decoded = _unshuffled(data, step.elementsize) if step.codec_id == "shuffle" else None
-            if (
-                all(earlier.codec_id == "shuffle" for earlier in self.steps[:at])
-                and decoded is None
-            ):
-                decoded = _inflated(step.codec_id, data, self.n_bytes)
-            data = step.decode(data) if decoded is None else decoded
+            knows_size = all(earlier.codec_id == "shuffle" for earlier in self.steps[:at])
+            data = _undo_step(step, data, self.n_bytes if knows_size else None)
         values = np.frombuffer(data, np.uint8)
         self.require_length(len(values))
         return values.view(self.dtype).reshape(self.stored_shape).transpose(np.argsort(self.order))
@@ -64,18 +69,20 @@ class PlainCodecs:
             raise ValueError(f"a chunk has {length} bytes in place of {self.n_bytes}")
 
 
-def plain_version_2(metadata: Any, dtype: np.dtype[Any]) -> PlainCodecs | None:
+def _plain_codecs_v2(metadata: Any, dtype: np.dtype[Any]) -> PlainCodecs | None:
+    """Return the codecs of a version 2 array, or None if only the library can decode them."""
     filters, shape = tuple(metadata.filters or ()), tuple(metadata.chunks)
     steps = (*filters, metadata.compressor) if metadata.compressor else filters
-    if any(step.codec_id not in (*BYTE_CODECS, "shuffle") for step in steps):
+    if any(step.codec_id not in BYTE_CODECS for step in steps):
         return None
     order = tuple(range(len(shape)))
     return PlainCodecs(shape, dtype, order[::-1] if metadata.order == "F" else order, steps)
 
 
-def plain_version_3(
+def _plain_codecs_v3(
     codecs: Codecs, shape: tuple[int, ...], dtype: np.dtype[Any]
 ) -> PlainCodecs | None:
+    """Return the codecs of a version 3 array, or None if only the library can decode them."""
     import numcodecs  # type: ignore[import-untyped, unused-ignore]
 
     order, rest = tuple(range(len(shape))), list(codecs)
@@ -85,9 +92,9 @@ def plain_version_3(
         return None
     names = [codec["name"].removeprefix("numcodecs.") for codec in rest[1:]]
     # numcodecs' own checksum may stand at either end.
-    if not {*names} <= {*BYTE_CODECS, "shuffle"} or any(
-        c["name"] == "numcodecs.crc32c" for c in rest
-    ):
+    if any(codec["name"] == "numcodecs.crc32c" for codec in rest):
+        return None
+    if not {*names} <= {*BYTE_CODECS}:
         return None
     is_big = rest[0].get("configuration", {}).get("endian") == "big"
     steps = tuple(
@@ -97,79 +104,46 @@ def plain_version_3(
     return PlainCodecs(shape, dtype.newbyteorder(">" if is_big else "<"), order, steps)
 
 
-def require_whole(codec: str, data: Any) -> None:
-    """Blosc trusts its header, and would read past the end of a truncated chunk."""
+def _require_whole_blosc(codec: str, data: Any) -> None:
+    """Raise for a truncated Blosc chunk, as Blosc trusts its header and reads past the end."""
     if codec.removeprefix("numcodecs.") == "blosc":
         length = memoryview(data).nbytes
         if length < BLOSC_HEADER.size or length < BLOSC_HEADER.unpack_from(data)[0]:
             raise ValueError(f"a Blosc chunk ends after {length} bytes")
 
 
-def _unshuffled(data: Any, size: int) -> Array | None:
-    """numcodecs does this a byte at a time, and lets no other thread run meanwhile."""
-    planes = np.frombuffer(data, np.uint8)
-    if size < 1 or len(planes) % size:
-        return None
-    interleaved = np.empty_like(planes)
-    for byte, plane in enumerate(planes.reshape(size, -1)):
-        interleaved[byte::size] = plane
-    return interleaved
+def _undo_step(step: Any, data: Any, size: int | None) -> Any:
+    """Decode one step from bytes to bytes. `size` is that of the result, if it is known."""
+    _require_whole_blosc(step.codec_id, data)
+    # numcodecs unshuffles a byte at a time, and lets no other thread run meanwhile.
+    if step.codec_id == "shuffle" and step.elementsize > 0:
+        planes = np.frombuffer(data, np.uint8)
+        if not len(planes) % step.elementsize:
+            return unshuffle(planes, step.elementsize, np.empty_like(planes))
+    if step.codec_id in ("gzip", "zlib") and size is not None:
+        # All but one stream of the right size is left to numcodecs, which is slower.
+        with suppress(Exception):  # each inflater has its own class
+            if len(inflated := inflater(step.codec_id)(data, size)) == size:
+                return inflated
+    return step.decode(data)
 
 
-def _inflated(codec: str, data: Any, size: int) -> Any:
-    """Faster than numcodecs, to which all but one stream of the right size is left."""
-    if codec not in ("gzip", "zlib"):
-        return None
-    try:
-        inflated = _inflater(codec)(data, size)
-    except Exception:  # each inflater has its own class
-        return None
-    return inflated if len(inflated) == size else None
+def _read_bytes(file: str, stretch: range) -> Array:
+    shape = (len(stretch),)
+    return read_all(ContiguousArray(file, stretch.start, shape, np.dtype(np.uint8)), shape)
 
 
-@functools.cache
-def _inflater(codec: str) -> Callable[[Any, int], Any]:
-    try:
-        import deflate
-    except ImportError:
-        wrapper = zlib.MAX_WBITS + 16 * (codec == "gzip")
-        return lambda data, size: zlib.decompress(data, wrapper, size)
-    inflate = deflate.gzip_decompress if codec == "gzip" else deflate.zlib_decompress
-    return lambda data, size: inflate(data, size)
+class _Chunk(NamedTuple):
+    """One chunk that a box meets: the wanted part, where that goes, and where it is stored."""
 
-
-# A shard's index has this as both the offset and the length of a chunk that it lacks.
-ABSENT = 2**64 - 1
-CHECKSUM_BYTES = 4
-
-# Below this, Python's time per chunk outweighs decoding in threads.
-MIN_PARALLEL_CHUNK_BYTES = 32 << 10
-CHUNKS_AT_ONCE = 256
-
-
-class Place(NamedTuple):
-    """A stretch of a file."""
-
-    file: str
-    offset: int
-    length: int
-
-    def read(self) -> Array:
-        return ContiguousArray(self.file, self.offset, (self.length,), np.dtype(np.uint8)).whole()
-
-
-class Cell(NamedTuple):
-    """The part of a box that lies in one chunk."""
-
-    corner: tuple[int, ...]
-    part: Box
+    part: BoxPart
     out: Array
     file: str
-    place: Place | None
+    stretch: range | None  # of the file's bytes; None if the chunk is absent
 
 
-class ChunkPlaces:
-    """An array's chunks: each a file, or a stretch of a shard."""
+class _ChunkLocator:
+    """Finds an array's chunks: each is a file, or a stretch of a shard."""
 
     def __init__(self, array: Any, directory: Path) -> None:
         self._directory, self._key = directory, array.metadata.encode_chunk_key
@@ -178,28 +152,32 @@ class ChunkPlaces:
             return
         sharding = array.metadata.codecs[0].to_dict()["configuration"]
         counts = tuple(n // m for n, m in zip(self._shard, self._chunk, strict=True))
-        index = plain_version_3(sharding["index_codecs"], (*counts, 2), np.dtype(np.uint64))
+        index = _plain_codecs_v3(sharding["index_codecs"], (*counts, 2), np.dtype(np.uint64))
         if index is None or any(step.codec_id != "crc32c" for step in index.steps):
             raise SdmdError(f"{directory} has shards with an unknown kind of index; {REWRITE}")
         self._index, self._index_is_first = index, sharding["index_location"] == "start"
 
-    def cells(self, box: Box, out: Array) -> Iterator[Cell]:
+    def locate(self, box: Box, out: Array) -> Iterator[_Chunk]:
+        """Yield each chunk that the box meets, with its view of `out`."""
         outer = self._shard or self._chunk
-        for start, share, target in cells(box, outer):
+        for in_file in split_box(box, outer):
+            start = in_file.corner
             key = self._key(tuple(at // n for at, n in zip(start, outer, strict=True)))
-            file, into = f"{self._directory}/{key}", _view(out, target)
-            size = self._size(file)
+            file, into = f"{self._directory}/{key}", out[in_file.target]
+            size = self._file_size(file)
             if not self._shard:
-                yield Cell(start, share, into, file, None if size is None else Place(file, 0, size))
+                yield _Chunk(in_file, into, file, None if size is None else range(size))
                 continue
             index = None if size is None else self._read_index(file, size)
-            for corner, part, within in cells(share, self._chunk):
-                at = tuple((c - s) // n for c, s, n in zip(corner, start, self._chunk, strict=True))
+            for part in split_box(in_file.box, self._chunk):
+                axes = zip(part.corner, start, self._chunk, strict=True)
+                at = tuple((corner - first) // n for corner, first, n in axes)
                 offset, length = (ABSENT, ABSENT) if index is None else index[at].tolist()
-                place = None if offset == ABSENT else Place(file, offset, length)
-                yield Cell(corner, part, _view(into, within), file, place)
+                stretch = None if offset == ABSENT else range(offset, offset + length)
+                yield _Chunk(part, into[part.target], file, stretch)
 
-    def _size(self, file: str) -> int | None:
+    def _file_size(self, file: str) -> int | None:
+        """Return the size of a chunk's or shard's file; None if the writer left it out."""
         try:
             return os.stat(file).st_size  # noqa: PTH116
         except FileNotFoundError:
@@ -210,24 +188,22 @@ class ChunkPlaces:
         return None
 
     def _read_index(self, file: str, size: int) -> Array:
+        """Read and check a shard's index, which has the offset and length of each chunk."""
         length = self._index.n_bytes + CHECKSUM_BYTES * len(self._index.steps)
         if size < length:
             raise damaged(file, "the shard is shorter than its index")
-        data = Place(file, 0 if self._index_is_first else size - length, length).read()
+        data = _read_bytes(
+            file, range(length) if self._index_is_first else range(size - length, size)
+        )
         try:
             index = self._index.decode(data)
         except (ValueError, RuntimeError) as error:
-            raise damaged(file, f"the shard's index: {describe(error)}") from None
+            raise damaged(file, f"the shard's index: {describe_error(error)}") from None
         offsets, lengths = index[(index != ABSENT).any(axis=-1)].T
         low, high = (length, size) if self._index_is_first else (0, size - length)
         if ((offsets < low) | (offsets > high) | (lengths > high - offsets)).any():
             raise damaged(file, "the shard's index points outside its chunks")
         return index
-
-
-def _view(array: Array, slices: tuple[slice, ...]) -> Array:
-    """Without axes, indexing would give a copy."""
-    return array[slices] if slices else array
 
 
 class ChunkedArray:
@@ -241,66 +217,59 @@ class ChunkedArray:
         pool: Executor | None,
         gap: Array | None,
     ) -> None:
-        """`dtype` is what the values are taken as. `gap` stands for absent chunks, if given."""
+        """Take the values as `dtype`. Read absent chunks as `gap`; if that is None, refuse them."""
         self.dtype, self._array, self._gap = dtype, array, gap
-        self._directory, self._places = directory, ChunkPlaces(array, directory)
+        self._directory, self._locator = directory, _ChunkLocator(array, directory)
         metadata = array.metadata
         if metadata.zarr_format == 2:
-            self._plain = plain_version_2(metadata, dtype)
+            self._plain = _plain_codecs_v2(metadata, dtype)
             names = [step.codec_id for step in (*array.filters, *array.compressors)]
         else:
             steps = metadata.codecs[0].codecs if array.shards else metadata.codecs
             codecs = [step.to_dict() for step in steps]
-            self._plain = plain_version_3(codecs, array.chunks, dtype)
+            self._plain = _plain_codecs_v3(codecs, array.chunks, dtype)
             names = [codec["name"] for codec in codecs]
         if dtype.hasobject:  # text
             self._plain = None
         self._last_codec = names[-1] if names else ""
-        is_large = prod(array.chunks) * dtype.itemsize >= MIN_PARALLEL_CHUNK_BYTES
         is_raw = self._plain is not None and not self._plain.steps
-        self._map = pool.map if pool and is_large and not is_raw else map
+        self._pool = pool if is_worth_a_thread(array.chunks, dtype) and not is_raw else None
 
     def read(self, box: Box, out: Array) -> None:
-        wanted = self._places.cells(box, out)
         try:
-            while batch := list(itertools.islice(wanted, CHUNKS_AT_ONCE)):
-                list(self._map(self._copy, batch))
+            copy_chunks(self._copy_chunk, self._locator.locate(box, out), self._pool)
         except OSError as error:
             otherwise = f"{error.filename} cannot be read: {error.strerror}; restore it"
             raise read_error(error.filename or self._directory, error, otherwise) from None
 
-    def _copy(self, cell: Cell) -> None:
-        if cell.place:
+    def _copy_chunk(self, chunk: _Chunk) -> None:
+        """Fill the chunk's part of the box, or raise if it is damaged, or absent and no gap."""
+        part, out, file, stretch = chunk
+        if stretch is not None:
             try:
-                self._copy_stored(cell, cell.place)
+                self._decode_into(out, part, file, stretch)
             except Exception as error:  # each codec has its own classes
                 if isinstance(error, SdmdError) or (isinstance(error, OSError) and error.filename):
                     raise
-                raise read_error(
-                    cell.file, error, str(damaged(cell.file, describe(error)))
-                ) from None
+                raise read_error(file, error, str(damaged(file, describe_error(error)))) from None
         elif self._gap is not None:
-            cell.out[...] = self._gap
+            out[...] = self._gap
         else:
             hint = "If the writer left out chunks that equal the fill value, give --accept-fill"
-            raise UnwrittenError(f"is in an absent chunk ({cell.file})", cell.corner, hint)
+            raise UnwrittenError(f"is in an absent chunk ({file})", part.corner, hint)
 
-    def _copy_stored(self, cell: Cell, place: Place) -> None:
-        plain = self._plain
+    def _decode_into(self, out: Array, part: BoxPart, file: str, stretch: range) -> None:
+        """Decode part of a stored chunk. Of a raw one, read only the bytes that are wanted."""
+        plain, within = self._plain, part.within_chunk()
         if plain is None:
-            require_whole(self._last_codec, place.read())
-            values = np.asarray(self._array[tuple(map(as_slice, cell.part))])
+            _require_whole_blosc(self._last_codec, _read_bytes(file, stretch))
+            values = np.asarray(self._array[tuple(map(as_slice, part.box))])
             if self.dtype.kind in "iu":
                 values = values.view(self.dtype.newbyteorder(values.dtype.byteorder))
-            cell.out[...] = values
-            return
-        within = [
-            range(p[0] - c, p[-1] - c + 1, p.step)
-            for p, c in zip(cell.part, cell.corner, strict=True)
-        ]
-        if plain.steps:
-            cell.out[...] = plain.decode(place.read())[tuple(map(as_slice, within))]
-            return
-        plain.require_length(place.length)
-        stored = ContiguousArray(place.file, place.offset, plain.stored_shape, plain.dtype)
-        stored.read(tuple(within[axis] for axis in plain.order), cell.out.transpose(plain.order))
+            out[...] = values
+        elif plain.steps:
+            out[...] = plain.decode(_read_bytes(file, stretch))[tuple(map(as_slice, within))]
+        else:
+            plain.require_length(len(stretch))
+            stored = ContiguousArray(file, stretch.start, plain.stored_shape, plain.dtype)
+            stored.read(tuple(within[axis] for axis in plain.order), out.transpose(plain.order))

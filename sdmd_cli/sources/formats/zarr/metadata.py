@@ -1,4 +1,7 @@
-"""A store's metadata documents. Consolidated copies may be stale, so only the originals count."""
+"""A Zarr store's metadata: its documents, their attributes, and the checks before zarr sees them.
+
+Consolidated copies may be stale, so only the originals count.
+"""
 
 import base64
 import json
@@ -34,7 +37,7 @@ REWRITE = "write the array again with zarr's default codecs"
 
 @dataclass(frozen=True)
 class Document:
-    """What a group or an array says of itself."""
+    """The JSON file in which a group or an array describes itself."""
 
     file: Path
     content: dict[str, Any]
@@ -59,10 +62,11 @@ class Document:
 
     @property
     def is_vector(self) -> bool:
+        """Tell whether it is an array with at most one axis that is longer than 1."""
         return self.is_array and prod(self.shape) <= max(self.shape, default=1)
 
     def attributes(self) -> dict[str, Any] | None:
-        """None if version 2's file of them is absent."""
+        """Return the attributes; None if version 2's file of them is absent."""
         if self.version == 2:
             file = self.file.with_name(ATTRIBUTES_FILE)
             return read_json(file) if os.path.lexists(file) else None
@@ -73,14 +77,17 @@ class Document:
 
 
 def damaged(file: Path | str, cause: object) -> SdmdError:
+    """Return the error for a truncated or damaged file."""
     return SdmdError(f"{file} is truncated or damaged ({cause}); write or copy it again")
 
 
 def node_file(directory: Path) -> Path | None:
+    """Return the path of the directory's zarr.json, .zarray or .zgroup, or None."""
     return next((directory / n for n in NODE_FILES if os.path.lexists(directory / n)), None)
 
 
-def document_in(directory: Path) -> Document | None:
+def read_document(directory: Path) -> Document | None:
+    """Read and check the document of a group or array; None if the directory has none."""
     if (file := node_file(directory)) is None:
         return None
     document = Document(file, read_json(file))
@@ -109,7 +116,7 @@ def read_json(file: Path) -> dict[str, Any]:
 
 
 def member_names(group: Path) -> list[str]:
-    """Without links that lead back up."""
+    """Return the names of a group's arrays and groups, without links that lead back up."""
     above = (real := group.resolve(), *real.parents)
     with os.scandir(group) as entries:
         folders = [Path(entry) for entry in entries if entry.is_dir()]
@@ -118,21 +125,24 @@ def member_names(group: Path) -> list[str]:
 
 
 def has_lost_document(directory: Path) -> bool:
-    """Whether it has an array's attributes or chunks, though nothing says what it is."""
+    """Tell whether a directory has an array's attributes or chunks, but nothing describes it."""
     return any(os.path.lexists(directory / name) for name in (ATTRIBUTES_FILE, "c"))
 
 
-def stamped_files(directory: Path, budget: Budget, depth: int = 0) -> Iterator[str]:
-    """An array's documents and chunks. Of a group, all documents and the chunks of its vectors,
-    which may be times; its other arrays can have millions, and count only if they are read."""
+def fingerprint_files(directory: Path, budget: Budget, depth: int = 0) -> Iterator[str]:
+    """Yield the files that stand for an array or a group in the inputs' fingerprint.
+
+    Of an array, its documents and chunks. Of a group, all documents and the chunks of its vectors,
+    which may be times; its other arrays can have millions, and count only if they are read.
+    """
     yield from (str(directory / name) for name in (*NODE_FILES, ATTRIBUTES_FILE))
     try:
-        document = document_in(directory)
+        document = read_document(directory)
         if document and not document.is_array:
             names = member_names(directory)
             budget.visit(directory.resolve(), len(names), depth)
             for name in names:
-                yield from stamped_files(directory / name, budget, depth + 1)
+                yield from fingerprint_files(directory / name, budget, depth + 1)
         elif document and (not depth or document.is_vector):
             yield from _chunk_files(str(directory), len(document.shape) + 1, budget)
     except (SdmdError, OSError) as error:  # reported if it is read
@@ -141,6 +151,7 @@ def stamped_files(directory: Path, budget: Budget, depth: int = 0) -> Iterator[s
 
 
 def _chunk_files(directory: str, depth: int, budget: Budget) -> Iterator[str]:
+    """Yield the paths of an array's chunks, down to `depth` levels of folders."""
     with os.scandir(directory) as entries:
         for entry in entries:
             if entry.name != "c" and not entry.name.removeprefix("c.").replace(".", "").isdigit():
@@ -154,22 +165,23 @@ def _chunk_files(directory: str, depth: int, budget: Budget) -> Iterator[str]:
 
 
 def plain_attributes(stored: dict[str, Any]) -> dict[str, Any]:
-    attributes = {key: _plain(value) for key, value in stored.items() if value is not None}
+    """Return JSON's attributes as other formats give them: no nulls, and _FillValue decoded."""
+    attributes = {key: _ragged_as_text(value) for key, value in stored.items() if value is not None}
     if "_FillValue" in attributes:
-        attributes["_FillValue"] = _decoded(attributes["_FillValue"])
+        attributes["_FillValue"] = _decode_fill_value(attributes["_FillValue"])
     return attributes
 
 
 def with_fill_value(attributes: dict[str, Any], fill: Any) -> dict[str, Any]:
-    """In version 2, xarray keeps _FillValue as the array's fill value. Others write both."""
+    """Add the array's fill value to _FillValue, as xarray keeps it there in version 2."""
     own = attributes.get("_FillValue", fill)
     if isinstance(own, int | float) and own != fill and fill:
         own = [own, fill]
     return {**attributes, "_FillValue": own}
 
 
-def _plain(value: Any) -> Any:
-    """A ragged list, which is no array, becomes text."""
+def _ragged_as_text(value: Any) -> Any:
+    """Return a ragged list, which is no array, as JSON text, and any other value unchanged."""
     try:
         np.asarray(value)
     except ValueError:
@@ -177,8 +189,8 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def _decoded(fill: Any) -> Any:
-    """In version 3, xarray writes a float as a double in base64, and a complex number as two."""
+def _decode_fill_value(fill: Any) -> Any:
+    """Decode xarray's _FillValue of version 3: a double in base64, or two if it is complex."""
     parts = fill if isinstance(fill, list) and len(fill) == 2 else [fill]
     if not all(isinstance(p, str) and re.fullmatch(r"[A-Za-z0-9+/]{11}=", p) for p in parts):
         return fill
@@ -187,6 +199,7 @@ def _decoded(fill: Any) -> Any:
 
 
 def require_library(path: str) -> None:
+    """Raise unless version 3 or later of the zarr library is installed."""
     try:
         import zarr
 
@@ -199,8 +212,8 @@ def require_library(path: str) -> None:
         )
 
 
-def library_array(document: Document) -> Any:
-    """Read-only, and made from the very document that was checked."""
+def open_with_library(document: Document) -> Any:
+    """Check an array's codecs and layout, and return zarr's read-only array of that document."""
     import zarr
     from zarr.storage import LocalStore, StorePath
 
@@ -213,12 +226,12 @@ def library_array(document: Document) -> Any:
                 "write it as an array of numbers"
             )
     for name in names:
-        if not _is_installed(name, document.version):
+        if not _is_codec_installed(name, document.version):
             raise SdmdError(
                 f"{directory} needs the codec {name}, which is not installed; install the "
                 f"package that provides it, or {REWRITE}"
             )
-    if feature := _unsupported(content, names):
+    if feature := _unsupported_feature(content, names):
         raise SdmdError(f"{directory} uses {feature}, which sdmd does not read; {REWRITE}")
     try:
         with warnings.catch_warnings():
@@ -232,20 +245,21 @@ def library_array(document: Document) -> Any:
             document.file,
             error,
             f"{document.file} is damaged, or too new for zarr {zarr.__version__} "
-            f"({describe(error)}); write or copy it again, or upgrade zarr",
+            f"({describe_error(error)}); write or copy it again, or upgrade zarr",
         ) from None
     if any(n % m for n, m in zip(array.shards or (), array.chunks, strict=False)):
         raise damaged(document.file, "its chunks do not divide its shards")
     return array
 
 
-def describe(error: Exception) -> str:
+def describe_error(error: Exception) -> str:
+    """Return a library's error as one short line."""
     text = " ".join(str(error).split())[:200]
     return f"it lacks {text}" if isinstance(error, KeyError) else text or type(error).__name__
 
 
 def _codec_names(part: Any) -> Iterator[str]:
-    """At any depth, as a shard's codecs are in its configuration."""
+    """Yield the names of the codecs in part of a document, those within a shard too."""
     if isinstance(part, list):
         for each in part:
             yield from _codec_names(each)
@@ -258,7 +272,7 @@ def _codec_names(part: Any) -> Iterator[str]:
             yield from [f"numcodecs.{inner['id']}"] if "id" in inner else []
 
 
-def _is_installed(name: str, version: int) -> bool:
+def _is_codec_installed(name: str, version: int) -> bool:
     from numcodecs import registry  # type: ignore[import-untyped, unused-ignore]
     from zarr.registry import get_codec_class
 
@@ -273,8 +287,8 @@ def _is_installed(name: str, version: int) -> bool:
     return name in registry.codec_registry or name in registry.entries
 
 
-def _unsupported(content: dict[str, Any], codec_names: list[str]) -> str:
-    """What would hide from the check for absent chunks."""
+def _unsupported_feature(content: dict[str, Any], codec_names: list[str]) -> str:
+    """Name a feature of the array that would hide absent chunks from the check, or return ""."""
     grid = content.get("chunk_grid")
     if isinstance(grid, dict) and grid.get("name") != "regular":
         return f"a chunk grid of the kind {grid.get('name')}"

@@ -1,4 +1,4 @@
-"""The reader of Zarr stores."""
+"""The reader of Zarr stores, and their groups, whose members are looked up on demand."""
 
 import functools
 import os
@@ -9,18 +9,18 @@ from typing import Any
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats.limits import OPENING_WORK, Budget
 from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.tree import Group, Node, PlainGroup, Variable
+from sdmd_cli.sources.formats.tree import Group, Node, Variable
 from sdmd_cli.sources.formats.zarr.metadata import (
     ATTRIBUTES_FILE,
     Document,
-    document_in,
+    fingerprint_files,
     has_lost_document,
     member_names,
     node_file,
     plain_attributes,
+    read_document,
     read_json,
     require_library,
-    stamped_files,
 )
 from sdmd_cli.sources.formats.zarr.variable import ZarrVariable
 from sdmd_cli.sources.names import AXIS_NAMES, TIME_NAMES
@@ -28,7 +28,7 @@ from sdmd_cli.sources.names import AXIS_NAMES, TIME_NAMES
 # A store that is one array has no name for it, and all the stores of a series need the same.
 UNNAMED = "field"
 
-REMEMBERED_MEMBERS = 32
+REMEMBERED_MEMBERS = 32  # of a group: its fields and coordinates, but not a long series of steps
 
 
 class ZarrReader(Reader):
@@ -40,10 +40,10 @@ class ZarrReader(Reader):
     def __init__(self, path: str) -> None:
         super().__init__(path)
         directory = Path(path)
-        if (document := document_in(directory)) is None:
-            raise without_document(directory)
+        if (document := read_document(directory)) is None:
+            raise no_metadata_error(directory)
         require_library(path)
-        group = ZarrGroup.around(path, directory)
+        group = ZarrGroup.parent_of(path, directory)
         if not document.is_array:
             self.root = ZarrGroup(path, "", document, group)
         elif group:
@@ -51,20 +51,20 @@ class ZarrReader(Reader):
         else:
             attributes = plain_attributes(document.attributes() or {})
             array = ZarrVariable(path, f"/{UNNAMED}", document, attributes, lambda _: None)
-            self.root = PlainGroup({UNNAMED: array})
+            self.root = Group({UNNAMED: array})
         if document.is_array:
             self.variable(next(self.root.variable_names())).require_codecs()
 
     @staticmethod
     def recognises(path: str, head: bytes) -> bool:
-        """By its name too, or one of a series that has lost its metadata would be passed over."""
+        """Recognise a store, by its name too, lest one without its metadata be passed over."""
         if head or not (directory := Path(path)).is_dir():
             return False
         return directory.suffix == ".zarr" or node_file(directory) is not None
 
     @staticmethod
     def files_within(directory: str) -> Iterator[str]:
-        return stamped_files(Path(directory), Budget(directory, OPENING_WORK))
+        return fingerprint_files(Path(directory), Budget(directory, OPENING_WORK))
 
     def beside(self, variable: Variable, name: str) -> Node | None:
         if isinstance(variable, ZarrVariable) and not name.startswith("/"):
@@ -73,24 +73,24 @@ class ZarrReader(Reader):
 
 
 class ZarrGroup(Group):
-    """`path` is the input, and `name` the way from there; empty for it and the groups above it."""
+    """A group. `name` is the way from the input at `path`; empty for it and the groups above."""
 
     def __init__(
         self, path: str, name: str, document: Document, parent: "ZarrGroup | None"
     ) -> None:
-        super().__init__(plain_attributes(document.attributes() or {}))
+        super().__init__({}, plain_attributes(document.attributes() or {}))
         self._path, self._name, self._parent = path, name, parent
         self._directory = document.file.parent
-        self.member = functools.lru_cache(REMEMBERED_MEMBERS)(self._member)
+        self._remembered_member = functools.lru_cache(REMEMBERED_MEMBERS)(self._read_member)
 
     @classmethod
-    def around(cls, path: str, directory: Path) -> "ZarrGroup | None":
-        """The group that a directory is a member of."""
+    def parent_of(cls, path: str, directory: Path) -> "ZarrGroup | None":
+        """Return the group that a directory is a member of, or None."""
         above = directory.resolve().parent
-        document = document_in(above) if above != directory.resolve() else None
+        document = read_document(above) if above != directory.resolve() else None
         if document is None or document.is_array:
             return None
-        return cls(path, "", document, cls.around(path, above))
+        return cls(path, "", document, cls.parent_of(path, above))
 
     def members(self) -> list[str]:
         return member_names(self._directory)
@@ -99,6 +99,7 @@ class ZarrGroup(Group):
         return self._names_below(Budget(self._path, OPENING_WORK), 0)
 
     def _names_below(self, budget: Budget, depth: int) -> Iterator[str]:
+        """Yield the paths of the arrays below the group, within the budget for listing."""
         keys = self.members()
         budget.visit(self._directory.resolve(), len(keys), depth)
         for key in keys:
@@ -107,27 +108,25 @@ class ZarrGroup(Group):
             else:
                 yield f"/{key}"
 
-    def get(self, name: str) -> Node | None:
-        key, _, rest = name.strip("/").partition("/")
-        member = self._parent if key == ".." else self if key in ("", ".") else self.member(key)
-        if rest:
-            return member.get(rest) if isinstance(member, Group) else None
-        return member
+    def member(self, key: str) -> Node | None:
+        if key == "..":
+            return self._parent
+        return self if key == "." else self._remembered_member(key)
 
     def nearest(self, name: str) -> Node | None:
-        """CF and xarray's trees look for a coordinate in the groups above, too."""
+        """Look up a name in the group, and then in those above, as CF does for coordinates."""
         return self.get(name) or (self._parent.nearest(name) if self._parent else None)
 
-    def _member(self, key: str) -> Node | None:
+    def _read_member(self, key: str) -> Node | None:
         directory, name = self._directory / key, f"{self._name}/{key}"
-        if (document := document_in(directory)) is None:
+        if (document := read_document(directory)) is None:
             if has_lost_document(directory):
-                raise without_document(directory)
+                raise no_metadata_error(directory)
             return None
         if not document.is_array:
             return ZarrGroup(self._path, name, document, self)
         attributes = document.attributes()
-        if attributes is None and self._once_had(f"{key}/{ATTRIBUTES_FILE}"):
+        if attributes is None and self._consolidated_has(f"{key}/{ATTRIBUTES_FILE}"):
             raise SdmdError(
                 f"{directory / ATTRIBUTES_FILE} is missing, though .zmetadata has it; restore it, "
                 "or delete .zmetadata if that is out of date"
@@ -135,13 +134,14 @@ class ZarrGroup(Group):
         attributes = plain_attributes(attributes or {})
         return ZarrVariable(self._path, name, document, attributes, self.nearest)
 
-    def _once_had(self, key: str) -> bool:
-        """Attributes are optional, so only the consolidated copy shows that they were lost."""
-        above = self._parent and self._parent._once_had(f"{self._directory.name}/{key}")
+    def _consolidated_has(self, key: str) -> bool:
+        """Tell whether a .zmetadata here or above lists a file, which shows that it was lost."""
+        above = self._parent and self._parent._consolidated_has(f"{self._directory.name}/{key}")
         return bool(above or self._consolidated.get(key))
 
     @functools.cached_property
     def _consolidated(self) -> dict[str, Any]:
+        """Return the documents that the group's .zmetadata lists, by their paths."""
         file = self._directory / ".zmetadata"
         listed = read_json(file).get("metadata") if os.path.lexists(file) else None
         return listed if isinstance(listed, dict) else {}
@@ -151,7 +151,7 @@ class OneArray(Group):
     """An input such as store.zarr/u: that array, with its group's times and coordinates."""
 
     def __init__(self, group: ZarrGroup, key: str) -> None:
-        super().__init__(group.attributes)
+        super().__init__({}, group.attributes)
         self._group, self._key = group, key
 
     def members(self) -> list[str]:
@@ -172,7 +172,7 @@ class OneArray(Group):
         return found if is_vector else None
 
 
-def without_document(directory: Path) -> SdmdError:
+def no_metadata_error(directory: Path) -> SdmdError:
     return SdmdError(
         f"{directory} has no zarr.json, .zarray or .zgroup; write or copy it again, with its "
         "hidden files. If it is a folder of stores, give a quoted glob of them"

@@ -1,23 +1,26 @@
 """A Zarr array as a variable: its type, its dimensions, and what its absent chunks mean."""
 
 from collections.abc import Callable
-from concurrent.futures import Executor
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, system_errno
-from sdmd_cli.sources.formats.boxes import ConvertedArray, StoredArray, UnwrittenError
-from sdmd_cli.sources.formats.packing import Packing, counted, time_attributes, with_declared_sign
-from sdmd_cli.sources.formats.tree import Node, ReadContext, Variable
+from sdmd_cli.sources.formats.boxes import StoredArray, UnwrittenError, read_all
+from sdmd_cli.sources.formats.packing import (
+    Packing,
+    as_cf_times,
+    time_attributes,
+    with_declared_sign,
+)
+from sdmd_cli.sources.formats.tree import BareDimension, Node, ReadContext, Variable
 from sdmd_cli.sources.formats.zarr.chunks import ChunkedArray
 from sdmd_cli.sources.formats.zarr.metadata import (
     DIMENSIONS,
     Document,
     damaged,
-    library_array,
+    open_with_library,
     with_fill_value,
 )
 from sdmd_cli.sources.names import TIME_NAMES, leaf
@@ -34,7 +37,7 @@ class ZarrVariable(Variable):
         attributes: dict[str, Any],
         nearest: Callable[[str], Node | None],
     ) -> None:
-        """`nearest` looks for a name in the array's group, and then in those above."""
+        """Describe the array. `nearest` looks up a name in its group, then in those above."""
         super().__init__(path, name, document.shape, None, attributes)
         self.nearest, self._directory = nearest, document.file.parent
         names = document.content.get("dimension_names") or attributes.get(DIMENSIONS) or []
@@ -43,7 +46,7 @@ class ZarrVariable(Variable):
         self._dimensions = [each if isinstance(each, str) else "" for each in names]
         self._refusal = ""
         try:
-            self._array = library_array(document)
+            self._array = open_with_library(document)
         except SdmdError as error:
             if system_errno(error):
                 raise
@@ -64,7 +67,10 @@ class ZarrVariable(Variable):
         return isinstance(other, ZarrVariable) and self._directory == other._directory
 
     def _fill_is_declared(self) -> bool:
-        """As xarray has it. But 0 is also the library's default, and is a valid time or place."""
+        """Tell whether version 2's fill value means missing, as it does to xarray.
+
+        But 0 is also the library's default, and is a valid time or coordinate.
+        """
         fill = self._array.fill_value
         if DIMENSIONS not in self.attributes or fill is None or self._stored.kind == "b":
             return False
@@ -80,7 +86,7 @@ class ZarrVariable(Variable):
         return super().numeric_type()
 
     def chunks(self) -> tuple[int, ...] | None:
-        """In a sharded array the inner ones, which are read one by one."""
+        """Return the chunks' shape; in a sharded array the inner ones', which are read singly."""
         self.require_codecs()
         return tuple(self._array.chunks) or None
 
@@ -103,14 +109,26 @@ class ZarrVariable(Variable):
                 if fits and scale._dimensions in ([name], []):
                     found.append(scale)
             if name and not found:
-                found.append(_BareDimension(self.path, f"/{name}", (length,), np.dtype(float)))
+                found.append(BareDimension(self.path, name, length))
         return scales
 
     def open(self, context: ReadContext) -> StoredArray:
-        self.numeric_type()
-        fill = self._fill()
-        is_accepted = context.accept_fill or (context.accept_zeros and self._unpacked(fill) == 0)
-        return self._open(context.pool, is_accepted or bool(np.isnan(self._unpacked(fill))))
+        """Open the array. Absent chunks are refused, unless they mean NaN or are accepted."""
+        bits = self.numeric_type().newbyteorder(self._stored.byteorder)
+        fill = self._array.fill_value  # where version 2 has none, the library leaves out zeros
+        stored = np.zeros((), self._stored) if fill is None else np.array(fill, self._stored)
+        gap = stored.view(bits) if self._accepts_absent(stored.view(bits), context) else None
+        array = ChunkedArray(self._array, self._directory, bits, context.pool, gap)
+        return as_cf_times(array, self, self._stored)
+
+    def _accepts_absent(self, fill: Array, context: ReadContext) -> bool:
+        """Tell whether absent chunks may be read as this fill value."""
+        if context.accept_fill:
+            return True
+        packing = Packing.of(self)
+        value = packing.masked(fill.reshape(1))
+        packing.scaling.unpack(value)
+        return bool(np.isnan(value[0]) or (context.accept_zeros and value[0] == 0))
 
     def texts(self) -> list[str] | None:
         if len(self.shape) != 1:
@@ -118,51 +136,9 @@ class ZarrVariable(Variable):
         self.require_codecs()
         if self._stored.kind not in "SUTO":
             return None
-        values = np.empty(self.shape, object)
-        array = ChunkedArray(self._array, self._directory, values.dtype, None, None)
+        array = ChunkedArray(self._array, self._directory, np.dtype(object), None, None)
         try:
-            array.read((range(self.size),), values)
+            rows = read_all(array, self.shape).tolist()
         except UnwrittenError as error:
             raise damaged(self._directory, f"part of it {error}") from None
-        rows = values.tolist()
         return [r.decode(errors="replace") if isinstance(r, bytes) else str(r) for r in rows]
-
-    def _open(self, pool: Executor | None, accept_fill: bool) -> StoredArray:
-        gap, bits = self._fill() if accept_fill else None, self._bits()
-        array = ChunkedArray(self._array, self._directory, bits, pool, gap)
-        if self._stored.kind not in "mM":
-            return array
-        convert = partial(counted, stored=self._stored)
-        return ConvertedArray(array, self.shape, self.chunks(), self.numeric_type(), convert)
-
-    def _bits(self) -> np.dtype[Any]:
-        """The type of number that the stored bytes are taken as."""
-        return self.numeric_type().newbyteorder(self._stored.byteorder)
-
-    def _fill(self) -> Array:
-        """Where version 2 has none, the library leaves out zeros."""
-        fill = self._array.fill_value
-        stored = np.zeros((), self._stored) if fill is None else np.array(fill, self._stored)
-        return stored.view(self._bits())
-
-    def _unpacked(self, stored: Array) -> Any:
-        packing = Packing.of(self)
-        values = packing.masked(stored.reshape(1))
-        packing.scaling.unpack(values)
-        return values[0]
-
-
-class _BareDimension(Variable):
-    """A dimension without coordinates. It tells which axes of two arrays are the same."""
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _BareDimension) and self.name == other.name
-
-    def is_placeholder(self) -> bool:
-        return True
-
-    def open(self, context: ReadContext) -> StoredArray:
-        raise SdmdError(f"the dimension {leaf(self.name)} of {self.path} has no values")
-
-    def values(self) -> Array:
-        return np.zeros(self.shape)
