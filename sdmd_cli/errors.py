@@ -54,6 +54,7 @@ class ReadError(SdmdError):
 
     @classmethod
     def of(cls, path: object, number: int | None) -> "ReadError":
+        """Return the error for the system's error `number` on `path`, with its way out."""
         way_out = _WAYS_OUT.get(number or 0, "check its path, disk or mount, and try again")
         error = cls(f"{path} cannot be read: {os.strerror(number or errno.EIO)}; {way_out}")
         error.errno = number
@@ -109,8 +110,10 @@ def system_errno(error: BaseException | None) -> int | None:
 
 
 def read_error(path: object, error: BaseException, otherwise: str = "") -> SdmdError:
-    """Return the error for a failed read. Only if the file is at fault is it called damaged, or
-    is the message `otherwise`."""
+    """Return the error for a failed read, which blames either the system or the file.
+
+    A file at fault is called damaged, unless `otherwise` gives another message.
+    """
     if number := system_errno(error):
         return ReadError.of(path, number)
     if isinstance(error, FileNotFoundError):

@@ -12,20 +12,20 @@ def plural(count: int, noun: str, nouns: str = "") -> str:
 
 def quoted(*words: str | PurePath) -> str:
     """Return the words as text that a shell reads back unchanged, and expands nothing in."""
-    return " ".join(map(_quote, words))
+    return " ".join(map(_quote_word, words))
 
 
-def _quote(word: str | PurePath) -> str:
+def _quote_word(word: str | PurePath) -> str:
     text = str(word)
     if isinstance(word, PurePath) and text.startswith("-"):
         text = f"./{text}"  # or it would be taken for an option
     if text.isprintable():
         return shlex.quote(text)
     # Control characters, and bytes that are not UTF-8, survive a terminal only as escapes.
-    return "$'" + "".join(map(_escape, text)) + "'"
+    return "$'" + "".join(map(_octal_escape, text)) + "'"
 
 
-def _escape(character: str) -> str:
+def _octal_escape(character: str) -> str:
     if character.isprintable() and character not in "'\\":
         return character
     return "".join(f"\\{byte:03o}" for byte in os.fsencode(character))

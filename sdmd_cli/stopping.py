@@ -52,7 +52,7 @@ class StopRequest:
         for number in STOP_SIGNALS:
             is_under_nohup = number == signal.SIGHUP and signal.getsignal(number) == signal.SIG_IGN
             if not is_under_nohup:
-                signal.signal(number, self._note)
+                signal.signal(number, self._record_signal)
 
     def reason(self) -> str | None:
         """Return the name of what asked to stop, or None if nothing has."""
@@ -81,14 +81,14 @@ class StopRequest:
     @contextlib.contextmanager
     def deferring_interrupts(self) -> Iterator[None]:
         """Make Ctrl-C wait for the checkpoint like the other signals, while work is unsaved."""
-        previous = signal.signal(signal.SIGINT, self._note)
+        previous = signal.signal(signal.SIGINT, self._record_signal)
         try:
             yield
         finally:
             if self._signal != INTERRUPT:
                 signal.signal(signal.SIGINT, previous)
 
-    def _note(self, number: int, frame: FrameType | None) -> None:
+    def _record_signal(self, number: int, frame: FrameType | None) -> None:
         name = INTERRUPT if number == signal.SIGINT else signal.Signals(number).name
         self._signal = self._signal or name
 

@@ -4,7 +4,7 @@ import contextlib
 import os
 import traceback
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import click
 
@@ -21,14 +21,22 @@ LAUNCHERS = {
 }
 
 
-class _AlreadySaid(SdmdError):
-    """Another rank prints the message."""
+class _ReportedByRoot(SdmdError):
+    """Rank 0 prints the message; this rank only exits with the same status."""
+
+
+class _Launch(NamedTuple):
+    """How many processes a launcher has started, this one's rank, and the variable that says so."""
+
+    size: int = 1
+    rank: int = 0
+    variable: str = ""
 
 
 def report_failure(error: BaseException) -> int:
-    """Returns the exit status. What is not the data's or the system's fault is raised again."""
+    """Print the error's message and return the exit status. A bug is raised again."""
     if isinstance(error, click.ClickException):
-        if _launch()[1] == 0:
+        if _detect_launch().rank == 0:
             error.show()
         return error.exit_code
     if isinstance(error, click.Abort | KeyboardInterrupt):
@@ -39,31 +47,32 @@ def report_failure(error: BaseException) -> int:
         error = SdmdError(f"{error.filename or 'the system'}: {error.strerror or error}")
     if not isinstance(error, SdmdError):
         raise error
-    if not isinstance(error, _AlreadySaid):
+    if not isinstance(error, _ReportedByRoot):
         with contextlib.suppress(OSError):
             click.echo(str(error) if isinstance(error, Stopped) else f"Error: {error}", err=True)
     return error.exit_status
 
 
-def _launch() -> tuple[int, int, str]:
-    """The number of processes launched, this one's rank, and the variable that says so."""
+def _detect_launch() -> _Launch:
+    """Read from the environment whether an MPI launcher has started this process."""
     for size_name, rank_name in LAUNCHERS.items():
         size, rank = os.environ.get(size_name, ""), os.environ.get(rank_name, "")
         if size.isdecimal():
-            return int(size), int(rank) if rank.isdecimal() else 0, size_name
-    return 1, 0, ""
+            return _Launch(int(size), int(rank) if rank.isdecimal() else 0, size_name)
+    return _Launch()
 
 
-def _said_by_rank_0(error: SdmdError, rank: int) -> SdmdError:
-    silent = _AlreadySaid()
+def _silent_unless_root(error: SdmdError, rank: int) -> SdmdError:
+    """Return the error on rank 0, and on other ranks one that prints nothing."""
+    silent = _ReportedByRoot()
     silent.exit_status = error.exit_status
     return silent if rank else error
 
 
 @contextlib.contextmanager
 def workers(use_mpi: bool, reads_a_pipe: bool) -> Iterator["Communicator"]:
-    """The team of this run. A failure is told once, and leaves no rank waiting."""
-    launched, rank, variable = _launch()
+    """Yield the run's communicator. A failure is reported once, and leaves no rank waiting."""
+    launched, rank, variable = _detect_launch()
     if not use_mpi:
         # A solver's rank that pipes into sdmd hands its variables down.
         if launched > 1 and not reads_a_pipe:
@@ -71,7 +80,7 @@ def workers(use_mpi: bool, reads_a_pipe: bool) -> Iterator["Communicator"]:
                 f"{launched} copies of sdmd were launched, and each would do the whole job; add "
                 f"--mpi to share the points among them (or unset {variable} for separate runs)"
             )
-            raise _said_by_rank_0(UsageError(message), rank)
+            raise _silent_unless_root(UsageError(message), rank)
         from sdmd_cli.core.communicator import Communicator
 
         yield Communicator()
@@ -86,14 +95,14 @@ def workers(use_mpi: bool, reads_a_pipe: bool) -> Iterator["Communicator"]:
                 "launcher of the MPI library that mpi4py loads"
             )
     except SdmdError as error:
-        raise _said_by_rank_0(error, rank) from None
+        raise _silent_unless_root(error, rank) from None
     try:
         yield comm
     except BaseException as error:
         if comm.size == 1:
             raise
         if isinstance(error, SdmdError) and error.on_all_workers:
-            raise _said_by_rank_0(error, comm.rank) from None
+            raise _silent_unless_root(error, comm.rank) from None
         status = 1
         try:
             status = report_failure(error)

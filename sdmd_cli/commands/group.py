@@ -24,12 +24,15 @@ from sdmd_cli.stopping import release_signals
 
 
 class _InOrderOfUse(click.Group):
+    """A group that keeps its commands' order, and suggests a command when given only a path."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
     def resolve_command(
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
+        """Find the command that `args` name; if they start with a path, suggest one."""
         word = args[0]
         is_a_path = word == "-" or os.path.lexists(word) or any(mark in word for mark in "./*")
         if word not in self.commands and is_a_path and not ctx.resilient_parsing:

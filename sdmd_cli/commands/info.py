@@ -1,4 +1,4 @@
-"""sdmd info"""
+"""The command `sdmd info`."""
 
 import json
 from pathlib import Path
@@ -39,19 +39,19 @@ def command(**options: Any) -> None:
     console, resources = shared.console_from(options), shared.build(Resources, options)
     first, *others = options["inputs"] or [None]
     if first is None or (not (others or options["datasets"]) and is_result(first)):
-        facts = inspect_result(first and Path(first), console)
+        facts = inspect_result(Path(first) if first else None, console)
     else:
-        facts = inspect_inputs(
-            shared.settings_from(options), options["dt"], options["rank"], resources
-        )
+        settings = shared.settings_from(options)
+        facts = inspect_inputs(settings, options["dt"], options["rank"], resources)
     notes = facts["notes"]
-    facts["notes"] = ["warning: " * isinstance(note, WarningNote) + note.text for note in notes]
+    facts["notes"] = [f"warning: {n.text}" if isinstance(n, WarningNote) else n.text for n in notes]
     emit(json.dumps(facts, indent=1) + "\n" if options["as_json"] else _as_text(facts))
     for note in notes:
         console.tell(note)
 
 
 def _as_text(facts: dict[str, Any]) -> str:
+    """Lay out the facts about an input or a checkpoint as a table of two columns."""
     rows = {"input": facts["input"]}
     if "checkpoint" in facts:
         rows["checkpoint"] = f"{facts['checkpoint']}, checksums verified"
@@ -59,14 +59,13 @@ def _as_text(facts: dict[str, Any]) -> str:
             "finished" if facts["complete"] else f"next is snapshot {facts['next_snapshot']}"
         )
         rows["precision"] = facts["settings"]["reading"]["precision"]
-        rows["history"] = "none"
-        if facts["history_bytes"] is not None:
-            rows["history"] = bytes_text(facts["history_bytes"])
+        history = facts["history_bytes"]
+        rows["history"] = "none" if history is None else bytes_text(history)
     rows["snapshots"] = "as many as come"
     if facts["n_snapshots"] is not None:
         rows["snapshots"] = f"{facts['n_snapshots']:,} ({facts['n_pairs']:,} pairs)"
     shapes = (f"{name} {tuple(shape)}" for name, shape in facts["fields"].items())
-    rows["fields"] = ", ".join(shapes) + ", complex" * facts["complex"]
+    rows["fields"] = ", ".join(shapes) + (", complex" if facts["complex"] else "")
     rows["points"] = f"{facts['n_points']:,}"
     rows["points"] += f", of which {facts['n_masked']:,} masked" if facts["n_masked"] else ""
     rows["dt"] = "unknown; give --dt"

@@ -9,13 +9,18 @@ import click
 
 from sdmd_cli.units import LARGEST_DT, SMALLEST_DT
 
+# Anything smaller is taken for zero, well before its reciprocal overflows.
+SMALLEST_POSITIVE = 1e-200
+# The most axes that every NumPy allows, and a count of values that int64 holds with room to spare.
+MAX_AXES, MAX_VALUES = 32, 2**62
+
 _NUMBER = r"(?:[0-9]{1,15}(?:\.[0-9]{0,15})?|\.[0-9]{1,15})"
 _SECONDS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _DURATION_PART = re.compile(rf"({_NUMBER})\s*(ms|min|s|m|h|d)\s*")
 
 
 def parse_duration(text: str) -> float:
-    """90, 90s, 5m, 1h30m or 01:30:00, in seconds."""
+    """Return the seconds in a text like 90, 90s, 5m, 1h30m or 01:30:00."""
     text = text.strip().lower()
     if re.fullmatch(_NUMBER, text):
         return float(text)
@@ -28,7 +33,7 @@ def parse_duration(text: str) -> float:
 
 
 def parse_size(text: str) -> int:
-    """300M or 4G, in bytes; the units are powers of 1024, as SLURM's are."""
+    """Return the bytes in a text like 300M or 4G; the units are powers of 1024, as SLURM's are."""
     match = re.fullmatch(rf"({_NUMBER})\s*(?:([kmgtp])i?)?b?", text.strip().lower())
     size = int(float(match[1]) * 1024 ** " kmgtp".index(match[2] or " ")) if match else 0
     if size < 1:
@@ -41,7 +46,7 @@ def parse_positive(text: str) -> float:
         value = float(text)
     except ValueError:
         value = 0
-    if not 1e-200 < value < inf:
+    if not SMALLEST_POSITIVE < value < inf:
         raise ValueError("give a positive number")
     return value
 
@@ -59,11 +64,13 @@ def parse_fraction(text: str) -> float:
 
 
 def count_or(*words: str) -> Callable[[str], int | str]:
+    """Return a parser that takes a positive integer or one of the words."""
+
     def parse(text: str) -> int | str:
         if text.lower() in words:
             return text.lower()
         if not re.fullmatch(r"0*[1-9][0-9]{0,8}", text):
-            hint = "; for a fraction there is --energy" * ("auto" in words and "." in text)
+            hint = "; for a fraction there is --energy" if "auto" in words and "." in text else ""
             raise ValueError(f"give a positive integer or {' or '.join(words)}{hint}")
         return int(text)
 
@@ -86,12 +93,13 @@ def parse_numbers(text: str) -> tuple[float, ...]:
 
 def parse_shape(text: str) -> tuple[int, ...]:
     shape = parse_integers(text.lower().replace("x", ","))
-    if not 0 < prod(shape) < 2**62 or len(shape) > 32:
+    if not 0 < prod(shape) < MAX_VALUES or len(shape) > MAX_AXES:
         raise ValueError("give the lengths of a snapshot's axes, such as 80,135")
     return shape
 
 
 def parse_raw_type(text: str) -> str:
+    """Return the NumPy type string, with its byte order, for a name like float32."""
     import numpy as np
 
     try:
@@ -104,6 +112,7 @@ def parse_raw_type(text: str) -> str:
 
 
 def parse_scale(text: str) -> tuple[str, float]:
+    """Split FIELD=FACTOR into the field's name and a positive factor."""
     name, _, value = text.rpartition("=")
     if not name:
         raise ValueError("write it as FIELD=FACTOR, such as p=0.01")
@@ -111,6 +120,8 @@ def parse_scale(text: str) -> tuple[str, float]:
 
 
 class Parsed(click.ParamType):  # type: ignore[type-arg]
+    """A click type made of a parser, and of the name that --help shows for its value."""
+
     def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
         self.name, self._parse = name, parse
 

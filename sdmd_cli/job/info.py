@@ -27,27 +27,28 @@ from sdmd_cli.storage.checkpoint import Checkpoint, is_checkpoint
 from sdmd_cli.storage.hdf5_output import root_text
 from sdmd_cli.storage.modes import FORMAT as MODES_FORMAT
 
+# The most points that the trial read holds.
 POINTS_AT_ONCE = 1 << 22
 # Larger snapshots are only probed, and their masked points not counted.
 MAX_POINTS_COUNTED = 1 << 26
 
 
 def is_result(text: str) -> bool:
+    """Return whether an argument names a result directory, a checkpoint or a modes.h5."""
     path = Path(text)
     if path.is_dir():
         return (path / CHECKPOINT_NAME).exists() or path.suffix == ".sdmd"
     return path.is_file() and (
-        path.name == CHECKPOINT_NAME or is_checkpoint(path) or _is_modes(path)
+        path.name == CHECKPOINT_NAME
+        or is_checkpoint(path)
+        or root_text(path, "format") == MODES_FORMAT
     )
-
-
-def _is_modes(path: Path) -> bool:
-    return root_text(path, "format") == MODES_FORMAT
 
 
 def inspect_inputs(
     settings: StreamOptions, dt: float | None, rank: RankRequest | None, resources: Resources
 ) -> dict[str, Any]:
+    """Return how a run would read its inputs and what it would need, under the JSON's keys."""
     source = open_source(replace(settings.reading, dt_is_given=dt is not None))
     contents, count = source.contents, source.contents.n_snapshots
     work = Workload(contents, settings, source, weights_chunk=largest_chunk(settings))
@@ -57,29 +58,27 @@ def inspect_inputs(
         plan = planner.plan()
         notes += plan.notes
     except SdmdError as error:
-        notes.append(WarningNote(f"{error}"))
+        notes.append(WarningNote(str(error)))
+    stored_dt_origin = contents.dt_origin if contents.dt else None
     return {
         "input": contents.label,
-        **_sizes(contents, count and contents.n_pairs(count, settings.delays)),
-        "n_masked": _probe(source, settings, plan) if plan else None,
+        **_snapshot_sizes(contents, contents.n_pairs(count, settings.delays) if count else count),
+        "n_masked": _count_masked_points(source, settings, plan) if plan else None,
         "dt": settings.reading.dt_taken(dt) or contents.dt,
-        "dt_origin": "--dt" if dt else contents.dt_origin if contents.dt else None,
+        "dt_origin": "--dt" if dt else stored_dt_origin,
         "time_unit": "" if dt else contents.time_unit,
         "max_rank": settings.max_rank,
-        "block_size": plan and plan.block_size,
+        "block_size": plan.block_size if plan else None,
         "memory_bytes": plan.memory_bytes if plan else planner.unconstrained_bytes(),
-        **_storage(work, rank, plan, resources),
+        **_disk_use(work, rank, plan, resources),
         "notes": notes,
     }
 
 
-def _storage(
-    work: Workload,
-    rank: RankRequest | None,
-    plan: Plan | None,
-    resources: Resources,
+def _disk_use(
+    work: Workload, rank: RankRequest | None, plan: Plan | None, resources: Resources
 ) -> dict[str, Any]:
-    """A basis that grows is taken to have as many directions as it can."""
+    """Return the facts about disks, taking a basis that grows to grow as far as it can."""
     if not plan:
         return dict.fromkeys(["basis", "disk_bytes", "scratch_bytes", "archive_reads"])
     plan = plan.fallback or plan
@@ -92,7 +91,8 @@ def _storage(
     }
 
 
-def _sizes(contents: Contents, n_pairs: int | None) -> dict[str, Any]:
+def _snapshot_sizes(contents: Contents, n_pairs: int | None) -> dict[str, Any]:
+    """Return the facts about the number and shape of the snapshots."""
     return {
         "n_snapshots": contents.n_snapshots,
         "n_pairs": n_pairs,
@@ -102,16 +102,15 @@ def _sizes(contents: Contents, n_pairs: int | None) -> dict[str, Any]:
     }
 
 
-def _probe(source: Source, settings: StreamOptions, plan: Plan) -> int | None:
-    """Read the first and the last snapshot, as a test; returns the number of masked points."""
+def _count_masked_points(source: Source, settings: StreamOptions, plan: Plan) -> int | None:
+    """Count the masked points, reading the first and last snapshot as a test; None if too many."""
     contents = source.contents
     if contents.n_snapshots is None:
         return None
     n_points, masked = contents.n_points, 0
     counted = n_points if n_points <= MAX_POINTS_COUNTED else POINTS_AT_ONCE
-    for points in cut(
-        range(counted), min(POINTS_AT_ONCE, max(plan.pieces.values, plan.points_at_once))
-    ):
+    at_once = min(POINTS_AT_ONCE, max(plan.pieces.values, plan.points_at_once))
+    for points in cut(range(counted), at_once):
         values = np.empty((1, len(points)), contents.dtype)
         for snapshot in contents.n_snapshots - 1, 0:
             source.read(range(snapshot, snapshot + 1), points, values)
@@ -121,6 +120,7 @@ def _probe(source: Source, settings: StreamOptions, plan: Plan) -> int | None:
 
 
 def inspect_result(path: Path | None, console: Console) -> dict[str, Any]:
+    """Verify a checkpoint, and return how far its run has come, under the JSON's keys."""
     checkpoint = Checkpoint(find_checkpoint(path, console))
     metadata, factor = metadata_from_json(checkpoint.metadata), checkpoint.factor
     for span in checkpoint.point_ranges():
@@ -129,9 +129,8 @@ def inspect_result(path: Path | None, console: Console) -> dict[str, Any]:
     if log := checkpoint.log():
         history_bytes = log.open.nbytes + sum(log.closed[i].nbytes for i in range(len(log.closed)))
     contents = metadata.contents_held(factor, str(checkpoint.path))
-    planner = Planner(
-        Workload(contents, metadata.settings, basis_size=factor.size), Resources(), Communicator()
-    )
+    work = Workload(contents, metadata.settings, basis_size=factor.size)
+    planner = Planner(work, Resources(), Communicator())
     blocks = 2 * metadata.block_size * metadata.n_points * contents.dtype.itemsize
     return {
         "checkpoint": str(checkpoint.path),
@@ -139,7 +138,7 @@ def inspect_result(path: Path | None, console: Console) -> dict[str, Any]:
         "complete": metadata.complete,
         "n_expected": metadata.n_expected,
         "next_snapshot": metadata.number_in_archive(factor.n_snapshots),
-        **_sizes(contents, _n_pairs(checkpoint, metadata)),
+        **_snapshot_sizes(contents, _count_pairs(checkpoint, metadata)),
         "n_masked": metadata.n_points - factor.n_points,
         "dt": metadata.dt,
         "time_unit": metadata.unit,
@@ -152,8 +151,8 @@ def inspect_result(path: Path | None, console: Console) -> dict[str, Any]:
     }
 
 
-def _n_pairs(checkpoint: Checkpoint, metadata: RunMetadata) -> int:
-    """With the delays that it is solved with, which may be taken from the history."""
+def _count_pairs(checkpoint: Checkpoint, metadata: RunMetadata) -> int:
+    """Count the pairs under the delays that the run is solved with, which the history may give."""
     delays, log = metadata.solving.delays, checkpoint.log()
     if delays == metadata.settings.delays or not log:
         return checkpoint.factor.n_pairs

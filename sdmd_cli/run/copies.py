@@ -31,12 +31,10 @@ def require_same(value: Any, what: str | Path, comm: Communicator) -> None:
     usual = Counter(values).most_common(1)[0][0]
     if odd := [rank for rank, each in enumerate(values) if each != usual]:
         hosts, other = comm.gather(os.uname().nodename), values.index(usual)
-        error = SdmdError(
+        raise SdmdError(
             f"{what} on {hosts[odd[0]]} (rank {odd[0]}) differs from that on {hosts[other]} (rank "
             f"{other}); copy it to every node again, or give a path that all nodes share"
-        )
-        error.on_all_workers = True
-        raise error
+        ).on_all_ranks()
 
 
 def require_same_contents(contents: Contents, comm: Communicator) -> None:
@@ -64,7 +62,7 @@ def require_same_values(
     if comm.size == 1:
         return
     contents = source.contents
-    if checked := _rank_to_check(contents.files, comm):
+    if checked := _ranks_to_check(contents.files, comm):
         console.note("the ranks read different copies of the archive, which are compared first")
         snapshots = range(first, contents.n_snapshots or 0)
 
@@ -73,9 +71,9 @@ def require_same_values(
                 for snapshot, values in zip(part, rows, strict=True):
                     yield digest(values, snapshot * contents.n_points + points.start)
 
-        _compare(snapshot_digests, checked, contents.label, contents.n_points, comm)
+        _compare_copies(snapshot_digests, checked, contents.label, contents.n_points, comm)
     files = [] if first else mask_and_weight_files(settings)
-    if checked := _rank_to_check(files, comm):
+    if checked := _ranks_to_check(files, comm):
 
         def multiplier_digests(local_points: range) -> Iterator[int]:
             for points in cut(local_points, plan.points_at_once):
@@ -84,12 +82,12 @@ def require_same_values(
                 yield digest(multiplier, points.start)
 
         what = " or ".join(dict.fromkeys(settings.mask + settings.weights))
-        _compare(multiplier_digests, checked, what, contents.n_points, comm)
+        _compare_copies(multiplier_digests, checked, what, contents.n_points, comm)
 
 
-def _rank_to_check(files: list[str], comm: Communicator) -> list[int] | None:
+def _ranks_to_check(files: list[str], comm: Communicator) -> list[int] | None:
     """Return, for each rank, a rank that has another copy; None if all see the same files."""
-    copies = comm.gather(comm.collective(lambda: _identity_of(files)))
+    copies = comm.gather(comm.collective(lambda: _identify_copy(files)))
     largest = Counter(copies).most_common(1)[0][1]
     if largest == comm.size:
         return None
@@ -97,7 +95,7 @@ def _rank_to_check(files: list[str], comm: Communicator) -> list[int] | None:
     return [by_copy[(by_copy.index(rank) + largest) % comm.size] for rank in range(comm.size)]
 
 
-def _identity_of(files: list[str]) -> str:
+def _identify_copy(files: list[str]) -> str:
     """Return a digest that tells copies apart. A device's number differs from node to node."""
     running = hashlib.sha256()
     for path in map(Path, files):
@@ -108,21 +106,25 @@ def _identity_of(files: list[str]) -> str:
     return running.hexdigest()
 
 
-def _compare(
+def _compare_copies(
     digests_of: Callable[[range], Iterator[int]],
     checked: list[int],
     what: str,
     n_points: int,
     comm: Communicator,
 ) -> None:
-    def total(rank: int) -> int:
-        def steps() -> Iterator[int]:
+    """Raise unless each rank finds the same digests at the points of the rank that it checks."""
+
+    def digest_of_rank(rank: int) -> int:
+        def until_stopped() -> Iterator[int]:
             for each in digests_of(comm.local_points(n_points, rank)):
                 STOP.raise_if_overdue()
                 yield each
 
-        return sum(comm.in_step(steps())) % 2**64
+        return sum(comm.in_step(until_stopped())) % 2**64
 
-    own, others = comm.gather(total(comm.rank)), comm.gather(total(checked[comm.rank]))
+    own = comm.gather(digest_of_rank(comm.rank))
+    others = comm.gather(digest_of_rank(checked[comm.rank]))
     if disputed := [other for rank, other in enumerate(checked) if others[rank] != own[other]]:
-        require_same(total(disputed[0]), what, comm)  # all read those points, to find the odd copy
+        # All ranks read those points, to find the odd copy.
+        require_same(digest_of_rank(disputed[0]), what, comm)

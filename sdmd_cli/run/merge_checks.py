@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations, pairwise
+from itertools import combinations, pairwise, product
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +40,7 @@ class FinishedRun:
 
     @property
     def covers(self) -> tuple[Coverage, ...]:
+        """Return the stretches of archives that the run holds: several, if it is a merge."""
         metadata, reading = self.metadata, self.metadata.settings.reading
         archive = metadata.position.archive
         inputs = tuple(" ".join([text, *reading.datasets]) for text in reading.inputs)
@@ -50,21 +51,19 @@ class FinishedRun:
 
     @property
     def digests(self) -> list[int]:
-        """Of some of its snapshots, ending with the last."""
+        """Return the digests of some of its snapshots, ending with the last."""
         return [value for _, value in self.metadata.fingerprint["digests"]]
-
-    @property
-    def step(self) -> int:
-        return self.metadata.settings.reading.step
 
 
 def with_equal_delays(
     runs: list[FinishedRun], solving: Overrides, history: int | None, console: Console
 ) -> list[FinishedRun]:
-    """Delays that a run takes from its history go into its factor, if the merge needs that."""
-    solved, streamed = (
-        {getattr(r.metadata, part).delays for r in runs} for part in ("solving", "settings")
-    )
+    """Return the runs with the delays that they are to be merged with.
+
+    Delays that a run takes from its history go into its factor, if the merge needs that.
+    """
+    solved = {run.metadata.solving.delays for run in runs}
+    streamed = {run.metadata.settings.delays for run in runs}
     if len(solved) > 1 and len(streamed) == 1 and solving.delays is None:
         console.warn(
             f"the runs differ in --delays; the merge has the {runs[0].metadata.solving.delays} of "
@@ -82,19 +81,22 @@ def with_equal_delays(
 
 
 def require_compatible(first: FinishedRun, other: FinishedRun) -> list[Note]:
-    """Returns what is only to be warned of."""
+    """Refuse runs whose fields or options differ, and return warnings of lesser differences."""
 
-    def traits(run: FinishedRun) -> dict[str, Any]:
+    def binding_options(run: FinishedRun) -> dict[str, Any]:
         settings = run.metadata.settings.by_flag()
-        settings["--select"] = settings["--select"] and settings["--select"].replace(" ", "")
+        if settings["--select"]:
+            settings["--select"] = settings["--select"].replace(" ", "")
         binding = {flag: value for flag, value in settings.items() if flag not in MAY_DIFFER}
         return {"fields": list(run.metadata.shapes.items()), **binding, "type": run.dtype.name}
 
-    for (what, ours), theirs in zip(traits(first).items(), traits(other).values(), strict=True):
-        if ours != theirs:
-            raise mismatch_error(first, other, f"{what}: {ours} and {theirs}")
-    one, two = ((str(run.name), run.metadata.fields) for run in (first, other))
-    return require_like_fields(*one, *two)
+    theirs = binding_options(other)
+    for what, ours in binding_options(first).items():
+        if ours != theirs[what]:
+            raise mismatch_error(first, other, f"{what}: {ours} and {theirs[what]}")
+    return require_like_fields(
+        str(first.name), first.metadata.fields, str(other.name), other.metadata.fields
+    )
 
 
 def mismatch_error(first: FinishedRun, other: FinishedRun, what: str) -> SdmdError:
@@ -104,6 +106,7 @@ def mismatch_error(first: FinishedRun, other: FinishedRun, what: str) -> SdmdErr
 
 
 def require_same_points(first: FinishedRun, other: FinishedRun) -> None:
+    """Refuse runs whose masks or weights differ."""
     checkpoints = Checkpoint(first.path), Checkpoint(other.path)
     for points in checkpoints[1].point_ranges():
         both = [PointState.load(each, points) for each in checkpoints]
@@ -116,12 +119,16 @@ def require_same_points(first: FinishedRun, other: FinishedRun) -> None:
 
 
 def joins_between(runs: Sequence[FinishedRun]) -> list[bool]:
-    """For each run, whether its first snapshot pairs with the last of the run before."""
+    """Return, for each run, whether its first snapshot pairs with the last of the run before.
+
+    Runs that overlap, or that adjoin where they cannot be joined, are refused.
+    """
     for first, second in combinations(runs, 2):
         # Two runs may start from one state, but only copies share more.
         is_copy = len(set(first.digests) & set(second.digests)) > 1
-        for a, b in ((a, b) for a in first.covers for b in second.covers):
-            if _overlap(a, b, first.step) or (is_copy and a.archive != b.archive):
+        step = first.metadata.settings.reading.step
+        for a, b in product(first.covers, second.covers):
+            if _overlap(a, b, step) or (is_copy and a.archive != b.archive):
                 raise SdmdError(
                     f"{first.name} and {second.name} overlap: snapshots {a.start} to {a.stop - 1} "
                     f"of {a.archive[0]} and {b.start} to {b.stop - 1} of {b.archive[0]}. They "
@@ -138,8 +145,7 @@ def joins_between(runs: Sequence[FinishedRun]) -> list[bool]:
     meetings = sum(
         are_adjacent(a, b) or are_adjacent(b, a)
         for first, second in combinations(runs, 2)
-        for a in first.covers
-        for b in second.covers
+        for a, b in product(first.covers, second.covers)
     )
     if meetings > sum(joins):
         holder = next(run for run in runs if len(run.covers) > 1)
@@ -164,10 +170,12 @@ def gaps_between(runs: Sequence[FinishedRun]) -> list[str]:
 
 
 def _overlap(a: Coverage, b: Coverage, step: int) -> bool:
+    """Return whether two stretches, read every `step` snapshots, hold some of the same data."""
     if a.archive != b.archive:
         return bool(set(a.inputs) & set(b.inputs))
     return a.start <= b.stop - step and b.start <= a.stop - step
 
 
 def are_adjacent(a: Coverage, b: Coverage) -> bool:
+    """Return whether `b` starts where `a` stops, in the same archive."""
     return a.archive == b.archive and a.stop == b.start

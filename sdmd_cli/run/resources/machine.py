@@ -36,6 +36,11 @@ ADDRESS_LIMITS = {
 RESERVED_PER_THREAD = (32 + 3 * 8) << 20
 # Under such a limit, there are no more threads than reserve this part of it.
 SHARE_OF_THREADS = 0.15
+# However much is reserved, this part of such a limit is taken to be usable.
+LEAST_SHARE_OF_ADDRESSES = 0.25
+# glibc's mallopt: buffers up to a tile or chunk come from the heap, which keeps two of them.
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
+HEAP_BUFFER_BYTES = 6 << 20
 
 
 def default_threads(comm: Communicator) -> int:
@@ -46,7 +51,7 @@ def default_threads(comm: Communicator) -> int:
     cores = allowed_cores()
     neighbours = comm.cores_on_this_node or [cores]
     own = int(sum(Fraction(1, sum(core in theirs for theirs in neighbours)) for core in cores))
-    limits = [own, MAX_DEFAULT_THREADS, _number_in("SLURM_CPUS_PER_TASK") or own]
+    limits = [own, MAX_DEFAULT_THREADS, _environment_number("SLURM_CPUS_PER_TASK") or own]
     limits += [count // len(neighbours) for count in [*_cpu_quotas(), *_scheduled_cores()]]
     for limit in filter(None, map(_ulimit, ADDRESS_LIMITS)):
         limits.append(int(SHARE_OF_THREADS * limit / RESERVED_PER_THREAD))
@@ -64,7 +69,7 @@ def default_memory(ranks_on_node: int) -> tuple[int, str]:
     for kind, (origin, reserved) in ADDRESS_LIMITS.items():
         if limit := _ulimit(kind):
             reserved += default_threads(Communicator()) * RESERVED_PER_THREAD
-            limits.append((max(limit - reserved, limit // 4), origin))
+            limits.append((max(limit - reserved, int(LEAST_SHARE_OF_ADDRESSES * limit)), origin))
     return min(limits)
 
 
@@ -74,16 +79,16 @@ def tune_allocator() -> None:
     By default it gives such buffers back to the kernel and faults them in again, which costs more
     than inflating them; and it reserves 64 MB of addresses for each thread.
     """
-    trim_threshold, mmap_threshold, arena_max = -1, -3, -8  # mallopt's parameters
     with contextlib.suppress(OSError, AttributeError):
         mallopt = ctypes.CDLL(None).mallopt
-        mallopt(mmap_threshold, 6 << 20)
-        mallopt(trim_threshold, 12 << 20)
+        mallopt(M_MMAP_THRESHOLD, HEAP_BUFFER_BYTES)
+        mallopt(M_TRIM_THRESHOLD, 2 * HEAP_BUFFER_BYTES)
         if _ulimit(resource.RLIMIT_AS):
-            mallopt(arena_max, 2)
+            mallopt(M_ARENA_MAX, 2)
 
 
 def resident_bytes() -> int:
+    """Return the memory that this process holds now, or at its peak where that is unknown."""
     with contextlib.suppress(OSError):
         return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -96,17 +101,22 @@ def _job_memory() -> Iterator[tuple[int, str]]:
         for words in _cgroup_files(name):
             yield int(words[0]) if words[0].isdigit() else 0, "the cgroup's limit"
     for name, unit in MEMORY_VARIABLES.items():
-        yield _number_in(name) * unit, name
-    cores = _number_in("SLURM_CPUS_ON_NODE") or _number_in("SLURM_CPUS_PER_TASK") or 1
-    yield cores * _number_in("SLURM_MEM_PER_CPU") << 20, "SLURM_MEM_PER_CPU"
+        yield _environment_number(name) * unit, name
+    cores = (
+        _environment_number("SLURM_CPUS_ON_NODE") or _environment_number("SLURM_CPUS_PER_TASK") or 1
+    )
+    yield cores * _environment_number("SLURM_MEM_PER_CPU") << 20, "SLURM_MEM_PER_CPU"
 
 
 def _scheduled_cores() -> list[int]:
-    counts = (_number_in(name) for name, job in CORE_VARIABLES.items() if job in os.environ)
+    """Return the counts of cores on this node that schedulers have given the job."""
+    counts = (
+        _environment_number(name) for name, job in CORE_VARIABLES.items() if job in os.environ
+    )
     return list(filter(None, counts))
 
 
-def _number_in(variable: str) -> int:
+def _environment_number(variable: str) -> int:
     """Return an environment variable's value, or 0 if it is no number. LSF writes hexadecimal."""
     try:
         return max(int(os.environ.get(variable, ""), 0), 0)
@@ -115,11 +125,13 @@ def _number_in(variable: str) -> int:
 
 
 def _ulimit(kind: int) -> int | None:
+    """Return the soft limit on a resource, or None if there is none."""
     limit = resource.getrlimit(kind)[0]
     return None if limit == resource.RLIM_INFINITY else limit
 
 
 def _cpu_quotas() -> Iterator[int]:
+    """Yield the number of cores that each cgroup's quota allows, rounded up."""
     version_1 = zip(
         _cgroup_files("cpu.cfs_quota_us"), _cgroup_files("cpu.cfs_period_us"), strict=False
     )
@@ -129,7 +141,7 @@ def _cpu_quotas() -> Iterator[int]:
 
 
 def _cgroup_files(name: str) -> Iterator[list[str]]:
-    """The words of a control file in this process's cgroup and in each above it, v1 or v2."""
+    """Yield the words of a control file in this process's cgroup and each above it, v1 or v2."""
     try:
         lines = CGROUP_LIST.read_text().splitlines()
     except OSError:

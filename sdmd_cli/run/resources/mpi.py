@@ -1,4 +1,4 @@
-"""The team of MPI ranks. Only arrays and JSON pass between them, never pickles."""
+"""The communicator of MPI ranks. Only arrays and JSON pass between them, never pickles."""
 
 import json
 import os
@@ -13,10 +13,13 @@ from sdmd_cli.core.communicator import Communicator, Result
 from sdmd_cli.core.tiles import allowed_cores
 from sdmd_cli.errors import SdmdError, Stopped
 
+# During long work, ranks learn this often of another's failure.
 SECONDS_BETWEEN_MEETINGS = 1.0
 
 
 class MpiCommunicator(Communicator):
+    """All ranks of MPI_COMM_WORLD. Making one starts MPI."""
+
     def __init__(self) -> None:
         try:
             import mpi4py
@@ -98,18 +101,18 @@ class MpiCommunicator(Communicator):
         text = str(error)
         if not (self.is_root or isinstance(error, Stopped)):
             text = f"on {os.uname().nodename} (rank {self.rank}): {text}"
-        if first := next(filter(None, self.gather(error and [type(error).__name__, text])), None):
-            shared = _error_classes(SdmdError).get(first[0], SdmdError)(first[1])
-            shared.on_all_workers = True
-            raise shared
+        failures = self.gather([type(error).__name__, text] if error else None)
+        for name, message in filter(None, failures):
+            raise _error_classes(SdmdError).get(name, SdmdError)(message).on_all_ranks()
 
     def abort(self, status: int) -> NoReturn:
-        """For a failure that the other ranks know nothing of, and would wait on for ever."""
+        """End all ranks, after a failure that the others know nothing of and would wait on."""
         self._world.Abort(status)
         os._exit(status)
 
 
 def _error_classes(base: type[SdmdError]) -> dict[str, type[SdmdError]]:
+    """Return `base` and all its subclasses, by name."""
     found = {base.__name__: base}
     for each in base.__subclasses__():
         found |= _error_classes(each)

@@ -39,29 +39,39 @@ class ResultPaths:
 
     @property
     def beside_results(self) -> bool:
+        """Return whether the checkpoint is the result directory's own."""
         return self.checkpoint.resolve() == self.directory.resolve() / CHECKPOINT_NAME
 
     @property
     def result_path(self) -> Path:
-        """What to give `resume`."""
+        """Return the path by which a user names this result, as to `sdmd resume`."""
         return self.directory if self.beside_results else self.checkpoint
 
     @property
     def superseded(self) -> list[Path]:
-        """The directory's own checkpoint, if this run keeps its checkpoint elsewhere."""
+        """Return the directory's own checkpoint, if this run keeps its checkpoint elsewhere."""
         return [] if self.beside_results else [self.directory / CHECKPOINT_NAME]
 
+    def existing_checkpoints(self) -> list[Path]:
+        return [path for path in [self.checkpoint, *self.superseded] if path.exists()]
+
     def is_occupied(self) -> bool:
+        """Return whether any file that the run would replace exists."""
         return any(map(os.path.lexists, [*self.files, *self.superseded]))
 
     def require_replaceable(self, inputs: Iterable[str | Path]) -> None:
-        """Not even --overwrite replaces an input, or a file that is known not to be sdmd's. In a
-        result directory, a file too damaged to tell counts as sdmd's."""
+        """Refuse, even under --overwrite, to replace an input or a file that is not sdmd's.
+
+        In a result directory, a file too damaged to tell counts as sdmd's.
+        """
         refuse_to_replace_inputs([*self.files, *self.superseded], inputs)
         for path in self.checkpoint, self.modes, *self.superseded:
             mark = root_text(path, "format")
-            is_unknown = mark is None and path == self.checkpoint and not self.beside_results
-            if (is_unknown and path.exists()) or not (mark is None or mark.startswith("sdmd ")):
+            if mark is None:
+                is_foreign = path == self.checkpoint and not self.beside_results and path.exists()
+            else:
+                is_foreign = not mark.startswith("sdmd ")
+            if is_foreign:
                 raise SdmdError(
                     f"{path} exists and is not an sdmd file, so it is not replaced; move it away, "
                     "or choose another -o or --checkpoint"
@@ -69,6 +79,7 @@ class ResultPaths:
 
 
 def paths_in(directory: Path, checkpoint: Path | None = None) -> ResultPaths:
+    """Return the paths of a result directory; `checkpoint` may name a file or folder elsewhere."""
     if checkpoint and checkpoint.is_dir():
         checkpoint /= CHECKPOINT_NAME
     paths = ResultPaths(directory, checkpoint or directory / CHECKPOINT_NAME)
@@ -92,11 +103,11 @@ def claimed(paths: ResultPaths, comm: Communicator) -> Iterator[None]:
 
         comm.on_root(claim)
         for path in paths.checkpoint, paths.modes:
-            _require_shared(path, comm)
+            _require_shared_folder(path, comm)
         yield
 
 
-def _require_shared(path: Path, comm: Communicator) -> None:
+def _require_shared_folder(path: Path, comm: Communicator) -> None:
     """Refuse an output whose folder is not the same on all ranks, as on a node's own disk."""
     lock = path.with_name(comm.gather(hidden_beside(path, "lock").name)[0])
 
@@ -119,15 +130,16 @@ def _remove_if_empty(folder: Path) -> None:
 
 
 def refuse_to_replace_inputs(outputs: Iterable[Path], inputs: Iterable[str | Path]) -> None:
-    existing = {_identity(path): path for path in outputs if path.exists()}
+    """Raise if an output is the same file as an input, by any name or link."""
+    existing = {_device_and_inode(path): path for path in outputs if path.exists()}
     for path in map(Path, inputs) if existing else ():
-        if path.exists() and _identity(path) in existing:
+        if path.exists() and _device_and_inode(path) in existing:
             raise SdmdError(
-                f"the output {existing[_identity(path)]} would replace the input {path}; "
+                f"the output {existing[_device_and_inode(path)]} would replace the input {path}; "
                 "choose another -o"
             )
 
 
-def _identity(path: Path) -> tuple[int, int]:
+def _device_and_inode(path: Path) -> tuple[int, int]:
     status = path.stat()
     return status.st_dev, status.st_ino

@@ -20,12 +20,12 @@ from sdmd_cli.stopping import STOP
 # Snapshots are sampled evenly, this many bytes of them, within these counts.
 SAMPLE_BYTES = 32 << 20
 FEWEST_SAMPLES, MOST_SAMPLES = 16, 4096
-_WORDS_AT_ONCE = 1 << 15
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_WORDS_AT_ONCE = 1 << 15  # so that the temporary arrays stay in the cache
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, which mixes bits well
 
 
 def file_signature(paths: Iterable[str]) -> str:
-    """Of the files' names, sizes and modification times."""
+    """Return a hash of the files' names, sizes and modification times."""
     running = hashlib.sha256()
     for path in map(Path, paths):
         STOP.raise_if_overdue()
@@ -40,7 +40,10 @@ def file_signature(paths: Iterable[str]) -> str:
 
 
 def _signature_within(directory: str) -> int | None:
-    """A sum, so that the files need not be held and sorted."""
+    """Return the signature of the files in a store such as Zarr, or None for another directory.
+
+    It is a sum, so that the files need not be held and sorted.
+    """
     found = directory_format(directory)
     if (files := found.reader.files_within(directory) if found else None) is None:
         return None
@@ -55,8 +58,10 @@ def _signature_within(directory: str) -> int | None:
 
 
 def digest(snapshot: Array, first_point: int) -> int:
-    """A 64-bit sum over the values and their places. Unlike a library's hash, the shares of any
-    number of workers add up to the same digest."""
+    """Return a 64-bit checksum of the values and their places, the first being `first_point`.
+
+    Unlike a library's hash, the digests of a snapshot's parts add up to that of the whole.
+    """
     words = snapshot.view(np.uint32 if is_single(snapshot.dtype) else np.uint64)
     first_word = first_point * snapshot.itemsize // words.itemsize
     total = 0
@@ -74,7 +79,7 @@ def digest(snapshot: Array, first_point: int) -> int:
 
 @dataclass
 class Fingerprint:
-    """This worker's part of the digests of every `stride`-th snapshot, and of the latest."""
+    """This rank's part of the digests of every `stride`-th snapshot, and of the latest."""
 
     stride: int
     capacity: int
@@ -82,14 +87,17 @@ class Fingerprint:
 
     @classmethod
     def planned(cls, snapshot_bytes: int, n_snapshots: int | None) -> Self:
+        """Return an empty fingerprint whose samples will be spread evenly over the record."""
         capacity = min(max(SAMPLE_BYTES // snapshot_bytes, FEWEST_SAMPLES), MOST_SAMPLES)
         return cls(max(-(-(n_snapshots or 1) // capacity), 1), capacity)
 
     def sample(self, block: Array, first: int, first_point: int) -> dict[int, int]:
+        """Return the digests to keep of a block that starts at the snapshot `first`."""
         rows = {*range(-first % self.stride, len(block), self.stride), len(block) - 1}
         return {first + row: digest(block[row], first_point) for row in sorted(rows)}
 
     def add(self, digests: dict[int, int]) -> None:
+        """Take in a block's digests, and double the stride whenever there are too many."""
         latest = max(digests)
         doubtful = [*itertools.islice(reversed(self.digests), 1), *digests]
         self.digests.update(digests)
@@ -101,22 +109,18 @@ class Fingerprint:
                 del self.digests[snapshot]
 
     def to_json(self, comm: Communicator) -> dict[str, Any]:
-        totals = summed(self.digests, comm)
-        return {
-            "stride": self.stride,
-            "capacity": self.capacity,
-            "digests": list(map(list, totals.items())),
-        }
+        """Return the fingerprint of whole snapshots, to be stored. All ranks call this."""
+        digests = list(map(list, sum_over_ranks(self.digests, comm).items()))
+        return {"stride": self.stride, "capacity": self.capacity, "digests": digests}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any], comm: Communicator) -> Self:
-        digests = {snapshot: value * comm.is_root for snapshot, value in stored["digests"]}
+        """Restore a stored fingerprint. Rank 0 holds each whole digest, and the others 0."""
+        digests = {snapshot: value if comm.is_root else 0 for snapshot, value in stored["digests"]}
         return cls(stored["stride"], stored["capacity"], digests)
 
 
-def summed(digests: dict[int, int], comm: Communicator) -> dict[int, int]:
-    shares = comm.gather(list(digests.values()))
-    return {
-        snapshot: sum(parts) % 2**64
-        for snapshot, parts in zip(digests, zip(*shares, strict=True), strict=True)
-    }
+def sum_over_ranks(digests: dict[int, int], comm: Communicator) -> dict[int, int]:
+    """Add up all ranks' parts of each snapshot's digest."""
+    parts = zip(*comm.gather(list(digests.values())), strict=True)
+    return {snapshot: sum(each) % 2**64 for snapshot, each in zip(digests, parts, strict=True)}

@@ -21,19 +21,24 @@ from sdmd_cli.storage.checkpoint import is_checkpoint
 
 
 def default_directory(first_input: str) -> Path:
-    """data.h5:u gives data.sdmd; a glob, what stands before its wildcard, or its directory."""
+    """Return the result directory for a run without -o: data.h5:u gives data.sdmd.
+
+    A glob gives what stands before its wildcard, or its directory.
+    """
     if first_input == STANDARD_INPUT:
         return Path("stdin.sdmd")
     given = Input.parse(first_input)
     path = Path(given.location)
     if given.is_glob:
         path = Path(re.split(r"[*?\[]", given.location)[0].rstrip("-_=."))
-    stem = path.resolve().name if path.is_dir() else path.name if given.is_glob else path.stem
+    stem = path.name if given.is_glob else path.stem
+    if path.is_dir():
+        stem = path.resolve().name
     return Path(f"{stem.removesuffix('.zarr') or 'result'}.sdmd")
 
 
 def refuse_result_as_input(reading: ReadOptions) -> None:
-    """Its arrays can be read like any others, if --dataset names one."""
+    """Refuse to read a result of sdmd as an archive, unless --dataset names an array in it."""
     for path in map(Path, () if reading.datasets else reading.inputs[:1]):
         inside, own = path, paths_in(path).files
         if own[0].is_file() and all(each in own or each.name[0] == "." for each in path.iterdir()):
@@ -41,36 +46,33 @@ def refuse_result_as_input(reading: ReadOptions) -> None:
         if inside.is_file() and is_checkpoint(inside):
             raise SdmdError(
                 f"{path} is a result of sdmd, not an archive. To go on with its run, or to solve "
-                "it "
-                f"with other options, use: sdmd resume {quoted(path)}"
+                f"it with other options, use: sdmd resume {quoted(path)}"
             )
 
 
 def with_absolute_paths(settings: StreamOptions) -> StreamOptions:
-    """With paths that hold from any directory."""
+    """Return the options with paths that hold from any working directory."""
 
-    def each_absolute(texts: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(t if t == STANDARD_INPUT else Input.parse(t).absolute() for t in texts)
+    def absolute(text: str) -> str:
+        return text if text == STANDARD_INPUT else Input.parse(text).absolute()
 
-    reading = replace(settings.reading, inputs=each_absolute(settings.reading.inputs))
+    reading = replace(settings.reading, inputs=tuple(map(absolute, settings.reading.inputs)))
     if reading.times and names_a_file(reading.times):
         reading = replace(reading, times=Input.parse(reading.times).absolute())
-    weights = tuple(t if means_cell_sizes(t) else each_absolute((t,))[0] for t in settings.weights)
-    return replace(settings, reading=reading, mask=each_absolute(settings.mask), weights=weights)
+    weights = tuple(text if means_cell_sizes(text) else absolute(text) for text in settings.weights)
+    mask = tuple(map(absolute, settings.mask))
+    return replace(settings, reading=reading, mask=mask, weights=weights)
 
 
 def with_inputs(reading: ReadOptions, inputs: tuple[str, ...]) -> ReadOptions:
-    """The run's way of reading, for other inputs. What cannot apply to them is left behind."""
+    """Return a run's read options for other inputs, without those that cannot apply to them."""
     if not inputs:
         return reading
     if STANDARD_INPUT in inputs:
         if reading.is_stream:
             return replace(reading, inputs=inputs)
-        kept = {
-            name: getattr(reading, name)
-            for name in ("start", "stop", "step", "select", "pairs", "precision")
-        }
-        return ReadOptions(inputs, **kept)
+        kept = "start", "stop", "step", "select", "pairs", "precision"
+        return ReadOptions(inputs, **{name: getattr(reading, name) for name in kept})
     if any(Input.parse(text).dataset for text in inputs):
         return replace(reading, inputs=inputs, datasets=(), raw=None, shape=None)
     # FILE:DATASET, moved: the datasets are the same.
@@ -88,20 +90,20 @@ def mask_and_weight_files(settings: StreamOptions) -> list[str]:
     for option, texts in ("mask", settings.mask), ("weights", weights):
         for text in texts:
             files.append(Input.parse(text).location)
-            if Path(files[-1]).is_dir():  # a store, whose stamp leaves out its larger arrays
+            if Path(files[-1]).is_dir():  # a store, whose signature leaves out its larger arrays
                 with contextlib.suppress(SdmdError):  # reported when it is read
-                    files += sorted(
-                        OpenFiles().variable(find_array(text, [option], is_field=True)).files()
-                    )
+                    array = find_array(text, [option], is_field=True)
+                    files += sorted(OpenFiles().variable(array).files())
     return files
 
 
 def control_file(solving: SolveOptions) -> list[str]:
+    """Return the file that --control names, as a list of one or none."""
     return [Input.parse(solving.control).location] if solving.control else []
 
 
 def files_read_by(settings: StreamOptions) -> list[str]:
-    """Every file that a run with these settings read, as far as can still be told."""
+    """Return every file that a run with these settings read, as far as can still be told."""
     files = mask_and_weight_files(settings)
     if settings.reading.is_stream:
         return files
@@ -113,5 +115,6 @@ def files_read_by(settings: StreamOptions) -> list[str]:
 
 
 def input_exists(text: str) -> bool:
+    """Return whether an INPUT argument names a file, or a pattern or folder that has any."""
     given = Input.parse(text)
     return bool(given.files()) if given.is_collection else Path(given.location).exists()

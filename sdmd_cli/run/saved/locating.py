@@ -39,21 +39,22 @@ def newest_result(console: Console) -> Path:
 
 
 def snapshots_in_modes(modes: Path) -> int:
-    """Return how many snapshots a run had at least when it wrote `modes`; 0 if it is no such."""
+    """Return how many snapshots a run had at least when it wrote `modes`; 0 if unknown."""
     count = root_text(modes, "n_snapshots") or ""
     return int(count) if count.isdecimal() else 0
 
 
 def _checkpoint_of(modes: Path) -> Path:
+    """Return the checkpoint that a modes.h5 came from: beside it, or at the path it stores."""
     places = modes.with_name(CHECKPOINT_NAME), Path(root_text(modes, "checkpoint") or ".")
-    objections = []
+    mismatches = []
     for path in filter(Path.is_file, places):
-        if not (objection := _objection(Checkpoint(path), modes)):
+        if not (mismatch := _describe_mismatch(Checkpoint(path), modes)):
             return path
-        objections.append(f"{path} {objection}")
-    if objections:
+        mismatches.append(f"{path} {mismatch}")
+    if mismatches:
         raise SdmdError(
-            f"{modes.parent} has lost its checkpoint: {objections[-1]}. If you have the right one, "
+            f"{modes.parent} has lost its checkpoint: {mismatches[-1]}. If you have the right one, "
             "name that file; spectrum.csv and modes.h5 are as they were"
         )
     raise SdmdError(
@@ -63,7 +64,7 @@ def _checkpoint_of(modes: Path) -> Path:
     )
 
 
-def _objection(checkpoint: Checkpoint, modes: Path) -> str:
+def _describe_mismatch(checkpoint: Checkpoint, modes: Path) -> str:
     """Say why `checkpoint` is not the state that `modes` came from or a later one, if it is not."""
     if checkpoint.metadata["run_id"] != root_text(modes, "run_id"):
         return "now holds another run"

@@ -22,22 +22,23 @@ from sdmd_cli.storage.checkpoint import Checkpoint
 
 
 def reopen_archive(reading: ReadOptions, checkpoint: Path) -> Source:
-    """Open an archive of files, and only those that are needed if the rest are provably as before.
+    """Open a run's archive again, skipping the consumed files if they are provably as before.
 
     Any doubt or error leads to the full listing, so that alone decides what is refused.
     """
     with suppress(SdmdError):
-        if archive := _without_consumed_files(reading, Checkpoint(checkpoint)):
+        if archive := _open_needed_files(reading, Checkpoint(checkpoint)):
             return archive
     return open_source(reading)
 
 
-def _without_consumed_files(reading: ReadOptions, checkpoint: Checkpoint) -> Archive | None:
+def _open_needed_files(reading: ReadOptions, checkpoint: Checkpoint) -> Archive | None:
+    """Open only the files that the run still needs; return None if the rest may have changed."""
     metadata, factor = metadata_from_json(checkpoint.metadata), checkpoint.factor
     length, done = metadata.position.archive_length or 0, factor.n_snapshots
-    # Without `n_expected` the run followed a writer, past the files in its stamp.
-    is_stamped = metadata.n_expected and done and metadata.number_in_archive(done - 1) < length
-    if not is_stamped or metadata.merged or reading.pairs or checkpoint.may_have_misread:
+    # Without `n_expected` the run followed a writer, past the files in its signature.
+    is_signed = metadata.n_expected and done and metadata.number_in_archive(done - 1) < length
+    if not is_signed or metadata.merged or reading.pairs or checkpoint.may_have_misread:
         return None
     if not _is_read_alike(reading, metadata):
         return None

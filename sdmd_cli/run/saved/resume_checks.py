@@ -11,7 +11,7 @@ from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.quoting import quoted
 from sdmd_cli.run.saved.directory import ResultPaths
-from sdmd_cli.run.saved.fingerprint import digest, summed
+from sdmd_cli.run.saved.fingerprint import digest, sum_over_ranks
 from sdmd_cli.run.saved.locating import snapshots_in_modes
 from sdmd_cli.run.saved.metadata import RunMetadata, StreamOptions
 from sdmd_cli.run.saved.schema import metadata_from_json
@@ -29,7 +29,7 @@ def checkpoint_of_same_run(
     points_signature: str,
     may_have_grown: bool,
 ) -> Checkpoint | None:
-    """The checkpoint to go on from, if it is of this very run; None if the place is free."""
+    """Return the checkpoint that this very run has left, or None; refuse that of another run."""
     if not paths.checkpoint.exists():
         if paths.is_occupied():
             raise SdmdError(
@@ -45,7 +45,8 @@ def checkpoint_of_same_run(
         cause = "a merged result"
     elif differences := metadata.settings.differences(settings):
         cause = f"a run with other {' and '.join(differences)}"
-        cause += ", and no history to take the delays from" * (differences == ["--delays"])
+        if differences == ["--delays"]:
+            cause += ", and no history to take the delays from"
     elif settings.reading.is_stream:
         cause = "a run on a stream, which cannot be told from this one"
     elif points_signature != metadata.points_signature or (
@@ -62,9 +63,11 @@ def checkpoint_of_same_run(
 
 
 def refuse_later_results(paths: ResultPaths, saved: int, total: int | None) -> None:
-    """Refuse to replace files from later in the run, for a state that has `saved` snapshots and
-    will end with `total`."""
-    checkpoints = filter(Path.exists, [paths.checkpoint, *paths.superseded])
+    """Refuse to replace files that are from later in the run.
+
+    The state that goes on has `saved` snapshots, and will end with `total`.
+    """
+    checkpoints = paths.existing_checkpoints()
     later = [(path, Checkpoint(path).factor.n_snapshots, saved) for path in checkpoints]
     if total is not None:
         later.append((paths.modes, snapshots_in_modes(paths.modes), total))
@@ -78,8 +81,7 @@ def refuse_later_results(paths: ResultPaths, saved: int, total: int | None) -> N
 
 def refuse_other_results(paths: ResultPaths, metadata: RunMetadata) -> None:
     """Refuse to replace the files of another run."""
-    checkpoints = [path for path in [paths.checkpoint, *paths.superseded] if path.exists()]
-    owners = {Checkpoint(path).metadata["run_id"] for path in checkpoints}
+    owners = {Checkpoint(path).metadata["run_id"] for path in paths.existing_checkpoints()}
     owners |= {root_text(paths.modes, "run_id")} - {None}
     if owners - {metadata.run_id} or (not owners and paths.is_occupied()):
         raise SdmdError(
@@ -91,19 +93,22 @@ def refuse_other_results(paths: ResultPaths, metadata: RunMetadata) -> None:
 def position_with_digest(
     source: Source, metadata: RunMetadata, pieces: Pieces, comm: Communicator
 ) -> ArchivePosition:
-    """With the digest of the snapshot before the first, by which `merge` checks a join."""
-    position, local_points = source.contents.position, comm.local_points(metadata.n_points)
+    """Return where the run starts in its archive, with the digest of the snapshot before that.
+
+    `merge` checks a join by that digest.
+    """
+    position = source.contents.position
     if not position.follows_previous:
         return position
     try:
-        digests = _digests(source, [range(-1, 0)], local_points, pieces, comm)
+        digests = _read_digests(source, [range(-1, 0)], pieces, comm)
     except SdmdError:  # it may be what --start was given to avoid
         return replace(position, follows_previous=False)
     return replace(position, previous_digest=digests[-1])
 
 
 def with_earlier_version_hint(error: SdmdError, result: Path) -> SdmdError:
-    """For a checkpoint of an earlier version, whose archive is refused or seems changed."""
+    """Return the error, adding that the earlier sdmd that made `result` may have misread."""
     extended = SdmdError(
         f"{error}.\n{result} is from an earlier sdmd. If the files are unchanged, that version "
         "misread them, and the run has to start again; sdmd spectrum still shows what it found"
@@ -120,47 +125,51 @@ def require_same_archive(
     comm: Communicator,
     result: Path,
 ) -> None:
-    def refuse(cause: str) -> SdmdError:
-        error = SdmdError(
-            f"{source.contents.label} has changed since {result} was made from it: {cause}. "
+    """Refuse an archive that differs from what the run has read of it. All ranks call this."""
+    if change := _describe_change(source, metadata, factor, pieces, comm):
+        raise SdmdError(
+            f"{source.contents.label} has changed since {result} was made from it: {change}. "
             "Give the original archive, or start again with sdmd run --overwrite"
-        )
-        error.on_all_workers = True
-        return error
+        ).on_all_ranks()
 
+
+def _describe_change(
+    source: Source, metadata: RunMetadata, factor: Factor, pieces: Pieces, comm: Communicator
+) -> str:
+    """Say how the archive's shape, length, times or sampled values have changed; "" if not."""
     contents, done = source.contents, factor.n_snapshots
     before, now = list(metadata.shapes.values()), [field.shape for field in contents.fields]
     if before != now:
-        raise refuse(f"its snapshots have the shape {now[0] if len(now) == 1 else now}")
+        return f"its snapshots have the shape {now[0] if len(now) == 1 else now}"
     if contents.dtype.kind != factor.rows.dtype.kind:
-        raise refuse(f"its values are {'real' if factor.rows.dtype.kind == 'c' else 'complex'}")
+        return f"its values are {'real' if factor.rows.dtype.kind == 'c' else 'complex'}"
     if contents.n_snapshots is not None and contents.n_snapshots < done:
         stop = metadata.settings.reading.stop
         within = "" if stop is None else f" before --stop {stop}"
-        raise refuse(f"it has {contents.n_snapshots} snapshots{within}, and {done} were read")
+        return f"it has {contents.n_snapshots} snapshots{within}, and {done} were read"
     if metadata.settings.reading.is_stream:
-        return
+        return ""
     n_pairs = contents.n_pairs(done, factor.delays)
     if contents.n_snapshots is not None and n_pairs != factor.n_pairs:
-        raise refuse(f"its times now give {n_pairs} pairs where there were {factor.n_pairs}")
-    sampled = range(0, done, metadata.fingerprint["stride"])
-    batches = [sampled] + [range(done - 1, done)] * (sampled[-1] < done - 1)
-    found = _digests(source, batches, comm.local_points(metadata.n_points), pieces, comm)
+        return f"its times now give {n_pairs} pairs where there were {factor.n_pairs}"
+    batches = [range(0, done, metadata.fingerprint["stride"])]
+    if done - 1 not in batches[0]:
+        batches.append(range(done - 1, done))
+    found = _read_digests(source, batches, pieces, comm)
     for snapshot, expected in metadata.fingerprint["digests"]:
         if found.get(snapshot) != expected:
-            raise refuse(f"snapshot {metadata.number_in_archive(snapshot)} is different")
+            return f"snapshot {metadata.number_in_archive(snapshot)} is different"
+    return ""
 
 
-def _digests(
-    source: Source,
-    batches: list[range],
-    local_points: range,
-    pieces: Pieces,
-    comm: Communicator,
+def _read_digests(
+    source: Source, batches: list[range], pieces: Pieces, comm: Communicator
 ) -> dict[int, int]:
+    """Read these snapshots, each rank its own points, and return each snapshot's digest."""
+    local_points = comm.local_points(source.contents.n_points)
     digests = dict.fromkeys(chain(*batches), 0)
 
-    def steps() -> Iterator[None]:
+    def digest_pieces() -> Iterator[None]:
         for batch in batches:
             for snapshots, points, rows in pieces.read(source, batch, local_points):
                 for snapshot, values in zip(snapshots, rows, strict=True):
@@ -168,5 +177,5 @@ def _digests(
                 STOP.raise_if_overdue()
                 yield
 
-    deque(comm.in_step(steps()), 0)
-    return summed(digests, comm)
+    deque(comm.in_step(digest_pieces()), 0)
+    return sum_over_ranks(digests, comm)

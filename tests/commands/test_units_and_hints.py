@@ -1,4 +1,4 @@
-"""Units in what people read, and the way on from a slip on the command line."""
+"""Units in what people read, and the hints for a mistaken command line."""
 
 import json
 import os
@@ -40,7 +40,7 @@ def test_findings_carry_units():
     assert "per hour (period 1.00 years)" in sdmd("run", "a.nc").stderr
 
 
-def test_slips_name_the_command_that_was_meant():
+def test_a_mistake_names_the_command_that_was_meant():
     np.save("my data.npy", WAVE)
     refused("my data.npy", "--dt", 2, says="sdmd run 'my data.npy' --dt 2", status=2)
     sdmd("run", "my data.npy", "-o", "out")
