@@ -18,6 +18,17 @@ _SECONDS = {
 _DAYS_IN_A_YEAR = {"360_day": 360, "365_day": 365, "noleap": 365, "366_day": 366, "all_leap": 366}
 # The shortest period shown in each unit: the semiannual cycle is in years, the daily in hours.
 _LEAST_PERIOD = {"years": 0.45, "days": 2, "hours": 2}
+_ROMS_CALENDARS = {
+    "360.0 days in every year": "360_day",
+    "365.0 days in every year": "noleap",
+    "365.25 days per year": "julian",
+    "gregorian_proleptic": "proleptic_gregorian",
+}
+
+
+def cf_calendar(name: str) -> str:
+    """Return a calendar's name as the CF conventions spell it."""
+    return _ROMS_CALENDARS.get(name.lower(), name.lower())
 
 
 @dataclass(frozen=True)
@@ -62,7 +73,7 @@ class TimeUnit:
         seconds = _SECONDS.get(self.singular.lower(), 0.0) / self.size
         if self.calendar is None or not seconds:
             return self
-        year = DAY * _DAYS_IN_A_YEAR.get(self.calendar.lower(), 365.25)
+        year = DAY * _DAYS_IN_A_YEAR.get(cf_calendar(self.calendar), 365.25)
         for name, length in ("years", year), ("days", DAY), ("hours", HOUR):
             if period * seconds >= _LEAST_PERIOD[name] * length:
                 return type(self)(name, self.calendar, length / seconds)

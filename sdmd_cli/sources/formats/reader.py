@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -15,11 +15,9 @@ from sdmd_cli.sources.formats.limits import require_shape
 from sdmd_cli.sources.formats.tree import Group, Node, PlainGroup, Variable
 from sdmd_cli.sources.selection import Index, shape_of
 from sdmd_cli.sources.times import Times
+from sdmd_cli.space.comparison import GridSignature
 from sdmd_cli.space.geometry import Geometry
 from sdmd_cli.space.labels import Labels
-
-if TYPE_CHECKING:
-    from sdmd_cli.sources.formats.named_axes import Signature
 
 HEAD_BYTES = 4096
 
@@ -54,7 +52,7 @@ class ArrayRef:
     dt: float | None = None  # an attribute, which stored times outrank
     number: Decimal | None = None  # the step number in its name
     part: Part | None = None
-    signature: "Signature | None" = field(default=None, compare=False)
+    signature: GridSignature | None = field(default=None, compare=False)
     pieces: "tuple[ArrayRef, ...]" = ()  # that it is put together from; the rest is the first's
 
     def __post_init__(self) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.sources.conventions import AXIS_NAMES, TIME_NAMES
 from sdmd_cli.sources.formats.limits import OPENING_WORK, Budget
 from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.tree import Group, Node, PlainGroup, Variable
@@ -23,7 +24,6 @@ from sdmd_cli.sources.formats.zarr.metadata import (
     stamped_files,
 )
 from sdmd_cli.sources.formats.zarr.variable import ZarrVariable
-from sdmd_cli.sources.names import AXIS_NAMES, TIME_NAMES
 
 # A store that is one array has no name for it, and all the stores of a series need the same.
 UNNAMED = "field"

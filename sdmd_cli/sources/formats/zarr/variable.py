@@ -9,6 +9,7 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, system_errno
+from sdmd_cli.sources.conventions import TIME_NAMES
 from sdmd_cli.sources.formats.boxes import ConvertedArray, StoredArray, UnwrittenError
 from sdmd_cli.sources.formats.packing import Packing, counted, time_attributes, with_declared_sign
 from sdmd_cli.sources.formats.tree import Node, ReadContext, Variable
@@ -20,7 +21,7 @@ from sdmd_cli.sources.formats.zarr.metadata import (
     library_array,
     with_fill_value,
 )
-from sdmd_cli.sources.names import TIME_NAMES, leaf
+from sdmd_cli.sources.names import leaf
 
 
 class ZarrVariable(Variable):
