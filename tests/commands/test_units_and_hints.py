@@ -8,6 +8,8 @@ import sys
 import numpy as np
 import pytest
 
+from sdmd_cli.console import bytes_text
+from sdmd_cli.quoting import plural
 from tests.cli import command, read_h5, refused, sdmd
 from tests.sources.netcdf import WAVE, cf
 
@@ -27,6 +29,18 @@ def test_the_table_has_periods_in_a_fitting_unit(step, units, calendar, shown):
     assert [*below[:2], row[names.index("period")]] == shown
     (row,) = json.loads(sdmd("spectrum", "--format", "json").stdout)["spectrum"]
     assert row["period"] == pytest.approx(10 * step)
+
+
+@pytest.mark.parametrize(
+    ("count", "text"), [(1, "0.1K"), (1537, "1.6K"), (300 << 20, "300M"), (1000 << 20, "1G")]
+)
+def test_sizes_are_rounded_up(count, text):
+    assert bytes_text(count) == text
+
+
+def test_counted_nouns():
+    assert [plural(n, "point") for n in (0, 1, 1200)] == ["0 points", "1 point", "1,200 points"]
+    assert plural(2, "axis", "axes") == "2 axes"
 
 
 def test_findings_carry_units():

@@ -6,6 +6,7 @@ import pytest
 
 from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.run.resources import machine
+from sdmd_cli.run.resources.disk import DiskNeed
 from sdmd_cli.run.resources.machine import resident_bytes
 from sdmd_cli.run.resources.plan import Resources, Workload
 from sdmd_cli.run.resources.planner import Planner
@@ -58,6 +59,24 @@ def test_reads_of_the_archive_for_a_basis_on_disk(chunks, reads):
     assert plan.panels.copies_blocks
     assert plan.archive_reads == reads
     assert any(f"about {plan.archive_reads} times" in n.text for n in plan.notes) == (reads > 1)
+
+
+def test_a_resumed_run_keeps_its_block_size_or_says_why_not():
+    np.lib.format.open_memmap("a.npy", "w+", float, (600, 100_000))
+    roomy, tight = (
+        Planner(*planning("a.npy", memory=resident_bytes() + (spare << 20))).plan(500)
+        for spare in (2000, 300)
+    )
+    assert (roomy.block_size, roomy.notes) == (500, ())
+    assert f"goes from 500 to {tight.block_size}" in tight.notes[-1].text
+
+
+def test_the_disk_holds_two_checkpoints_during_a_save():
+    np.lib.format.open_memmap("a.npy", "w+", float, (600, 1000))
+    work, resources, comm = planning("a.npy")
+    plan = Planner(work, resources, comm).plan()
+    need = DiskNeed.estimate(work, plan, 64, rank=2, is_shared=True)
+    assert need.total == pytest.approx(2 * 64 * 1000 * 8, rel=0.05)
 
 
 def planning(path, **resources):

@@ -128,6 +128,14 @@ def test_changed_archive(data, says):
     assert saved_snapshots("a.sdmd") == 30
 
 
+def test_a_new_break_in_the_times_that_were_read_is_refused():
+    times = np.arange(100.0)
+    sdmd("run", save_h5("a.h5", u=DATA, t=times), *OPTIONS, "--skip-gaps", "--stop", 60)
+    times[20:] += 5
+    save_h5("a.h5", u=DATA, t=times)
+    refused("resume", "a.sdmd", "--stop", 100, says="58 pairs where there were 59")
+
+
 def test_checkpoint_kept_elsewhere():
     stopped_run("--checkpoint", "scratch/state.h5")
     sdmd("resume", "state.h5", cwd="scratch")
