@@ -1,68 +1,215 @@
-"""Reading back what `sdmd spod -o` wrote, to plot or export it."""
+"""The HDF5 files of `sdmd pod`, `sdmd spod` and `sdmd tones`: one writer and one reader."""
 
 import json
-from math import prod
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from sdmd_cli import __version__
+from sdmd_cli.analysis.outputs import claimed_files
+from sdmd_cli.analysis.result import StoredRun
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.solve.spod import N_ENERGIES
+from sdmd_cli.core.tiles import cut
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.storage.hdf5_output import File, root_text, split_by_field
+from sdmd_cli.run.saved.schema import fields_from_json, fields_to_json
+from sdmd_cli.space.fields import Field
+from sdmd_cli.storage.atomic import replacing
+from sdmd_cli.storage.checkpoint import RANGE_WIDTH
+from sdmd_cli.storage.hdf5_output import (
+    File,
+    new_hdf5,
+    reserve,
+    root_text,
+    split_by_field,
+    write_columns,
+)
 from sdmd_cli.storage.matrices import FileMatrix
 from sdmd_cli.storage.reading import DAMAGE, StoredFile
-from sdmd_cli.storage.text import for_hdf5
+from sdmd_cli.storage.text import attributes_for_hdf5, for_hdf5
+from sdmd_cli.units import TimeUnit
 
-FORMAT = "sdmd spod"
+# A file's `format` is the command that writes it.
+POD, SPOD, TONES = "sdmd pod", "sdmd spod", "sdmd tones"
+# The small arrays that are read back, with the names of their axes.
+_ARRAYS: dict[str, dict[str, tuple[str, ...]]] = {
+    POD: {"singular_values": ("mode",)},
+    SPOD: {
+        "mode_frequency": ("mode",),
+        "frequency": ("bin",),
+        "energy": ("bin", "eigenvalue"),
+        "total": ("bin",),
+    },
+    TONES: dict.fromkeys(["mode_frequency", "growth_rate", "amplitude", "width"], ("mode",)),
+}
+MAX_EIGENVALUES = 10_000  # at one frequency; far more than any SPOD has segments
 
 
-def is_spod_file(path: Path | None) -> bool:
-    return path is not None and path.is_file() and root_text(path, "format") == FORMAT
+@dataclass(frozen=True)
+class Decomposition:
+    """What a file of modes is made from. The modes and the offset are coordinates in the basis."""
+
+    format: str
+    modes: Array  # (r, k)
+    arrays: dict[str, Array]
+    attributes: dict[str, Any] = field(default_factory=dict)
+    offset: Array | None = None  # (k,)
 
 
-class SpodFile:
-    """Its spectrum is read at once, and its modes on demand."""
+def save_modes(path: Path, run: StoredRun, found: Decomposition, overwrite: bool) -> None:
+    """Claim the output file, and write the modes as far as the run's basis holds them."""
+    with claimed_files([path], run, overwrite):
+        write_mode_file(path, run, found, partial(run.expanded, found.modes))
+
+
+def write_mode_file(
+    path: Path, run: StoredRun, found: Decomposition, modes_at: Callable[[range], Array]
+) -> None:
+    """Write a file of modes atomically. `modes_at` gives their values at a range of points."""
+    sizes = [each.size for each in run.metadata.fields]
+    groups = [("modes", found.modes, modes_at)]
+    if found.offset is not None:
+        groups.append(("offset", found.offset, partial(run.expanded, found.offset[None])))
+    with replacing(path) as temporary:
+        with new_hdf5(temporary) as (file, _):
+            _describe(file, run, found)
+            places = {
+                name: _reserve_fields(file, name, vectors, run.metadata.fields)
+                for name, vectors, _ in groups
+            }
+        with temporary.open("r+b", buffering=0) as raw:
+            for points in run.checkpoint.point_ranges():
+                for name, _, values_at in groups:
+                    values = values_at(points)
+                    for at, first, columns in split_by_field(sizes, points):
+                        place = places[name][at]
+                        write_columns(raw.fileno(), place, sizes[at], first, values[:, columns])
+
+
+def _describe(file: File, run: StoredRun, found: Decomposition) -> None:
+    """Write the attributes, the small arrays and the fields' geometry."""
+    metadata = run.metadata
+    attributes = {
+        "format": found.format,
+        "format_version": 1,
+        "sdmd_version": __version__,
+        "run_id": metadata.run_id,
+        "dt": metadata.dt or 1.0,
+        "dt_known": bool(metadata.dt),
+        "time_unit": metadata.unit,
+        "select": metadata.settings.reading.select or "",
+        "rounding": run.factor.precision,
+    }
+    file.attrs.update(attributes_for_hdf5(attributes | found.attributes))
+    # A path has to read back exactly, even if it is not UTF-8.
+    path = str(run.checkpoint.path.absolute())
+    file.attrs["checkpoint"] = path if path == for_hdf5(path) else os.fsencode(path)
+    file.update(found.arrays)
+    file["fields"] = np.frombuffer(json.dumps(fields_to_json(metadata.fields)).encode(), np.uint8)
+
+
+def _reserve_fields(file: File, name: str, vectors: Array, fields: Sequence[Field]) -> list[int]:
+    """Make a group with room for the vectors in each field, and return where each starts."""
+    group, leading = file.create_group(name, track_order=True), vectors.shape[:-1]
+    return [reserve(group, each.name, (*leading, *each.shape), vectors.dtype) for each in fields]
+
+
+def is_mode_file(path: Path) -> bool:
+    return path.is_file() and root_text(path, "format") in _ARRAYS
+
+
+class ModeFile:
+    """An open file of modes. Its small `arrays` are read at once, and the modes on demand."""
 
     def __init__(self, path: Path) -> None:
         self.path, self._raw = path, StoredFile(path)
+        self.format = root_text(path, "format") or ""
         try:
             with self._raw.hdf5() as file:
                 self._load(file)
         except SdmdError:
             raise
         except DAMAGE:
+            command = self.format or "sdmd"
             raise SdmdError(
-                f"{path} is not as sdmd spod wrote it; write it again with sdmd spod -o"
+                f"{path} is not as {command} wrote it; write it again with {command} -o"
             ) from None
 
+    def ranges(self) -> Iterator[range]:
+        """Yield ranges of points that cover all fields, each small enough to read at once."""
+        return cut(range(sum(each.size for each in self.fields)), RANGE_WIDTH)
+
+    def read_modes(self, points: range, numbers: Sequence[int] | None = None) -> Array:
+        """Return the values at these points, with a row for each mode or each of `numbers`."""
+        return _read_rows(self._modes, range(self.n_modes) if numbers is None else numbers, points)
+
+    def read_offset(self, points: range) -> Array | None:
+        """Return the mean that was taken off at these points, or None without --center."""
+        return _read_rows(self._offset, [0], points)[0] if self._offset else None
+
     def _load(self, file: File) -> None:
-        self.fields: list[Any] = json.loads(self._raw.text_of(file["fields"]))
-        self.time_unit = str(file.attrs["time_unit"]) if file.attrs["dt_known"] else None
-        count, n_modes = len(file["frequency"]), len(file["mode_frequency"])
+        """Check the layout of the file, and read all but the modes and the offset."""
+        attributes = file.attrs
+        self.run_id = str(attributes.get("run_id", ""))
+        self.checkpoint = Path(attributes["checkpoint"]) if "checkpoint" in attributes else None
+        self.select = str(attributes.get("select", "")) or None
+        self.rounding = float(attributes.get("rounding", 0))
+        self.captured_energy = float(attributes.get("captured_energy", 1))
+        unit = str(attributes["time_unit"]) if attributes.get("dt_known") else None
+        calendar = str(attributes["calendar"]) if "calendar" in attributes else None
+        self.unit = TimeUnit(unit, calendar)
+        self.fields = self._read_fields(file)
+        self.n_modes = len(file["modes"][for_hdf5(self.fields[0].name)])
+        self._modes = self._open_matrices(file["modes"], (self.n_modes,))
+        self._offset = self._open_matrices(file["offset"], ()) if "offset" in file else []
+        self.arrays = self._read_arrays(file)
 
-        def place(name: str, dtype: type, *shape: int) -> int:
-            if (file[name].dtype, file[name].shape) != (dtype, shape):
+    def _read_fields(self, file: File) -> tuple[Field, ...]:
+        """Return the stored fields. Older POD files have only their names and shapes."""
+        if self.format == POD and "fields" not in file:
+            fields = tuple(Field(n, d.shape[1:], d.shape[1:]) for n, d in file["modes"].items())
+        else:
+            fields = fields_from_json(json.loads(self._raw.text_of(file["fields"])))
+        if not fields:
+            raise ValueError("there is no field")
+        return fields
+
+    def _open_matrices(self, group: File, leading: tuple[int, ...]) -> list[FileMatrix]:
+        """Return each field's dataset as a matrix. Its shape is `leading` and then the field's."""
+        matrices = []
+        for each in self.fields:
+            dataset = group[for_hdf5(each.name)]
+            if dataset.dtype not in (float, complex) or dataset.shape != (*leading, *each.shape):
+                raise ValueError(f"{dataset.name} does not fit its field")
+            place, n_rows = self._raw.place_of(dataset), dataset.size // each.size
+            form = place, dataset.dtype, n_rows, range(each.size)
+            matrices.append(FileMatrix(self._raw, self.path, *form))
+        if len({each.dtype for each in matrices}) > 1:
+            raise ValueError("the fields differ in their types")
+        return matrices
+
+    def _read_arrays(self, file: File) -> dict[str, Array]:
+        """Return the small arrays, but read none unless all agree on the lengths of their axes."""
+        lengths = {"mode": self.n_modes}
+        for name, axes in _ARRAYS[self.format].items():
+            dataset = file[name]
+            self._raw.place_of(dataset)
+            agreed = tuple(map(lengths.setdefault, axes, dataset.shape))
+            if (dataset.dtype, dataset.ndim, dataset.shape) != (float, len(axes), agreed):
                 raise ValueError(f"{name} does not fit the other datasets")
-            return self._raw.place_of(file[name])
+        if not 0 < lengths.get("eigenvalue", 1) <= MAX_EIGENVALUES:
+            raise ValueError("energy is not a spectrum")
+        return {name: file[name][()] for name in _ARRAYS[self.format]}
 
-        self._modes = []
-        for field in self.fields:
-            start = place(f"modes/{for_hdf5(field['name'])}", complex, n_modes, *field["shape"])
-            form = start, np.dtype(complex), n_modes, range(prod(field["shape"]))
-            self._modes.append(FileMatrix(self._raw, self.path, *form))
-        shapes = {"frequency": [count], "energy": [count, N_ENERGIES], "total": [count]}
-        shapes["mode_frequency"] = [n_modes]
-        for name, shape in shapes.items():
-            place(name, float, *shape)
-        spectrum = (file[name][()] for name in shapes)
-        self.frequencies, self.energies, self.total, self.mode_frequencies = spectrum
 
-    def values(self, modes: list[int], points: range) -> Array:
-        values = np.empty((len(modes), len(points)), complex)
-        sizes = [len(each.points) for each in self._modes]
-        for field, first, columns in split_by_field(sizes, points):
-            for row, mode in zip(values[:, columns], modes, strict=True):
-                self._modes[field].read(range(first, first + len(row)), row[None], mode)
-        return values
+def _read_rows(matrices: list[FileMatrix], rows: Sequence[int], points: range) -> Array:
+    """Return some rows, at some points, of the fields' matrices set side by side."""
+    values = np.empty((len(rows), len(points)), matrices[0].dtype)
+    for at, first, columns in split_by_field([len(each.points) for each in matrices], points):
+        for target, row in zip(values[:, columns], rows, strict=True):
+            matrices[at].read(range(first, first + len(target)), target[None], row)
+    return values

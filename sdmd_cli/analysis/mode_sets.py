@@ -1,150 +1,306 @@
-"""The modes that `plot` and `export` show: those of a result, or of a file of `sdmd spod`."""
+"""Mode sets, which `plot` and `export` take: one kind each for DMD, POD, SPOD and tones."""
 
-import dataclasses
-from collections.abc import Iterable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
-from functools import cached_property
-from math import prod
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from sdmd_cli.analysis.outputs import checked_modes, claimed_files
-from sdmd_cli.analysis.result import StoredResult
+from sdmd_cli.analysis.mode_files import POD, SPOD, TONES, ModeFile, is_mode_file
+from sdmd_cli.analysis.outputs import claimed_files
+from sdmd_cli.analysis.result import Result, StoredResult
 from sdmd_cli.analysis.solve import open_result
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.tiles import cut
-from sdmd_cli.errors import UsageError
+from sdmd_cli.errors import SdmdError
+from sdmd_cli.run.saved.metadata import RunMetadata
 from sdmd_cli.run.saved.point_state import PointState
-from sdmd_cli.run.saved.schema import fields_from_json
 from sdmd_cli.solving import Overrides
-from sdmd_cli.sources.placing import MeshLoader
 from sdmd_cli.space.fields import Field
-from sdmd_cli.space.labels import Labels
-from sdmd_cli.storage.checkpoint import RANGE_WIDTH
-from sdmd_cli.storage.hdf5_output import root_text
-from sdmd_cli.storage.spod_file import SpodFile, is_spod_file
+from sdmd_cli.units import TimeUnit
 
-# The values of one piece; and with them the products they come from, and the piece before.
-PIECE_BYTES, PIECE_COPIES = 8 << 20, 4
+STEADY = 1e-2  # a mode that changes by less than this over the record is called steady
+Pieces = Iterator[tuple[range, Array]]  # the values of some modes, a range of points at a time
 
 
-@dataclass(frozen=True)
-class ModeSet:
-    """Some modes, by their numbers, on fields."""
+class Quantity(NamedTuple):
+    """A number for each mode of a set, with its units in the CF conventions' spelling."""
 
-    holder: StoredResult | SpodFile
+    name: str
+    values: Array
+    units: str
+    description: str
+
+
+class ModeSet(ABC):
+    """Shapes on fields, each with a label, a weight and perhaps a frequency."""
+
+    title: str
+    path: Path  # of the result directory or the file
     fields: tuple[Field, ...]
-    numbers: list[int]
-    memory: int | None  # --memory
-    points: str | None  # --points
-    select: str | None  # the run's --select, which applies to those too
+    select: str | None  # the run's --select
+    unit: TimeUnit  # as stored
+    rounding: float  # the relative precision of the run's input
+    weights: Array  # by which the modes are ranked
+    leading: list[int]  # the modes to show by default, in order
+    frequencies: Array | None = None  # in cycles per stored unit of time
+    metadata: RunMetadata | None = None  # if the modes come from the run itself
+    bytes_per_point = 0  # what `read` holds beside the pieces
 
-    @cached_property
-    def mesh_loader(self) -> MeshLoader:
+    @abstractmethod
+    def label(self, mode: int) -> str:
+        """Return the text that names a mode in a figure."""
+
+    @abstractmethod
+    def quantities(self) -> list[Quantity]:
+        """Return what is known of each mode beside its shape, such as its frequency and weight."""
+
+    @abstractmethod
+    def ranges(self) -> Iterator[range]:
+        """Yield the ranges of points in which the modes are stored."""
+
+    @abstractmethod
+    def read(self, numbers: list[int], stored: range, width: int) -> Pieces:
+        """Yield these modes' values within one of the `ranges`, `width` points at a time."""
+
+    @abstractmethod
+    def claiming(
+        self, outputs: list[Path], overwrite: bool, inputs: list[str]
+    ) -> AbstractContextManager[None]:
+        """Lock the outputs, none of which may be among `inputs` or the modes' own files."""
+
+    def cycles(self) -> Array:
+        """Return the signed number of periods in the record. A tone or SPOD mode counts as ±1."""
         return (
-            MeshLoader.with_points(self.points, self.fields, self.select)
-            if self.points
-            else MeshLoader()
+            np.zeros(len(self.weights)) if self.frequencies is None else np.sign(self.frequencies)
         )
 
     @property
-    def frequencies(self) -> Array:
-        """Of all the holder's modes, in cycles per stored unit of time."""
-        if isinstance(self.holder, SpodFile):
-            return np.asarray(self.holder.mode_frequencies)
-        angles = np.angle(self.holder.solution.eigenvalues)
-        return np.asarray(angles / (2 * np.pi * (self.holder.metadata.dt or 1.0)))
+    def display_unit(self) -> TimeUnit:
+        """Return the unit of time for a figure: days or years, if the times are dates."""
+        frequencies = () if self.frequencies is None else self.frequencies
+        return self.unit.for_periods(1 / each for each in frequencies if each)
+
+    def _frequency_text(self, frequency: float) -> str:
+        """Return "f = …" in the display unit, and the period too if the times are dates."""
+        unit = self.display_unit
+        frequency *= unit.size
+        text = f"f = {frequency + 0.0:.4g}"
+        if frequency and unit.name:
+            text += f" {frequency_unit(unit)}"
+        if frequency and unit.calendar is not None:
+            text += f", period {1 / abs(frequency):.4g} {unit.time}"
+        return text
+
+
+class DmdModes(ModeSet):
+    """The dynamic modes of a result, which are computed from its checkpoint."""
+
+    title = "Dynamic modes"
+    frequencies: Array
+
+    def __init__(self, result: StoredResult, named: Path | None) -> None:
+        self.result, self.metadata = result, result.metadata
+        self.fields, self.unit = result.metadata.fields, result.metadata.units
+        self.select, self.rounding = self.metadata.settings.reading.select, result.factor.precision
+        self.weights, self.leading = result.solution.dominance, result.spectrum.mode.tolist()
+        self.frequencies, self._growth_rates = _dmd_rates(result)
+        matrices = result.checkpoint.matrices.values()
+        self.bytes_per_point = sum(each.n_rows * each.dtype.itemsize for each in matrices)
+        if named is None:
+            self.path = result.name if result.name.is_dir() else Path(self.metadata.output)
+        else:
+            self.path = named.parent if named.name in ("modes.h5", "checkpoint.h5") else named
+
+    def label(self, mode: int) -> str:
+        solution, unit = self.result.solution, self.display_unit
+        frequency, growth_rate = self.frequencies[mode], self._growth_rates[mode]
+        change = (abs(solution.eigenvalues[mode]) - 1) * solution.weight
+        if abs(change) < STEADY:
+            course = "steady"
+        elif frequency and change < -1:  # it dies within the record
+            course = f"life {float(f'{abs(frequency / growth_rate):.2g}'):g} periods"
+        else:
+            course = f"growth {growth_rate * unit.size:.2g}{unit.per}"
+        return f"Mode {mode}, {self._frequency_text(frequency)}, {course}"
+
+    def quantities(self) -> list[Quantity]:
+        return dmd_quantities(self.result)
+
+    def cycles(self) -> Array:
+        solution = self.result.solution
+        return np.asarray(np.angle(solution.eigenvalues) / (2 * np.pi) * solution.n_pairs)
 
     def ranges(self) -> Iterator[range]:
-        if isinstance(self.holder, StoredResult):
-            return self.holder.checkpoint.point_ranges()
-        points = range(sum(field.size for field in self.fields))
-        return (points[at : at + RANGE_WIDTH] for at in points[::RANGE_WIDTH])
+        return self.result.checkpoint.point_ranges()
 
-    @property
-    def piece_bytes(self) -> int:
-        """Return the memory that `pieces` takes."""
-        width = max(map(len, self.ranges()))
-        values = PIECE_COPIES * min(16 * len(self.numbers) * width, PIECE_BYTES)
-        if isinstance(self.holder, SpodFile):
-            return values
-        arrays = self.holder.checkpoint.matrices.values()
-        return values + width * sum(each.n_rows * each.dtype.itemsize for each in arrays)
-
-    def pieces(self, ranges: Iterable[range] | None = None) -> Iterator[tuple[range, Array]]:
-        """Yield the modes' values a few points at a time, within some or all of the `ranges`."""
-        for span in self.ranges() if ranges is None else ranges:
-            yield from self._pieces_of(span)
-
-    def _pieces_of(self, span: range) -> Iterator[tuple[range, Array]]:
-        holder, parts = self.holder, cut(span, max(PIECE_BYTES // (16 * len(self.numbers)), 1))
-        if isinstance(holder, SpodFile):
-            yield from ((points, holder.values(self.numbers, points)) for points in parts)
-            return
-        coordinates = holder.solution.mode_coordinates[self.numbers]
-        basis = holder.checkpoint.read("basis", span)
-        state = PointState.load(holder.checkpoint, span)
-        for points in parts:
-            columns = slice(points.start - span.start, points.stop - span.start)
+    def read(self, numbers: list[int], stored: range, width: int) -> Pieces:
+        coordinates = self.result.solution.mode_coordinates[numbers]
+        basis = self.result.checkpoint.read("basis", stored)
+        state = PointState.load(self.result.checkpoint, stored)
+        for points in cut(stored, width):
+            columns = slice(points.start - stored.start, points.stop - stored.start)
             yield points, state[columns].in_input_units(coordinates, basis[:, columns])
 
-    def values_at(self, points: Array) -> Array:
-        """Return the modes' values at these points, reading only the ranges in which they lie."""
-        order = np.argsort(points)
-        wanted = points[order]
-
-        def inside(span: range) -> slice:
-            return slice(*np.searchsorted(wanted, [span.start, span.stop]))
-
-        values = np.empty((len(self.numbers), len(points)), complex)
-        needed = (span for span in self.ranges() if wanted[inside(span)].size)
-        for span, piece in self.pieces(needed):
-            taken = inside(span)
-            values[:, order[taken]] = piece[:, wanted[taken] - span.start]
-        return values
-
-    def claiming(self, paths: list[Path], overwrite: bool) -> AbstractContextManager[None]:
-        inputs = self.mesh_loader.files
-        if isinstance(self.holder, StoredResult):
-            return claimed_files(paths, self.holder, overwrite, inputs)
-        return claimed_files(paths, None, overwrite, [str(self.holder.path), *inputs])
+    def claiming(
+        self, outputs: list[Path], overwrite: bool, inputs: list[str]
+    ) -> AbstractContextManager[None]:
+        return claimed_files(outputs, self.result, overwrite, inputs)
 
 
-def open_modes(options: dict[str, Any], console: Console) -> ModeSet:
-    """Open the result and pick the modes that the options ask for."""
-    holder: StoredResult | SpodFile
-    select = None
-    if is_spod_file(options["result"]):
-        holder = SpodFile(options["result"])
-        count, fields = len(holder.mode_frequencies), fields_from_json(holder.fields)
-        leading = list(range(count))
-    elif options["result"] and root_text(options["result"], "format") == "sdmd pod":
-        raise UsageError(
-            f"{options['result']} holds POD modes, which plot and export do not take; give a "
-            "result or a file of sdmd spod, or read /modes with h5py"
-        )
-    else:
-        holder = open_result(
-            options["result"],
-            console,
-            Overrides(
-                **{each.name: options.get(each.name) for each in dataclasses.fields(Overrides)}
-            ),
-        )
-        count, fields = holder.solution.rank, holder.metadata.fields
-        leading, select = holder.spectrum.mode.tolist(), holder.metadata.settings.reading.select
-    numbers = checked_modes(count, options["modes"] or leading[: options["top"]])
-    if shape := options["shape"]:
-        if any(field.size != prod(shape) for field in fields):
-            sizes = " and ".join(f"{field.size:,}" for field in fields)
-            raise UsageError(f"--shape has {prod(shape):,} points, but the fields have {sizes}")
-        fields = tuple(
-            replace(field, shape=shape, geometry=None, labels=Labels(field.labels.units))
-            for field in fields
-        )
-        select = None
-    return ModeSet(holder, fields, numbers, options["memory"], options["points"], select)
+class FileModes(ModeSet):
+    """The modes in a file of `sdmd pod`, `sdmd spod` or `sdmd tones`."""
+
+    def __init__(self, file: ModeFile) -> None:
+        self.file, self.path, self.arrays = file, file.path, file.arrays
+        self.fields, self.select = file.fields, file.select
+        self.unit, self.rounding = file.unit, file.rounding
+        self.leading = list(range(file.n_modes))
+        self.frequencies = file.arrays.get("mode_frequency")
+
+    def ranges(self) -> Iterator[range]:
+        return self.file.ranges()
+
+    def read(self, numbers: list[int], stored: range, width: int) -> Pieces:
+        return ((points, self.file.read_modes(points, numbers)) for points in cut(stored, width))
+
+    def claiming(
+        self, outputs: list[Path], overwrite: bool, inputs: list[str]
+    ) -> AbstractContextManager[None]:
+        return claimed_files(outputs, None, overwrite, [str(self.path), *inputs])
+
+
+class PodModes(FileModes):
+    """POD modes, weighted by their singular values. They have no frequency."""
+
+    title = "POD modes"
+
+    def __init__(self, file: ModeFile) -> None:
+        super().__init__(file)
+        self.weights = file.arrays["singular_values"]
+
+    def label(self, mode: int) -> str:
+        relative = self.weights / self.weights[0]
+        fraction = self.file.captured_energy * relative[mode] ** 2 / np.sum(relative**2)
+        return f"Mode {mode}, {100 * fraction:.3g}% of the energy"
+
+    def quantities(self) -> list[Quantity]:
+        return [Quantity("singular_value", self.weights, "", "norm of the mode's coefficients")]
+
+
+class SpodModes(FileModes):
+    """The leading SPOD mode at some frequencies, weighted by its energy."""
+
+    title = "Spectral POD modes"
+    frequencies: Array
+
+    def __init__(self, file: ModeFile) -> None:
+        super().__init__(file)
+        rows = [np.argmin(np.abs(file.arrays["frequency"] - each)) for each in self.frequencies]
+        self.weights, self._totals = file.arrays["energy"][rows, 0], file.arrays["total"][rows]
+
+    def label(self, mode: int) -> str:
+        fraction = self.weights[mode] / (self._totals[mode] or 1)
+        frequency = self._frequency_text(self.frequencies[mode])
+        return f"Mode {mode}, {frequency}, {fraction:.0%} of its total"
+
+    def quantities(self) -> list[Quantity]:
+        energy = Quantity("energy", self.weights, "", "spectral density in the mode")
+        return [*_rate_quantities(self.unit, self.frequencies), energy]
+
+
+class ToneModes(FileModes):
+    """The shapes of tones, weighted by their amplitudes."""
+
+    title = "Shapes of tones"
+    frequencies: Array
+
+    def __init__(self, file: ModeFile) -> None:
+        super().__init__(file)
+        self.weights = file.arrays["amplitude"]
+
+    def label(self, mode: int) -> str:
+        kind = "Broad tone" if self.arrays["width"][mode] else "Tone"
+        frequency = self._frequency_text(self.frequencies[mode])
+        return f"{kind} {mode}, {frequency}, amplitude {self.weights[mode]:.3g}"
+
+    def quantities(self) -> list[Quantity]:
+        rates = _rate_quantities(self.unit, self.frequencies, self.arrays["growth_rate"])
+        return [*rates, Quantity("amplitude", self.weights, "", "root mean square of the norm")]
+
+
+_FILE_KINDS: dict[str, Callable[[ModeFile], ModeSet]]
+_FILE_KINDS = {POD: PodModes, SPOD: SpodModes, TONES: ToneModes}
+
+
+def open_mode_set(path: Path | None, memory: int | None, console: Console) -> ModeSet:
+    """Open a file of modes or a result; by default the newest result here."""
+    if path is None or not is_mode_file(path):
+        return DmdModes(open_result(path, console, Overrides(memory=memory)), path)
+    file = ModeFile(path)
+    if not file.n_modes:
+        raise SdmdError(f"{path} holds no modes, as {file.format} listed none; see its findings")
+    return _FILE_KINDS[file.format](file)
+
+
+def dmd_quantities(result: Result) -> list[Quantity]:
+    """Return for every mode of a result what spectrum.csv and modes.h5 say of it."""
+    metadata, solution = result.metadata, result.solution
+    units = {each.labels.units for each in metadata.fields}
+    own = units.pop() if len(units) == 1 and not metadata.settings.is_weighted else ""
+    pairs = np.where(solution.partner == np.arange(solution.rank), 1, np.sqrt(2))
+    eigenvalues, initial, final = (
+        each.astype(complex) for each in (solution.eigenvalues, solution.initial, solution.final)
+    )
+    return [
+        *_rate_quantities(metadata.units, *_dmd_rates(result)),
+        Quantity(
+            "amplitude", solution.amplitude * pairs, own, "root mean square of the coefficient"
+        ),
+        Quantity("dominance", solution.dominance, own, "amplitude, marked down for a short life"),
+        Quantity("residual", solution.residual, "1", "relative error of a step"),
+        Quantity("eigenvalue", eigenvalues, "1", "factor from one snapshot to the next"),
+        Quantity("initial", initial, own, "coefficient at the first snapshot"),
+        Quantity("final", final, own, "coefficient at the last snapshot"),
+    ]
+
+
+def _dmd_rates(result: Result) -> tuple[Array, Array]:
+    """Return each mode's frequency and growth rate, per stored unit of time."""
+    with np.errstate(divide="ignore"):
+        exponents = np.log(result.solution.eigenvalues.astype(complex))
+    dt = result.metadata.dt or 1.0
+    return exponents.imag / (2 * np.pi * dt), exponents.real / dt
+
+
+def _rate_quantities(
+    unit: TimeUnit, frequencies: Array, growth_rates: Array | None = None
+) -> list[Quantity]:
+    """Return the frequencies, the periods and any growth rates, with their units."""
+    time, rate = cf_units(unit)
+    per, counted = (" per snapshot", " in snapshots") if unit.name is None else ("", "")
+    periods = 1 / np.abs(np.where(frequencies == 0, np.nan, frequencies))
+    found = [
+        Quantity("frequency", frequencies, rate, f"frequency in cycles{per}"),
+        Quantity("period", periods, time, f"period{counted}"),
+    ]
+    if growth_rates is not None:
+        found.append(Quantity("growth_rate", growth_rates, rate, f"growth rate{per}"))
+    return found
+
+
+def cf_units(unit: TimeUnit) -> tuple[str, str]:
+    """Return CF's units of a period and of a rate; singular, so that xarray keeps plain numbers."""
+    if unit.name is None:
+        return "1", "1"
+    return unit.singular, f"{unit.singular}-1" if unit.singular.isalpha() else unit.rate
+
+
+def frequency_unit(unit: TimeUnit) -> str:
+    """Return "Hz" or words such as "cycles per day"; nothing if the unit has no name."""
+    if unit.frequency == "Hz":
+        return "Hz"
+    return f"cycles per {unit.singular}" if unit.singular else ""

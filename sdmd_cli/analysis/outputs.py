@@ -1,4 +1,4 @@
-"""What the commands that write one file from a result have in common."""
+"""What the commands that write a file from a result share: its name, and the right to write it."""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -8,7 +8,7 @@ from sdmd_cli.analysis.result import StoredRun
 from sdmd_cli.console import Console
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.run.saved.directory import paths_in, refuse_to_replace_inputs
-from sdmd_cli.run.saved.input_paths import control_file, files_read_by
+from sdmd_cli.run.saved.input_paths import control_file
 from sdmd_cli.storage.atomic import sole_writer, writing
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".netcdf", ".cdf")
@@ -27,9 +27,9 @@ DATA_SUFFIXES = {
 def claimed_files(
     paths: Sequence[Path], result: StoredRun | None, overwrite: bool, inputs: Sequence[str] = ()
 ) -> Iterator[None]:
-    """The result's own files and the run's archive count as inputs, and are never replaced."""
+    """Lock the output files. Refuse to replace an input, the result's own files or its archive."""
     if existing := [path for path in paths if path.exists()]:
-        refuse_to_replace_inputs(existing, [*inputs, *(_files_of(result) if result else [])])
+        refuse_to_replace_inputs(existing, [*inputs, *(_protected_files(result) if result else [])])
         if not overwrite:
             raise SdmdError(f"{existing[0]} exists; add --overwrite, or choose another -o")
     with writing(paths[0]):
@@ -38,13 +38,14 @@ def claimed_files(
         yield
 
 
-def _files_of(run: StoredRun) -> list[Path | str]:
+def _protected_files(run: StoredRun) -> list[Path | str]:
     checkpoint, metadata = run.checkpoint.path, run.metadata
     own = [checkpoint, *paths_in(checkpoint.parent).files]
     return [*own, *files_read_by(metadata.settings), *control_file(metadata.solving)]
 
 
 def checked_modes(count: int, modes: Sequence[int]) -> list[int]:
+    """Return the modes without repeats; refuse a number that is not below `count`."""
     for mode in modes:
         if mode >= count:
             raise UsageError(f"--modes {mode}: this result has the modes 0 to {count - 1}")
@@ -56,21 +57,12 @@ def is_netcdf(output: Path) -> bool:
 
 
 def names_another_format(output: Path, written: Sequence[str]) -> bool:
+    """Tell whether the suffix is that of a known format, but of none that is `written`."""
     suffix = output.suffix.lower()
     return suffix in DATA_SUFFIXES and SAME_FORMAT.get(suffix, suffix) not in written
 
 
 def warn_of_other_formats(output: Path, console: Console) -> None:
-    """For commands that have always taken any name."""
+    """Warn if an HDF5 file is to be written under the suffix of another format."""
     if names_another_format(output, [".h5"]):
         console.warn(f"{output} is written as plain HDF5, whatever its name")
-
-
-def refuse_other_formats(output: Path, command: str, written: Sequence[str]) -> None:
-    """A file is not written in one format under the name of another."""
-    if names_another_format(output, written):
-        hint = "; modes.h5 has them in HDF5" * (not names_another_format(output, [".h5"]))
-        raise UsageError(
-            f"{output}: {command} does not write {output.suffix} files; end the name in "
-            f"{' or '.join(written)}{hint}"
-        )

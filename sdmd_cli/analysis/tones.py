@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from sdmd_cli.analysis.mode_files import TONES, Decomposition
 from sdmd_cli.analysis.numbering import snapshot_numbers
 from sdmd_cli.analysis.result import Run, StoredRun
 from sdmd_cli.analysis.solve import require_sequence, surveyed
+from sdmd_cli.columns import TONE_COLUMNS
+from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.solution import Solution
 from sdmd_cli.core.stream.history import History
 from sdmd_cli.core.tiles import single_threaded_blas
@@ -19,6 +22,7 @@ from sdmd_cli.run.saved.metadata import RunMetadata, StreamOptions
 from sdmd_cli.run.saved.schema import metadata_from_json
 from sdmd_cli.solving import SolveOptions
 from sdmd_cli.sources.protocol import ReadOptions
+from sdmd_cli.units import TimeUnit
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,18 @@ class Tones:
     rows: list[dict[str, Any]]
     findings: list[dict[str, Any]]
     history: History
+    shapes: list[Array]  # one for each row, in the history's coordinates
+
+    def decomposition(self, rows: list[int], unit: TimeUnit) -> Decomposition:
+        """Return these rows with their shapes, each with its largest coordinate positive."""
+        shapes = np.zeros((len(rows), len(self.history.to_basis)), complex)
+        for target, shape in zip(shapes, (self.shapes[row] for row in rows), strict=True):
+            target[:] = shape * np.exp(-1j * np.angle(shape[np.argmax(np.abs(shape))]))
+        names = [name for name in (*TONE_COLUMNS, "width") if name != "kind"]
+        arrays = {name: np.array([self.rows[row][name] for row in rows], float) for name in names}
+        arrays["mode_frequency"] = arrays["frequency"]
+        attributes = {} if unit.calendar is None else {"calendar": unit.calendar}
+        return Decomposition(TONES, shapes @ self.history.to_basis, arrays, attributes)
 
 
 def tones_in(run: Run, solution: Solution | None) -> Tones:
@@ -44,7 +60,8 @@ def tones_in(run: Run, solution: Solution | None) -> Tones:
     if metadata.solving.control:  # the inputs would explain anything else
         findings = [each for each in findings if each.kind == "outliers"]
     listed = [{"kind": f.kind, "text": f.text, "command": _command(run, f)} for f in findings]
-    return Tones([_row(tone, dt) for tone in tones], listed, samples.history)
+    rows = [_row(tone, dt) for tone in tones]
+    return Tones(rows, listed, samples.history, [tone.shape for tone in tones])
 
 
 def _row(tone: Tone, dt: float) -> dict[str, Any]:

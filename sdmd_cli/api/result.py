@@ -128,10 +128,11 @@ class DMDResult:
             raise SdmdError(
                 "to_xarray needs xarray; install the xarray extra: pip install 'sdmd-cli[xarray]'"
             ) from None
+        from sdmd_cli.analysis.mode_sets import dmd_quantities
         from sdmd_cli.output import labelled
 
         metadata = self._run.metadata
-        along, known = labelled.of_solution(metadata, self._run.solution, list(range(self.rank)))
+        along, known = labelled.along_modes(dmd_quantities(self._run), list(range(self.rank)))
         space = labelled.Space({each.name for each in along + known})
         names = [space.new_name(each.name) for each in metadata.fields]
         modes, data = self._by_field(self.modes), {}

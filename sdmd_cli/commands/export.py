@@ -25,16 +25,17 @@ def command(**options: Any) -> None:
     Gives each mode's real part, imaginary part and magnitude, on the input's mesh or grid. For
     the meshes of OpenFOAM, EnSight, Exodus, Nek5000 and VTK files, name a .vtu file. XDMF's values
     go to FILE.xdmf.h5; keep the two files together. RESULT is by default the newest *.sdmd here,
-    and can be a file of sdmd spod.
+    and can be a file of sdmd pod, spod or tones.
 
     \b
       sdmd export data.sdmd -o modes.xdmf --top 5
       sdmd export case.sdmd -o modes.vtu
       sdmd export U.sdmd -o modes.nc --points points.npy
     """
-    from sdmd_cli.analysis.mode_sets import open_modes
     from sdmd_cli.job.export import export
+    from sdmd_cli.output.selection import ModeOptions, select_modes
 
     console = shared.console_from(options)
-    written = export(open_modes(options, console), options["output"], options["overwrite"], console)
+    modes = select_modes(shared.build(ModeOptions, options), console)
+    written = export(modes, options["output"], options["overwrite"], console)
     console.say(f"Wrote {' and '.join(map(str, written))}.")

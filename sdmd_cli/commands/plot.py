@@ -1,6 +1,5 @@
 """sdmd plot"""
 
-from dataclasses import fields
 from typing import Any
 
 import click
@@ -18,7 +17,8 @@ points = shared.general(
 )
 
 
-def _parts(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> Any:
+def _parse_parts(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> Any:
+    """Return the distinct parts of a mode that the --show options name."""
     words = [word.strip().lower() for text in texts for word in text.split(",")]
     for word in words:
         if word not in PARTS:
@@ -41,7 +41,7 @@ def _parts(context: click.Context, option: click.Parameter, texts: tuple[str, ..
 @shared.general(
     "--show",
     multiple=True,
-    callback=_parts,
+    callback=_parse_parts,
     metavar="|".join(PARTS),
     shell_complete=lambda context, option, start: [p for p in PARTS if p.startswith(start)],
     help="What to draw of a mode. Repeat it, or join several with commas. [default: real]",
@@ -63,18 +63,19 @@ def command(**options: Any) -> None:
 
     Writes PNG, PDF or SVG, by the file's name, and needs no display. A GIF shows one mode over a
     period, by default the leading one that oscillates. RESULT is by default the newest *.sdmd
-    here, and can be a file of sdmd spod. For another rank or method, first run sdmd resume RESULT
-    --rank R.
+    here, and can be a file of sdmd pod, spod or tones. For another rank or method, first run sdmd
+    resume RESULT --rank R.
 
     \b
       sdmd plot
       sdmd plot data.sdmd -o figure.pdf --modes 1,3 --no-summary
       sdmd plot U.sdmd --points points.npy --show magnitude,phase
       sdmd plot --modes 1 -o shedding.gif
+      sdmd plot pod.h5
     """
-    from sdmd_cli.analysis.mode_sets import open_modes
-    from sdmd_cli.job.plot import Request, plot
+    from sdmd_cli.job.plot import PlotOptions, plot
+    from sdmd_cli.output.selection import ModeOptions, select_modes
 
     console = shared.console_from(options)
-    request = Request(**{each.name: options[each.name] for each in fields(Request)})
-    console.say(f"Wrote {plot(open_modes(options, console), request, console)}.")
+    modes = select_modes(shared.build(ModeOptions, options), console)
+    console.say(f"Wrote {plot(modes, shared.build(PlotOptions, options), console)}.")

@@ -41,15 +41,13 @@ def command(**options: Any) -> None:
     """
     from sdmd_cli.analysis.solve import open_run
     from sdmd_cli.commands.printing import print_spod
-    from sdmd_cli.job.spod import spod
+    from sdmd_cli.job.spod import SpodOptions, run_spod
 
-    console, output = shared.console_from(options), options["output"]
-    run, at = (
-        open_run(options["result"], console, shared.overrides_from(options)),
-        sum(options["at"], ()),
-    )
-    found, marked = spod(run, options["segment"], at, output, options["overwrite"], console)
+    console = shared.console_from(options)
+    run = open_run(options["result"], console, shared.overrides_from(options))
+    request = shared.build(SpodOptions, options, at=sum(options["at"], ()))
+    found, marked = run_spod(run, request, console)
     print_spod(found, marked, run.metadata.units, options, console)
-    if output:
+    if output := request.output:
         named = ", ".join(f"{found.frequencies[row]:.4g}" for row in marked)
         console.say(f"Wrote {output}, with the modes at {named}.")

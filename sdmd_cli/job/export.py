@@ -4,12 +4,12 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from sdmd_cli.analysis.mode_sets import ModeSet
-from sdmd_cli.analysis.outputs import is_netcdf, refuse_other_formats
+from sdmd_cli.analysis.outputs import is_netcdf, names_another_format
 from sdmd_cli.console import Console
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.output.memory import require_export_memory
 from sdmd_cli.output.netcdf_modes import export_netcdf
+from sdmd_cli.output.selection import Selection
 from sdmd_cli.output.vtu import MeshArray, write_vtu
 from sdmd_cli.output.xdmf import Space, data_file_for, write_xdmf
 from sdmd_cli.quoting import quoted
@@ -23,12 +23,18 @@ from sdmd_cli.space.grid_mesh import on_grid
 from sdmd_cli.space.grid_positions import PlacedGrid, place_grid
 from sdmd_cli.space.labels import Labels
 
+SUFFIXES = (".xdmf", ".vtu", ".nc")
 Placed = tuple[Mesh, list[MeshArray]]
 
 
-def export(modes: ModeSet, output: Path, overwrite: bool, console: Console) -> list[Path]:
+def export(modes: Selection, output: Path, overwrite: bool, console: Console) -> list[Path]:
     """Returns the files that it wrote."""
-    refuse_other_formats(output, "export", [".xdmf", ".vtu", ".nc"])
+    if names_another_format(output, SUFFIXES):
+        hint = "" if names_another_format(output, [".h5"]) else "; modes.h5 has them in HDF5"
+        raise UsageError(
+            f"{output}: export does not write {output.suffix} files; end the name in "
+            f"{' or '.join(SUFFIXES)}{hint}"
+        )
     kind = "nc" if is_netcdf(output) else "vtu" if output.suffix.lower() == ".vtu" else "xdmf"
     require_export_memory(modes, kind, console)
     if kind == "nc":
@@ -91,9 +97,9 @@ def _grid_of(field: Field, console: Console) -> PlacedGrid:
     return grid
 
 
-def _given_meshes(modes: ModeSet) -> dict[str, Placed]:
+def _given_meshes(modes: Selection) -> dict[str, Placed]:
     """Of the fields that lie on --points."""
-    given = modes.mesh_loader.given
+    given = modes.locator.given
     meshes = {mesh: with_cells(mesh.points) for mesh in {each.mesh for each in given.values()}}
     found = {}
     for name, sites in given.items():
@@ -105,7 +111,7 @@ def _given_meshes(modes: ModeSet) -> dict[str, Placed]:
     return found
 
 
-def _on_one_mesh(modes: ModeSet, given: dict[str, Placed], console: Console) -> Placed:
+def _on_one_mesh(modes: Selection, given: dict[str, Placed], console: Console) -> Placed:
     """A file has one mesh, so those of the fields are set side by side."""
     meshes: list[Mesh] = []
     arrays: list[MeshArray] = []

@@ -1,4 +1,4 @@
-"""sdmd plot: a result as a figure, or a mode as an animation."""
+"""sdmd plot: a mode set as a figure, or one mode as an animation."""
 
 import contextlib
 import logging
@@ -9,93 +9,79 @@ from pathlib import Path
 
 import numpy as np
 
-from sdmd_cli.analysis.mode_sets import ModeSet
-from sdmd_cli.analysis.result import StoredResult
-from sdmd_cli.analysis.tones import tones_in
 from sdmd_cli.console import Console
-from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.solve.spod import line_amplitudes
-from sdmd_cli.errors import HistoryError, ReadError, SdmdError, UsageError
+from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.output.memory import require_plot_memory
 from sdmd_cli.output.plotting.fields import panels_of
-from sdmd_cli.output.plotting.stamp import is_stamped
-from sdmd_cli.output.plotting.summaries import DmdSummary, SpodSummary
-from sdmd_cli.units import TimeUnit
+from sdmd_cli.output.selection import Selection
 
 FIGURE_FORMATS = (".png", ".pdf", ".svg", ".gif")
 DEFAULT_TOP, DEFAULT_DPI, ANIMATION_DPI = 4, 200, 120
-MAP_INCHES, MAX_PIXELS = 3.5, 1_500_000  # the side of a typical panel; and the most for any
+MAP_INCHES = 3.5  # the side of a typical panel
+MIN_MAP_DPI, MAX_PIXELS = 50, 1_500_000  # fewer pixels would lose cells, and more cost memory
+FEWEST_CYCLES = 1e-6  # a drift, or the mean of complex data, has a frequency that is not quite 0
 
 
 @dataclass(frozen=True)
-class Request:
-    """The command's options."""
-
-    result: Path | None
-    output: Path | None
-    overwrite: bool
-    modes: tuple[int, ...] | None
-    top: int | None
-    show: tuple[str, ...]
-    no_summary: bool
-    dpi: int | None
+class PlotOptions:
+    output: Path | None = None
+    overwrite: bool = False
+    show: tuple[str, ...] = ()
+    no_summary: bool = False
+    dpi: int | None = None
 
 
-def plot(modes: ModeSet, request: Request, console: Console) -> Path:
-    """Returns the file that it wrote."""
-    output = request.output or _default_name(modes, request.result)
+def plot(modes: Selection, options: PlotOptions, console: Console) -> Path:
+    """Draw the figure or the animation, and return the file that it is in."""
+    mode_set = modes.mode_set
+    output = options.output or _default_output(mode_set.path)
     if output.suffix.lower() not in FIGURE_FORMATS:
         raise UsageError(f"{output}: the figure's name must end in {', '.join(FIGURE_FORMATS)}")
     is_animated = output.suffix.lower() == ".gif"
-    dpi = request.dpi or (ANIMATION_DPI if is_animated else DEFAULT_DPI)
+    dpi = options.dpi or (ANIMATION_DPI if is_animated else DEFAULT_DPI)
     if is_animated:
-        modes = replace(modes, numbers=[_mode_to_animate(modes, request)])
-    elif not (request.modes or request.top):
+        modes = replace(modes, numbers=[_mode_to_animate(modes)])
+    elif not (modes.options.modes or modes.options.top):
         modes = replace(modes, numbers=modes.numbers[:DEFAULT_TOP])
-    n_pixels = min(int((MAP_INCHES * max(dpi, 50)) ** 2), MAX_PIXELS)
-    require_plot_memory(modes, len(request.show) or 1, n_pixels, dpi, is_animated, console)
-    with _libraries_silenced(console):
+    n_pixels = min(int((MAP_INCHES * max(dpi, MIN_MAP_DPI)) ** 2), MAX_PIXELS)
+    require_plot_memory(modes, len(options.show) or 1, n_pixels, dpi, is_animated, console)
+    with _matplotlib_silenced(console):
         try:
-            from sdmd_cli.output.plotting.drawing import write_animation, write_figure
+            from sdmd_cli.output.plotting.drawing import is_stamped, write_animation, write_figure
+            from sdmd_cli.output.plotting.summaries import summary_of
         except ImportError:
             raise SdmdError(
                 "plot needs matplotlib; install the plot extra: pip install 'sdmd-cli[plot]'"
             ) from None
-        is_own = request.output is None and is_stamped(output)
-        with modes.claiming([output], request.overwrite or is_own):
-            with_summary = not (request.no_summary or is_animated)
-            summary, numbers = _summary(modes, with_summary, console), modes.numbers
+        is_own = options.output is None and is_stamped(output)
+        with modes.claiming([output], options.overwrite or is_own):
+            has_summary = not (options.no_summary or is_animated)
+            summary = summary_of(mode_set, modes.numbers, console) if has_summary else []
+            titles = list(map(mode_set.label, modes.numbers))
             panels = panels_of(modes, n_pixels, console)
             if is_animated:
-                sense = 1 if modes.frequencies[numbers[0]] > 0 else -1
-                write_animation(output, summary.title(numbers[0]), sense, panels, request.show, dpi)
+                sense = int(np.sign(mode_set.cycles()[modes.numbers[0]]))
+                write_animation(output, titles[0], sense, panels, options.show, dpi)
             else:
-                write_figure(output, summary, numbers, panels, request.show, with_summary, dpi)
+                write_figure(output, summary, titles, panels, options.show, dpi)
     return output
 
 
-def _default_name(modes: ModeSet, result: Path | None) -> Path:
-    if result is None:
-        holder = modes.holder
-        assert isinstance(holder, StoredResult)
-        result = holder.name if holder.name.is_dir() else Path(holder.metadata.output)
-    elif result.name in ("modes.h5", "checkpoint.h5") and isinstance(modes.holder, StoredResult):
-        result = result.parent
+def _default_output(result: Path) -> Path:
+    """Return the result's stem plus .png, in the current directory."""
     if result.name in ("", ".."):
         result = result.resolve()
     return Path(f"{result.stem if result.is_file() else result.name.removesuffix('.sdmd')}.png")
 
 
-def _mode_to_animate(modes: ModeSet, request: Request) -> int:
-    if request.modes and len(modes.numbers) > 1:
+def _mode_to_animate(modes: Selection) -> int:
+    """Return the first mode with a whole period in the record, or else the first to oscillate."""
+    if modes.mode_set.frequencies is None:
+        raise UsageError(f"{modes.mode_set.title} have no period to animate; draw a .png")
+    if modes.options.modes and len(modes.numbers) > 1:
         raise UsageError(f"a GIF shows one mode; give --modes {modes.numbers[0]}, or another")
-    frequencies = np.abs(modes.frequencies[modes.numbers])
-    if isinstance(holder := modes.holder, StoredResult):
-        cycles = frequencies * (holder.metadata.dt or 1.0) * holder.solution.n_pairs
-    else:
-        cycles = np.sign(frequencies)  # a segment holds a whole number
-    # A drift, or the mean of complex data, has a frequency that is not quite 0.
-    for least in 1, 1e-6:
+    cycles = np.abs(modes.mode_set.cycles()[modes.numbers])
+    for least in 1, FEWEST_CYCLES:
         if (cycles >= least).any():
             return modes.numbers[int(np.argmax(cycles >= least))]
     if len(modes.numbers) == 1:
@@ -108,40 +94,9 @@ def _mode_to_animate(modes: ModeSet, request: Request) -> int:
     )
 
 
-def _summary(modes: ModeSet, is_drawn: bool, console: Console) -> DmdSummary | SpodSummary:
-    holder = modes.holder
-    if not isinstance(holder, StoredResult):
-        return SpodSummary(holder, TimeUnit(holder.time_unit))
-    spectrum = holder.spectrum
-    unit = holder.metadata.units.for_periods(1 / each for each in spectrum.frequency if each)
-    behind = _record_behind(holder, console) if is_drawn else (None, np.zeros((0, 2)))
-    return DmdSummary(holder.solution, spectrum, unit, *behind)
-
-
-def _record_behind(
-    result: StoredResult, console: Console
-) -> tuple[tuple[Array, Array] | None, Array]:
-    """The record's power spectrum, and its tones' frequencies and amplitudes, if it has them."""
-    power, tones = None, np.zeros((0, 2))
-    try:
-        found = tones_in(result, result.solution)
-        tones = np.array([(row["frequency"], row["amplitude"]) for row in found.rows]).reshape(
-            -1, 2
-        )
-        if not result.metadata.has_uneven_times:
-            power = line_amplitudes(found.history, result.metadata.dt or 1.0)
-    except ReadError:
-        raise
-    except SdmdError as error:
-        if isinstance(error, HistoryError) and result.log:
-            console.note(f"the figure leaves out the record's spectrum and tones: {error}")
-    result.surveys.clear()  # the panels need the memory
-    return power, tones
-
-
 @contextlib.contextmanager
-def _libraries_silenced(console: Console) -> Iterator[None]:
-    """Of matplotlib's warnings only a missing letter concerns the user; -v shows the others."""
+def _matplotlib_silenced(console: Console) -> Iterator[None]:
+    """Catch matplotlib's warnings. Only a missing letter concerns the user; -v shows the others."""
     log = logging.getLogger("matplotlib")
     level = log.level
     log.setLevel(logging.ERROR)
@@ -152,7 +107,7 @@ def _libraries_silenced(console: Console) -> Iterator[None]:
     finally:
         log.setLevel(level)
     texts = dict.fromkeys(str(each.message) for each in caught)
-    if any(text.startswith("Glyph") for text in texts):
+    if any(text.startswith("Glyph") for text in texts):  # matplotlib has no class for this one
         console.warn("the font lacks some letters of the names; set font.family in a matplotlibrc")
     for text in texts:
         console.detail(f"While drawing: {text}")

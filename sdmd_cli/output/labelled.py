@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli import __version__
+from sdmd_cli.analysis.mode_sets import Quantity
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.solve.solution import Solution
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.output.netcdf import Described, legal_name
 from sdmd_cli.run.saved.metadata import RunMetadata
@@ -19,10 +19,8 @@ from sdmd_cli.space.fields import Field
 from sdmd_cli.space.geometry import RectilinearGrid
 from sdmd_cli.space.labels import CoordinateSource, Dimension
 from sdmd_cli.storage.text import attributes_for_hdf5
-from sdmd_cli.units import TimeUnit
 
-MODE_NAMES = ("mode", "frequency", "period", "growth_rate")
-SOLUTION_NAMES = ("amplitude", "dominance", "residual", "eigenvalue", "initial", "final")
+MODE_COORDINATES = ("frequency", "period", "growth_rate")
 
 
 @dataclass
@@ -100,57 +98,20 @@ class Space:
         return self._dimensions[key]
 
 
-def cf_units(unit: TimeUnit) -> tuple[str, str]:
-    """Of a period and of a rate. In the singular, xarray takes the first for plain numbers."""
-    if unit.name is None:
-        return "1", "1"
-    return unit.singular, f"{unit.singular}-1" if unit.singular.isalpha() else unit.rate
-
-
 def along_modes(
-    numbers: Sequence[int], frequencies: Array, growth_rates: Array | None, unit: TimeUnit
-) -> list[Described]:
-    time, rate = cf_units(unit)
-    per = " per snapshot" * (unit.name is None)
-    periods = 1 / np.abs(np.where(frequencies == 0, np.nan, frequencies))
-    columns = [
-        (np.array(numbers, np.int32), "", "number of the mode in spectrum.csv and modes.h5"),
-        (frequencies, rate, f"frequency in cycles{per}"),
-        (periods, time, "period" + " in snapshots" * bool(per)),
-        (growth_rates, rate, f"growth rate{per}"),
-    ]
-    return [
-        Described(name, ("mode",), values.shape, {"units": units, "long_name": title}, values)
-        for name, (values, units, title) in zip(MODE_NAMES, columns, strict=True)
-        if values is not None
-    ]
-
-
-def of_solution(
-    metadata: RunMetadata, solution: Solution, numbers: list[int]
+    quantities: Sequence[Quantity], numbers: list[int]
 ) -> tuple[list[Described], list[Described]]:
-    """The coordinates along these modes, and what else is known of each."""
-    eigenvalues, dt = solution.eigenvalues[numbers].astype(complex), metadata.dt or 1.0
-    with np.errstate(divide="ignore"):
-        rates = np.log(eigenvalues)
-    coordinates = along_modes(
-        numbers, rates.imag / (2 * np.pi * dt), rates.real / dt, metadata.units
-    )
-    units = {each.labels.units for each in metadata.fields}
-    own = units.pop() if len(units) == 1 and not metadata.settings.is_weighted else ""
-    pairs = np.where(solution.partner[numbers] == numbers, 1, np.sqrt(2))
-    columns = [
-        (solution.amplitude[numbers] * pairs, own, "root mean square of the coefficient"),
-        (solution.dominance[numbers], own, "amplitude, marked down for a short life"),
-        (solution.residual[numbers], "1", "relative error of a step"),
-        (eigenvalues, "1", "factor from one snapshot to the next"),
-        (solution.initial[numbers].astype(complex), own, "coefficient at the first snapshot"),
-        (solution.final[numbers].astype(complex), own, "coefficient at the last snapshot"),
+    """Return the quantities of these modes as variables: the coordinates, and the others."""
+    about = {"long_name": "number of the mode in its result or file"}
+    coordinates = [
+        Described("mode", ("mode",), (len(numbers),), about, np.array(numbers, np.int32))
     ]
-    return coordinates, [
-        Described(name, ("mode",), values.shape, {"units": units, "long_name": title}, values)
-        for name, (values, units, title) in zip(SOLUTION_NAMES, columns, strict=True)
-    ]
+    others: list[Described] = []
+    for name, values, units, description in quantities:
+        about = {"units": units, "long_name": description}
+        variable = Described(name, ("mode",), (len(numbers),), about, values[numbers])
+        (coordinates if name in MODE_COORDINATES else others).append(variable)
+    return coordinates, others
 
 
 def provenance(metadata: RunMetadata | None, title: str) -> dict[str, Any]:

@@ -10,13 +10,13 @@ from dataclasses import replace
 from math import ceil, prod
 from xml.etree import ElementTree
 
-from sdmd_cli.analysis.mode_sets import ModeSet
 from sdmd_cli.console import Console, bytes_text
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.output.plotting.fields import MAX_PANELS, MAX_READ, is_too_large
 from sdmd_cli.output.plotting.layout import WIDTH
 from sdmd_cli.output.plotting.on_grids import map_coordinates, view_of_grid
 from sdmd_cli.output.plotting.on_meshes import MAX_CLOUD, is_triangulated
+from sdmd_cli.output.selection import Selection
 from sdmd_cli.run.resources.machine import default_memory, resident_bytes
 from sdmd_cli.run.resources.plan import UNCOUNTED_BYTES, USABLE_FRACTION
 from sdmd_cli.sources.placing import MAX_COMPONENTS, MeshLoader, count_points, mesh_source
@@ -42,11 +42,11 @@ PER_AXES, PER_FIGURE_PIXEL, PER_GIF_PIXEL, ROW_INCHES = 1 << 20, 5, 50, 2.8
 MARGIN = 1.6
 
 
-def require_export_memory(modes: ModeSet, kind: str, console: Console) -> None:
+def require_export_memory(modes: Selection, kind: str, console: Console) -> None:
     """Refuse an export that does not fit. `kind` is xdmf, vtu or nc."""
     meshes: dict[object, int] = {}
-    cloud = n_points = count_points(modes.points) if modes.points else 0
-    for field in () if modes.points else modes.fields:
+    cloud = n_points = count_points(modes.options.points) if modes.options.points else 0
+    for field in () if modes.options.points else modes.fields:
         source = mesh_source(field)
         if kind == "nc" and _regular(field).shape == field.shape:
             source = mesh_source(_regular(field))
@@ -73,11 +73,11 @@ def require_export_memory(modes: ModeSet, kind: str, console: Console) -> None:
 
 
 def require_plot_memory(
-    modes: ModeSet, n_parts: int, n_pixels: int, dpi: int, is_animated: bool, console: Console
+    modes: Selection, n_parts: int, n_pixels: int, dpi: int, is_animated: bool, console: Console
 ) -> None:
     """Refuse a figure that does not fit. A map of cells has `n_pixels`."""
     meshes: dict[object, int] = {}
-    cloud = count_points(modes.points) if modes.points else 0
+    cloud = count_points(modes.options.points) if modes.options.points else 0
     sizes = list(_values_in_view(modes, cloud, n_pixels, meshes))[:MAX_READ]
     shown, n_modes = sorted(sizes)[-MAX_PANELS:], len(modes.numbers)
     n_axes = n_modes * n_parts * len(shown)
@@ -94,7 +94,7 @@ def require_plot_memory(
 
 
 def _values_in_view(
-    modes: ModeSet, cloud: int, n_pixels: int, meshes: dict[object, int]
+    modes: Selection, cloud: int, n_pixels: int, meshes: dict[object, int]
 ) -> Iterator[int]:
     """Yield how many values each component shows, and add what places them to `meshes`."""
     for field in map(_regular, modes.fields):
@@ -151,12 +151,14 @@ def _vtk_process(meshes: dict[object, int]) -> int:
     return VTK_PROCESS if any(isinstance(key, VtkMesh) for key in meshes) else 0
 
 
-def _require(modes: ModeSet, extra: int, cloud: int, way_out: str, console: Console) -> None:
+def _require(modes: Selection, extra: int, cloud: int, way_out: str, console: Console) -> None:
     """Refuse unless `extra` bytes fit, and the triangulation of a `cloud` of so many points."""
-    budget, origin = (modes.memory, "--memory") if modes.memory else default_memory(1)
-    allowed = budget if modes.memory else MARGIN * budget
+    budget, origin = (
+        (modes.options.memory, "--memory") if modes.options.memory else default_memory(1)
+    )
+    allowed = budget if modes.options.memory else MARGIN * budget
     needed = (resident_bytes() + UNCOUNTED_BYTES + modes.piece_bytes + extra) / USABLE_FRACTION
-    given = modes.mesh_loader.given.values() if modes.points and needed <= allowed else None
+    given = modes.locator.given.values() if modes.options.points and needed <= allowed else None
     if cloud and (given is None or any(is_triangulated(each.mesh.points) for each in given)):
         needed += SCIPY + PER_TRIANGULATED * cloud
     console.detail(f"This takes up to {bytes_text(needed)} of memory.")

@@ -7,34 +7,27 @@ from typing import Any
 
 import numpy as np
 
-from sdmd_cli.analysis.mode_sets import ModeSet
-from sdmd_cli.analysis.result import StoredResult
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.output import labelled
 from sdmd_cli.output.netcdf import Described, lay_out, legal_name
+from sdmd_cli.output.selection import Selection
 from sdmd_cli.sources.placing import is_bare_line, mesh_source
 from sdmd_cli.storage.atomic import replacing
 from sdmd_cli.storage.hdf5_output import new_hdf5, split_by_field, write_columns
-from sdmd_cli.units import TimeUnit
 
 # NetCDF has no complex type.
 PARTS: dict[str, Callable[[Any], Array]] = {"real": np.real, "imag": np.imag, "magnitude": np.abs}
 TITLES = {"real": "real part", "imag": "imaginary part", "magnitude": "magnitude"}
 
 
-def export_netcdf(modes: ModeSet, output: Path, console: Console) -> None:
-    holder, numbers = modes.holder, modes.numbers
-    if isinstance(holder, StoredResult):
-        along, known = labelled.of_solution(holder.metadata, holder.solution, numbers)
-        about = labelled.provenance(holder.metadata, "Dynamic modes")
-    else:
-        unit, known = TimeUnit(holder.time_unit), []
-        along = labelled.along_modes(numbers, holder.mode_frequencies[numbers], None, unit)
-        about = labelled.provenance(None, "Spectral POD modes")
+def export_netcdf(modes: Selection, output: Path, console: Console) -> None:
+    mode_set, numbers = modes.mode_set, modes.numbers
+    along, known = labelled.along_modes(mode_set.quantities(), numbers)
+    about = labelled.provenance(mode_set.metadata, mode_set.title)
     own = " ".join(each.name for each in along[1:])
     small = [part for each in known for part in _in_parts(each, own)]
-    space, large = labelled.Space({each.name for each in along + small}, modes.mesh_loader), []
+    space, large = labelled.Space({each.name for each in along + small}, modes.locator), []
     for field in modes.fields:
         dimensions, coordinates = space.place(field, console)
         if not (coordinates or mesh_source(field)) and is_bare_line(field):

@@ -6,6 +6,7 @@ from typing import Any
 import cftime
 import numpy as np
 
+from sdmd_cli.analysis.mode_sets import cf_units
 from sdmd_cli.console import Console
 from sdmd_cli.output import labelled
 from sdmd_cli.output.netcdf import Described, lay_out
@@ -41,7 +42,7 @@ def snapshots_in_netcdf(
     file: File,
 ) -> list[int]:
     """A complex field has two places, for its real and its imaginary part."""
-    clock = {"units": labelled.cf_units(metadata.units)[0], "long_name": "time"}
+    clock = {"units": cf_units(metadata.units)[0], "long_name": "time"}
     if has_dates and metadata.units.calendar is not None:
         clock = _dates(metadata) or clock | {
             "long_name": f"time {metadata.time_origin}",

@@ -1,7 +1,7 @@
 """modes.h5: eigenvalues, coefficients, and the modes field by field."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -67,31 +67,6 @@ def write_modes(
         return in_order(write, cut(local_points, width), threads)
 
     write_together(path, comm, lay_out, fill)
-
-
-def write_decomposition(
-    path: Path,
-    attributes: dict[str, Any],
-    small: dict[str, Array],
-    groups: dict[str, Array],
-    shapes: Shapes,
-    ranges: Iterable[range],
-    expand: Expander,
-) -> None:
-    """A file like modes.h5, for POD or SPOD. `groups` are vectors as coordinates in the basis."""
-
-    def lay_out(file: File) -> list[int]:
-        file.attrs.update(
-            attributes_for_hdf5(attributes), format_version=1, sdmd_version=__version__
-        )
-        file.update(small)
-        return _reserve_fields(file, groups, shapes)
-
-    def fill(writer: ShareWriter, places: list[int]) -> Iterator[None]:
-        everything = range(sum(map(prod, shapes.values())))
-        return map(_piece_writer(writer, places, shapes, groups, expand, everything), ranges)
-
-    write_together(path, Communicator(), lay_out, fill)
 
 
 def _reserve_fields(file: File, groups: dict[str, Array], shapes: Shapes) -> list[int]:

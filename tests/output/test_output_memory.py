@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sdmd_cli.analysis import mode_sets
 from sdmd_cli.commands.group import cli
 from sdmd_cli.console import Console
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.output import memory as output_memory
+from sdmd_cli.output import selection
 from tests.cli import command, modes, refused, sdmd
 
 # A child's peak starts at its parent's size, so the parent has to be small.
@@ -54,9 +54,8 @@ def test_the_default_limit_refuses_only_what_surely_cannot_fit(monkeypatch, capf
 
 def test_values_do_not_depend_on_the_pieces(monkeypatch):
     run_on(5, 100)
-    monkeypatch.setattr(mode_sets, "PIECE_BYTES", 7 * 16 * 2)
-    options = dict.fromkeys(["top", "shape", "points", "memory"])
-    chosen = mode_sets.open_modes(options | {"result": Path("a.sdmd"), "modes": (2, 0)}, Console())
+    monkeypatch.setattr(selection, "PIECE_BYTES", 7 * 16 * 2)
+    chosen = selection.select_modes(selection.ModeOptions(Path("a.sdmd"), (2, 0)), Console())
     (stored,) = (value for name, value in modes("a.sdmd").items() if name.startswith("modes/"))
     points = np.array([99, 3, 50, 3])
     np.testing.assert_allclose(chosen.values_at(points), stored[[2, 0]][:, points], atol=1e-14)

@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 
 from sdmd_cli import SdmdError, open_result
+from sdmd_cli.analysis.mode_files import ModeFile
 from sdmd_cli.commands.group import cli
 from sdmd_cli.storage import hdf5_output, reading
 from sdmd_cli.storage.checkpoint import Checkpoint
-from sdmd_cli.storage.spod_file import SpodFile
 from tests.cli import assert_identical, sdmd
 from tests.reference import waves
 
@@ -45,7 +45,7 @@ def fail_read(patch, number, code, then=lambda: None):
 @pytest.mark.parametrize("is_sparse", [False, True])
 def test_a_claimed_size_is_refused_in_little_memory(is_sparse):
     sdmd("spod", "a.sdmd", "-o", "spod.h5")
-    for path, reader in (CHECKPOINT, Checkpoint), ("spod.h5", SpodFile):
+    for path, reader in (CHECKPOINT, Checkpoint), ("spod.h5", ModeFile):
         with h5py.File(path) as file:
             names = []
             file.visit(names.append)

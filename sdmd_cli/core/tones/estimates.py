@@ -14,6 +14,7 @@ from sdmd_cli.core.tones.varpro import Fit, refined
 # A tone of which one steady term holds this much is a line, though its phase may tremble.
 COHERENT = 0.8
 BINS_FOR_ERRORS = 24
+SEGMENTS_FOR_SHAPE = 256  # more would cost time, and hardly change a broad tone's shape
 
 
 class Tone(NamedTuple):
@@ -23,6 +24,7 @@ class Tone(NamedTuple):
     frequency_error: float  # one standard deviation of the imaginary part
     growth_error: float
     amplitude: float  # the root mean square of its norm
+    shape: Array  # of norm 1, in the history's coordinates
     width: float = 0.0  # of a broad tone, in radians a step; 0 for a line
 
 
@@ -71,14 +73,15 @@ def lines_of(fit: Fit, periodogram: Periodogram, terms: Array) -> list[Tone]:
     variances = np.abs(np.diagonal(np.linalg.inv(scaled))) / scale**2
     for term in terms:
         exponent, gain = complex(fit.exponents[term]), max(fit.gains[term], 1e-290)
-        level = level_along(fit, periodogram, shape_of(fit, term))
+        shape = shape_of(fit, term)
+        level = level_along(fit, periodogram, shape)
         density = _density(periodogram, level, exponent, len(fit.samples.starts))
         density = max(density, fit.samples.rounding)
         # The fitted mode holds noise too, which adds nothing to the curvature.
         signal = max(1 - periodogram.background(exponent) / gain, 0.3)
         error = float(np.sqrt(density * variances[term] / 2) / signal)
         power = fit.energies[term] * signal * (1 + fit.is_pair[term]) / len(fit.samples)
-        tones.append(Tone(exponent, error, error, float(np.sqrt(power))))
+        tones.append(Tone(exponent, error, error, float(np.sqrt(power)), shape))
     return tones
 
 
@@ -138,4 +141,17 @@ def _broad_tone(
         growth, growth_error = float(slope), float(scatter)
     exponent = complex(growth, unit * hump.centre)
     width = 2 * unit * hump.half_width
-    return Tone(exponent, unit * hump.error, growth_error, float(np.sqrt(power)), width)
+    shape = _shape_in_residual(fit, exponent.imag, int(periodogram.size / hump.half_width))
+    return Tone(exponent, unit * hump.error, growth_error, float(np.sqrt(power)), shape, width)
+
+
+def _shape_in_residual(fit: Fit, angle: float, segment: int) -> Array:
+    """Return the residual's leading SPOD mode at `angle` radians a step, in segments this long."""
+    steps = fit.samples.steps
+    segment = min(segment, len(steps))
+    count = min(2 * len(steps) // segment - 1, SEGMENTS_FOR_SHAPE)
+    window, transforms = np.hanning(segment + 2)[1:-1], []
+    for start in np.linspace(0, len(steps) - segment, count).astype(int).tolist():
+        wave = np.exp(-1j * angle * steps[start : start + segment])
+        transforms.append((window * wave) @ fit.residual_in(start, start + segment))
+    return np.asarray(np.linalg.svd(transforms, full_matrices=False)[2][0])

@@ -1,6 +1,10 @@
 """The figure: a summary on top, and below it the leading modes; or one mode over a period."""
 
+import hashlib
 import io
+import os
+import struct
+import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,18 +15,17 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image  # which matplotlib requires
 
-from sdmd_cli.output.plotting.layout import EDGE, WIDTH, Block, arrange
+from sdmd_cli.output.plotting.layout import EDGE, WIDTH, Axes, Block, arrange
 from sdmd_cli.output.plotting.panels import Turn, draw_line, draw_map
-from sdmd_cli.output.plotting.stamp import stamped
-from sdmd_cli.output.plotting.summaries import Axes, DmdSummary, SpodSummary
+from sdmd_cli.output.plotting.summaries import Summary
 from sdmd_cli.output.plotting.views import Line, Panel
 from sdmd_cli.storage.atomic import replacing
 from sdmd_cli.storage.text import for_display
 
-Summary = DmdSummary | SpodSummary
-
 FRAMES, FRAME_MILLISECONDS = 32, 60
 SUMMARY_HEIGHT, FOOTER_HEIGHT = 1.55, 0.2  # inches
+PNG_END_BYTES = 12  # the chunk that ends every PNG file
+MAX_STAMPED_BYTES = 1 << 28  # no figure is this large
 STYLE: Any = {
     "font.size": 8,
     "axes.titlesize": 8,
@@ -41,26 +44,26 @@ STYLE: Any = {
 def write_figure(
     path: Path,
     summary: Summary,
-    modes: Sequence[int],
+    titles: list[str],
     panels: Sequence[Panel],
     parts: Sequence[str],
-    with_summary: bool,
     dpi: int,
 ) -> None:
-    """Without `parts`, a map shows the real part, and a line the imaginary part too."""
+    """Write the summary and the modes. Without `parts`, maps show the real part and lines both."""
     with matplotlib.rc_context(STYLE):
         figure, blocks = _new_figure(), []
-        if with_summary:
-            row = [_new_axes(figure) for _ in summary.widths]
-            summary.draw(row, modes)
-            blocks.append(Block(row, summary.widths, SUMMARY_HEIGHT))
-        blocks.append(_draw_modes(figure, list(map(summary.title, modes)), panels, parts, False)[0])
+        if summary:
+            row = [_new_axes(figure) for _ in summary]
+            for axes, (_, draw) in zip(row, summary, strict=True):
+                draw(axes)
+            blocks.append(Block(row, [width for width, _ in summary], SUMMARY_HEIGHT))
+        blocks.append(_draw_modes(figure, titles, panels, parts, False)[0])
         _finish(figure, blocks, panels, False)
         image, kind = io.BytesIO(), path.suffix[1:].lower()
         figure.savefig(image, format=kind, dpi=dpi)
     with replacing(path) as temporary:
         data = image.getvalue()
-        temporary.write_bytes(stamped(data, path.name) if kind == "png" else data)
+        temporary.write_bytes(_with_stamp(data, path.name) if kind == "png" else data)
 
 
 def write_animation(
@@ -91,6 +94,26 @@ def write_animation(
         with replacing(path) as temporary:
             timing = {"duration": FRAME_MILLISECONDS, "loop": 0, "optimize": False}
             first.save(temporary, "GIF", save_all=True, append_images=rest, **timing)
+
+
+def is_stamped(path: Path) -> bool:
+    """Tell whether a PNG file is just as sdmd wrote it under this name, and no edited copy."""
+    try:
+        if not path.is_file() or path.stat().st_size > MAX_STAMPED_BYTES:
+            return False
+        data = path.read_bytes()
+    except OSError:
+        return False
+    body = data[: -len(_with_stamp(b"", "")) - PNG_END_BYTES]
+    return _with_stamp(body + data[-PNG_END_BYTES:], path.name) == data
+
+
+def _with_stamp(png: bytes, name: str) -> bytes:
+    """Return the PNG with a text chunk that holds a digest of the image and of the file's name."""
+    body, end = png[:-PNG_END_BYTES], png[-PNG_END_BYTES:]
+    text = b"sdmd\0" + hashlib.sha256(os.fsencode(name) + body).hexdigest().encode()
+    chunk = struct.pack(">I", len(text)) + b"tEXt" + text
+    return body + chunk + struct.pack(">I", zlib.crc32(b"tEXt" + text)) + end
 
 
 def _new_figure() -> Any:

@@ -7,14 +7,13 @@ from math import prod
 
 import numpy as np
 
-from sdmd_cli.analysis.mode_sets import ModeSet
-from sdmd_cli.analysis.result import StoredResult
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.output.plotting.on_grids import map_coordinates, view_at_coordinates, view_of_grid
 from sdmd_cli.output.plotting.on_meshes import view_of_mesh
 from sdmd_cli.output.plotting.views import Panel, View
+from sdmd_cli.output.selection import Selection
 from sdmd_cli.sources.placing import MeshLoader, is_bare_line, read_coordinate
 from sdmd_cli.space.fields import Field
 from sdmd_cli.space.geometry import Mesh, VtkMesh
@@ -36,10 +35,10 @@ class _Component:
     stride: int
 
 
-def panels_of(modes: ModeSet, n_pixels: int, console: Console) -> list[Panel]:
+def panels_of(modes: Selection, n_pixels: int, console: Console) -> list[Panel]:
     found: list[_Component] = []
     is_more = False
-    for component in _components(modes, _Viewer(modes.mesh_loader, n_pixels, console)):
+    for component in _components(modes, _Viewer(modes.locator, n_pixels, console)):
         if is_more := len(found) == MAX_READ:
             break
         found.append(component)
@@ -62,16 +61,15 @@ def panels_of(modes: ModeSet, n_pixels: int, console: Console) -> list[Panel]:
     return panels[:MAX_PANELS]
 
 
-def _is_rounding(modes: ModeSet, found: list[_Component], values: list[Array]) -> Array:
+def _is_rounding(modes: Selection, found: list[_Component], values: list[Array]) -> Array:
     """For each component and mode. Other fields are no measure, as their units may differ."""
-    precision = modes.holder.factor.precision if isinstance(modes.holder, StoredResult) else 0
     peaks = np.array([np.nan_to_num(np.abs(each)).max(axis=1) for each in values])
     vectors = np.array([each.vector for each in found])
     largest = np.array([peaks[vectors == vector].max(axis=0) for vector in vectors])
-    return np.asarray(peaks < max(precision, LEAST_ROUNDING) * largest)
+    return np.asarray(peaks < max(modes.mode_set.rounding, LEAST_ROUNDING) * largest)
 
 
-def _components(modes: ModeSet, viewer: "_Viewer") -> Iterator[_Component]:
+def _components(modes: Selection, viewer: "_Viewer") -> Iterator[_Component]:
     first = 0
     for field in modes.fields:
         view, stride, count, step = viewer.view(field)

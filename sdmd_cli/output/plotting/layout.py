@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.output.plotting.summaries import Axes
+
+Axes = Any
 
 # All in inches.
 WIDTH = 7.2  # two journal columns

@@ -9,9 +9,10 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.output.plotting.summaries import ACCENT, INK, Axes
+from sdmd_cli.output.plotting.layout import Axes
 from sdmd_cli.output.plotting.views import Dots, Line, Picture, Plane, View
 
+INK, ACCENT, FAINT, MARK = "#1f4e79", "#c1442e", "#9a9a9a", "#1b8a5a"
 MASKED, OUTLINE = "#8c8c8c", "#333333"
 BAR_GAP, BAR_WIDTH = 0.05, 0.08  # inches
 NO_PHASE = 1e-6  # of the largest magnitude

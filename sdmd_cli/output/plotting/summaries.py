@@ -1,157 +1,189 @@
-"""The top of the figure, and the modes' titles: for a DMD, or for a spectral POD."""
+"""The panels at the top of the figure: all that differs from one kind of mode set to another."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from functools import partial, singledispatch
 from typing import Any
 
 import numpy as np
 
+from sdmd_cli.analysis.mode_sets import (
+    DmdModes,
+    ModeSet,
+    PodModes,
+    SpodModes,
+    ToneModes,
+    frequency_unit,
+)
+from sdmd_cli.analysis.result import Result
+from sdmd_cli.analysis.tones import tones_in
+from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.solution import Solution
-from sdmd_cli.core.solve.spectrum import Spectrum
-from sdmd_cli.storage.spod_file import SpodFile
+from sdmd_cli.core.solve.spod import line_amplitudes
+from sdmd_cli.errors import HistoryError, ReadError, SdmdError
+from sdmd_cli.output.plotting.layout import Axes
+from sdmd_cli.output.plotting.panels import ACCENT, FAINT, INK, MARK
 from sdmd_cli.storage.text import for_display
 from sdmd_cli.units import TimeUnit
 
-Axes = Any
-
-INK, ACCENT, FAINT, MARK = "#1f4e79", "#c1442e", "#9a9a9a", "#1b8a5a"
-# A mode that changes by less than this over the record is called steady.
-STEADY = 1e-2
-
-
-@dataclass(frozen=True)
-class DmdSummary:
-    """Eigenvalues, spectrum and singular values."""
-
-    solution: Solution
-    spectrum: Spectrum
-    unit: TimeUnit
-    power: tuple[Array, Array] | None  # the record's spectrum, as amplitudes over frequencies
-    tones: Array  # a row of frequency and amplitude for each
-    widths = (1.0, 1.6, 1.0)
-
-    def title(self, mode: int) -> str:
-        solution = self.solution
-        about = self.spectrum[self.spectrum.mode == min(mode, solution.partner[mode])][0]
-        frequency = about.frequency * (1 if about["mode"] == mode else -1)
-        change = (abs(solution.eigenvalues[mode]) - 1) * solution.weight
-        growth = f"growth {about.growth_rate * self.unit.size:.2g}{self.unit.per}"
-        course = "steady" if abs(change) < STEADY else growth
-        if frequency and change < -1:
-            course = f"life {float(f'{abs(frequency / about.growth_rate):.2g}'):g} periods"
-        return f"Mode {mode}, {_frequency_text(frequency, self.unit)}, {course}"
-
-    def draw(self, row: Sequence[Axes], modes: Sequence[int]) -> None:
-        circle, stems, values = row
-        _draw_eigenvalues(circle, self.solution, modes)
-        self._draw_spectrum(stems, modes)
-        _draw_singular_values(values, self.solution)
-
-    def _draw_spectrum(self, axes: Axes, modes: Sequence[int]) -> None:
-        spectrum = self.spectrum[self.spectrum.dominance > 0]
-        stems, tones = spectrum.frequency * self.unit.size, self.tones * [self.unit.size, 1]
-        heights = np.append(spectrum.dominance, tones[:, 1])
-        floor, top = heights.min() / 3, heights.max()
-        if self.power:
-            # As far as the stems and the tones reach, or all of it if neither oscillates.
-            frequencies, amplitudes = self.power[0] * self.unit.size, self.power[1]
-            reach = 1.25 * np.abs(np.append(stems, tones[:, 0])).max()
-            shown = np.abs(frequencies) <= (
-                reach if reach > 8 * np.ptp(frequencies[:2]) else np.inf
-            )
-            floor = min(floor, max(np.quantile(amplitudes[shown], 0.05) / 2, floor / 30))
-            top = max(top, amplitudes[shown].max())
-            axes.plot(frequencies[shown], amplitudes[shown], color=FAINT, lw=0.7, label="record")
-        colours = [ACCENT if mode in modes else INK for mode in spectrum.mode]
-        axes.vlines(stems, floor, spectrum.dominance, colors=colours, linewidth=0.7)
-        axes.scatter(stems, spectrum.dominance, s=10, color=colours, lw=0, zorder=3)
-        if len(self.tones):
-            style = {"marker": "D", "ms": 4.5, "mfc": "none", "mew": 0.7, "color": MARK}
-            axes.plot(*tones.T, linestyle="none", label="tones", zorder=4, **style)
-        axes.set(title="Spectrum (red: drawn below)", ylabel="dominance", yscale="log")
-        span = max(top / floor, 10)
-        axes.set_ylim(floor, floor * span**1.25)
-        if axes.get_lines():
-            style = {"ncols": 2, "frameon": False, "handlelength": 1, "columnspacing": 0.8}
-            axes.legend(loc="upper right", borderaxespad=0, handletextpad=0.4, **style)
-        _label_frequencies(axes, self.unit)
-        axes.locator_params(axis="x", nbins=5)
-        axes.tick_params(axis="y", which="minor", labelleft=False)
+# For each panel its relative width, and a function that draws it.
+Summary = list[tuple[float, Callable[[Axes], None]]]
+Curve = tuple[Array, Array]  # frequencies and amplitudes
+LEGEND: dict[str, Any] = {"loc": "upper right", "frameon": False}
 
 
-@dataclass(frozen=True)
-class SpodSummary:
-    """The leading energies over frequency."""
+@singledispatch
+def summary_of(modes: ModeSet, shown: list[int], console: Console) -> Summary:
+    """Return the summary panels of a mode set, in which the modes `shown` below are red."""
+    raise NotImplementedError
 
-    spod: SpodFile
-    unit: TimeUnit  # as stored
-    widths = (1.0,)
 
-    def title(self, mode: int) -> str:
-        row = self._row(mode)
-        share = self.spod.energies[row, 0] / max(self.spod.total[row], 1e-300)
-        frequency = _frequency_text(self.spod.mode_frequencies[mode], self.unit)
-        return f"Mode {mode}, {frequency}, {share:.0%} of its total"
+@summary_of.register
+def _summary_of_dmd(modes: DmdModes, shown: list[int], console: Console) -> Summary:
+    solution = modes.result.solution
+    power, tones = _power_and_tones(modes.result, console)
+    return [
+        (1.0, partial(_draw_eigenvalues, solution, shown)),
+        (1.6, partial(_draw_dmd_spectrum, modes, shown, power, tones)),
+        (1.0, partial(_draw_rank, solution)),
+    ]
 
-    def draw(self, row: Sequence[Axes], modes: Sequence[int]) -> None:
-        spod, (axes,) = self.spod, row
-        axes.plot(spod.frequencies, spod.total, color=FAINT, lw=0.8, label="total")
-        for number, alpha in enumerate([1, 0.55, 0.25]):
-            energies, label = spod.energies[:, number], f"energy {number + 1}"
-            axes.plot(spod.frequencies, energies, color=INK, alpha=alpha, lw=0.9, label=label)
-        rows = list(map(self._row, modes))
-        axes.scatter(spod.frequencies[rows], spod.energies[rows, 0], s=14, color=ACCENT, zorder=3)
+
+@summary_of.register
+def _summary_of_pod(modes: PodModes, shown: list[int], console: Console) -> Summary:
+    def draw(axes: Axes) -> None:
+        numbers = np.arange(len(modes.weights))
+        colours = np.where(np.isin(numbers, shown), ACCENT, INK)
+        _draw_singular_values(axes, numbers, modes.weights, colours, size=14)
+        axes.set(title="POD (red: drawn below)", xlabel="mode", ylabel="singular value")
+
+    return [(1.0, draw)]
+
+
+@summary_of.register
+def _summary_of_spod(modes: SpodModes, shown: list[int], console: Console) -> Summary:
+    def draw(axes: Axes) -> None:
+        frequencies, total = modes.arrays["frequency"], modes.arrays["total"]
+        axes.plot(frequencies, total, color=FAINT, lw=0.8, label="total")
+        curves = zip(modes.arrays["energy"].T, [1, 0.55, 0.25], strict=False)
+        for number, (energies, alpha) in enumerate(curves, 1):
+            axes.plot(frequencies, energies, c=INK, alpha=alpha, lw=0.9, label=f"energy {number}")
+        axes.scatter(modes.frequencies[shown], modes.weights[shown], s=14, color=ACCENT, zorder=3)
         axes.set(title="Spectral POD (red: drawn below)", ylabel="spectral density")
-        if spod.total.any():
+        if total.any():
             axes.set_yscale("log")
-            axes.set_ylim(bottom=max(axes.get_ylim()[0], spod.total.min() / 1e3))
-        axes.legend(loc="upper right", ncols=4, frameon=False)
-        _label_frequencies(axes, self.unit)
+            axes.set_ylim(bottom=max(axes.get_ylim()[0], total.min() / 1e3))
+        axes.legend(ncols=4, **LEGEND)
+        _label_frequency_axis(axes, modes.unit)
 
-    def _row(self, mode: int) -> int:
-        return int(np.argmin(np.abs(self.spod.frequencies - self.spod.mode_frequencies[mode])))
-
-
-def _frequency_unit(unit: TimeUnit) -> str:
-    if unit.frequency == "Hz":
-        return "Hz"
-    return f"cycles per {unit.singular}" if unit.singular else ""
+    return [(1.0, draw)]
 
 
-def _frequency_text(frequency: float, unit: TimeUnit) -> str:
-    """With the period too, where the times are dates."""
-    frequency *= unit.size
-    text = f"f = {frequency + 0.0:.4g}"
-    if frequency and unit.name:
-        text += f" {_frequency_unit(unit)}"
-    if frequency and unit.calendar is not None:
-        text += f", period {1 / abs(frequency):.4g} {unit.time}"
-    return text
+@summary_of.register
+def _summary_of_tones(modes: ToneModes, shown: list[int], console: Console) -> Summary:
+    def draw(axes: Axes) -> None:
+        is_shown = np.isin(np.arange(len(modes.weights)), shown)
+        limits = modes.weights.min() / 3, modes.weights.max()
+        _draw_stems(axes, (modes.frequencies, modes.weights), is_shown, limits, modes.display_unit)
+        axes.update_datalim([(0, limits[1])])  # so that harmonics show as such
+        axes.set(title="Tones (red: drawn below)", ylabel="amplitude")
+
+    return [(1.0, draw)]
 
 
-def _label_frequencies(axes: Axes, unit: TimeUnit) -> None:
-    text = for_display(_frequency_unit(unit))
+def _power_and_tones(result: Result, console: Console) -> tuple[Curve | None, Curve]:
+    """Return the record's power spectrum and its tones, as far as the history gives them."""
+    power, rows = None, []
+    try:
+        found = tones_in(result, result.solution)
+        rows = found.rows
+        if not result.metadata.has_uneven_times:
+            power = line_amplitudes(found.history, result.metadata.dt or 1.0)
+    except ReadError:
+        raise
+    except SdmdError as error:
+        if isinstance(error, HistoryError) and result.log:
+            console.note(f"the figure leaves out the record's spectrum and tones: {error}")
+    result.surveys.clear()  # the panels need the memory
+    frequencies, amplitudes = (
+        np.array([r[key] for r in rows]) for key in ("frequency", "amplitude")
+    )
+    return power, (frequencies, amplitudes)
+
+
+def _draw_dmd_spectrum(
+    modes: DmdModes, shown: list[int], power: Curve | None, tones: Curve, axes: Axes
+) -> None:
+    """Draw a stem for each row of the spectrum, over the record's power, and mark the tones."""
+    rows, unit = [mode for mode in modes.leading if modes.weights[mode] > 0], modes.display_unit
+    stems = modes.frequencies[rows], modes.weights[rows]
+    heights = np.append(stems[1], tones[1])
+    floor, top = heights.min() / 3, heights.max()
+    if power:
+        # As far as the stems and the tones reach, or all of it if that is only a few bins.
+        frequencies, amplitudes = power
+        reach = 1.25 * np.abs(np.append(stems[0], tones[0])).max()
+        if reach > 8 * np.ptp(frequencies[:2]):
+            frequencies, amplitudes = (each[np.abs(power[0]) <= reach] for each in power)
+        floor = min(floor, max(np.quantile(amplitudes, 0.05) / 2, floor / 30))
+        top = max(top, amplitudes.max())
+        axes.plot(frequencies * unit.size, amplitudes, color=FAINT, lw=0.7, label="record")
+    if len(tones[0]):
+        style = {"marker": "D", "ms": 4.5, "mfc": "none", "mew": 0.7, "color": MARK}
+        axes.plot(tones[0] * unit.size, tones[1], ls="none", label="tones", zorder=4, **style)
+    _draw_stems(axes, stems, np.isin(rows, shown), (floor, top), unit)
+    axes.set(title="Spectrum (red: drawn below)", ylabel="dominance")
+    if axes.get_lines():
+        spacing = {"handlelength": 1, "columnspacing": 0.8, "handletextpad": 0.4}
+        axes.legend(ncols=2, borderaxespad=0, **spacing, **LEGEND)
+
+
+def _draw_stems(
+    axes: Axes, stems: Curve, is_shown: Array, limits: tuple[float, float], unit: TimeUnit
+) -> None:
+    """Draw heights against frequency on a log scale, with room for a legend above `limits`."""
+    frequencies, heights, (floor, top) = stems[0] * unit.size, stems[1], limits
+    colours = np.where(is_shown, ACCENT, INK)
+    axes.vlines(frequencies, floor, heights, colors=colours, linewidth=0.7)
+    axes.scatter(frequencies, heights, s=10, color=colours, lw=0, zorder=3)
+    axes.set_yscale("log")
+    axes.set_ylim(floor, floor * max(top / floor, 10) ** 1.25)
+    _label_frequency_axis(axes, unit)
+    axes.locator_params(axis="x", nbins=5)
+    axes.tick_params(axis="y", which="minor", labelleft=False)
+
+
+def _label_frequency_axis(axes: Axes, unit: TimeUnit) -> None:
+    text = for_display(frequency_unit(unit))
     axes.set_xlabel(f"frequency f ({text})" if text else "frequency f", parse_math=False)
 
 
-def _draw_eigenvalues(axes: Axes, solution: Solution, modes: Sequence[int]) -> None:
+def _draw_eigenvalues(solution: Solution, shown: list[int], axes: Axes) -> None:
     angles = np.linspace(0, 2 * np.pi, 400)
     axes.plot(np.cos(angles), np.sin(angles), color=FAINT, linewidth=0.6, zorder=0)
-    shown = np.isin(np.arange(solution.rank), [*modes, *solution.partner[list(modes)]])
-    for chosen, colour in (~shown, INK), (shown, ACCENT):
+    is_shown = np.isin(np.arange(solution.rank), [*shown, *solution.partner[shown]])
+    for chosen, colour in (~is_shown, INK), (is_shown, ACCENT):
         points = solution.eigenvalues[chosen]
         axes.scatter(points.real, points.imag, s=10, color=colour, linewidths=0)
     axes.set(title="Eigenvalues", xlabel="Re λ", ylabel="Im λ")
     axes.set_aspect("equal", adjustable="datalim")
 
 
-def _draw_singular_values(axes: Axes, solution: Solution) -> None:
+def _draw_rank(solution: Solution, axes: Axes) -> None:
+    """Draw the singular values, with a line where the rank cuts them off."""
     values = solution.singular_values[solution.singular_values > 0]
     numbers = np.arange(1, len(values) + 1)
     colours = np.where(numbers <= solution.rank, INK, FAINT)
-    axes.scatter(numbers, values, s=6, color=colours, linewidths=0)
     axes.axvline(solution.rank + 0.5, color=ACCENT, linewidth=0.7, linestyle="--")
-    axes.set(title=f"Singular values, rank {solution.rank}", xlabel="direction", yscale="log")
-    axes.set_ylim(min(axes.get_ylim()[0], values[0] / 30), max(axes.get_ylim()[1], values[0] * 2))
+    _draw_singular_values(axes, numbers, values, colours, size=6)
+    axes.set(title=f"Singular values, rank {solution.rank}", xlabel="POD mode")
+
+
+def _draw_singular_values(
+    axes: Axes, numbers: Array, values: Array, colours: Array, size: float
+) -> None:
+    axes.scatter(numbers, values, s=size, color=colours, linewidths=0)
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    axes.set_ylim(min(low, values[0] / 30), max(high, values[0] * 2))
     axes.locator_params(axis="x", integer=True, nbins=5)
