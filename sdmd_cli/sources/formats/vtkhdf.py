@@ -13,16 +13,17 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError, UsageError, read_error
 from sdmd_cli.quoting import quoted
+from sdmd_cli.sources.conventions import TIME_NAMES, VTK_TIME_NAMES
 from sdmd_cli.sources.formats.boxes import StoredArray, UnwrittenError
 from sdmd_cli.sources.formats.choice import NoFieldError, choose_fields
 from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
 from sdmd_cli.sources.formats.limits import require_steps
 from sdmd_cli.sources.formats.open_files import OpenFiles, read_whole
-from sdmd_cli.sources.formats.refs import ArrayRef, StoredField
-from sdmd_cli.sources.formats.tree import Group, Variable
+from sdmd_cli.sources.formats.reader import ArrayRef, StoredField
+from sdmd_cli.sources.formats.tree import Group, ReadContext, Variable
 from sdmd_cli.sources.formats.vtk.kinds import EXODUS_WORD_SIZE
 from sdmd_cli.sources.formats.vtk.reader import VtkReader
-from sdmd_cli.sources.names import TIME_NAMES, leaf
+from sdmd_cli.sources.names import leaf
 from sdmd_cli.sources.selection import Box
 from sdmd_cli.sources.times import Times, stored_times
 from sdmd_cli.space.geometry import VtkMesh
@@ -184,7 +185,7 @@ class _Layout:
         """VTK's convention is the field data TimeValue; scripts also use attributes."""
         data = self._group.get("FieldData")
         for name in data.members() if isinstance(data, Group) else ():
-            if name.lower() in ("timevalue", *TIME_NAMES):
+            if name.lower() in VTK_TIME_NAMES:
                 value = self._group.get(f"FieldData/{name}")
                 if isinstance(value, Variable) and value.is_real and value.size == 1:
                     return self._times(f"FieldData/{name}", 1)
@@ -265,8 +266,8 @@ class _Series(Variable):
         super().__init__(stored.path, stored.name, shape, stored.dtype, stored.attributes)
         self._stored, self._offsets, self._has_axis = stored, offsets, has_axis
 
-    def open(self, files: OpenFiles) -> StoredArray:
-        return _SeriesArray(self._stored.open(files), self._offsets, self._has_axis)
+    def open(self, context: ReadContext) -> StoredArray:
+        return _SeriesArray(self._stored.open(context), self._offsets, self._has_axis)
 
     def values(self) -> Array:
         values = np.empty(self.shape, self.dtype)
