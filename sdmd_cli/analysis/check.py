@@ -7,8 +7,12 @@ from numpy.linalg import LinAlgError
 from sdmd_cli.analysis.result import Result, Run
 from sdmd_cli.console import percent_text
 from sdmd_cli.core.arrays import SINGLE_PRECISION
-from sdmd_cli.core.solve.diagnosis import FEEDBACK, is_limited_by_compression, is_poorly_fitted
-from sdmd_cli.core.solve.single import reaches_rounding
+from sdmd_cli.core.solve.diagnosis import (
+    FEEDBACK,
+    is_limited_by_compression,
+    is_poorly_fitted,
+    reaches_rounding,
+)
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.quoting import quoted
 from sdmd_cli.solving import drop_text, span_text

@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.solve.solution import Solution
-from sdmd_cli.core.solve.spectrum import Spectrum, spectrum_of
+from sdmd_cli.core.solve.solution import Solution, Spectrum, spectrum_of
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.stream.history import HistoryLog
 from sdmd_cli.run.saved.metadata import RunMetadata

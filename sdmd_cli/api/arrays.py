@@ -17,7 +17,7 @@ from sdmd_cli.api.libraries import (
     unapplied_range,
 )
 from sdmd_cli.core.arrays import Array, triangular_factor, working_dtype
-from sdmd_cli.core.solve.single import SAMPLED_SNAPSHOTS
+from sdmd_cli.core.solve.diagnosis import SAMPLED_SNAPSHOTS
 from sdmd_cli.core.stream.basis import LARGEST_NORM
 from sdmd_cli.errors import NotFiniteError, SdmdError, SdmdWarning, UsageError
 from sdmd_cli.sources.formats.boxes import StoredArray

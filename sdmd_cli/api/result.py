@@ -15,7 +15,7 @@ from sdmd_cli.api.options import Solving, applied
 from sdmd_cli.api.slips import Warner
 from sdmd_cli.columns import TONE_COLUMNS
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.solve.spectrum import Spectrum
+from sdmd_cli.core.solve.solution import Spectrum
 from sdmd_cli.errors import SdmdError, UsageError, retried_if_stale
 from sdmd_cli.solving import Overrides, RankRequest
 

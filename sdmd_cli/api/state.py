@@ -31,7 +31,7 @@ from sdmd_cli.solving import SolveOptions
 from sdmd_cli.sources.protocol import Contents
 from sdmd_cli.storage.atomic import writing
 from sdmd_cli.storage.checkpoint import Checkpoint
-from sdmd_cli.storage.scratch import Scratch
+from sdmd_cli.storage.matrices import Scratch
 
 
 def new_state(settings: StreamOptions, contents: Contents, history: int, threads: int) -> RunState:

@@ -30,10 +30,9 @@ from sdmd_cli.api.state import (
     state_from_bytes,
 )
 from sdmd_cli.core.arrays import Array, precision_of, working_dtype
-from sdmd_cli.core.solve.single import has_nothing_below, loss_text, reaches_rounding
-from sdmd_cli.core.solve.spectrum import Spectrum
-from sdmd_cli.core.stream.engine import DEFAULT_MAX_RANK, default_block_size
-from sdmd_cli.core.stream.tall import tall_block_size
+from sdmd_cli.core.solve.diagnosis import has_nothing_below, loss_text, reaches_rounding
+from sdmd_cli.core.solve.solution import Spectrum
+from sdmd_cli.core.stream.engine import DEFAULT_MAX_RANK, default_block_size, tall_block_size
 from sdmd_cli.core.tiles import allowed_cores, cut
 from sdmd_cli.errors import SdmdError, SdmdWarning, UsageError
 from sdmd_cli.run.saved.input_paths import with_inputs

@@ -17,7 +17,7 @@ from sdmd_cli.columns import SPOD_COLUMNS, TONE_COLUMNS
 from sdmd_cli.commands.options import Options, given
 from sdmd_cli.console import Console
 from sdmd_cli.core.solve.dmd import solve
-from sdmd_cli.core.solve.spectrum import Spectrum
+from sdmd_cli.core.solve.solution import Spectrum
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.errors import RankError, SdmdError
 from sdmd_cli.run.saved.metadata import RunMetadata

@@ -12,7 +12,7 @@ from sdmd_cli.analysis.result import StoredResult
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array, adjoint, row_norms
 from sdmd_cli.core.communicator import Communicator
-from sdmd_cli.core.solve.projection import Projector
+from sdmd_cli.core.solve.evolution import Projector
 from sdmd_cli.core.stream.basis_rows import Block
 from sdmd_cli.core.tiles import single_threaded_blas
 from sdmd_cli.errors import SdmdError, UsageError
@@ -35,7 +35,7 @@ from sdmd_cli.sources.formats.named_axes import require_like_fields
 from sdmd_cli.sources.protocol import Contents, ReadOptions, Source
 from sdmd_cli.storage.atomic import replacing
 from sdmd_cli.storage.hdf5_output import new_hdf5
-from sdmd_cli.storage.scratch import Scratch
+from sdmd_cli.storage.matrices import Scratch
 
 
 def project(

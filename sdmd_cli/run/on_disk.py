@@ -26,10 +26,8 @@ from sdmd_cli.run.store import PointStore
 from sdmd_cli.sources.protocol import Source
 from sdmd_cli.sources.stdin import StandardInput
 from sdmd_cli.stopping import STOP
-from sdmd_cli.storage.checkpoint import Checkpoint
-from sdmd_cli.storage.checkpoint_writer import PointArrays, checksums_of
-from sdmd_cli.storage.matrices import FileMatrix, Forms
-from sdmd_cli.storage.scratch import Scratch
+from sdmd_cli.storage.checkpoint import Checkpoint, PointArrays, checksums_of
+from sdmd_cli.storage.matrices import FileMatrix, Forms, Scratch
 
 Outcome = TypeVar("Outcome")
 

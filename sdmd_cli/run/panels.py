@@ -14,8 +14,7 @@ from sdmd_cli.run.saved.fingerprint import Fingerprint, digest
 from sdmd_cli.run.saved.point_state import PointState
 from sdmd_cli.sources.chunk_layout import Pieces
 from sdmd_cli.sources.protocol import Source
-from sdmd_cli.storage.matrices import FileMatrix
-from sdmd_cli.storage.scratch import Scratch
+from sdmd_cli.storage.matrices import FileMatrix, Scratch
 
 # They stay in the cache while they are converted and transposed.
 VALUES_AT_ONCE = 1 << 16

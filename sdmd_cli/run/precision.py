@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sdmd_cli.core.arrays import energy, triangular_factor
-from sdmd_cli.core.solve.single import (
+from sdmd_cli.core.solve.diagnosis import (
     SAMPLED_SNAPSHOTS,
     has_nothing_below,
     loss_text,

@@ -11,8 +11,7 @@ from sdmd_cli.analysis.result import Run
 from sdmd_cli.console import Console, bytes_text
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.communicator import Communicator
-from sdmd_cli.core.solve.solution import Solution
-from sdmd_cli.core.solve.spectrum import spectrum_of
+from sdmd_cli.core.solve.solution import Solution, spectrum_of
 from sdmd_cli.core.stream.basis import Basis
 from sdmd_cli.core.stream.engine import Engine
 from sdmd_cli.core.stream.factor import Factor
@@ -31,8 +30,7 @@ from sdmd_cli.run.weights import read_multiplier
 from sdmd_cli.sources.protocol import Contents
 from sdmd_cli.stopping import STOP
 from sdmd_cli.storage.atomic import replacing, writing
-from sdmd_cli.storage.checkpoint import Checkpoint
-from sdmd_cli.storage.checkpoint_writer import write_checkpoint
+from sdmd_cli.storage.checkpoint import Checkpoint, write_checkpoint
 from sdmd_cli.storage.history_file import EntryFile
 from sdmd_cli.storage.modes import write_modes
 from sdmd_cli.storage.tables import as_csv

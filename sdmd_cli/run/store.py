@@ -11,8 +11,7 @@ from sdmd_cli.run.missing import Masking
 from sdmd_cli.run.saved.fingerprint import Fingerprint
 from sdmd_cli.run.saved.point_state import PointState
 from sdmd_cli.sources.protocol import Source
-from sdmd_cli.storage.checkpoint import Checkpoint
-from sdmd_cli.storage.checkpoint_writer import PointArrays
+from sdmd_cli.storage.checkpoint import Checkpoint, PointArrays
 
 
 class PointStore(basis_rows.BasisRows, Protocol):

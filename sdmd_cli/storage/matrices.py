@@ -1,8 +1,11 @@
 """Matrices with a column for each point, row after row in a file, and their checksums."""
 
+import contextlib
+import os
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -10,7 +13,8 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.storage.hdf5_output import write_columns
+from sdmd_cli.storage.hdf5_output import File, new_hdf5, reserve, write_columns
+from sdmd_cli.storage.lock import hidden_beside
 from sdmd_cli.storage.reading import read_at
 
 # For each matrix by its name, its type and its number of rows.
@@ -49,3 +53,71 @@ class FileMatrix:
         start = self.place + first_row * len(self.points) * self.dtype.itemsize
         column = points.start - self.points.start
         write_columns(self.file.fileno(), start, len(self.points), column, values)
+
+
+def reserve_points(file: File, forms: Forms, n_points: int) -> list[int]:
+    return [
+        reserve(file, f"points/{name}", (n_rows, n_points), dtype)
+        for name, (dtype, n_rows) in forms.items()
+    ]
+
+
+def basis_files(checkpoint: Path) -> list[Path]:
+    """Return the two names that this process's basis takes in turn."""
+    return [hidden_beside(checkpoint, f"basis{n}") for n in (0, 1)]
+
+
+@dataclass(frozen=True)
+class Scratch:
+    """A folder for files that have no name, so that not even a kill leaves them behind.
+
+    With `checkpoint`, a basis lies beside that under a name, and in its layout, so that it can
+    become the next checkpoint without a copy.
+    """
+
+    folder: Path
+    checkpoint: Path | None = None
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise SdmdError(
+                f"a scratch file in {self.folder} cannot be written: {error.strerror or error}. "
+                "Check the space and permissions there, or give --scratch on another disk"
+            ) from None
+
+    def remove_all_but(self, in_use: Path | None) -> None:
+        for path in basis_files(self.checkpoint) if self.checkpoint else ():
+            if path != in_use:
+                with contextlib.suppress(OSError):
+                    path.unlink()
+
+    def new_file(self) -> BinaryIO:
+        import tempfile  # late, as `sdmd spectrum` has no use for it
+
+        with self.writing():
+            self.folder.mkdir(parents=True, exist_ok=True)
+            return tempfile.TemporaryFile(dir=self.folder, buffering=0)
+
+    def new_matrices(
+        self, forms: Forms, points: range, in_use: Path | None
+    ) -> tuple[dict[str, FileMatrix], Path | None]:
+        """Room for them in one file, and its name if it has one. That is never `in_use`."""
+        path, file = None, None
+        if self.checkpoint:
+            path = next(each for each in basis_files(self.checkpoint) if each != in_use)
+            with self.writing():
+                path.unlink(missing_ok=True)
+                with new_hdf5(path) as (layout, _):
+                    places = reserve_points(layout, forms, len(points))
+                file = os.fdopen(os.open(path, os.O_RDWR), "r+b", buffering=0)
+        else:
+            sizes = (dtype.itemsize * n_rows * len(points) for dtype, n_rows in forms.values())
+            places = list(accumulate(sizes, initial=0))
+        opened, name = file or self.new_file(), self.folder / "(a scratch file)"
+        return {
+            key: FileMatrix(opened, name, place, dtype, n_rows, points)
+            for (key, (dtype, n_rows)), place in zip(forms.items(), places, strict=False)
+        }, path

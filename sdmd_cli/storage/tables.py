@@ -5,7 +5,7 @@ from math import inf, isfinite, log10
 from typing import Any
 
 from sdmd_cli.columns import COLUMNS, SPOD_COLUMNS, TONE_COLUMNS
-from sdmd_cli.core.solve.spectrum import Spectrum
+from sdmd_cli.core.solve.solution import Spectrum
 from sdmd_cli.units import TimeUnit
 
 

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,10 +14,11 @@ from sdmd_cli.core.arrays import (
     adjoint,
     is_single,
     row_norms,
+    singular_pairs_by_gram,
+    triangular_factor,
     widen,
 )
-from sdmd_cli.core.stream import tall
-from sdmd_cli.core.stream.basis import NOTHING, SMALLEST_NORM, Basis, Compression
+from sdmd_cli.core.stream.basis import NOTHING, SMALLEST_NORM, Basis, Compression, require_finite
 from sdmd_cli.core.stream.basis_rows import Block, MemoryRows
 from sdmd_cli.core.stream.factor import (
     SNAPSHOT_ARRAYS,
@@ -27,6 +29,45 @@ from sdmd_cli.core.stream.factor import (
 from sdmd_cli.core.stream.history import History, HistoryLog
 from sdmd_cli.core.tiles import single_threaded_blas
 from sdmd_cli.errors import SdmdError
+
+# Blocks beyond this are tall ones: the usual update grows with the cube of its size.
+MAX_BLOCK_SIZE = 512
+MAX_POINTS = 512
+MAX_TALL_BLOCK_SIZE, TALL_BLOCK_VALUES = 8192, 1 << 20
+# A record has at least this many blocks, so that a checkpoint is never far behind.
+FEWEST_BLOCKS = 8
+
+
+def tall_block_size(n_points: int, n_snapshots: int) -> int:
+    """0 if there are too many points or too few snapshots for that to pay."""
+    size = min(TALL_BLOCK_VALUES // n_points, MAX_TALL_BLOCK_SIZE, n_snapshots // FEWEST_BLOCKS)
+    return size if n_points <= MAX_POINTS and size > max(MAX_BLOCK_SIZE, 2 * n_points) else 0
+
+
+class Pod(NamedTuple):
+    """Of the snapshots so far and a block, in the points."""
+
+    singular_values: Array
+    directions: Array  # as columns
+    rank: int  # of those above rounding
+    is_rough: bool  # from a Gram matrix, so no direction that matters is very weak
+
+
+def pod_of(earlier: Array, block: Array, norms: Array, precision: float, wanted: int | None) -> Pod:
+    """`norms` are of the block's rows. Only the first `wanted` directions matter. O(b n²)."""
+    largest = require_finite(float(norms.max()))
+    gram = adjoint(earlier) @ earlier + adjoint(block) @ block
+    if found := singular_pairs_by_gram(gram, wanted):
+        singular_values, directions = found
+    else:
+        _, singular_values, right = np.linalg.svd(triangular_factor(np.vstack([earlier, block])))
+        directions = adjoint(right)
+    # For each snapshot, that is the level below which a block of the usual size drops them.
+    tolerance = max(precision * largest * np.sqrt(len(block) / 64), SMALLEST_NORM)
+    return Pod(
+        singular_values, directions, int((singular_values > tolerance).sum()), found is not None
+    )
+
 
 # Directions held beyond max_rank: two conjugate pairs. See `leading_directions`.
 DIRECTIONS_ON_TRIAL = 4
@@ -52,7 +93,7 @@ class Engine:
 
     def absorb(self, block: Block, follows_previous: Array, times: Array | None = None) -> None:
         """Add a (b, n) block, which may be overwritten; linked[i] pairs snapshot i with i − 1."""
-        factor, is_tall = self.factor, len(block) > tall.MAX_BLOCK_SIZE
+        factor, is_tall = self.factor, len(block) > MAX_BLOCK_SIZE
         with single_threaded_blas(), self._undone_on_error():
             kept, lost, compression = (self._add_tall if is_tall else self._add)(
                 block, follows_previous
@@ -85,7 +126,7 @@ class Engine:
         most = self.max_rank and self.max_rank + DIRECTIONS_ON_TRIAL
         with np.errstate(all="ignore"):
             norms = row_norms(block)
-        pod = tall.pod_of(factor.pod @ rows, block, norms, factor.precision, most and most + 1)
+        pod = pod_of(factor.pod @ rows, block, norms, factor.precision, most and most + 1)
         size, singular_values = min(pod.rank, most or pod.rank), pod.singular_values[: pod.rank]
         if self.max_rank and size < pod.rank:
             singular_values = with_trial_shrunk(singular_values, self.max_rank, size)

@@ -16,7 +16,7 @@ from sdmd_cli.run.resources.plan import Plan, Resources
 from sdmd_cli.run.saved.directory import ResultPaths
 from sdmd_cli.run.saved.metadata import StreamOptions
 from sdmd_cli.sources.protocol import Contents
-from sdmd_cli.storage.scratch import Scratch
+from sdmd_cli.storage.matrices import Scratch
 
 
 @dataclass(frozen=True)

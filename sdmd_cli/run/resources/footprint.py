@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from sdmd_cli.core.stream.tall import MAX_BLOCK_SIZE
+from sdmd_cli.core.stream.engine import MAX_BLOCK_SIZE
 from sdmd_cli.core.tiles import TILE_WIDTH
 from sdmd_cli.sources.protocol import ReadCost
 

@@ -8,9 +8,14 @@ from math import gcd
 from sdmd_cli.console import bytes_text
 from sdmd_cli.core.arrays import is_single, working_dtype
 from sdmd_cli.core.communicator import Communicator
-from sdmd_cli.core.stream import tall
-from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL, default_block_size
-from sdmd_cli.core.stream.tall import MAX_BLOCK_SIZE
+from sdmd_cli.core.stream.engine import (
+    DIRECTIONS_ON_TRIAL,
+    MAX_BLOCK_SIZE,
+    MAX_POINTS,
+    MAX_TALL_BLOCK_SIZE,
+    default_block_size,
+    tall_block_size,
+)
 from sdmd_cli.core.tiles import TILE_WIDTH
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.notes import Note, WarningNote
@@ -66,13 +71,13 @@ class Planner:
         self._asked = resources.block_size
         # Only a plain run on few points has the update for larger blocks.
         is_plain = comm.size == 1 and resources.basis != "disk" and not settings.half_life
-        is_small = is_plain and contents.n_points <= tall.MAX_POINTS
-        self._longest = tall.MAX_TALL_BLOCK_SIZE if is_small else MAX_BLOCK_SIZE
+        is_small = is_plain and contents.n_points <= MAX_POINTS
+        self._longest = MAX_TALL_BLOCK_SIZE if is_small else MAX_BLOCK_SIZE
         if source and self._asked:
             self._asked = min(self._asked, self._longest)
         self._usual_block = self._asked or default_block_size(settings.max_rank)
         if is_small and source and not self._asked:
-            size = tall.tall_block_size(contents.n_points, contents.n_snapshots or 0)
+            size = tall_block_size(contents.n_points, contents.n_snapshots or 0)
             self._usual_block = size or self._usual_block
         self._cost = source.cost(self._usual_block) if source else ReadCost()
         per_thread = BYTES_PER_THREAD + MODE_PIECE_BYTES + self._cost.bytes_per_thread
