@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.accuracy import accuracy
 from benchmarks.archives import HARMONICS, Archive
 from benchmarks.harness import REPEATS, Bench, print_table, processor_ticks, target
-from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL
+from sdmd_cli.core.stream.engine import VECTORS_ON_TRIAL
 from tests.cli import command, table
 from tests.reference import distance, nearest
 
@@ -55,7 +55,7 @@ def standard(bench):
     timings = bench.side_by_side(commands, dict.fromkeys(list(rivals)[1:], min(REPEATS, SLOW)))
     double, single = timings["sdmd"], timings["sdmd --precision single"]
     read, rate = timings["plain_read"].value, timings["matmul_rate"].value
-    k, b = 50 + DIRECTIONS_ON_TRIAL, 50
+    k, b = 50 + VECTORS_ON_TRIAL, 50
     flops = STANDARD.n_points * STANDARD.n_snapshots / b * (2 * b * k + b * b + 2 * k * (k + b))
     limit = read + flops / rate
     rows = [row(name, timings[name], STANDARD) for name in [*ours, *rivals]]

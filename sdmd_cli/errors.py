@@ -63,6 +63,10 @@ class RankError(SdmdError):
     """The state cannot be solved as asked, though it can with other solving options."""
 
 
+class SegmentError(UsageError):
+    """SPOD's segment is too short, or longer than any trajectory."""
+
+
 class HistoryError(SdmdError):
     """The run has no history, or it does not fit in memory."""
 

@@ -1,8 +1,16 @@
-"""Quoting for the commands and options that messages suggest."""
+"""Quoting for the commands that messages suggest, and for the names that files show."""
 
 import os
+import re
 import shlex
 from pathlib import PurePath
+
+NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+def for_display(text: str) -> str:
+    """Return the text with _ for each character that neither XML nor a font has."""
+    return NOT_XML.sub("_", text)
 
 
 def quoted(*words: str | PurePath) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 from numpy.linalg import LinAlgError
 
 from sdmd_cli.analysis.result import Result, Run
+from sdmd_cli.analysis.ways_out import rank_sentences
 from sdmd_cli.console import percent_text
 from sdmd_cli.core.arrays import SINGLE_PRECISION
 from sdmd_cli.core.solve.diagnosis import (
@@ -27,10 +28,10 @@ def summary(result: Result) -> list[str]:
     flags = [f"--window {span_text(*options.window)}"] * (options.window != (None, None))
     if flags := flags + [f"--drop {drop_text(options.drop)}"] * bool(options.drop):
         lines.append(f"Solved from {solution.n_snapshots:,} snapshots ({' '.join(flags)}).")
-    energy, reason = percent_text(solution.captured_energy), solution.choice.reason
-    lines.append(
-        f"Rank {solution.rank} captures {energy} of the energy." + f" {reason}." * bool(reason)
+    captured = (
+        f"Rank {solution.rank} captures {percent_text(solution.captured_energy)} of the energy."
     )
+    lines.append(" ".join([captured, *rank_sentences(solution.choice)]))
     lines += precision_limit(result)
     if solution.input_overlap > FEEDBACK:
         lines.append(

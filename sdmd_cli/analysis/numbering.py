@@ -33,7 +33,7 @@ def wanted_snapshots(
     """Which of the first `count` snapshots the options choose, in a record of `total`."""
     numbers = snapshot_numbers(metadata, max(total or 0, count))
     step = int(np.diff(numbers[:2]).max(initial=1))
-    return selected(numbers, options, step, ends=total is not None)[:count]
+    return _snapshot_mask(numbers, options, step, ends=total is not None)[:count]
 
 
 def control_by_position(metadata: RunMetadata, rows: Array, count: int, total: int | None) -> Array:
@@ -65,11 +65,15 @@ def control_by_position(metadata: RunMetadata, rows: Array, count: int, total: i
     return np.asarray(np.vstack([rows, np.zeros_like(rows[:1])])[positions[:count]])
 
 
-def selected(numbers: Array, options: SolveOptions, step: int = 1, ends: bool = True) -> Array:
-    """A mask over the snapshots with these rising numbers. Unless the record `ends` with them,
-    what lies beyond is no error."""
+def _snapshot_mask(
+    numbers: Array, options: SolveOptions, step: int = 1, ends: bool = True
+) -> Array:
+    """Return which of these rising snapshot numbers --window and --drop leave. Unless the record
+    `ends` with them, what lies beyond is no error."""
     low, high = int(numbers[0]), int(numbers[-1])
-    record = f"the record has the snapshots {low} to {high}" + f" in steps of {step}" * (step > 1)
+    record = f"the record has the snapshots {low} to {high}"
+    if step > 1:
+        record += f" in steps of {step}"
 
     def within(flag: str, start: int | None, stop: int | None) -> Array:
         first, end = low if start is None else start, high + 1 if stop is None else stop
@@ -77,8 +81,7 @@ def selected(numbers: Array, options: SolveOptions, step: int = 1, ends: bool = 
         if first < low or (ends and (end > high + step or not inside.any())):
             raise UsageError(
                 f"{flag} {drop_text([(start, stop)])} is outside the record: {record}; choose "
-                "among "
-                f"them (A:B leaves B out, so all of them are {low}:{high + 1})"
+                f"among them (A:B leaves B out, so all of them are {low}:{high + 1})"
             )
         return np.asarray(inside)
 

@@ -8,12 +8,13 @@ import numpy as np
 
 from sdmd_cli.analysis.numbering import control_by_position, wanted_snapshots
 from sdmd_cli.analysis.result import Run, StoredResult, StoredRun
+from sdmd_cli.analysis.ways_out import naming_flags
 from sdmd_cli.console import Console, bytes_text
 from sdmd_cli.core.arrays import Array, working_dtype
 from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.core.solve.dmd import require_data, solve, solve_history
 from sdmd_cli.core.solve.solution import Solution
-from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL
+from sdmd_cli.core.stream.engine import VECTORS_ON_TRIAL
 from sdmd_cli.core.stream.history import History
 from sdmd_cli.core.tiles import single_threaded_blas
 from sdmd_cli.errors import HistoryError, ReadError, SdmdError, UsageError
@@ -138,7 +139,7 @@ def fits_with_delays(
 ) -> bool:
     """Whether there are many, and the history and its solution take at most half their bounds."""
     count, itemsize = contents.n_snapshots or 0, working_dtype(contents.dtype).itemsize
-    size = min((settings.max_rank or count) + DIRECTIONS_ON_TRIAL, count, contents.n_points)
+    size = min((settings.max_rank or count) + VECTORS_ON_TRIAL, count, contents.n_points)
     bound = DEFAULT_HISTORY_BOUND if resources.history is None else resources.history
     basis = size * contents.n_points * contents.dtype.itemsize // comm.size
     needed = _history_memory(count, size, itemsize, 1, settings.delays + 2) + basis
@@ -163,6 +164,7 @@ def _control(run: Run, count: int, total: int | None) -> Array | None:
     return control_by_position(run.metadata, run.control, count, total)
 
 
+@naming_flags()
 def solve_run(run: Run) -> Solution:
     options, settings = run.metadata.solving, run.metadata.settings
     check_solving(run, run.metadata.total(run.factor))

@@ -1,4 +1,4 @@
-"""The processes that share the points of a snapshot. A serial run is a team of one."""
+"""The processes (MPI ranks) that share the points of a snapshot. A serial run has one."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -9,7 +9,7 @@ Result = TypeVar("Result")
 
 
 class Communicator:
-    """One worker. The MPI team overrides the collective calls."""
+    """The communicator of a serial run. MPI's subclass overrides the collective calls."""
 
     rank = 0
     size = 1
@@ -21,6 +21,7 @@ class Communicator:
 
     @property
     def on_this_node(self) -> int:
+        """Return the number of ranks on this node."""
         return len(self.cores_on_this_node) or 1
 
     def local_points(self, n_points: int, rank: int | None = None) -> range:
@@ -29,29 +30,30 @@ class Communicator:
         return range(n_points * rank // self.size, n_points * (rank + 1) // self.size)
 
     def sum(self, array: Array) -> Array:
-        """The sum of a small array over the workers, with the same bits on each."""
+        """Return the sum of a small array over the ranks, with the same bits on each."""
         return array
 
     def agree(self, arrays: Sequence[Array]) -> Sequence[Array]:
-        """The root's arrays, shapes included: no worker keeps a rank or a sign of its own."""
+        """Broadcast the root's arrays, so that no rank keeps a shape or a sign of its own."""
         return arrays
 
     def gather(self, value: Any) -> list[Any]:
-        """Every worker's JSON-like value, in rank order, on every worker."""
+        """Return every rank's JSON-like value, in rank order, on every rank."""
         return [value]
 
     def collective(self, action: Callable[[], Result]) -> Result:
-        """Run an action that makes no collective call; if it fails anywhere, all workers raise."""
+        """Run an action that makes no collective call; if it fails anywhere, all ranks raise."""
         return action()
 
     def on_root(self, action: Callable[[], Result]) -> Result | None:
+        """Run an action on the root alone; if it fails, all ranks raise."""
         return self.collective(lambda: action() if self.is_root else None)
 
     def in_step(self, items: Iterator[Result]) -> Iterator[Result]:
-        """Items whose making takes long and makes no collective call. If that fails anywhere, all
-        workers raise within about a second. Take all the items."""
+        """Yield items that are slow to make, and need no collective call. If that fails on any
+        rank, all raise within about a second. The caller must take all the items."""
         return items
 
     def collect(self, data: bytes) -> Iterator[bytes]:
-        """On the root, each other worker's bytes in turn. Take them all."""
+        """Send bytes to the root, where each other rank's are yielded in turn. Take them all."""
         return iter(())

@@ -27,6 +27,7 @@ Outcome = TypeVar("Outcome")
 
 
 def allowed_cores() -> set[int]:
+    """Return the numbers of the CPU cores that this process may run on."""
     if hasattr(os, "sched_getaffinity"):
         return os.sched_getaffinity(0)
     return set(range(os.cpu_count() or 1))
@@ -45,7 +46,7 @@ def _thread_controllers() -> list[Any]:
 def single_threaded_blas() -> Iterator[None]:
     """Make BLAS leave the cores to the tile threads, and round repeatably.
 
-    With OpenMP builds and MKL this holds only for the calling thread; see `_on_one_core`.
+    With OpenMP builds and MKL this holds only for the calling thread, so pool tasks repeat it.
     """
     with contextlib.ExitStack() as limits:
         for controller in _thread_controllers():
@@ -54,8 +55,8 @@ def single_threaded_blas() -> Iterator[None]:
         yield
 
 
-def _on_one_core(work: Callable[[Item], Outcome], item: Item) -> Outcome:
-    """Do a pool's task. Its caller limits BLAS too, so that no task undoes another's limit."""
+def _call_with_serial_blas(work: Callable[[Item], Outcome], item: Item) -> Outcome:
+    """Run a pool's task. Its caller limits BLAS too, so that no task undoes another's limit."""
     with single_threaded_blas():
         return work(item)
 
@@ -76,45 +77,46 @@ class Tiles:
         """Add up kernel(columns) over all tiles, in a fixed order. `flops` is the cost a column."""
         pool = self._pool if flops * self._n_points > FLOPS_WORTH_THREADS else None
 
-        def over_span(span: range) -> Array:
+        def sum_span(span: range) -> Array:
             # Callers find NaN and overflow in the sum; the setting is per thread.
             with np.errstate(all="ignore"):
-                return _add(kernel(slice(start, start + TILE_WIDTH)) for start in span)
+                return _sum_in_double(kernel(slice(start, start + TILE_WIDTH)) for start in span)
 
         with np.errstate(all="ignore"), single_threaded_blas():
             if pool:
-                return _add(pool.map(functools.partial(_on_one_core, over_span), self._spans))
-            return _add(map(over_span, self._spans))
+                task = functools.partial(_call_with_serial_blas, sum_span)
+                return _sum_in_double(pool.map(task, self._spans))
+            return _sum_in_double(map(sum_span, self._spans))
 
     def total(self, terms: Iterator[Array]) -> Array:
-        """The same sum, to the bit, from every tile's term in turn."""
+        """Add up one ready term for each tile, in the order of `sum`, and so to the same bits."""
         with np.errstate(all="ignore"):
-            total = _add(_add(itertools.islice(terms, len(span))) for span in self._spans)
+            spans = (itertools.islice(terms, len(span)) for span in self._spans)
+            total = _sum_in_double(map(_sum_in_double, spans))
         deque(terms, 0)  # lets a generator finish
         return total
 
 
 def cut(points: range, width: int) -> Iterator[range]:
-    """Consecutive ranges this wide, the last perhaps narrower."""
+    """Cut a range into consecutive ranges this wide, the last perhaps narrower."""
     return (points[at : at + width] for at in range(0, len(points), width))
 
 
 def in_order(
     work: Callable[[Item], Outcome], items: Iterable[Item], threads: int
 ) -> Iterator[Outcome]:
-    """`map` on threads, with few items under way at a time."""
+    """Yield work(item) in the items' order, computed on threads with few items under way."""
     pending: deque[Future[Outcome]] = deque()
     with single_threaded_blas(), ThreadPoolExecutor(threads) as pool:
         for item in items:
-            pending.append(pool.submit(_on_one_core, work, item))
+            pending.append(pool.submit(_call_with_serial_blas, work, item))
             if len(pending) > 2 * threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
 
 
-def _add(terms: Iterator[Array]) -> Array:
-    """In double precision, whatever the terms'."""
+def _sum_in_double(terms: Iterator[Array]) -> Array:
     total = next(terms)
     total = total.astype(working_dtype(total.dtype)) if is_single(total.dtype) else total
     for term in terms:

@@ -13,7 +13,7 @@ from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import working_dtype
 from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.core.stream.basis import Basis
-from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL, Engine
+from sdmd_cli.core.stream.engine import VECTORS_ON_TRIAL, Engine
 from sdmd_cli.core.stream.history import History, with_delays
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.quoting import quoted
@@ -220,7 +220,7 @@ def _empty_state(
     dtype, comm, largest = runs[0].dtype, Communicator(), max(run.size for run in runs)
     capacity = min(sum(run.size for run in runs), metadata.n_points)
     if max_rank := metadata.settings.max_rank:
-        capacity = min(capacity, max_rank + DIRECTIONS_ON_TRIAL)
+        capacity = min(capacity, max_rank + VECTORS_ON_TRIAL)
     history = 0
     if not metadata.why_no_history:  # one run's, and its copies as it turns
         most = max(run.n_snapshots * (run.size + capacity) for run in runs)

@@ -8,6 +8,7 @@ from sdmd_cli.analysis.numbering import counted_times, snapshot_numbers
 from sdmd_cli.analysis.outputs import claimed_files, warn_of_other_formats
 from sdmd_cli.analysis.result import StoredRun
 from sdmd_cli.analysis.solve import load_history
+from sdmd_cli.analysis.ways_out import naming_flags
 from sdmd_cli.console import Console, percent_text
 from sdmd_cli.core.solve.pod import pod_of
 from sdmd_cli.core.tiles import single_threaded_blas
@@ -22,7 +23,7 @@ def write_pod(run: StoredRun, output: Path, overwrite: bool, console: Console) -
     if not history.coordinates.any():
         raise SdmdError(f"{run.name}: these snapshots are all zeros; choose another --window")
     try:
-        with single_threaded_blas():
+        with single_threaded_blas(), naming_flags():
             pod = pod_of(
                 history, options.rank, options.energy, options.center, metadata.settings.max_rank
             )

@@ -283,7 +283,7 @@ def _say_error(
     except HistoryError as lack:
         console.note(str(lack))
         return
-    solution = core.in_directions_of(history, result.solution)
+    solution = core.in_history_basis(history, result.solution)
     ends = (
         tick // request.substeps + solution.first for tick in (course.ticks[0], course.ticks[-1])
     )

@@ -9,6 +9,7 @@ import numpy as np
 from sdmd_cli.analysis.outputs import claimed_files
 from sdmd_cli.analysis.result import StoredRun
 from sdmd_cli.analysis.solve import load_history, require_even_times, require_sequence
+from sdmd_cli.analysis.ways_out import naming_flags
 from sdmd_cli.console import Console
 from sdmd_cli.core.solve.spod import Spod, default_segment, spod_of
 from sdmd_cli.core.tiles import single_threaded_blas
@@ -36,7 +37,7 @@ def spod(
             f"{run.name}: the snapshots are all zeros; check that this is the right field"
         )
     segment = segment or default_segment(history)
-    with single_threaded_blas():
+    with single_threaded_blas(), naming_flags():
         found = spod_of(history, segment, metadata.dt or 1.0)
     spacing = found.frequencies[1] - found.frequencies[0]
     rows = [int(np.argmin(np.abs(found.frequencies - each))) for each in at]

@@ -18,7 +18,7 @@ from sdmd_cli.space.cells import positions_of
 from sdmd_cli.space.fields import Field
 from sdmd_cli.space.geometry import RectilinearGrid
 from sdmd_cli.space.labels import CoordinateSource, Dimension
-from sdmd_cli.storage.text import attributes_for_hdf5
+from sdmd_cli.storage.hdf5_output import attributes_for_hdf5
 from sdmd_cli.units import TimeUnit
 
 MODE_NAMES = ("mode", "frequency", "period", "growth_rate")

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.storage.hdf5_output import File, reserve
-from sdmd_cli.storage.text import attributes_for_hdf5
+from sdmd_cli.storage.hdf5_output import File, attributes_for_hdf5, reserve
 
 # By this text in its name, NetCDF knows a scale that only stands for a dimension.
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."

@@ -11,8 +11,7 @@ from sdmd_cli.output import labelled
 from sdmd_cli.output.netcdf import Described, lay_out
 from sdmd_cli.run.saved.metadata import RunMetadata
 from sdmd_cli.sources.timing.calendars import is_duration
-from sdmd_cli.storage.hdf5_output import File, reserve
-from sdmd_cli.storage.text import for_hdf5
+from sdmd_cli.storage.hdf5_output import File, for_hdf5, reserve
 
 # What ROMS calls CF's calendars.
 _CALENDARS = {

@@ -11,10 +11,10 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.output.xdmf import PARTS, POINTS_AT_ONCE
+from sdmd_cli.quoting import for_display
 from sdmd_cli.space.geometry import Mesh
 from sdmd_cli.storage.atomic import replacing
 from sdmd_cli.storage.hdf5_output import split_by_field, write_at
-from sdmd_cli.storage.text import for_display
 
 _TYPES = {"<f8": "Float64", "<i8": "Int64", "u1": "UInt8"}
 _LENGTH_BYTES = 8  # before each array

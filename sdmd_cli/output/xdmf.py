@@ -16,12 +16,11 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import ReadError, SdmdError, UsageError
-from sdmd_cli.quoting import quoted
+from sdmd_cli.quoting import NOT_XML, for_display, quoted
 from sdmd_cli.space.geometry import Mesh, XdmfMesh
 from sdmd_cli.space.grid_positions import PlacedGrid
 from sdmd_cli.storage.atomic import replacing
 from sdmd_cli.storage.hdf5_output import File, new_hdf5, reserve, split_by_field, write_columns
-from sdmd_cli.storage.text import NOT_XML, for_display
 
 # XDMF has no complex type.
 PARTS: dict[str, Callable[[Array], Array]] = {"real": np.real, "imag": np.imag, "magnitude": np.abs}

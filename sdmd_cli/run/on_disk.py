@@ -26,7 +26,7 @@ from sdmd_cli.run.store import PointStore
 from sdmd_cli.sources.protocol import Source
 from sdmd_cli.sources.stdin import StandardInput
 from sdmd_cli.stopping import STOP
-from sdmd_cli.storage.checkpoint import Checkpoint, PointArrays, checksums_of
+from sdmd_cli.storage.checkpoint import Checkpoint, PointArrays, checksum_row
 from sdmd_cli.storage.matrices import FileMatrix, Forms, Scratch
 
 Outcome = TypeVar("Outcome")
@@ -187,7 +187,7 @@ class DiskStore:
                 self._write(target.matrices, strip.points, arrays)
                 if target.checksums is not None:
                     row = (strip.points.start - self.local_points.start) // self.width
-                    target.checksums[row] = checksums_of(strip.points, arrays)
+                    target.checksums[row] = checksum_row(strip.points, arrays)
             return terms
 
         by_strip = self._visit(block, max(self.size, size or 0), work)

@@ -37,16 +37,18 @@ def discard_temporary(path: Path) -> None:
 def commit(path: Path) -> None:
     """Put the temporary file in its place, durably."""
     temporary = temporary_for(path)
-    _sync(temporary)
+    with open_descriptor(temporary, os.O_RDONLY) as descriptor:
+        os.fsync(descriptor)
     require_lock(path)
     temporary.replace(path)
-    with contextlib.suppress(OSError):  # some file systems refuse to sync a directory
-        _sync(path.parent)
+    # Some file systems refuse to sync a directory.
+    with contextlib.suppress(OSError), open_descriptor(path.parent, os.O_RDONLY) as descriptor:
+        os.fsync(descriptor)
 
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yields a path to write; it becomes `path` if the block ends without an error."""
+    """Yield a path to write; it becomes `path` if the block ends without an error."""
     try:
         with writing(path):
             discard_temporary(path)
@@ -73,15 +75,17 @@ def sole_writer(paths: Sequence[Path], shown_as: Path) -> Iterator[None]:
 
 
 def _remove_own_files(path: Path) -> None:
+    """Delete the hidden files that this process made beside `path`."""
     with contextlib.suppress(OSError):
         for each in hidden_files(path, ""):
             if each.name.endswith(own_name()):
                 each.unlink()
 
 
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
+@contextlib.contextmanager
+def open_descriptor(path: Path, flags: int) -> Iterator[int]:
+    descriptor = os.open(path, flags)
     try:
-        os.fsync(descriptor)
+        yield descriptor
     finally:
         os.close(descriptor)

@@ -18,41 +18,24 @@ from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.stream.history import HistoryLog
 from sdmd_cli.core.tiles import cut, in_order
 from sdmd_cli.errors import ReadError, SdmdError, retried_if_stale
-from sdmd_cli.storage.hdf5_output import (
-    File,
-    reserve,
-    root_text,
-    write_at,
-)
-from sdmd_cli.storage.history_file import N_BYTES, START, EntryFile, encoded
+from sdmd_cli.storage.hdf5_output import File, reserve, root_text, write_at
+from sdmd_cli.storage.history_file import N_BYTES, START, EntryFile, encode_entry
 from sdmd_cli.storage.matrices import FileMatrix, Forms, checksum, reserve_points
 from sdmd_cli.storage.migrations import FORMAT_VERSION, upgrade
 from sdmd_cli.storage.reading import DAMAGE, StoredFile
-from sdmd_cli.storage.shared_file import ShareWriter, write_together
+from sdmd_cli.storage.shared_file import ColumnWriter, write_collectively
 
 FORMAT = "sdmd checkpoint"
-# The factor's parts, as stored name: attribute. Renaming an attribute then changes no file.
-FACTOR_ARRAYS = {
-    name: name
-    for name in ("rows", "pod", "head", "tail", "first_window", "last_window", "tail_lost")
-}
-FACTOR_NUMBERS = {
-    name: name
-    for name in (
-        *("delays", "half_life", "precision", "n_points"),
-        *("lost_energy", "n_snapshots", "n_pairs", "n_updates"),
-    )
-}
-# The arrays over the points are checked in ranges this wide, so that any share can be read alone.
+# The factor's attributes, which the file has under the same names.
+FACTOR_ARRAYS = ("rows", "pod", "head", "tail", "first_window", "last_window", "tail_lost")
+FACTOR_COUNTS = ("n_snapshots", "n_pairs", "n_updates")
+FACTOR_NUMBERS = ("delays", "half_life", "precision", "n_points", "lost_energy", *FACTOR_COUNTS)
+# The arrays over the points are checked in ranges this wide, so that a rank can read its own.
 RANGE_WIDTH = 1 << 15
 
 
 def is_checkpoint(path: Path) -> bool:
     return root_text(path, "format") == FORMAT
-
-
-def _says_checkpoint(file: File) -> bool:
-    return isinstance(mark := file.attrs.get("format"), bytes) and mark == FORMAT.encode()
 
 
 class Checkpoint:
@@ -68,15 +51,15 @@ class Checkpoint:
             self.close()
             if isinstance(error, SdmdError):
                 raise
-            if "signature not found" in str(error):
-                raise self._damaged(
-                    "not an HDF5 file, so either no sdmd checkpoint or damaged"
-                ) from None
+            # HDF5 tells these faults apart only in its text.
             cause = "truncated" if "truncated file" in str(error) else "damaged"
-            raise self._damaged(cause) from None
+            if "signature not found" in str(error):
+                cause = "not an HDF5 file, so either no sdmd checkpoint or damaged"
+            raise self._damage_error(cause) from None
 
     def _load(self, file: File) -> None:
-        if not _says_checkpoint(file):
+        """Check the header and the small arrays, load them, and locate the large ones."""
+        if not (isinstance(mark := file.attrs.get("format"), bytes) and mark == FORMAT.encode()):
             raise SdmdError(
                 f"{self.path} is not an sdmd checkpoint; give a result directory or its checkpoint"
             )
@@ -88,34 +71,34 @@ class Checkpoint:
                 f"up to version {FORMAT_VERSION}. Upgrade sdmd"
             )
         text = self._raw.text_of(file["header"])
-        self._verify(zlib.crc32(text) == file.attrs["header_crc32"], "settings")
+        self._require_intact(zlib.crc32(text) == file.attrs["header_crc32"], "settings")
         header = json.loads(text)
-        self._verify(header["format_version"] == version, "version")
+        self._require_intact(header["format_version"] == version, "version")
         for name in "n_snapshots", "n_pairs":
-            self._verify(header["factor"][name] == file.attrs[name], name)
+            self._require_intact(header["factor"][name] == file.attrs[name], name)
         small = {}
         for name, (dtype, shape, expected) in header["small"].items():
-            self._verify((file[name].dtype, list(file[name].shape)) == (dtype, shape), name)
+            self._require_intact((file[name].dtype, list(file[name].shape)) == (dtype, shape), name)
             self._raw.place_of(file[name])
             small[name] = values = file[name][()]
-            self._verify(checksum([values]) == expected, name)
+            self._require_intact(checksum([values]) == expected, name)
         upgrade(header)
         self._checksums = np.asfortranarray(small["pieces"])  # its first column is searched
         self.metadata: dict[str, Any] = header["run"]
         self.factor = Factor(
-            **{name: header["factor"][key] for key, name in FACTOR_NUMBERS.items()},
-            **{name: small[f"factor/{key}"] for key, name in FACTOR_ARRAYS.items()},
+            **{name: header["factor"][name] for name in FACTOR_NUMBERS},
+            **{name: small[f"factor/{name}"] for name in FACTOR_ARRAYS},
         )
         self.control: Array | None = small.get("control")
         self._log_index = small.get("history/index")
         if self._log_index is not None:
             self._log_start = self._raw.place_of(file["history/log"])
             ends = self._log_index[:, START] + self._log_index[:, N_BYTES]
-            self._verify(ends.max() <= file["history/log"].nbytes, "history")
+            self._require_intact(ends.max() <= file["history/log"].nbytes, "history")
         self.matrices: dict[str, FileMatrix] = {}  # to be read only where `verify` has passed
         for name, (dtype, shape) in header["points"].items():
             dataset = file[f"points/{name}"]
-            self._verify((dataset.dtype, list(dataset.shape)) == (dtype, shape), name)
+            self._require_intact((dataset.dtype, list(dataset.shape)) == (dtype, shape), name)
             form = self._raw.place_of(dataset), np.dtype(dtype), shape[0], range(shape[1])
             self.matrices[name] = FileMatrix(self._raw, self.path, *form)
             self.n_points: int = shape[1]
@@ -124,11 +107,11 @@ class Checkpoint:
         self._raw.close()
 
     def lend(self) -> dict[str, FileMatrix]:
-        """The `matrices`, which stay usable when the checkpoint is closed."""
-        file = self._opened_again()
+        """Return copies of `matrices` that stay usable when the checkpoint is closed."""
+        file = self._duplicate_file()
         return {name: replace(each, file=file) for name, each in self.matrices.items()}
 
-    def _opened_again(self) -> BinaryIO:
+    def _duplicate_file(self) -> BinaryIO:
         try:
             return os.fdopen(os.dup(self._raw.fileno()), "rb", buffering=0)
         except OSError as error:
@@ -139,19 +122,19 @@ class Checkpoint:
         return self._log_index is not None
 
     def log(self) -> HistoryLog | None:
-        """To read, not to add to. It stays usable when the checkpoint is closed."""
+        """Return the history's log, if any, to read only. It outlasts the checkpoint's closing."""
         if self._log_index is None:
             return None
-        damaged = self._damaged("damaged: the checksum of its history does not match")
+        damaged = self._damage_error("damaged: the checksum of its history does not match")
         index, dtype = self._log_index.tolist(), self.factor.rows.dtype
-        file = self._opened_again()
+        file = self._duplicate_file()
         entries = EntryFile(file, self.path, self._log_start, index, dtype, str(damaged))
         last = entries[-1]
         entries.index.pop()
         return HistoryLog(entries, last)
 
     def point_ranges(self, within: range | None = None) -> Iterator[range]:
-        """Ranges of points that can be read and checked with the least waste."""
+        """Yield the ranges of points that have a checksum each, and that cover `within`."""
         within = range(self.n_points) if within is None else within
         starts = self._checksums[:, 0]
         first = int(np.searchsorted(starts, within.start, side="right")) - 1
@@ -160,7 +143,7 @@ class Checkpoint:
             yield range(starts[row], stop)
 
     def read(self, name: str, points: range, out: Array | None = None) -> Array:
-        """These columns of an array over the points, checked."""
+        """Read these columns of an array over the points, and verify their checksums."""
         matrix = self.matrices[name]
         out = np.empty((matrix.n_rows, len(points)), matrix.dtype) if out is None else out
         for span in self.point_ranges(points):
@@ -177,19 +160,22 @@ class Checkpoint:
                 pass
 
     def _checked_rows(self, name: str, span: range) -> Iterator[Array]:
+        """Yield an array's rows in one buffer; after the last, raise if the checksum is wrong."""
         matrix, running = self.matrices[name], 0
         buffer = np.empty((1, len(span)), matrix.dtype)
         for row in range(matrix.n_rows):
             running = checksum(matrix.read(span, buffer, row), running)
             yield buffer[0]
         at = np.searchsorted(self._checksums[:, 0], span.start)
-        self._verify(running == self._checksums[at, 1 + list(self.matrices).index(name)], name)
+        self._require_intact(
+            running == self._checksums[at, 1 + list(self.matrices).index(name)], name
+        )
 
-    def _verify(self, holds: bool, part: str) -> None:
+    def _require_intact(self, holds: bool, part: str) -> None:
         if not holds:
-            raise self._damaged(f"damaged: the checksum of its {part} does not match")
+            raise self._damage_error(f"damaged: the checksum of its {part} does not match")
 
-    def _damaged(self, cause: str) -> SdmdError:
+    def _damage_error(self, cause: str) -> SdmdError:
         return SdmdError(
             f"{self.path} is {cause}; restore a copy, or start again with sdmd run --overwrite"
         )
@@ -197,18 +183,18 @@ class Checkpoint:
 
 @dataclass(frozen=True)
 class PointArrays:
-    """This worker's share of what goes into /points."""
+    """This rank's columns of the arrays that go into /points."""
 
     forms: Forms
-    n_points: int  # of all workers
+    n_points: int  # of all ranks
     read: Callable[[range], dict[str, Array]]
     width: int  # of the ranges to read, and to give a checksum each
     # An HDF5 file beside the checkpoint that has them all in place, and its table of checksums.
     begun: tuple[Path, Array] | None = None
 
 
-def checksums_of(points: range, arrays: dict[str, Array]) -> list[int]:
-    """A row of /pieces."""
+def checksum_row(points: range, arrays: dict[str, Array]) -> list[int]:
+    """Return a range's row of /pieces: its first point, and each array's checksum."""
     return [points.start, *map(checksum, arrays.values())]
 
 
@@ -223,37 +209,38 @@ def write_checkpoint(
     threads: int = 1,
     before_commit: Callable[[], None] = lambda: None,
 ) -> None:
-    """Only the root has a `log`."""
+    """Write the checkpoint atomically. All ranks call this; only the root passes `log`."""
     n_points, local_points = arrays.n_points, comm.local_points(arrays.n_points)
 
-    def over_ranges(work: Callable[[range, dict[str, Array]], Any]) -> Iterator[Any]:
+    def map_ranges(work: Callable[[range, dict[str, Array]], Any]) -> Iterator[Any]:
         ranges = cut(local_points, arrays.width)
         return in_order(lambda points: work(points, arrays.read(points)), ranges, threads)
 
     if arrays.begun:
         begun, table = arrays.begun
     else:
-        shares = comm.gather(list(comm.in_step(over_ranges(checksums_of))))
-        begun, table = None, np.array([row for rows in shares for row in rows], np.int64)
-    small = {f"factor/{key}": getattr(factor, name) for key, name in FACTOR_ARRAYS.items()}
+        by_rank = comm.gather(list(comm.in_step(map_ranges(checksum_row))))
+        begun, table = None, np.array([row for rows in by_rank for row in rows], np.int64)
+    small = {f"factor/{name}": getattr(factor, name) for name in FACTOR_ARRAYS}
     small["pieces"] = table
     if control is not None:
         small["control"] = control
     if log:
         assert isinstance(log.closed, EntryFile)
         closed: EntryFile = log.closed
-        last_row, last_entry = encoded(log.open, closed.nbytes)
+        last_row, last_entry = encode_entry(log.open, closed.nbytes)
         small["history/index"] = np.array([*closed.index, last_row], np.int64)
     header = {
         "format_version": FORMAT_VERSION,
         "run": metadata,
-        "factor": {key: getattr(factor, name) for key, name in FACTOR_NUMBERS.items()},
+        "factor": {name: getattr(factor, name) for name in FACTOR_NUMBERS},
         "small": {name: [a.dtype.str, a.shape, checksum([a])] for name, a in small.items()},
         "points": {name: [t.str, (rows, n_points)] for name, (t, rows) in arrays.forms.items()},
     }
     text = np.frombuffer(json.dumps(header, allow_nan=False).encode(), np.uint8)
 
     def lay_out(file: File) -> list[int]:
+        """Write the small parts, and return where the large ones go."""
         # Fixed-length text lies in the checksummed header; variable-length text would not.
         file.attrs.update(format=np.bytes_(FORMAT), sdmd_version=np.bytes_(__version__))
         file.attrs.update(format_version=FORMAT_VERSION, header_crc32=checksum([text]))
@@ -265,17 +252,19 @@ def write_checkpoint(
             places.append(reserve(file, "history/log", (closed.nbytes + len(last_entry),), "u1"))
         return places
 
-    def fill(writer: ShareWriter, places: list[int]) -> Iterator[None]:
-        def copy(points: range, parts: dict[str, Array]) -> None:
+    def fill(writer: ColumnWriter, places: list[int]) -> Iterator[None]:
+        """Write this rank's points, and the history's log."""
+
+        def copy_range(points: range, parts: dict[str, Array]) -> None:
             for place, values in zip(places, parts.values(), strict=False):
                 writer.write(place, n_points, points.start, values, local_points)
 
         if not begun:
-            yield from over_ranges(copy)
+            yield from map_ranges(copy_range)
         if log:
             position = places[-1]
-            for data in chain(map(closed.bytes_of, range(len(closed))), [memoryview(last_entry)]):
+            for data in chain(map(closed.read_bytes, range(len(closed))), [memoryview(last_entry)]):
                 write_at(writer.descriptor, position, data)
                 position += len(data)
 
-    write_together(path, comm, lay_out, fill, before_commit, begun)
+    write_collectively(path, comm, lay_out, fill, before_commit, begun)

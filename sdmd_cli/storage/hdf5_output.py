@@ -8,7 +8,8 @@ import contextlib
 import errno
 import io
 import os
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -19,13 +20,23 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import MAX_TRANSFER_BYTES, ReadError, retried_if_stale
 from sdmd_cli.storage.reading import DAMAGE, StoredFile
-from sdmd_cli.storage.text import for_hdf5
 
-File = Any
+File = Any  # an h5py file or group
+# Python holds each byte of a name that is not UTF-8 as a surrogate.
+_NOT_HDF5 = re.compile("[\x00\ud800-\udfff]|^[.]$")  # a lone dot names the group itself
+
+
+def for_hdf5(text: str) -> str:
+    """Return the text with an escape such as \\xe9 for each byte that HDF5 would not take."""
+    return _NOT_HDF5.sub(lambda found: f"\\x{ord(found[0]) & 0xFF:02x}", text)
+
+
+def attributes_for_hdf5(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: for_hdf5(v) if isinstance(v, str) else v for key, v in attributes.items()}
 
 
 class ShieldedFile(io.FileIO):
-    """Keeps the first write error to itself until `check`."""
+    """A file that hides write errors from HDF5, and keeps the first one for `check`."""
 
     error: OSError | None = None
 
@@ -55,14 +66,15 @@ class ShieldedFile(io.FileIO):
             return size or 0
 
     def check(self) -> None:
+        """Raise the first write error, if there was one."""
         if self.error:
             raise self.error
 
 
 @contextlib.contextmanager
 def new_hdf5(path: Path, mode: str = "w") -> Iterator[tuple[File, ShieldedFile]]:
-    """A file in HDF5 1.8's format, which every reader opens and whose headers have checksums.
-    The mode r+ adds to one."""
+    """Create a file in HDF5 1.8's format, which every reader opens and whose headers have
+    checksums; the mode r+ adds to one. Yield it in h5py, and the raw file beneath."""
     with ShieldedFile(path, "w+" if mode == "w" else mode) as raw:
         try:
             with h5py.File(raw, mode, libver=("v108", "v108")) as file:
@@ -88,7 +100,7 @@ def root_text(path: Path, name: str) -> str | None:
 
 
 def reserve(file: File, name: str, shape: tuple[int, ...], dtype: Any) -> int:
-    """Make room for a dataset without writing it; returns where its values start."""
+    """Make room for a dataset without writing it, and return where its values start."""
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     name = for_hdf5(name)
@@ -97,6 +109,7 @@ def reserve(file: File, name: str, shape: tuple[int, ...], dtype: Any) -> int:
 
 
 def write_at(descriptor: int, position: int, data: memoryview) -> None:
+    """Write all of `data` at a position, without moving the file's offset."""
     while len(data):
         count = os.pwrite(descriptor, data[:MAX_TRANSFER_BYTES], position)
         position, data = position + count, data[count:]
@@ -112,7 +125,8 @@ def write_columns(descriptor: int, start: int, width: int, first: int, values: A
 
 
 def split_by_field(sizes: Sequence[int], points: range) -> Iterator[tuple[int, int, slice]]:
-    """For points of the stacked fields: (field, first point in it, columns among `points`)."""
+    """Yield, for each stacked field that `points` reach: its number, the first of them in that
+    field, and their columns among `points`."""
     offset = 0
     for number, size in enumerate(sizes):
         start, stop = max(points.start, offset), min(points.stop, offset + size)

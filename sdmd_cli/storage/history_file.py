@@ -12,16 +12,16 @@ from sdmd_cli.errors import SdmdError
 from sdmd_cli.storage.hdf5_output import write_at
 from sdmd_cli.storage.reading import read_at
 
-# An entry's row in the index. Its turn has no columns if it has no turn.
-START, N_BYTES, N_ROWS, SIZE, SIZE_BEFORE, TURN_COLUMNS, CRC32 = range(7)
+# An entry's row in the index. Without a rotation, that has 0 columns.
+START, N_BYTES, N_ROWS, SIZE, SIZE_BEFORE, ROTATION_COLUMNS, CRC32 = range(7)
 
 
-def encoded(entry: LogEntry, start: int) -> tuple[list[int], bytes]:
-    """An entry's row in the index, and its bytes."""
-    turn = [] if entry.turn is None or entry.loss is None else [entry.turn, entry.loss]
-    parts = [entry.coordinates, *turn, entry.lost, entry.times, entry.follows_previous]
+def encode_entry(entry: LogEntry, start: int) -> tuple[list[int], bytes]:
+    """Return an entry's row in the index, and its bytes, which will lie from `start` on."""
+    rotation = [] if entry.rotation is None or entry.loss is None else [entry.rotation, entry.loss]
+    parts = [entry.coordinates, *rotation, entry.lost, entry.times, entry.follows_previous]
     data = b"".join(part.tobytes() for part in parts)
-    sizes = [*entry.coordinates.shape, entry.size_before, turn[0].shape[1] if turn else 0]
+    sizes = [*entry.coordinates.shape, entry.size_before, rotation[0].shape[1] if rotation else 0]
     return [start, len(data), *sizes, zlib.crc32(data)], data
 
 
@@ -37,17 +37,16 @@ class EntryFile:
         dtype: np.dtype[Any],
         damaged: str,
     ) -> None:
-        """`damaged` is the message for an entry that fails its check."""
+        """Take over the file. `damaged` is the message for an entry that fails its check."""
         self._file, self._base, self._dtype, self._damaged = file, base, dtype, damaged
         self._name, self.index = name, index
 
     @classmethod
     def scratch(cls, folder: Path, dtype: np.dtype[Any]) -> Self:
-        """The file has no name, so that not even a kill leaves it behind."""
+        """Start an empty log in a file without a name, so that not even a kill leaves it behind."""
         import tempfile  # late, as `sdmd spectrum` has no use for it
 
         file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
-
         damaged = f"the history's scratch file in {folder} is damaged; check that disk"
         return cls(file, folder / "(a scratch file)", 0, [], dtype, damaged)
 
@@ -62,11 +61,12 @@ class EntryFile:
         return self.index[-1][START] + self.index[-1][N_BYTES] if self.index else 0
 
     def append(self, entry: LogEntry) -> None:
-        row, data = encoded(entry, self.nbytes)
+        row, data = encode_entry(entry, self.nbytes)
         write_at(self._file.fileno(), self._base + row[START], memoryview(data))
         self.index.append(row)
 
-    def bytes_of(self, number: int) -> memoryview:
+    def read_bytes(self, number: int) -> memoryview:
+        """Read an entry's bytes, and verify their checksum."""
         row = self.index[number]
         data = np.empty(row[N_BYTES], np.uint8).data
         count = read_at(self._file.fileno(), self._name, self._base + row[START], data)
@@ -75,18 +75,21 @@ class EntryFile:
         return data
 
     def __getitem__(self, number: int) -> LogEntry:
-        data, position = self.bytes_of(number), 0
+        data, position = self.read_bytes(number), 0
         count, size, before, columns = self.index[number][N_ROWS:CRC32]
 
-        def take(dtype: Any, *shape: int) -> Array:
+        def next_array(dtype: Any, *shape: int) -> Array:
             nonlocal position
             # A copy is aligned, as the array that was written was: BLAS then rounds alike.
             array: Array = np.ndarray(shape, dtype, data, position).copy()
             position += array.nbytes
             return array
 
-        coordinates, turn, loss = take(self._dtype, count, size), None, None
+        coordinates, rotation, loss = next_array(self._dtype, count, size), None, None
         if columns:
-            turn, loss = take(self._dtype, before, columns), take(self._dtype, before, before)
-        lost, times, follows_previous = (take(dtype, count) for dtype in (float, float, bool))
-        return LogEntry(coordinates, lost, times, follows_previous, before, turn, loss)
+            rotation, loss = (
+                next_array(self._dtype, before, columns),
+                next_array(self._dtype, before, before),
+            )
+        lost, times, follows_previous = (next_array(dtype, count) for dtype in (float, float, bool))
+        return LogEntry(coordinates, lost, times, follows_previous, before, rotation, loss)

@@ -33,7 +33,7 @@ class LockedError(SdmdError):
 
 def own_name() -> str:
     """Return a name for this process that no other has, on any machine or at any time."""
-    return _name_of(os.getpid())
+    return _process_name(os.getpid())
 
 
 def hidden_beside(path: Path, kind: str) -> Path:
@@ -80,15 +80,16 @@ def require_lock(path: Path) -> None:
 
 @contextlib.contextmanager
 def _holding(locks: list[Path]) -> Iterator[None]:
+    """Keep touching the locks on a thread, so that other machines see that their owner lives."""
     done = threading.Event()
 
-    def touch() -> None:
+    def heartbeat() -> None:
         while not done.wait(HEARTBEAT_SECONDS):
             for lock in locks:
                 with contextlib.suppress(OSError):
                     os.utime(lock)
 
-    threading.Thread(target=touch, daemon=True).start()
+    threading.Thread(target=heartbeat, daemon=True).start()
     _held.update(locks)
     try:
         yield
@@ -102,7 +103,8 @@ def _locks_on(paths: Sequence[Path]) -> set[Path]:
 
 
 def _clear_dead_locks(locks: set[Path], shown_as: Path) -> None:
-    if live := _first_live(locks):
+    """Delete the locks, or raise `LockedError` if the owner of any lives."""
+    if live := _find_live_lock(locks):
         host = ""
         with contextlib.suppress(OSError, ValueError):
             host = live.read_text()
@@ -114,14 +116,15 @@ def _clear_dead_locks(locks: set[Path], shown_as: Path) -> None:
         lock.unlink(missing_ok=True)
 
 
-def _first_live(locks: set[Path]) -> Path | None:
+def _find_live_lock(locks: set[Path]) -> Path | None:
+    """Return a lock whose owner lives, or None. Those from other machines are watched a while."""
     remote = {}
     for lock in locks:
         owner = lock.name.rpartition(".sdmd-lock-")[2]
         machine, _, process = owner.partition("-")
-        if machine != _machine():
+        if machine != _machine_name():
             remote[lock] = _last_touched(lock)
-        elif owner == _name_of(int(process.partition("-")[0])):
+        elif owner == _process_name(int(process.partition("-")[0])):
             return lock
     deadline = time.monotonic() + MISSED_BEATS * HEARTBEAT_SECONDS
     while remote and time.monotonic() < deadline:
@@ -142,17 +145,17 @@ def _last_touched(lock: Path) -> int | None:
         return None
 
 
-def _name_of(pid: int) -> str:
+def _process_name(pid: int) -> str:
     """Name a process of this machine by its number and its start, as numbers are used again."""
     started = ""
     with contextlib.suppress(OSError):
         state, *others = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
         started = "" if state == b"Z" else others[18].decode()  # a zombie has ended
-    return f"{_machine()}-{pid}-{started}"
+    return f"{_machine_name()}-{pid}-{started}"
 
 
 @functools.cache
-def _machine() -> str:
+def _machine_name() -> str:
     """Name the processes that this one can see. Without /proc, those are only itself."""
     try:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text()

@@ -1,4 +1,4 @@
-"""Matrices with a column for each point, row after row in a file, and their checksums."""
+"""Matrices with a column for each point, row after row in a file; and scratch files for them."""
 
 import contextlib
 import os
@@ -22,6 +22,7 @@ Forms = dict[str, tuple[np.dtype[Any], int]]
 
 
 def checksum(rows: Iterable[Array], running: int = 0) -> int:
+    """Return the CRC-32 of the rows' bytes, carried on from `running`."""
     for row in rows:
         running = zlib.crc32(np.ascontiguousarray(row).reshape(-1).view(np.uint8).data, running)
     return running
@@ -29,7 +30,7 @@ def checksum(rows: Iterable[Array], running: int = 0) -> int:
 
 @dataclass(frozen=True)
 class FileMatrix:
-    """Any range of its points can be read or written, from any thread. Nothing is checked."""
+    """A matrix in a file. Any thread can read or write any range of its points, unchecked."""
 
     file: BinaryIO
     name: Path  # for messages
@@ -39,7 +40,7 @@ class FileMatrix:
     points: range
 
     def read(self, points: range, out: Array | None = None, first_row: int = 0) -> Array:
-        """The rows of `out` are contiguous."""
+        """Read these columns, from `first_row` on, into `out`, whose rows must be contiguous."""
         out = np.empty((self.n_rows, len(points)), self.dtype) if out is None else out
         column = points.start - self.points.start
         for row, values in enumerate(out, first_row):
@@ -50,21 +51,18 @@ class FileMatrix:
         return out
 
     def write(self, points: range, values: Array, first_row: int = 0) -> None:
+        """Write `values` into these columns, from `first_row` on."""
         start = self.place + first_row * len(self.points) * self.dtype.itemsize
         column = points.start - self.points.start
         write_columns(self.file.fileno(), start, len(self.points), column, values)
 
 
 def reserve_points(file: File, forms: Forms, n_points: int) -> list[int]:
+    """Make room for the matrices under /points, and return where each starts."""
     return [
         reserve(file, f"points/{name}", (n_rows, n_points), dtype)
         for name, (dtype, n_rows) in forms.items()
     ]
-
-
-def basis_files(checkpoint: Path) -> list[Path]:
-    """Return the two names that this process's basis takes in turn."""
-    return [hidden_beside(checkpoint, f"basis{n}") for n in (0, 1)]
 
 
 @dataclass(frozen=True)
@@ -80,6 +78,7 @@ class Scratch:
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
+        """Turn a failed write to a scratch file into a message."""
         try:
             yield
         except OSError as error:
@@ -88,11 +87,16 @@ class Scratch:
                 "Check the space and permissions there, or give --scratch on another disk"
             ) from None
 
+    def _unused_basis_paths(self, in_use: Path | None) -> list[Path]:
+        """Return the two names that this process's basis takes in turn, except `in_use`."""
+        paths = (hidden_beside(self.checkpoint, f"basis{n}") for n in (0, 1) if self.checkpoint)
+        return [path for path in paths if path != in_use]
+
     def remove_all_but(self, in_use: Path | None) -> None:
-        for path in basis_files(self.checkpoint) if self.checkpoint else ():
-            if path != in_use:
-                with contextlib.suppress(OSError):
-                    path.unlink()
+        """Delete the named basis files other than `in_use`."""
+        for path in self._unused_basis_paths(in_use):
+            with contextlib.suppress(OSError):
+                path.unlink()
 
     def new_file(self) -> BinaryIO:
         import tempfile  # late, as `sdmd spectrum` has no use for it
@@ -104,20 +108,20 @@ class Scratch:
     def new_matrices(
         self, forms: Forms, points: range, in_use: Path | None
     ) -> tuple[dict[str, FileMatrix], Path | None]:
-        """Room for them in one file, and its name if it has one. That is never `in_use`."""
-        path, file = None, None
+        """Make room for the matrices in a new file. Return them, and its name if it has one."""
+        path = None
         if self.checkpoint:
-            path = next(each for each in basis_files(self.checkpoint) if each != in_use)
+            path = self._unused_basis_paths(in_use)[0]
             with self.writing():
                 path.unlink(missing_ok=True)
                 with new_hdf5(path) as (layout, _):
                     places = reserve_points(layout, forms, len(points))
-                file = os.fdopen(os.open(path, os.O_RDWR), "r+b", buffering=0)
+                file: BinaryIO = os.fdopen(os.open(path, os.O_RDWR), "r+b", buffering=0)
         else:
             sizes = (dtype.itemsize * n_rows * len(points) for dtype, n_rows in forms.values())
-            places = list(accumulate(sizes, initial=0))
-        opened, name = file or self.new_file(), self.folder / "(a scratch file)"
+            file, places = self.new_file(), list(accumulate(sizes, initial=0))
+        name = self.folder / "(a scratch file)"
         return {
-            key: FileMatrix(opened, name, place, dtype, n_rows, points)
+            key: FileMatrix(file, name, place, dtype, n_rows, points)
             for (key, (dtype, n_rows)), place in zip(forms.items(), places, strict=False)
         }, path

@@ -7,7 +7,7 @@ Header = dict[str, Any]
 
 
 def _add_history(header: Header) -> None:
-    """Version 2 has the history, and the solving options that use it."""
+    """Upgrade to version 2, which has the history and the solving options that use it."""
     run = header["run"]
     run.update(history_bound=0, why_no_history="format 1", is_uneven=False)
     run["settings"]["reading"].update(may_be_uneven=False)
@@ -17,7 +17,7 @@ def _add_history(header: Header) -> None:
 
 
 def _add_formats(header: Header) -> None:
-    """Version 3 has what Zarr and VTK inputs, CF output, single precision and Python need."""
+    """Upgrade to version 3, for Zarr and VTK inputs, CF output, single precision and Python."""
     header["run"].update(has_ended_trajectory=False, time_origin="", calendar="")
     for field in header["run"]["fields"]:
         field["labels"] = {"units": "", "dimensions": [], "coordinates": []}
@@ -30,6 +30,6 @@ FORMAT_VERSION = len(STEPS) + 1
 
 
 def upgrade(header: Header) -> None:
-    """In memory only: the file stays as it is until its run is saved again."""
+    """Bring a header up to the present version, in memory: the file stays until it is saved."""
     for step in STEPS[header["format_version"] - 1 :]:
         step(header)

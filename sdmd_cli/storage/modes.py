@@ -15,18 +15,20 @@ from sdmd_cli.core.solve.solution import Solution
 from sdmd_cli.core.tiles import cut, in_order
 from sdmd_cli.storage.hdf5_output import (
     File,
+    attributes_for_hdf5,
+    for_hdf5,
     reserve,
     split_by_field,
 )
-from sdmd_cli.storage.shared_file import ShareWriter, write_together
-from sdmd_cli.storage.text import attributes_for_hdf5, for_hdf5
+from sdmd_cli.storage.shared_file import ColumnWriter, write_collectively
 
 FORMAT = "sdmd modes"
 FORMAT_VERSION = 1
 PIECE_BYTES = 4 << 20
+NARROWEST_PIECE = 256  # in points; below it, the writes are too small to be fast
 
 Shapes = dict[str, tuple[int, ...]]
-# From coordinates in the basis, and points of this worker's share, to values in the input's units.
+# From coordinates in the basis, and points of this rank's, to values in the input's units.
 Expander = Callable[[Array, range], Array]
 
 
@@ -39,13 +41,13 @@ def write_modes(
     comm: Communicator,
     threads: int,
 ) -> None:
-    """Only the root has the solution; the others get its modes, to the bit."""
+    """Write modes.h5 atomically. All ranks call this; only the root passes the solution."""
     vectors = [solution.mode_coordinates, solution.offset_coordinates] if solution else [None] * 2
     agreed = comm.agree([np.zeros(0) if each is None else each for each in vectors])
     groups = {name: v for name, v in zip(["modes", "offset"], agreed, strict=True) if v.size}
     local_points = comm.local_points(sum(map(prod, shapes.values())))
     # The modes and the basis for a piece. Its width is the same wherever the basis lies.
-    width = max(PIECE_BYTES // (16 * max(groups["modes"].shape)), 256)
+    width = max(PIECE_BYTES // (16 * max(groups["modes"].shape)), NARROWEST_PIECE)
 
     def lay_out(file: File) -> list[int]:
         assert solution
@@ -62,11 +64,11 @@ def write_modes(
             file["gains"] = solution.gains
         return _reserve_fields(file, groups, shapes)
 
-    def fill(writer: ShareWriter, places: list[int]) -> Iterator[None]:
+    def fill(writer: ColumnWriter, places: list[int]) -> Iterator[None]:
         write = _piece_writer(writer, places, shapes, groups, expand, local_points)
         return in_order(write, cut(local_points, width), threads)
 
-    write_together(path, comm, lay_out, fill)
+    write_collectively(path, comm, lay_out, fill)
 
 
 def write_decomposition(
@@ -87,14 +89,15 @@ def write_decomposition(
         file.update(small)
         return _reserve_fields(file, groups, shapes)
 
-    def fill(writer: ShareWriter, places: list[int]) -> Iterator[None]:
+    def fill(writer: ColumnWriter, places: list[int]) -> Iterator[None]:
         everything = range(sum(map(prod, shapes.values())))
         return map(_piece_writer(writer, places, shapes, groups, expand, everything), ranges)
 
-    write_together(path, Communicator(), lay_out, fill)
+    write_collectively(path, Communicator(), lay_out, fill)
 
 
 def _reserve_fields(file: File, groups: dict[str, Array], shapes: Shapes) -> list[int]:
+    """Make room for each group's vectors in each field, and return where they start."""
     places = []
     for group_name, coordinates in groups.items():
         group = file.create_group(group_name, track_order=True)
@@ -106,13 +109,14 @@ def _reserve_fields(file: File, groups: dict[str, Array], shapes: Shapes) -> lis
 
 
 def _piece_writer(
-    writer: ShareWriter,
+    writer: ColumnWriter,
     places: list[int],
     shapes: Shapes,
     groups: dict[str, Array],
     expand: Expander,
     local_points: range,
 ) -> Callable[[range], None]:
+    """Return a function that expands all groups' vectors at some points, and writes them."""
     sizes = [prod(shape) for shape in shapes.values()]
     own = {
         field: range(first, first + columns.stop - columns.start)

@@ -10,10 +10,9 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.spod import N_ENERGIES
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.storage.hdf5_output import File, root_text, split_by_field
+from sdmd_cli.storage.hdf5_output import File, for_hdf5, root_text, split_by_field
 from sdmd_cli.storage.matrices import FileMatrix
 from sdmd_cli.storage.reading import DAMAGE, StoredFile
-from sdmd_cli.storage.text import for_hdf5
 
 FORMAT = "sdmd spod"
 

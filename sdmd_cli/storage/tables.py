@@ -8,9 +8,11 @@ from sdmd_cli.columns import COLUMNS, SPOD_COLUMNS, TONE_COLUMNS
 from sdmd_cli.core.solve.solution import Spectrum
 from sdmd_cli.units import TimeUnit
 
+FEWEST_DIGITS, MOST_DIGITS = 3, 8  # of a tone's frequency
+
 
 def csv_text(columns: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
-    """Python gives the shortest text that reads back as the same double."""
+    """Return CSV with a header. Each number is the shortest text that reads back unchanged."""
     return "".join(",".join(map(str, line)) + "\n" for line in [columns, *rows])
 
 
@@ -19,7 +21,7 @@ def as_csv(spectrum: Spectrum) -> str:
 
 
 def as_rows(spectrum: Spectrum) -> list[dict[str, Any]]:
-    """JSON has no infinity, so the growth rate of λ = 0 is null, as is the period of a mean."""
+    """Return the spectrum as JSON rows. An infinite growth rate or period becomes null."""
     rows = [dict(zip(COLUMNS, row, strict=True)) for row in spectrum.tolist()]
     rows = [row | {"period": _period(row["frequency"])} for row in rows]
     return [{k: value if isfinite(value) else None for k, value in row.items()} for row in rows]
@@ -30,6 +32,7 @@ def _period(frequency: float) -> float:
 
 
 def as_table(spectrum: Spectrum, unit: TimeUnit) -> str:
+    """Return the spectrum as aligned text for a terminal."""
     cells = [["mode", "frequency", "period", *COLUMNS[2:6], "eigenvalue"]]
     long = unit.for_periods(map(_period, spectrum.frequency))
     for mode, frequency, growth, amplitude, dominance, residual, real, imag in spectrum.tolist():
@@ -37,10 +40,10 @@ def as_table(spectrum: Spectrum, unit: TimeUnit) -> str:
             [
                 str(mode),
                 f"{frequency:#.6g}" if frequency else "0",
-                f"{_period(frequency) / long.size:#.4g}".rstrip(".") if frequency else "-",
+                _format_digits(_period(frequency) / long.size) if frequency else "-",
                 f"{growth:.2e}",
-                f"{amplitude:#.4g}".rstrip("."),
-                f"{dominance:#.4g}".rstrip("."),
+                _format_digits(amplitude),
+                _format_digits(dominance),
                 f"{residual:.1e}",
                 f"{real:.5f}{imag:+.5f}i",
             ]
@@ -53,15 +56,15 @@ def tones_table(rows: Sequence[dict[str, Any]], unit: TimeUnit) -> str:
     for row in rows:
         # As many digits as the error leaves.
         certain = log10(abs(row["frequency"]) / max(row["frequency_error"], 1e-300))
-        digits = min(max(int(certain) + 2, 3), 8)
+        digits = min(max(int(certain) + 2, FEWEST_DIGITS), MOST_DIGITS)
         cells.append(
             [
-                f"{row['frequency']:#.{digits}g}".rstrip("."),
+                _format_digits(row["frequency"], digits),
                 f"{row['frequency_error']:.1e}",
-                f"{row['period'] / long.size:#.{min(digits, 6)}g}".rstrip("."),
+                _format_digits(row["period"] / long.size, min(digits, 6)),
                 f"{row['growth_rate']:.2e}",
                 f"{row['growth_rate_error']:.1e}",
-                f"{row['amplitude']:#.4g}".rstrip("."),
+                _format_digits(row["amplitude"]),
                 row["kind"],
             ]
         )
@@ -73,8 +76,12 @@ def spod_table(rows: Iterable[Sequence[float]], unit: TimeUnit) -> str:
     return _aligned([list(SPOD_COLUMNS), *cells], [unit.frequency])
 
 
+def _format_digits(value: float, digits: int = 4) -> str:
+    return f"{value:#.{digits}g}".rstrip(".")
+
+
 def _aligned(cells: list[list[str]], units: list[str]) -> str:
-    """The first columns have `units`, which go below their names."""
+    """Return the cells as right-aligned text, with `units` below the first columns' names."""
     if any(units):
         cells.insert(1, units + [""] * (len(cells[0]) - len(units)))
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]

@@ -188,7 +188,7 @@ def test_infinity_is_named_by_its_number_in_the_archive():
 
 def test_rank_that_the_data_do_not_have_loses_nothing():
     np.save("a.npy", waves())
-    refused("run", "a.npy", "--rank", 9, says=["only 7 directions", "sdmd resume a.sdmd"])
+    refused("run", "a.npy", "--rank", 9, says=["only 7 POD modes", "sdmd resume a.sdmd"])
     Path("a.npy").unlink()
     sdmd("resume", "a.sdmd", "--rank", 7)
     before = Path("a.sdmd/checkpoint.h5").read_bytes()

@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sdmd_cli.core.stream.engine import VECTORS_ON_TRIAL
 from tests.engines import dense_gram, engine_for, gram_in_points, hard_data, orthogonality
 from tests.reference import waves
 
@@ -70,14 +71,36 @@ def test_drift_is_mended_without_moving_the_snapshots():
     np.testing.assert_allclose(gram_in_points(engine), before, atol=1e-11)
 
 
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("offset", "dtype"), [(0, float), (101325, float), (0, np.float32)])
-def test_noisy_blocks_take_two_sweeps(offset, dtype, monkeypatch):
-    # In single precision the weakest rows are doubtful, and their check takes no third sweep.
-    data = (waves(3000, 200, noise=0.1) + offset).astype(dtype)
+def test_noisy_blocks_take_two_sweeps(offset, dtype, seed, monkeypatch):
+    # In single precision the weakest rows have a gain of about 13, so the second sweep measures
+    # their drift. That is near the tolerance, on a side that the BLAS's rounding decides. Only
+    # if it is above does a further sweep mend them.
+    data = (waves(3000, 200, noise=0.1, seed=seed) + offset).astype(dtype)
     engine = engine_for(data[:150], 20, 50)
-    sweeps, sweep = [], engine.basis.storage.tiles.sum
-    monkeypatch.setattr(
-        engine.basis.storage.tiles, "sum", lambda *a, **k: sweeps.append(1) or sweep(*a, **k)
-    )
+    basis, tiles, events = engine.basis, engine.basis.storage.tiles, []
+    sweep, restore = tiles.sum, basis.restore_orthonormality
+    tolerance, drifts = basis.limits.orthogonality_between_checks, []
+
+    def drift(overlaps):
+        return np.abs(overlaps - np.eye(basis.size)[-len(overlaps) :]).max()
+
+    def counted_sweep(*arguments):
+        events.append("sweep")
+        return sweep(*arguments)
+
+    def counted_check(overlaps, limit):
+        events.append("check")
+        drifts.append(drift(overlaps))
+        return restore(overlaps, limit)
+
+    monkeypatch.setattr(tiles, "sum", counted_sweep)
+    monkeypatch.setattr(basis, "restore_orthonormality", counted_check)
     engine.absorb(data[150:], np.ones(50, bool))
-    assert len(sweeps) == 2
+    assert events[:2] == ["sweep", "sweep"]
+    if dtype is float:
+        assert events[2:] == []
+    else:
+        assert events[2:] == (["check", "sweep"] if drifts[0] > tolerance else ["check"])
+        assert drift(basis.overlaps()[-VECTORS_ON_TRIAL:]) <= tolerance

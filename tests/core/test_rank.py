@@ -60,7 +60,7 @@ def test_energy_picks_the_fewest_directions_that_reach_it():
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        (waves(), {"rank": 8}, "only 7 directions"),
+        (waves(), {"rank": 8}, "only 7 POD modes"),
         (waves(noise=0.1), {"rank": 65}, "--max-rank 64"),
         (np.zeros((10, 4)), {}, "all zeros"),
         (np.ones((10, 4)), {"center": True}, "do not vary"),

@@ -19,7 +19,7 @@ def test_no_page_has_two_writers(start, n_rows, width, piece):
         own = range(width * rank // 3, width * (rank + 1) // 3)
         with Path(f"{rank}").open("wb") as file:
             file.truncate(len(whole))
-            writer = shared_file.ShareWriter(file.fileno(), PAGE if rank else None)
+            writer = shared_file.ColumnWriter(file.fileno(), PAGE if rank else None)
             for points in cut(own, piece):
                 writer.write(start, width, points.start, matrix[:, points], own)
         edges += writer.set_aside

@@ -1,4 +1,4 @@
-"""The modes' coefficients over time, and how well they rebuild the history."""
+"""The modes' coefficients over time: by the model, fitted to the history, or by projection."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,11 +13,13 @@ from sdmd_cli.core.stream.history import History
 ROWS_AT_ONCE = 4096
 # The normal equations lose twice the digits of the problem, and each pass wins them back.
 REFINEMENTS = 3
+RESOLVED = 1e-15  # of a matrix with a unit diagonal, the eigenvalues above rounding
+NEAR_ONE = 1e-8  # closer to 1, (λᵗ − 1) / (λ − 1) has fewer digits than its limit t
 
 
 @dataclass(frozen=True)
 class Evolution:
-    """c(t) from c(0) = start. Inputs are held over each step, and are zero after their last."""
+    """The coefficients c(t) from c(0) = start. Inputs are held over each step, then zero."""
 
     eigenvalues: Array
     start: Array
@@ -26,6 +28,7 @@ class Evolution:
 
     @classmethod
     def of(cls, solution: Solution, start: Array, inputs: Array | None = None) -> Self:
+        """Build the evolution of a solution's modes from `start`, driven by any control inputs."""
         if solution.gains is None or inputs is None:
             return cls(solution.eigenvalues, start)
         pushes = np.vstack([inputs @ solution.gains.T, np.zeros(solution.rank)])
@@ -36,7 +39,7 @@ class Evolution:
         return cls(solution.eigenvalues, start, pushes, forced)
 
     def at(self, steps: Array) -> Array:
-        """A row for each of `steps`, which need not be whole. Overflow gives infinity or NaN."""
+        """Return c at each of `steps`, which need not be whole. Overflow gives infinity or NaN."""
         with np.errstate(all="ignore"):
             values = self.start * self.eigenvalues ** steps[:, None]
             if self.forced is None or self.pushes is None:
@@ -44,13 +47,13 @@ class Evolution:
             whole = np.clip(steps, 0, len(self.forced) - 1).astype(int)
             part = np.maximum(steps - whole, 0)[:, None]
             powers, gaps = self.eigenvalues**part, self.eigenvalues - 1
-            held = np.where(np.abs(gaps) > 1e-8, (powers - 1) / gaps, part)
+            held = np.where(np.abs(gaps) > NEAR_ONE, (powers - 1) / gaps, part)
             return np.asarray(values + self.forced[whole] * powers + self.pushes[whole] * held)
 
 
 def optimal_amplitudes(solution: Solution, history: History, control: Array | None) -> Array:
-    """The c at `solution.first` that best rebuilds the snapshots from there to the next seam
-    (Jovanović, Schmid and Nichols 2014, eq. 6). The solution is in the history's directions."""
+    """Return the c at `solution.first` that best rebuilds its trajectory (Jovanović, Schmid and
+    Nichols 2014, eq. 6). The solution is in the history's basis."""
     history = first_trajectory(solution, history)
     modes, steps = solution.mode_coordinates, history.positions - solution.first
     # Measured from the end, a growing mode cannot overflow.
@@ -59,39 +62,44 @@ def optimal_amplitudes(solution: Solution, history: History, control: Array | No
     bases[origins > 0] = 1 / bases[origins > 0]
     forced = Evolution.of(solution, np.zeros(solution.rank), inputs_from(solution, control))
 
-    def batches() -> Iterator[tuple[slice, Array]]:
+    def batches_of_powers() -> Iterator[tuple[slice, Array]]:
         for at in range(0, len(steps), ROWS_AT_ONCE):
             rows = slice(at, at + ROWS_AT_ONCE)
             yield rows, bases ** np.abs(steps[rows, None] - origins)
 
     with np.errstate(under="ignore"):
-        normal = sum(adjoint(powers) @ powers for _, powers in batches()) * (modes.conj() @ modes.T)
+        normal = sum(adjoint(powers) @ powers for _, powers in batches_of_powers()) * (
+            modes.conj() @ modes.T
+        )
         scale = np.sqrt(np.maximum(np.diagonal(normal).real, np.finfo(float).tiny))
-        inverse = np.linalg.pinv(normal / scale / scale[:, None], 1e-15, hermitian=True)
+        inverse = np.linalg.pinv(normal / scale / scale[:, None], RESOLVED, hermitian=True)
         amplitudes = np.zeros(solution.rank, complex)
         for _ in range(REFINEMENTS):
             gradient = np.zeros_like(amplitudes)
-            for rows, powers in batches():
+            for rows, powers in batches_of_powers():
                 coefficients = powers * amplitudes
                 if solution.gains is not None:
                     coefficients += forced.at(steps[rows])
-                left_out = history.coordinates[rows] - _offset(solution) - coefficients @ modes
+                left_out = history.coordinates[rows] - solution.offset - coefficients @ modes
                 gradient += (powers.conj() * (left_out @ adjoint(modes))).sum(axis=0)
             amplitudes += inverse @ (gradient / scale) / scale
         return np.asarray(amplitudes * bases**origins)
 
 
 def inputs_from(solution: Solution, control: Array | None) -> Array | None:
+    """Return the rows of control inputs from the solution's first snapshot on."""
     return None if control is None else control[solution.first :]
 
 
 def first_trajectory(solution: Solution, history: History) -> History:
+    """Return the history from the solution's first snapshot to the next trajectory break."""
     start = int(np.searchsorted(history.positions, solution.first))
     breaks = history.breaks_before
     return history[start : int(np.searchsorted(breaks, breaks[start], side="right"))]
 
 
-def in_directions_of(history: History, solution: Solution) -> Solution:
+def in_history_basis(history: History, solution: Solution) -> Solution:
+    """Return the solution with its modes and offset in the history's coordinates."""
     offset, back = solution.offset_coordinates, adjoint(history.to_basis)
     return replace(
         solution,
@@ -101,25 +109,22 @@ def in_directions_of(history: History, solution: Solution) -> Solution:
 
 
 def rebuilding_error(solution: Solution, history: History, evolution: Evolution) -> float:
-    """The norm of the snapshots less their reconstruction, what compression dropped included.
-    The solution is in the history's directions."""
+    """Return the norm of the snapshots less their reconstruction, with what compression dropped.
+    The solution is in the history's basis."""
     total = float(history.lost.sum())
     with np.errstate(all="ignore"):
         for at in range(0, len(history), ROWS_AT_ONCE):
             part = history[at : at + ROWS_AT_ONCE]
             rebuilt = evolution.at(part.positions - solution.first) @ solution.mode_coordinates
-            total += energy(part.coordinates - _offset(solution) - rebuilt)
+            total += energy(part.coordinates - solution.offset - rebuilt)
     return float(np.sqrt(total))
 
 
-def _offset(solution: Solution) -> Array | float:
-    return 0.0 if solution.offset_coordinates is None else solution.offset_coordinates
-
-
 class Projector:
-    """With delays, c_t depends on snapshots t … t + delays, so rows come out that much later.
+    """Finds the modes' coefficients for a sequence of snapshots that are given in the basis.
 
-    The last ones of a trajectory have no such window, and get its last c moved on by λ.
+    With delays, c_t depends on snapshots t … t + delays, so rows come out that much later. The last
+    ones of a trajectory have no such window, and get its last c moved on by λ.
     """
 
     def __init__(self, solution: Solution) -> None:
@@ -130,8 +135,8 @@ class Projector:
     def add(
         self, coordinates: Array, outside: Array, follows_previous: Array
     ) -> tuple[Array, Array]:
-        """The coefficients and relative errors that are now known, in order. `outside` is each
-        snapshot's energy outside the basis."""
+        """Take more snapshots, and return the coefficients and relative errors that are now known.
+        `outside` is each snapshot's energy outside the basis."""
         rows = []
         for snapshot, left, follows in zip(coordinates, outside, follows_previous, strict=True):
             if not follows:
@@ -144,9 +149,11 @@ class Projector:
         return self._with_errors(rows)
 
     def finish(self) -> tuple[Array, Array]:
+        """Return the coefficients and errors of the snapshots that still wait for a window."""
         return self._with_errors(self._end_trajectory())
 
     def _end_trajectory(self) -> list[tuple[Array, Array, float]]:
+        """Return rows for the waiting snapshots by moving the last c on, and start afresh."""
         rows = [
             (self._latest * self._solution.eigenvalues**steps, *waiting)
             for steps, waiting in enumerate(self._waiting, 1)
@@ -155,11 +162,11 @@ class Projector:
         return rows
 
     def _with_errors(self, rows: list[tuple[Array, Array, float]]) -> tuple[Array, Array]:
+        """Turn rows of (c, snapshot, energy outside) into coefficients and relative errors."""
         solution = self._solution
         if not rows:
             return np.zeros((0, solution.rank), complex), np.zeros(0)
         coefficients, snapshots, outside = map(np.array, zip(*rows, strict=True))
-        offset = 0 if solution.offset_coordinates is None else solution.offset_coordinates
-        left_out = row_norms(snapshots - offset - coefficients @ solution.mode_coordinates)
+        left_out = row_norms(snapshots - solution.offset - coefficients @ solution.mode_coordinates)
         error, size = (np.sqrt(part**2 + outside) for part in (left_out, row_norms(snapshots)))
         return coefficients, np.divide(error, size, out=np.zeros_like(error), where=size > 0)

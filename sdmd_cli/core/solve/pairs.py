@@ -10,19 +10,28 @@ from sdmd_cli.core.arrays import (
     adjoint,
     energy,
     row_norms,
-    singular_pairs_by_gram,
+    svd_from_gram,
     triangular_factor,
 )
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.stream.history import History
 
+FEWEST_ROWS_AT_ONCE = 2048  # in a QR, so that repeating the triangle's rows costs little
+# From this size on the SVD takes seconds. Down to this range, its values keep six digits.
+LARGE, ROUGH_RANGE = 600, 1e5
 # Inputs that are this close to dependent, each at unit norm, count as dependent.
 DEPENDENT = 1e-10
+# Centring leaves a constant input this small beside the others; it must not be scaled up.
+ONLY_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
 class Forcing:
-    """The inputs U, a column per row of the factor, with X ≈ on_x U and Y ≈ on_y U."""
+    """Control inputs U, a column per row of the factor, with X ≈ on_x U and Y ≈ on_y U.
+
+    DMD with control (Proctor, Brunton and Kutz 2016) fits y ≈ A x + B u. Regressing X and Y on U
+    first leaves the same A, and a form to which every method and the choice of rank apply.
+    """
 
     inputs: Array
     on_x: Array
@@ -31,16 +40,17 @@ class Forcing:
 
     @classmethod
     def of(cls, inputs: Array, x: Array, y: Array) -> Self:
+        """Regress X and Y on the inputs."""
         norms = row_norms(inputs)
-        # Centring leaves only rounding of a constant input, and that must not be scaled up.
-        scale = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 1e-13 * norms.max())
+        is_input = norms > ONLY_ROUNDING * norms.max()
+        scale = np.divide(1, norms, out=np.zeros_like(norms), where=is_input)
         left, values, right = np.linalg.svd(inputs * scale[:, None], full_matrices=False)
         kept = values > DEPENDENT
         inverse = adjoint(right[kept]) @ (adjoint(left[:, kept]) * scale / values[kept, None])
         return cls(inputs, x @ inverse, y @ inverse, right[kept])
 
-    def modal(self, project: Array, eigenvalues: Array, delays: int) -> tuple[Array, Array]:
-        """The gains b in c_t+1 = λ c_t + b u_t, and the matrix H in c = project x − H u.
+    def modal_gains(self, project: Array, eigenvalues: Array, delays: int) -> tuple[Array, Array]:
+        """Return the gains b in c_t+1 = λ c_t + b u_t, and the matrix H in c = project x − H u.
 
         With delays, x holds later snapshots, on which later inputs have already acted. The fit
         gives Σ G_j u_t+j; dividing Σ G_j zʲ by z − λ leaves b, and H is the quotient.
@@ -54,18 +64,13 @@ class Forcing:
         return gains, np.hstack(quotient)
 
     def overlap(self, x: Array, size: int, rank: int) -> float:
-        """The largest correlation between a mix of the inputs and a mix of the snapshots' leading
-        directions. Near 1, as under feedback, A cannot be told from B."""
+        """Return the largest correlation between a mix of the inputs and one of the leading POD
+        modes' coefficients. Near 1, as under feedback, A cannot be told from B."""
         snapshots = x[:size] + self.on_x[:size] @ self.inputs
         _, values, right = np.linalg.svd(snapshots, full_matrices=False)
         leading = right[values > DEPENDENT * values[0]][: rank + len(self.span)]
         cosines = np.linalg.svd(leading @ adjoint(self.span), compute_uv=False)
         return float(cosines.max(initial=0))
-
-
-FEWEST_ROWS_AT_ONCE = 2048
-# From this size on the SVD takes seconds. Down to this range, its values keep six digits.
-LARGE, ROUGH_RANGE = 600, 1e5
 
 
 class Paired(NamedTuple):
@@ -78,20 +83,14 @@ class Paired(NamedTuple):
 
 
 def pair_up(history: History, delays: int, control: Array | None = None) -> Paired:
-    """The factor that streaming these snapshots would have left; O(m ((delays + 2) k)²).
+    """Build the factor that streaming these snapshots would have left; O(m ((delays + 2) k)²).
 
     `control` has a row of inputs for each position in the run.
     """
     z, numbers = history.coordinates, np.arange(len(history))
     run_starts = np.maximum.accumulate(np.where(history.follows_previous, 0, numbers))
     starts = np.flatnonzero(numbers - run_starts > delays) - delays - 1
-    empty = Factor.empty(
-        z.dtype,
-        delays=delays,
-        half_life=None,
-        precision=history.precision,
-        n_points=history.n_points,
-    )
+    empty = history.empty_factor(delays)
     if not len(starts):
         return Paired(replace(empty, n_snapshots=len(history)), 0, 0)
     width = 1 + (delays + 2) * z.shape[1]
@@ -116,8 +115,8 @@ def pair_up(history: History, delays: int, control: Array | None = None) -> Pair
         n_snapshots=len(history),
         n_pairs=len(starts),
     )
-    ends = map(int, history.positions[[first, last]])
-    return Paired(factor, next(ends), next(ends), None if control is None else rows[:, width:])
+    inputs = None if control is None else rows[:, width:]
+    return Paired(factor, int(history.positions[first]), int(history.positions[last]), inputs)
 
 
 @dataclass(frozen=True)
@@ -144,7 +143,8 @@ class Pairs:
     def of(
         cls, factor: Factor, center: bool, inputs: Array | None = None, roughly: bool = False
     ) -> Self:
-        """`roughly` allows a faster SVD of a large X, which is exact only within `GRAM_RANGE`."""
+        """Take X and Y from a factor, and the SVD of X. `roughly` allows a faster SVD of a large X,
+        which is exact only within `GRAM_RANGE`."""
         width = factor.rows.shape[1]
         triangle = factor.rows if inputs is None else np.hstack([factor.rows, inputs])
         if np.tril(triangle, -1).any() or len(triangle) > triangle.shape[1]:
@@ -152,9 +152,9 @@ class Pairs:
         in_x, in_y = slice(1, width - factor.size), slice(1 + factor.size, width)
         stored_energy = energy(triangle[:, in_x]) + factor.lost_energy
         weight = float(abs(triangle[0, 0]) ** 2)
-        means = triangle[0] / triangle[0, 0] * center
+        means = np.zeros_like(triangle[0])
         if center:
-            triangle = triangle[1:]
+            means, triangle = triangle[0] / triangle[0, 0], triangle[1:]
         x, y, x_mean, y_mean = triangle[:, in_x].T, triangle[:, in_y].T, means[in_x], means[in_y]
         forcing = None
         if inputs is not None:
@@ -162,32 +162,20 @@ class Pairs:
             x, y = x - forcing.on_x @ forcing.inputs, y - forcing.on_y @ forcing.inputs
             x_mean = x_mean - forcing.on_x @ means[width:]
             y_mean = y_mean - forcing.on_y @ means[width:]
-        rough = _by_gram(x) if roughly and LARGE <= len(x) <= x.shape[1] else None
-        left, values, right = rough or np.linalg.svd(x, full_matrices=False)
-        return cls(
-            factor,
-            x,
-            y,
-            x_mean,
-            y_mean,
-            weight,
-            stored_energy,
-            left,
-            values,
-            right,
-            forcing,
-            rough is not None,
-        )
+        rough = _rough_svd(x) if roughly and LARGE <= len(x) <= x.shape[1] else None
+        svd = rough or np.linalg.svd(x, full_matrices=False)
+        return cls(factor, x, y, x_mean, y_mean, weight, stored_energy, *svd, forcing, bool(rough))
 
     def energy_beyond(self, values: Array | None = None) -> Array:
-        """Entry r is the energy of X outside its r leading directions, for r = 0 … k."""
+        """Return the energy of X outside its r leading POD modes, for r = 0 … k."""
         squares = np.append((self.values if values is None else values) ** 2, 0)
         beyond: Array = np.cumsum(squares[::-1])[::-1] + self.factor.lost_energy
         return beyond
 
 
-def _by_gram(x: Array) -> tuple[Array, Array, Array] | None:
-    if not (found := singular_pairs_by_gram(x @ adjoint(x), reach=ROUGH_RANGE)):
+def _rough_svd(x: Array) -> tuple[Array, Array, Array] | None:
+    """Return the SVD of X from its Gram matrix, or None if its values span over `ROUGH_RANGE`."""
+    if not (found := svd_from_gram(x @ adjoint(x), reach=ROUGH_RANGE)):
         return None
     values, left = found
     return left, values, adjoint(left / values) @ x

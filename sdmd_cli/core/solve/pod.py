@@ -7,14 +7,13 @@ import numpy as np
 from sdmd_cli.core.arrays import Array, adjoint, energy, triangular_factor
 from sdmd_cli.core.solve.pairs import FEWEST_ROWS_AT_ONCE, Pairs
 from sdmd_cli.core.solve.rank import choose_rank
-from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.stream.history import History
 from sdmd_cli.solving import RankRequest
 
 
 @dataclass(frozen=True)
 class Pod:
-    """The snapshots are about offset + coefficients @ modes, in the history's directions."""
+    """The snapshots are about offset + coefficients @ modes, in the history's basis."""
 
     modes: Array  # (r, k), orthonormal
     singular_values: Array  # (r,)
@@ -26,7 +25,7 @@ class Pod:
 def pod_of(
     history: History, rank: RankRequest, fraction: float | None, center: bool, max_rank: int | None
 ) -> Pod:
-    """Each mode's phase makes its largest coefficient real and positive."""
+    """Compute the POD. Each mode's phase makes its largest coefficient real and positive."""
     pairs = snapshots_as_pairs(history, center)
     count = choose_rank(pairs, rank, fraction, max_rank).rank
     modes, beyond = pairs.left[:, :count].T, pairs.energy_beyond()
@@ -43,27 +42,17 @@ def pod_of(
 
 
 def snapshots_as_pairs(history: History, center: bool) -> Pairs:
-    """With every snapshot in X, and an empty Y: the rank then goes by the singular values."""
+    """Return `Pairs` with every snapshot in X and an empty Y, to choose a rank for the POD."""
     z = history.coordinates
     rows = np.zeros((0, 1 + z.shape[1]), z.dtype)
     at_once = max(2 * z.shape[1], FEWEST_ROWS_AT_ONCE)
     for at in range(0, len(z), at_once):
         part = z[at : at + at_once]
         rows = triangular_factor(np.vstack([rows, np.hstack([np.ones((len(part), 1)), part])]))
-    factor = replace(
-        Factor.empty(
-            z.dtype,
-            delays=0,
-            half_life=None,
-            precision=history.precision,
-            n_points=history.n_points,
-        ),
-        pod=z[:0],
-        lost_energy=float(history.lost.sum()),
-        n_snapshots=len(z),
-        n_pairs=len(z),
-    )
+    factor = replace(history.empty_factor(0), pod=z[:0], n_snapshots=len(z), n_pairs=len(z))
+    factor.lost_energy = float(history.lost.sum())
     stored_energy = energy(rows[:, 1:]) + factor.lost_energy
-    mean, x = rows[0, 1:] / rows[0, 0] * center, rows[int(center) :, 1:].T
+    mean = rows[0, 1:] / rows[0, 0] if center else np.zeros_like(rows[0, 1:])
+    x = (rows[1:] if center else rows)[:, 1:].T
     left, values, right = np.linalg.svd(x, full_matrices=False)
     return Pairs(factor, x, x[:0], mean, mean, len(z), stored_energy, left, values, right)

@@ -1,4 +1,4 @@
-"""A decomposition in the basis, whichever method made it, and its standard form."""
+"""A decomposition in the basis, whichever method made it; its standard form and its spectrum."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,6 +11,10 @@ from sdmd_cli.core.solve.rank import RankChoice
 
 # A coefficient below this fraction of its mode's amplitude is too uncertain to fix a phase.
 NEGLIGIBLE_COEFFICIENT = 1e-5
+# These stand for 0 in a logarithm and in a quotient, which then give their limits.
+SMALLEST_MODULUS, SMALLEST_DECAY = 1e-300, 1e-200
+
+Spectrum = Any  # a numpy.recarray, whose stubs lose the columns at the first index
 
 
 @dataclass(frozen=True)
@@ -39,8 +43,8 @@ class Solution:
     gains: Array | None = None  # (r, inputs), with control: c_t+1 = λ c_t + gains u_t
     is_degenerate: bool = False  # whether modes are so alike that `projector` cannot part them
     input_overlap: float = 0.0  # see `Forcing.overlap`
-    discarded_fraction: float = 0.0  # of the energy outside the first direction, by compression
-    unexplained_motion: float = 0.0  # ‖Y − A X‖ / ‖Y − X‖ in the r directions
+    discarded_fraction: float = 0.0  # of the energy outside the first POD mode, by compression
+    unexplained_motion: float = 0.0  # ‖Y − A X‖ / ‖Y − X‖ in the r POD modes
     misfit_over_noise: float = 0.0  # ‖Y − A X‖², over what the noise alone would give
 
     @property
@@ -48,16 +52,23 @@ class Solution:
         return len(self.eigenvalues)
 
     @property
+    def offset(self) -> Array | float:
+        """Return the coordinates of the steady state that centring took off, or 0."""
+        return 0.0 if self.offset_coordinates is None else self.offset_coordinates
+
+    @property
     def dominance(self) -> Array:
+        """Return each mode's amplitude, with its partner's, less what decay takes over the
+        record."""
         paired = self.partner != np.arange(self.rank)
         power = (1 + paired) * _mean_power(self.eigenvalues, self.weight)
         return np.asarray(self.amplitude * np.sqrt(power))
 
 
 def in_standard_form(solution: Solution, mean: Array, to_basis: Array) -> Solution:
-    """With fixed phases, sorted, in the whole basis, and for real data exactly symmetric.
+    """Fix the phases, sort the modes, make conjugate pairs exact, and go to the whole basis.
 
-    `mean` is each mode's mean coefficient; `to_basis` holds the directions that it was solved in.
+    `mean` is each mode's mean coefficient; `to_basis` holds the vectors that it was solved in.
     """
     rank, size, partner = solution.rank, len(to_basis), solution.partner
     phase = _phases([solution.initial, solution.final, mean], solution.amplitude)
@@ -65,7 +76,8 @@ def in_standard_form(solution: Solution, mean: Array, to_basis: Array) -> Soluti
     leader = np.minimum(partner, numbers)
     order = np.argsort(-solution.dominance[leader], kind="stable")
 
-    def arrange(values: Array) -> Array:
+    def reorder(values: Array) -> Array:
+        """Sort values by their modes' dominance; for real data, make partners conjugate."""
         values = values[leader]
         if to_basis.dtype.kind != "c" and values.dtype.kind == "c":
             values[leader < numbers] = values[leader < numbers].conj()
@@ -76,30 +88,29 @@ def in_standard_form(solution: Solution, mean: Array, to_basis: Array) -> Soluti
     offset, gains = solution.offset_coordinates, solution.gains
     return replace(
         solution,
-        eigenvalues=arrange(solution.eigenvalues),
-        mode_coordinates=arrange((solution.mode_coordinates * phase[:, None]) @ to_basis),
+        eigenvalues=reorder(solution.eigenvalues),
+        mode_coordinates=reorder((solution.mode_coordinates * phase[:, None]) @ to_basis),
         offset_coordinates=None if offset is None else offset @ to_basis,
-        projector=arrange(projector.reshape(rank, -1)),
+        projector=reorder(projector.reshape(rank, -1)),
         offset_window=(solution.offset_window.reshape(-1, size) @ to_basis).ravel(),
-        initial=arrange(solution.initial / phase),
-        final=arrange(solution.final / phase),
-        amplitude=arrange(solution.amplitude),
-        residual=arrange(solution.residual),
+        initial=reorder(solution.initial / phase),
+        final=reorder(solution.final / phase),
+        amplitude=reorder(solution.amplitude),
+        residual=reorder(solution.residual),
         partner=np.argsort(order)[partner[order]],
-        gains=None if gains is None else arrange(gains / phase[:, None]),
+        gains=None if gains is None else reorder(gains / phase[:, None]),
     )
 
 
 def _mean_power(eigenvalues: Array, count: float) -> Array:
-    """The mean over j < count of min(|λ|, 1)^2j."""
-    log_ratio = 2 * np.log(np.clip(np.abs(eigenvalues), 1e-300, 1))
-    log_ratio = np.minimum(log_ratio, -1e-200)
-    mean: Array = np.expm1(count * log_ratio) / np.expm1(log_ratio) / count
-    return mean
+    """Return the mean over j < count of min(|λ|, 1)^2j."""
+    log_ratio = 2 * np.log(np.clip(np.abs(eigenvalues), SMALLEST_MODULUS, 1))
+    log_ratio = np.minimum(log_ratio, -SMALLEST_DECAY)
+    return np.asarray(np.expm1(count * log_ratio) / np.expm1(log_ratio) / count)
 
 
 def _phases(candidates: list[Array], amplitude: Array) -> Array:
-    """For each mode, the phase of the first of its coefficients that is not negligible."""
+    """Return, for each mode, the phase of the first of its coefficients that is not negligible."""
     phase = np.ones(len(amplitude), complex)
     for coefficients in reversed(candidates):
         usable = np.abs(coefficients) > NEGLIGIBLE_COEFFICIENT * amplitude
@@ -107,11 +118,8 @@ def _phases(candidates: list[Array], amplitude: Array) -> Array:
     return phase
 
 
-Spectrum = Any  # a numpy.recarray, whose stubs lose the columns at the first index
-
-
 def spectrum_of(solution: Solution, dt: float) -> Spectrum:
-    """The rows of spectrum.csv, in falling order of dominance."""
+    """Return the rows of spectrum.csv: one a mode, or for real data one a conjugate pair."""
     modes = np.flatnonzero(solution.partner >= np.arange(solution.rank))
     eigenvalues = solution.eigenvalues[modes]
     with np.errstate(divide="ignore"):

@@ -8,11 +8,17 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array, energy, row_norms
 from sdmd_cli.core.stream.history import History
-from sdmd_cli.errors import UsageError
+from sdmd_cli.errors import SegmentError
 
 N_ENERGIES = 3
 SHORTEST_SEGMENT = 4
 MOST_PEAKS = 8
+# The logarithm of a mean over n segments scatters by about 1 / √n. A peak stands this many such
+# deviations above its surroundings, and at least this much in the logarithm.
+PEAK_DEVIATIONS, LEAST_PROMINENCE = 3.5, 0.5
+# Below this part of the highest energy lies rounding, whose peaks mean nothing.
+ROUNDING, SMALLEST_ENERGY = 1e-25, 1e-300
+HANN_BANDWIDTH = 1.5  # in bins
 
 
 @dataclass(frozen=True)
@@ -22,36 +28,35 @@ class Spod:
     frequencies: Array  # rising
     energies: Array  # (frequencies, 3): the leading eigenvalues of the cross-spectral density
     total: Array  # its trace
-    modes: Array  # (frequencies, k): its leading eigenvector, in the history's directions
+    modes: Array  # (frequencies, k): its leading eigenvector, in the history's basis
     n_segments: int
 
     def peaks(self) -> Array:
-        """The rows at which the leading energy rises most over its surroundings, highest first."""
+        """Return the rows at which the leading energy stands out most, highest first."""
         from scipy.signal import find_peaks
 
-        leading = np.maximum(self.energies[:, 0], 1e-25 * self.energies.max() + 1e-300)
-        # The logarithm of a mean over n segments scatters by about 1 / √n.
-        least = max(3.5 / np.sqrt(self.n_segments), 0.5)
+        leading = np.maximum(self.energies[:, 0], ROUNDING * self.energies.max() + SMALLEST_ENERGY)
+        least = max(PEAK_DEVIATIONS / np.sqrt(self.n_segments), LEAST_PROMINENCE)
         rows, found = find_peaks(np.log(leading), prominence=0)
         rows = rows[found["prominences"] >= min(least, found["prominences"].max(initial=0))]
         rows = rows[np.argsort(-leading[rows])][:MOST_PEAKS]
         return np.asarray(rows if len(rows) else [np.argmax(leading)])
 
 
-def longest_stretch(history: History) -> int:
+def longest_trajectory(history: History) -> int:
     return int(np.diff([*np.flatnonzero(~history.follows_previous), len(history)]).max())
 
 
 def default_segment(history: History) -> int:
-    """A power of two that gives 9 to 19 segments, if the stretches are that long."""
+    """Return a power of two that gives 9 to 19 segments, if the trajectories are that long."""
     wanted = 1 << max(len(history) // 5, 16).bit_length() - 1
-    return min(wanted, longest_stretch(history))
+    return min(wanted, longest_trajectory(history))
 
 
 def spod_of(history: History, segment: int, dt: float) -> Spod:
-    """Each mode has norm 1, and its largest coordinate is real and positive."""
+    """Compute the SPOD. Each mode has norm 1, and its largest coordinate is real and positive."""
     frequencies, order = _frequencies(history, segment, dt)
-    blocks = np.stack(list(_transforms(history, segment, dt)), axis=1)
+    blocks = np.stack(list(_segment_transforms(history, segment, dt)), axis=1)
     count = blocks.shape[1]
     energies, modes = np.zeros((len(order), N_ENERGIES)), np.empty_like(blocks[:, 0])
     for row, at in enumerate(order):
@@ -63,28 +68,30 @@ def spod_of(history: History, segment: int, dt: float) -> Spod:
 
 
 def line_amplitudes(history: History, dt: float) -> tuple[Array, Array]:
-    """The power spectrum, scaled so that the peak of a steady tone is its amplitude."""
-    segment = min(max(256, len(history) // 8), longest_stretch(history))
+    """Return frequencies, and a spectrum in which a steady tone's peak is its amplitude."""
+    segment = min(max(256, len(history) // 8), longest_trajectory(history))
     frequencies, order = _frequencies(history, segment, dt)
-    density = np.mean([row_norms(each) ** 2 for each in _transforms(history, segment, dt)], axis=0)
-    # A Hann window is 1.5 bins wide.
-    return frequencies, np.sqrt(density[order] * 1.5 / (segment * dt))
+    density = np.mean(
+        [row_norms(each) ** 2 for each in _segment_transforms(history, segment, dt)], axis=0
+    )
+    return frequencies, np.sqrt(density[order] * HANN_BANDWIDTH / (segment * dt))
 
 
 def _frequencies(history: History, segment: int, dt: float) -> tuple[Array, Array]:
-    if not SHORTEST_SEGMENT <= segment <= longest_stretch(history):
-        raise UsageError(
+    """Check the segment's length; return its rising frequencies, and their FFT bins."""
+    if not SHORTEST_SEGMENT <= segment <= longest_trajectory(history):
+        raise SegmentError(
             f"a segment of {segment} snapshots does not fit: SPOD needs at least "
-            f"{SHORTEST_SEGMENT}, "
-            f"and the record has {longest_stretch(history)} in a row; see --segment"
+            f"{SHORTEST_SEGMENT}, and the record has {longest_trajectory(history)} in a row"
         )
     frequencies = (np.fft.rfftfreq if history.is_real else np.fft.fftfreq)(segment, dt)
     order = np.argsort(frequencies)
     return frequencies[order], order
 
 
-def _transforms(history: History, segment: int, dt: float) -> Iterator[Array]:
-    """Of Hann-windowed segments that overlap by half and cross no seam, about the record's mean."""
+def _segment_transforms(history: History, segment: int, dt: float) -> Iterator[Array]:
+    """Yield the FFTs of Hann-windowed segments, about the record's mean. They overlap by half, and
+    cross no trajectory break."""
     z, mean = history.coordinates, history.coordinates.mean(axis=0)
     window = np.hanning(segment + 1)[:-1, None]
     scale = np.full((segment // 2 + 1 if history.is_real else segment, 1), dt / energy(window))

@@ -26,8 +26,8 @@ class Hump(NamedTuple):
 
 
 def humps(periodogram: Periodogram, guesses: list[tuple[float, float]]) -> list[Hump]:
-    """The peaks at `guesses` of centre and half-width, and those that stand out at any width.
-    Each is divided out of the spectrum before the next is looked for."""
+    """Find the broad peaks at `guesses` of centre and half-width, and any that stand out. Each is
+    divided out of the spectrum before the next is looked for."""
     found: list[Hump] = []
     for sign in (1,) if periodogram.is_real else (1, -1):
         bins = sign * np.arange((periodogram.size + 1) // 2)
@@ -37,13 +37,13 @@ def humps(periodogram: Periodogram, guesses: list[tuple[float, float]]) -> list[
         level = np.interp(np.abs(bins), usable, periodogram.level(bins[usable]))
         waiting = [(abs(c), width) for c, width in guesses if c * sign >= FEWEST_PERIODS]
         for _ in range(len(waiting) + MOST_HUMPS):
-            guess = waiting.pop(0) if waiting else _standing_out(periodogram, bins, level)
+            guess = waiting.pop(0) if waiting else _most_prominent_band(periodogram, bins, level)
             if guess is None:
                 break
             if any(abs(sign * guess[0] - each.centre) < 2 * each.half_width + 2 for each in found):
-                level = _levelled(level, *guess)
+                level = _flatten_band(level, *guess)
                 continue
-            hump, level = _lorentzian(level, *guess)
+            hump, level = _fit_lorentzian(level, *guess)
             is_new = all(
                 abs(sign * hump.centre - each.centre) > hump.half_width + each.half_width + 2
                 for each in found
@@ -54,10 +54,10 @@ def humps(periodogram: Periodogram, guesses: list[tuple[float, float]]) -> list[
     return found
 
 
-def _standing_out(
+def _most_prominent_band(
     periodogram: Periodogram, bins: Array, level: Array
 ) -> tuple[float, float] | None:
-    """The centre and half-width of the band that is most surely above both of its sides."""
+    """Return the centre and half-width of the band most surely above both its sides, if any."""
     sums, last, found = np.append(0, np.cumsum(level[::-1]))[::-1], len(level) - 1, []
 
     def mean(low: Array, high: Array) -> Array:
@@ -66,10 +66,8 @@ def _standing_out(
 
     for width in (2**power for power in range(max(last // 12, 1).bit_length())):
         centres = np.arange(4 * width + 5, last - 3 * width - 3, max(width // 2, 1))
-        lows, highs = (
-            np.maximum(centres - 6 * width - 8, 1),
-            np.minimum(centres + 6 * width + 8, last),
-        )
+        lows = np.maximum(centres - 6 * width - 8, 1)
+        highs = np.minimum(centres + 6 * width + 8, last)
         below, above = mean(lows, centres - 2 * width - 2), mean(centres + 2 * width + 2, highs)
         inside = mean(centres - width, centres + width)
         ratios, least = inside / np.sqrt(below) / np.sqrt(above), inside / np.maximum(below, above)
@@ -90,15 +88,15 @@ def _standing_out(
     return max(found)[1:] if found else None
 
 
-def _levelled(level: Array, centre: float, width: float) -> Array:
-    """With a band cut down to its surroundings."""
+def _flatten_band(level: Array, centre: float, width: float) -> Array:
+    """Return the spectrum with a band cut down to its surroundings."""
     distances = np.abs(np.arange(len(level)) - centre)
     around = np.median(level[distances <= 6 * width + 8])
     return np.where(distances <= width + 1, np.minimum(level, around), level)
 
 
-def _lorentzian(level: Array, centre: float, width: float) -> tuple[Hump, Array]:
-    """The likeliest one near a guess, on a power law; and the spectrum without it."""
+def _fit_lorentzian(level: Array, centre: float, width: float) -> tuple[Hump, Array]:
+    """Fit a Lorentzian on a power law near a guess; return it, and the spectrum without it."""
     reach = max(6 * width + 8, centre / 8)
     band = np.arange(
         int(max(centre - reach, centre / 3, 1)), int(min(centre + reach + 1, len(level)))
@@ -108,13 +106,13 @@ def _lorentzian(level: Array, centre: float, width: float) -> tuple[Hump, Array]
     for half in max(width / 4, 0.7), max(width, 1.0):
         smooth = np.convolve(powers, np.hanning(2 * int(half) + 3), "full")[int(half) + 1 :]
         is_near = np.abs(band - centre) <= 1.5 * width + 1
-        top = int(np.argmax(smooth[: len(band)] * is_near))
+        top = int(np.argmax(np.where(is_near, smooth[: len(band)], 0)))
         height = smooth[top] / (int(half) + 1)
         starts.append(np.array([band[top], np.log(half), np.log(height), 0, 0]))
     _, parameters, error = min(
-        (_whittle(band, powers, each) for each in starts), key=lambda x: x[0]
+        (_fit_whittle(band, powers, each) for each in starts), key=lambda x: x[0]
     )
-    peak, slope = _parts(np.arange(1, len(level)), parameters, band.mean())
+    peak, slope = _peak_and_slope(np.arange(1, len(level)), parameters, band.mean())
     flattened = np.append(level[0], level[1:] * slope / (peak + slope))
     # The energy that is there, which the fitted shape may overstate or miss.
     peak, slope = peak[band - 1], slope[band - 1]
@@ -122,24 +120,24 @@ def _lorentzian(level: Array, centre: float, width: float) -> tuple[Hump, Array]
     return Hump(float(parameters[0]), error, float(np.exp(parameters[1])), energy), flattened
 
 
-def _parts(bins: Array, parameters: Array, middle: float) -> tuple[Array, Array]:
+def _peak_and_slope(bins: Array, parameters: Array, middle: float) -> tuple[Array, Array]:
     centre, log_width, log_height, log_floor, slope = parameters
     peak = np.exp(log_height) / (1 + ((bins - centre) / np.exp(log_width)) ** 2)
     return peak, np.exp(log_floor) * (bins / middle) ** slope
 
 
-def _whittle(band: Array, powers: Array, parameters: Array) -> tuple[float, Array, float]:
-    """Whittle's likelihood, by Fisher scoring: its negative, its parameters, the centre's error."""
+def _fit_whittle(band: Array, powers: Array, parameters: Array) -> tuple[float, Array, float]:
+    """Maximise Whittle's likelihood; return its negative, the parameters, the centre's error."""
     middle = band.mean()
     low, high = [band[0], np.log(0.3), -30, -30, -6], [band[-1], np.log(len(band)), 80, 30, 2]
 
     def cost(trial: Array) -> float:
-        model = np.add(*_parts(band, trial, middle))
+        model = np.add(*_peak_and_slope(band, trial, middle))
         return float(np.sum(np.log(model) + powers / model))
 
     best, damping = cost(parameters), 0.1
     for _ in range(40):
-        (peak, floor), width = _parts(band, parameters, middle), np.exp(parameters[1])
+        (peak, floor), width = _peak_and_slope(band, parameters, middle), np.exp(parameters[1])
         offsets = (band - parameters[0]) / width
         bend = 2 * peak * offsets / (1 + offsets**2)
         slopes = np.array(

@@ -22,7 +22,7 @@ class Spectrogram(NamedTuple):
 
 
 def spectrogram_of(fit: Fit) -> Spectrogram | None:
-    """Of the residual, in overlapping Hann windows, each about its own mean."""
+    """Return the residual's spectrogram, in overlapping Hann windows, each about its own mean."""
     samples = fit.samples
     if len(samples) < N_WINDOWS * SHORTEST_HOP:
         return None
@@ -34,7 +34,7 @@ def spectrogram_of(fit: Fit) -> Spectrogram | None:
         fft, frequencies = np.fft.fft, np.fft.fftfreq(length)
     power = np.empty((len(starts), len(frequencies)))
     for row, start in enumerate(starts):
-        values = fit.residual_in(start, start + length)
+        values = fit.residual_rows(start, start + length)
         values -= np.average(values, axis=0, weights=taper[:, 0])
         values *= taper
         power[row] = row_norms(fft(values, axis=0)) ** 2
@@ -43,7 +43,7 @@ def spectrogram_of(fit: Fit) -> Spectrogram | None:
 
 
 def cuts_in_spectrum(fit: Fit, variance: float) -> list[int]:
-    """Rows at which the spectrum of the residual changes, if that matters beside `variance`."""
+    """Return the rows at which the residual's spectrum changes, if much beside `variance`."""
     found = spectrogram_of(fit)
     if found is None:
         return []
@@ -63,7 +63,7 @@ def cuts_in_spectrum(fit: Fit, variance: float) -> list[int]:
 
 
 def _cuts_in_peak(found: Spectrogram) -> list[int]:
-    """A peak that slides through many bins has no two spectra, but its centre has two means."""
+    """Return the windows at which the main peak's centre shifts, as when it slides through bins."""
     peak = found.frequencies[np.argmax(found.power.mean(axis=0))]
     if abs(peak) < 2.5 * found.frequencies[1]:  # the top of a red slope
         return []
@@ -75,13 +75,13 @@ def _cuts_in_peak(found: Spectrogram) -> list[int]:
 
 
 def cuts_in_frequency(envelope: Array) -> list[int]:
-    """Rows at which a tone's frequency changes. A phase that only wanders has independent steps."""
+    """Return the rows at which a tone's frequency changes, and its phase does not only wander."""
     parts = np.array_split(envelope, N_WINDOWS * 3 // 4)
     if len(parts[-1]) < 2:
         return []
     means = np.array([part.mean() for part in parts])
-    turns = np.angle(means[1:] * means[:-1].conj())
-    cuts, first, second = _best_cuts(turns[:, None])
+    phase_steps = np.angle(means[1:] * means[:-1].conj())
+    cuts, first, second = _best_cuts(phase_steps[:, None])
     # Less than this, over the record, is not told apart in a spectrum.
     if abs(first - second)[0] * len(parts) < np.pi:
         return []
@@ -91,7 +91,7 @@ def cuts_in_frequency(envelope: Array) -> list[int]:
 def _best_cuts(
     features: Array, explained: tuple[float, ...] = EXPLAINED_BY_CUTS
 ) -> tuple[list[int], Array, Array]:
-    """One cut or two, if they part the rows well enough; and the mean row on either side."""
+    """Return one cut or two that part the rows well enough, and the mean row on either side."""
     count, mean = len(features), features.mean(axis=0)
     gram = (features - mean) @ (features - mean).T
     sums = np.pad(gram.cumsum(axis=0).cumsum(axis=1), (1, 0))
@@ -101,7 +101,7 @@ def _best_cuts(
     between = between / np.maximum(sizes * (count - sizes), 1) / max(np.trace(gram), 1e-290)
     for n_cuts, needed in enumerate(explained, 1):
         is_allowed = (low > 1) & (high == count if n_cuts == 1 else high < count - 1)
-        best = int(np.argmax(between * is_allowed))
+        best = int(np.argmax(np.where(is_allowed, between, 0)))
         if between[best] > needed:
             inside = (np.arange(count) >= low[best]) & (np.arange(count) < high[best])
             parts = features[inside].mean(axis=0), features[~inside].mean(axis=0)

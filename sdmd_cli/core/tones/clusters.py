@@ -30,38 +30,32 @@ class Cluster:
 
 
 def oscillating(fit: Fit) -> Array:
+    """Return a mask of the terms that oscillate, and do not merely drift or die out."""
     angles, rates = np.abs(fit.exponents.imag), np.abs(fit.exponents.real)
     periods = angles * fit.samples.duration / (2 * np.pi)
-    return np.asarray(
-        (
-            periods
-            >= (FEWEST_IF_EXACT if fit.is_exact or fit.samples.are_short_runs else FEWEST_PERIODS)
-        )
-        & (angles > rates)
-    )
+    fewest = FEWEST_IF_EXACT if fit.is_exact or fit.samples.are_short_runs else FEWEST_PERIODS
+    return np.asarray((periods >= fewest) & (angles > rates))
 
 
 def shape_of(fit: Fit, term: int) -> Array:
-    """A unit vector; over several trajectories, the direction that their vectors share."""
+    """Return a term's mode as a unit vector; over several trajectories, the one they share."""
     return np.asarray(np.linalg.svd(fit.vectors[:, term], full_matrices=False)[2][0])
 
 
 def level_along(fit: Fit, periodogram: Periodogram, shape: Array) -> Array:
-    """The residual's spectrum in one direction, as a mean over the trajectories."""
+    """Return the residual's spectrum along one mode, as a mean over the trajectories."""
     along, samples = fit.residual_along(shape.conj()[:, None].astype(complex)), fit.samples
     power = sum(
         np.abs(transform(samples, rows, along[rows], periodogram.size)[:, 0]) ** 2
         * len(along[rows])
         for rows in samples.trajectories
     )
-    count = len(periodogram.power)
-    return np.asarray(
-        np.asarray(power)[:count] / np.maximum(periodogram.left_free, 0.05) / len(samples)
-    )
+    power = np.asarray(power)[: len(periodogram.power)]
+    return np.asarray(power / np.maximum(periodogram.left_free, 0.05) / len(samples))
 
 
 def clusters_of(fit: Fit, periodogram: Periodogram) -> list[Cluster]:
-    """Strongest first."""
+    """Group the oscillating terms by shape and frequency, strongest group first."""
     shapes = np.array([shape_of(fit, term) for term in range(len(fit))])
     centres = periodogram.in_bins(1) * fit.exponents.imag
     widths = periodogram.in_bins(1) * np.abs(fit.exponents.real)
@@ -85,14 +79,14 @@ def clusters_of(fit: Fit, periodogram: Periodogram) -> list[Cluster]:
                 joining = np.flatnonzero(free & is_alike & is_near)
                 members += joining.tolist()
                 free[joining] = False
-        found.append(_cluster(fit, periodogram, members, shapes[seed], skirt, reach))
+        found.append(_build_cluster(fit, periodogram, members, shapes[seed], skirt, reach))
     return sorted(found, key=lambda cluster: -cluster.energy)
 
 
 def _skirt(
     periodogram: Periodogram, level: Array, centre: float, repeats: int
 ) -> tuple[float, float]:
-    """The energy by which the residual near a line exceeds that further out, and its reach."""
+    """Return the energy by which the residual near a line exceeds that further out, and how far."""
     best = 0.0, 0.0
     for count in (2**power for power in range(1, 10)):
         near = np.concatenate(periodogram.sides(centre, 0, count))
@@ -110,9 +104,10 @@ def _skirt(
     return best
 
 
-def _cluster(
+def _build_cluster(
     fit: Fit, periodogram: Periodogram, members: list[int], shape: Array, skirt: float, reach: float
 ) -> Cluster:
+    """Describe these terms, and the skirt around them, as one oscillation."""
     samples, own = fit.samples, fit.with_exponents(fit.exponents[members])
     signal = np.concatenate(
         [
@@ -133,7 +128,7 @@ def _cluster(
 
 
 def _nearest_term(own: Fit, signal: Array) -> tuple[complex, float]:
-    """The exponent that best fits one signal, and the energy that it holds."""
+    """Return the exponent that best fits one signal, and the energy that it holds."""
     steps, trajectories = own.samples.steps, own.samples.trajectories
 
     def held(exponents: Array) -> Array:
@@ -143,8 +138,8 @@ def _nearest_term(own: Fit, signal: Array) -> tuple[complex, float]:
             sum(np.abs(signal[r] @ w.conj()) ** 2 / row_norms(w.T) ** 2 for w, r in waves)
         )
 
-    moves = np.append(np.vdot(signal[:-1], signal[1:]), 0)
-    trials = np.append(1j * own.exponents.imag, [own.exponents[0], 1j * np.angle(moves[0])])
+    move = np.vdot(signal[:-1], signal[1:])
+    trials = np.append(1j * own.exponents.imag, [own.exponents[0], 1j * np.angle(move)])
     best, size = trials[np.argmax(held(trials))], 2 / (np.ptp(steps) + 1)
     for _ in range(24):
         trials = best + size * np.array([0, 1, -1, 1j, -1j])
@@ -154,7 +149,7 @@ def _nearest_term(own: Fit, signal: Array) -> tuple[complex, float]:
 
 
 def _are_lines(fit: Fit, periodogram: Periodogram, members: list[int], total: float) -> bool:
-    """Terms that only patch up a wandering tone grow and decay at random, and cancel each other."""
+    """Return whether the terms are separate lines, not cancelling patches of a wandering tone."""
     exponents, duration = fit.exponents[members], fit.samples.duration
     ratios = fit.gains[members] / [max(periodogram.background(s), 1e-290) for s in exponents]
     are_steady = (np.abs(exponents.real) * duration < 0.3 + 6 / np.sqrt(ratios)).all()

@@ -27,14 +27,14 @@ class Tone(NamedTuple):
 
 
 def as_lines(fit: Fit, clusters: list[Cluster]) -> Fit:
-    """With one term in place of each cluster that is nearly one."""
+    """Return the fit with one term in place of each cluster that is nearly one."""
     merged = [c for c in clusters if not c.is_resolved and c.coherence >= COHERENT]
     kept = np.delete(fit.exponents, [member for cluster in merged for member in cluster.members])
     return fit.with_exponents(np.append(kept, [cluster.exponent for cluster in merged]))
 
 
 def tones_of(fit: Fit, clusters: list[Cluster]) -> list[Tone]:
-    """Strongest first."""
+    """Return the lines and broad tones that a fit shows, strongest first."""
     wandering = [c for c in clusters if not c.is_resolved and c.coherence < COHERENT]
     patches = fit.exponents[[member for cluster in wandering for member in cluster.members]]
     fit = as_lines(fit, clusters)
@@ -44,11 +44,8 @@ def tones_of(fit: Fit, clusters: list[Cluster]) -> list[Tone]:
     tones = lines_of(fit, periodogram, np.flatnonzero(oscillating(fit) & ~is_patch))
     tones = [tone for tone in tones if _is_definite(tone, tones, fit.samples.duration)]
     # Terms far larger than the record cancel each other, and mean nothing alone.
-    tones = [
-        tone
-        for tone in tones
-        if tone.amplitude**2 < 16 * energy(fit.samples.values) / len(fit.samples)
-    ]
+    largest = 16 * energy(fit.samples.values) / len(fit.samples)
+    tones = [tone for tone in tones if tone.amplitude**2 < largest]
     if not (fit.is_exact or fit.samples.are_short_runs):
         if is_patch.any():
             fit = fit.with_exponents(fit.exponents[~is_patch])
@@ -61,8 +58,8 @@ def tones_of(fit: Fit, clusters: list[Cluster]) -> list[Tone]:
 
 
 def lines_of(fit: Fit, periodogram: Periodogram, terms: Array) -> list[Tone]:
-    """The variance of an exponent is the noise's spectral density, at its frequency and along its
-    mode, over the curvature of the cost. That holds in noise of any colour."""
+    """Return these terms as tones. An exponent's variance is the noise's spectral density, at its
+    frequency and along its mode, over the cost's curvature. That holds in noise of any colour."""
     if not len(terms):
         return []
     normal, tones = fit.normal_equations[0], []
@@ -72,7 +69,7 @@ def lines_of(fit: Fit, periodogram: Periodogram, terms: Array) -> list[Tone]:
     for term in terms:
         exponent, gain = complex(fit.exponents[term]), max(fit.gains[term], 1e-290)
         level = level_along(fit, periodogram, shape_of(fit, term))
-        density = _density(periodogram, level, exponent, len(fit.samples.starts))
+        density = _noise_density(periodogram, level, exponent, len(fit.samples.starts))
         density = max(density, fit.samples.rounding)
         # The fitted mode holds noise too, which adds nothing to the curvature.
         signal = max(1 - periodogram.background(exponent) / gain, 0.3)
@@ -83,8 +80,8 @@ def lines_of(fit: Fit, periodogram: Periodogram, terms: Array) -> list[Tone]:
 
 
 def _is_definite(line: Tone, lines: list[Tone], duration: float) -> bool:
-    """Enough exponentials follow any smooth record, but then their exponents are arbitrary. And a
-    faint term that dies out under a stronger line is only that line settling."""
+    """Return whether a line is pinned down, and is no stronger line's settling. Enough exponentials
+    follow any smooth record, but then their exponents are arbitrary."""
     rate, angle = abs(line.exponent.real), abs(line.exponent.imag)
     is_settling = any(
         abs(other.exponent.imag - line.exponent.imag) < (rate - abs(other.exponent.real)) / 4
@@ -94,8 +91,10 @@ def _is_definite(line: Tone, lines: list[Tone], duration: float) -> bool:
     return not is_settling and line.frequency_error < min(angle / 25, max(1 / duration, rate / 8))
 
 
-def _density(periodogram: Periodogram, level: Array, exponent: complex, repeats: int) -> float:
-    """From the bins around a line; from the nearest alone, if they are plainly higher."""
+def _noise_density(
+    periodogram: Periodogram, level: Array, exponent: complex, repeats: int
+) -> float:
+    """Return the noise in the bins around a line; in the nearest, if they are plainly higher."""
     centre = periodogram.in_bins(exponent.imag)
     count = int(
         np.clip(abs(centre) / 2, 4, BINS_FOR_ERRORS) + periodogram.in_bins(abs(exponent.real))
@@ -111,6 +110,7 @@ def _density(periodogram: Periodogram, level: Array, exponent: complex, repeats:
 
 
 def _is_skirt(hump: Hump, lines: list[Tone], fit: Fit) -> bool:
+    """Return whether a broad peak is only the foot of a stronger line."""
     unit = 2 * np.pi / fit.samples.duration
     power = hump.energy * (1 + fit.samples.is_real) / len(fit.samples)
     return any(
@@ -123,7 +123,7 @@ def _is_skirt(hump: Hump, lines: list[Tone], fit: Fit) -> bool:
 def _broad_tone(
     hump: Hump, fit: Fit, periodogram: Periodogram, spectrogram: Spectrogram | None
 ) -> Tone:
-    """Its growth rate is the trend of its power over the record, not its loss of coherence."""
+    """Return a hump as a tone, whose growth is its power's trend and not its loss of coherence."""
     unit, duration = 2 * np.pi / periodogram.size, fit.samples.duration
     power = hump.energy * (1 + fit.samples.is_real) * duration / periodogram.size / len(fit.samples)
     growth, growth_error = 0.0, 1 / duration

@@ -1,4 +1,4 @@
-"""--method opt: exponentials fitted to the whole history, in place of a map between pairs."""
+"""Optimized DMD: exponentials fitted to the whole history, in place of a map between pairs."""
 
 from contextlib import suppress
 
@@ -7,15 +7,15 @@ import numpy as np
 from sdmd_cli.core.arrays import Array, row_norms
 from sdmd_cli.core.solve.dmd import solve_history
 from sdmd_cli.core.solve.pod import snapshots_as_pairs
-from sdmd_cli.core.solve.rank import RankChoice, choose_rank
+from sdmd_cli.core.solve.rank import Cause, RankChoice, SolveError, choose_rank
 from sdmd_cli.core.solve.solution import Solution, in_standard_form
 from sdmd_cli.core.tones.clusters import shape_of
 from sdmd_cli.core.tones.periodogram import Periodogram
 from sdmd_cli.core.tones.samples import Samples
-from sdmd_cli.core.tones.search import roughly, starting_exponent, strongest_peak
+from sdmd_cli.core.tones.search import refine_roughly, starting_exponent, strongest_peak
 from sdmd_cli.core.tones.survey import Survey, exponents_of
 from sdmd_cli.core.tones.varpro import Fit, refined
-from sdmd_cli.errors import RankError, SdmdError
+from sdmd_cli.errors import SdmdError
 from sdmd_cli.solving import SolveOptions
 
 # Unit modes with a singular value below this are dependent, but for their noise.
@@ -27,7 +27,7 @@ CLEAR_MEAN = 10
 def solve_optimized(
     samples: Samples, survey: Survey, max_rank: int | None, options: SolveOptions
 ) -> Solution:
-    """The survey gives the terms to start from. All snapshots are fitted, its outliers too."""
+    """Fit exponentials to all snapshots, outliers too, starting from the survey's terms."""
     history = samples.history
     samples = samples.split_at(np.searchsorted(history.positions, survey.breaks).tolist())
     pairs = snapshots_as_pairs(history, options.center)
@@ -37,13 +37,10 @@ def solve_optimized(
     if options.rank == "auto" and options.energy is None:
         reason = "These are the terms that stand out of the noise"
         if samples.are_short_runs and not len(survey.fit):
-            raise RankError(
-                f"trajectories of {samples.longest} snapshots are too short for --method opt to "
-                "find its terms; give --rank, or use --method tls"
-            )
+            raise SolveError(Cause.SHORT_RUNS, length=samples.longest)
         if not len(survey.fit):
             reason = "No oscillation, growth or decay stands out of the noise"
-        fit = refined(fit if len(fit) else _at_rank(fit, 1))
+        fit = refined(fit if len(fit) else _resize_to_rank(fit, 1))
     else:
         rank, reason = options.rank, ""
         if not isinstance(rank, int):
@@ -51,19 +48,17 @@ def solve_optimized(
             rank, reason = choice.rank, choice.reason
         fit = _best_at_rank(fit, rank, options)
     total = pairs.energy_beyond()[0]
-    unshared = _unshared(fit)
+    unshared = _unshared_energy(fit)
     captured = float(1 - (fit.cost + unshared + history.lost.sum()) / total) if total else 1.0
+    choice = RankChoice(fit.rank, reason)
     if unshared > fit.cost + 1e-6 * total:
-        reason = (
-            "The trajectories differ in their shapes or means, and one mode for each term cannot "
-            "hold that; the eigenvalues are not affected, and --method tls gives modes for all"
-        )
-    solution = _as_solution(fit, RankChoice(fit.rank, reason), pairs.values, captured)
+        choice = RankChoice(fit.rank, Cause.UNSHARED_MODES.value, caveat=Cause.UNSHARED_MODES)
+    solution = _as_solution(fit, choice, pairs.values, captured)
     return in_standard_form(solution, solution.initial, history.to_basis)
 
 
-def _unshared(fit: Fit) -> float:
-    """The energy that is lost by taking the trajectories' vectors as multiples of one mode."""
+def _unshared_energy(fit: Fit) -> float:
+    """Return the energy lost by taking the trajectories' vectors as multiples of one mode."""
     squares = np.linalg.svdvals(np.moveaxis(fit.vectors[:, : len(fit)], 0, 1)) ** 2
     parts = squares[:, 1:].sum(axis=1) / np.maximum(squares.sum(axis=1), 1e-290)
     lost = parts @ (fit.energies * (1 + fit.is_pair))
@@ -73,10 +68,11 @@ def _unshared(fit: Fit) -> float:
 
 
 def _needs_a_constant(fit: Fit) -> bool:
+    """Return whether the record has a mean that none of the fit's terms holds."""
     if not len(fit):
         return True
     # A term that hardly changes may hold the mean already.
-    without = roughly(Fit(fit.samples, fit.exponents, has_constant=False))
+    without = refine_roughly(Fit(fit.samples, fit.exponents, has_constant=False))
     if without.is_exact or without.cost < fit.cost * (1 + 2 / len(fit.samples)):
         return False
     if fit.is_exact:
@@ -88,28 +84,23 @@ def _needs_a_constant(fit: Fit) -> bool:
 
 
 def _best_at_rank(fit: Fit, rank: int, options: SolveOptions) -> Fit:
-    """The cost has many minima, so the plain DMD is tried as a start too."""
+    """Return the best fit of that rank. The cost has many minima, so plain DMD is a start too."""
     samples = fit.samples
     longest = samples.longest
     if rank >= longest - options.center:
-        raise RankError(
-            f"--method opt cannot fit rank {rank} to {longest} snapshots in a row; use --rank "
-            f"{max(longest // 2, 1)} or less"
-        )
+        raise SolveError(Cause.ABOVE_LENGTH, asked=rank, length=longest, most=max(longest // 2, 1))
     if fit.is_exact and fit.rank < rank and 2 * fit.rank < longest:
-        raise RankError(
-            f"rank {rank} was asked for, but {fit.rank} terms fit the data to rounding; use "
-            f"--rank {fit.rank} or less"
-        )
-    starts = [_at_rank(fit, rank)]
+        raise SolveError(Cause.ABOVE_TERMS, asked=rank, most=fit.rank)
+    starts = [_resize_to_rank(fit, rank)]
     with suppress(SdmdError):
         plain = solve_history(samples.history, None, SolveOptions(rank, center=options.center))
         starts.append(fit.with_exponents(exponents_of(plain.eigenvalues, samples.is_real)))
-    fits = [roughly(start) for start in starts]
+    fits = [refine_roughly(start) for start in starts]
     return refined(min((each for each in fits if each.rank == rank), key=lambda each: each.cost))
 
 
-def _at_rank(fit: Fit, rank: int) -> Fit:
+def _resize_to_rank(fit: Fit, rank: int) -> Fit:
+    """Drop the weakest terms, or add the residual's peaks, until the fit has that rank."""
     while fit.rank > rank:
         fit = fit.with_exponents(np.delete(fit.exponents, np.argmin(fit.gains)))
     while fit.rank < rank:
@@ -121,10 +112,11 @@ def _at_rank(fit: Fit, rank: int) -> Fit:
     return fit
 
 
-def _course(
-    fit: Fit, term: int, mode: Array, follows_previous: Array
+def _term_statistics(
+    fit: Fit, term: int, mode: Array, ends: Array
 ) -> tuple[complex, complex, float, float]:
-    """A term's first and last coefficient, its amplitude and its residual."""
+    """Return a term's first and last coefficient, amplitude, and residual over the pairs'
+    `ends`."""
     samples, alone = fit.samples, fit.with_exponents(fit.exponents[[term]])
     fitted = np.concatenate(
         [
@@ -134,31 +126,22 @@ def _course(
     )
     # For the residual, a coefficient is its fit plus what that leaves along the mode.
     found = fitted + fit.residual_along(mode.conj()[:, None])[:, 0]
-    moves = np.exp(
-        (samples.steps[follows_previous] - samples.steps[follows_previous - 1])
-        * fit.exponents[term]
-    )
-    before, miss, size = (
-        row_norms(each[None])[0]
-        for each in (
-            found[follows_previous - 1],
-            found[follows_previous] - moves * found[follows_previous - 1],
-            fitted,
-        )
-    )
+    moves = np.exp((samples.steps[ends] - samples.steps[ends - 1]) * fit.exponents[term])
+    parts = found[ends - 1], found[ends] - moves * found[ends - 1], fitted
+    before, miss, size = (row_norms(each[None])[0] for each in parts)
     residual = miss / max(before, np.finfo(float).tiny)
     return fitted[0], fitted[-1], size / np.sqrt(len(samples)), residual
 
 
 def _as_solution(fit: Fit, choice: RankChoice, singular_values: Array, captured: float) -> Solution:
-    """Each trajectory's vectors are taken as multiples of one mode."""
+    """Turn a fit into modes, with each trajectory's vectors taken as multiples of one mode."""
     samples, history = fit.samples, fit.samples.history
     modes = np.array([shape_of(fit, term) for term in range(len(fit))])
     if samples.is_real:
         for term in np.flatnonzero(~fit.is_pair):
             modes[term] /= np.exp(1j * np.angle(modes[term, np.argmax(np.abs(modes[term]))]))
-    follows_previous = np.flatnonzero(history.follows_previous)
-    courses = [_course(fit, term, mode, follows_previous) for term, mode in enumerate(modes)]
+    ends = np.flatnonzero(history.follows_previous)
+    courses = [_term_statistics(fit, term, mode, ends) for term, mode in enumerate(modes)]
     initial, final, amplitude, residual = (np.array(each) for each in zip(*courses, strict=True))
 
     terms = np.repeat(np.arange(len(fit)), 1 + fit.is_pair)
@@ -190,7 +173,7 @@ def _as_solution(fit: Fit, choice: RankChoice, singular_values: Array, captured:
         is_degenerate=len(terms) > modes.shape[1]
         or bool(np.linalg.svdvals(with_partners(modes))[-1] < ALIKE),
         n_snapshots=len(samples),
-        n_pairs=len(follows_previous),
+        n_pairs=len(ends),
         first=int(history.positions[0]),
         last=int(history.positions[-1]),
     )

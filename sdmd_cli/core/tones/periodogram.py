@@ -13,7 +13,7 @@ from sdmd_cli.core.tones.varpro import Fit
 
 # The chance that noise shows a peak anywhere in the spectrum.
 FALSE_ALARMS = 5e-4
-# However many directions there are to average over, a peak is at least this high.
+# However many POD modes there are to average over, a peak is at least this high.
 LEAST_RATIO = 2.0
 # The bins on each side from which the background is taken.
 FEWEST_BINS, MOST_BINS = 12, 48
@@ -24,8 +24,8 @@ OVERSAMPLING = 8
 VALUES_AT_ONCE = 1 << 17
 
 
-def n_bins(samples: Samples) -> int:
-    """The length of the transform: the duration, rounded up to one that is fast."""
+def fft_length(samples: Samples) -> int:
+    """Return the duration in steps, rounded up to a length whose FFT is fast."""
     least = int(np.ceil(samples.duration))
     sizes = (
         odd << max(-(-least // odd) - 1, 0).bit_length() for odd in (1, 3, 5, 9, 15, 25, 27, 45)
@@ -34,8 +34,8 @@ def n_bins(samples: Samples) -> int:
 
 
 def transform(samples: Samples, rows: slice, columns: Array, size: int) -> Array:
-    """Σ x(t) exp(−iωt) / √m over one trajectory, at the bins 0 … size − 1. The last half of them
-    are negative frequencies, and are left out for real columns."""
+    """Return Σ x(t) exp(−iωt) / √m over one trajectory, at the bins 0 … size − 1. The last half of
+    them are negative frequencies, and are left out for real columns."""
     fine = 1 if samples.is_even else OVERSAMPLING
     places = np.round((samples.steps[rows] - samples.steps[rows.start]) * fine).astype(int)
     if not np.array_equal(places, np.arange(len(places))):
@@ -51,7 +51,7 @@ def transform(samples: Samples, rows: slice, columns: Array, size: int) -> Array
 
 
 def excess(ratio: float, freedom: float, other_freedom: float) -> float:
-    """By how many standard deviations the ratio of two mean powers, of that many independent
+    """Return by how many standard deviations the ratio of two mean powers, of that many independent
     complex values each, exceeds 1: the root of the likelihood-ratio statistic."""
     if not (ratio > 1 and other_freedom):
         return 0.0
@@ -60,8 +60,7 @@ def excess(ratio: float, freedom: float, other_freedom: float) -> float:
     return sqrt(2 * max(both * log(pooled) - freedom * log(min(ratio, 1e100)), 0))
 
 
-def typical(powers: Array, freedom: float) -> float:
-    """Their mean, without the peaks among them."""
+def mean_without_peaks(powers: Array, freedom: float) -> float:
     if not len(powers):
         return 0.0
     mean = np.sort(powers)[len(powers) // 2] / (1 - 0.31 / freedom)
@@ -77,21 +76,22 @@ class Sides(NamedTuple):
 
 @dataclass(frozen=True)
 class Periodogram:
-    """The residual's power at each bin, summed over all directions and trajectories.
+    """The residual's power at each bin, summed over all POD modes and trajectories.
 
-    One direction at a time would not do: the POD coordinates of red noise are nearly cosines.
+    One mode at a time would not do: the POD coordinates of red noise are nearly cosines.
     """
 
     size: int
     is_real: bool
     power: Array
     left_free: Array  # the part of each bin that the fit has not used up
-    coherence: Array  # with the next bins; on average, 1 / the directions that the noise has
+    coherence: Array  # with the next bins; on average, 1 / the modes that the noise has
     floor: float  # what rounding may put into one bin
 
     @classmethod
     def of(cls, fit: Fit) -> Self:
-        samples, size = fit.samples, n_bins(fit.samples)
+        """Compute the periodogram of a fit's residual."""
+        samples, size = fit.samples, fft_length(fit.samples)
         count = size // 2 + 1 if samples.is_real else size
         power, used, products = np.zeros(count), np.zeros(count), np.zeros((2, count), complex)
         width = max(VALUES_AT_ONCE // (size * (1 if samples.is_even else OVERSAMPLING)), 1)
@@ -108,31 +108,27 @@ class Periodogram:
                 used += row_norms(transform(samples, rows, columns_used, size)) ** 2 * len(basis)
         power = np.maximum(power, 1e-280)
         roots = np.sqrt(power)
-        coherence = (
-            sum((abs(products[n - 1]) / roots / np.roll(roots, -n)) ** 2 for n in (1, 2)) / 2
-        )
-        floor = samples.rounding * len(samples)
-        return cls(
-            size, samples.is_real, power, 1 - used / len(samples), np.asarray(coherence), floor
-        )
+        coherence = sum((abs(products[n - 1]) / roots / np.roll(roots, -n)) ** 2 for n in (1, 2))
+        left_free, floor = 1 - used / len(samples), samples.rounding * len(samples)
+        return cls(size, samples.is_real, power, left_free, np.asarray(coherence) / 2, floor)
 
     @property
     def bins(self) -> Array:
-        """The signed number of each bin."""
+        """Return the signed number of each bin."""
         if self.is_real:
             return np.arange(len(self.power))
         return np.asarray(np.fft.fftfreq(self.size, 1 / self.size).round().astype(int))
 
     @property
     def needed(self) -> float:
-        """The excess at which a peak counts. Frequency and growth can be tuned between the bins."""
+        """Return the `excess` at which a peak counts, allowing for tuning between the bins."""
         return -NormalDist().inv_cdf(FALSE_ALARMS / (4 * len(self.power)))
 
     def in_bins(self, angle: float) -> float:
         return angle * self.size / (2 * np.pi)
 
     def sides(self, centre: float, inner: float, count: int) -> Sides:
-        """`count` bins each, beyond `inner` bins from `centre`, as indices."""
+        """Return `count` usable bins on each side, beyond `inner` bins from `centre`."""
         sign, centre = -1 if centre < 0 else 1, min(abs(centre), self.size / 2)
         reach = 4 * count + 64
         below = np.arange(int(np.ceil(centre - inner)) - 1, 0, -1)[:reach]
@@ -141,55 +137,60 @@ class Periodogram:
         return Sides(*(b[self.left_free[b] > 0.6][:count] for b in (sign * below, sign * above)))
 
     def level(self, bins: Array) -> Array:
-        """The noise at these bins, as it was before the fit took a part of it."""
+        """Return the noise at these bins, as it was before the fit took a part of it."""
         return np.asarray(self.power[bins] / self.left_free[bins])
 
     def freedom(self, bins: Array) -> float:
+        """Return the number of independent components that the noise has in these bins."""
         return max(1 / max(float(self.coherence[bins].mean()), 1e-3), 1.0) if len(bins) else 1.0
 
     def background(self, exponent: complex) -> float:
-        sides = self._around(exponent, 0.0)
-        return typical(self.level(np.concatenate(sides)), self.freedom(np.concatenate(sides)))
+        """Return the noise's level around an exponent's frequency."""
+        sides = self._background_bins(exponent, 0.0)
+        return mean_without_peaks(
+            self.level(np.concatenate(sides)), self.freedom(np.concatenate(sides))
+        )
 
     def significance(self, exponent: complex, gain: float, inner: float = 0.0) -> float:
-        """1 or more if a term that lowers the cost by `gain` is no noise. It has to stand above the
-        background on both sides, or every red slope would have tones."""
-        below, above = self._around(exponent, inner)
+        """Score a term that lowers the cost by `gain`; 1 or more is no noise. It has to stand above
+        the background on both sides, or every red slope would have tones."""
+        below, above = self._background_bins(exponent, inner)
         if gain <= self.floor or not len(below) + len(above):
             return 0.0
-        # Among unequal directions the strongest gives the sum a longer tail than their count does.
+        # Among unequal modes the strongest gives the sum a longer tail than their count does.
         freedom = self.freedom(np.append(below, above)) ** 0.8
+        gathered = self._gathered_noise(exponent)
 
-        gathered = self._gathered(exponent)
-
-        def over(level: float, count: int) -> float:
+        def score_over(level: float, count: int) -> float:
             ratio = gain / max(level, gathered, 1e-290)
             return min(excess(ratio, freedom, freedom * count) / self.needed, ratio / LEAST_RATIO)
 
-        lower, upper = (typical(self.level(side), freedom) for side in (below, above))
+        lower, upper = (mean_without_peaks(self.level(side), freedom) for side in (below, above))
         if len(below) >= FEW_BELOW:
-            return over(max(lower, upper) if len(above) > 2 else lower, len(below) + len(above))
+            return score_over(
+                max(lower, upper) if len(above) > 2 else lower, len(below) + len(above)
+            )
         # Nearer to zero, suppose that the noise is as red as a random walk; or, with no bin below
         # to say otherwise, as its integral.
         centre = max(self.in_bins(abs(exponent)), 0.5)
         is_slow = abs(exponent.imag) <= abs(exponent.real) or self.in_bins(abs(exponent.imag)) < 0.7
         slope = 2 if len(below) or is_slow else 4
         reddened = self.level(above) * np.maximum(np.abs(above) / centre, 1) ** slope
-        by_slope = over(typical(reddened, freedom), len(above))
+        by_slope = score_over(mean_without_peaks(reddened, freedom), len(above))
         if is_slow or not len(below):
             return by_slope
-        by_sides = min(over(lower, len(below)), over(upper, len(above)))
+        by_sides = min(score_over(lower, len(below)), score_over(upper, len(above)))
         return max(by_sides, min(by_slope, gain / max(lower, 1e-290) / (1.5 * LEAST_RATIO)))
 
-    def _gathered(self, exponent: complex) -> float:
-        """The noise that a short-lived term takes in, from all over the spectrum."""
+    def _gathered_noise(self, exponent: complex) -> float:
+        """Return the noise that a short-lived term takes in, from all over the spectrum."""
         width, usable = self.in_bins(abs(exponent.real)), np.flatnonzero(self.left_free > 0.3)
         if width < 1 or not len(usable):
             return 0.0
         weights = 1 / (1 + ((self.bins[usable] - self.in_bins(exponent.imag)) / width) ** 2)
         return float(np.average(self.level(usable), weights=weights))
 
-    def _around(self, exponent: complex, inner: float) -> Sides:
+    def _background_bins(self, exponent: complex, inner: float) -> Sides:
         centre, width = self.in_bins(exponent.imag), self.in_bins(abs(exponent.real))
         count = int(np.clip(0.3 * abs(centre), FEWEST_BINS, MOST_BINS) + width)
         return self.sides(centre, inner, count)

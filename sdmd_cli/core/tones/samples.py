@@ -26,7 +26,7 @@ class Samples:
 
     @classmethod
     def of(cls, history: History, dt: float | None = None, breaks_are_gaps: bool = False) -> Self:
-        """With `dt`, the stored times count. They carry on across seams that are only gaps."""
+        """Lay a history out in time. With `dt`, stored times count, across mere gaps too."""
         steps, is_new = history.positions.astype(float), np.diff(history.breaks_before) > 0
         is_even = True
         if dt and np.isfinite(history.times).all():
@@ -68,11 +68,12 @@ class Samples:
 
     @property
     def has_holes(self) -> bool:
-        """Whether the sampling puts copies of a peak elsewhere in the spectrum."""
+        """Return whether the sampling puts copies of a peak elsewhere in the spectrum."""
         return not self.is_even or self.longest < 0.9 * self.duration
 
     @property
     def longest(self) -> int:
+        """Return the number of snapshots in the longest trajectory."""
         return int(np.diff([*self.starts, len(self)]).max())
 
     @property
@@ -81,7 +82,7 @@ class Samples:
 
     @property
     def duration(self) -> float:
-        """Of the longest trajectory, in steps. Its reciprocal is one bin of frequency."""
+        """Return the longest trajectory's span in steps; its reciprocal is one frequency bin."""
         return max(float(np.ptp(self.steps[rows])) + 1 for rows in self.trajectories)
 
     def __getitem__(self, rows: slice | Array) -> Self:
@@ -92,8 +93,9 @@ class Samples:
         )
 
     def split_at(self, rows: list[int]) -> Self:
+        """Return the samples with new trajectories that begin at these rows."""
         return replace(self, starts=tuple(sorted({*self.starts, *rows})))
 
     def in_leading(self, count: int) -> Self:
-        """With only that many directions."""
+        """Return the samples with only their first `count` coordinates."""
         return replace(self, history=replace(self.history, coordinates=self.values[:, :count]))

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from sdmd_cli.core.arrays import Array, energy, row_norms
-from sdmd_cli.core.tones.search import roughly
+from sdmd_cli.core.tones.search import refine_roughly
 from sdmd_cli.core.tones.varpro import Fit
 
 # A spike is this many standard deviations out, and this many times the energy around it.
@@ -29,28 +29,24 @@ class Step(NamedTuple):
 
 
 def outliers(fit: Fit) -> Array:
-    """A mask of the snapshots that are far from the fit, or far from both of their neighbours."""
-    floor = _negligible(fit)
+    """Return a mask of the snapshots that are far from the fit, or from both their neighbours."""
+    floor = _negligible_energy(fit)
     sizes = fit.misfit + fit.samples.history.lost
     found = np.zeros(len(sizes), bool)
-    spikes = np.pad(_spikes(sizes, floor), 1)
+    spikes = np.pad(_spike_mask(sizes, floor), 1)
     for start, stop in np.flatnonzero(np.diff(spikes)).reshape(-1, 2):
         beside = sizes[[row for row in (start - 1, stop) if 0 <= row < len(sizes)]]
         around = max(float(beside.max(initial=0) - np.median(sizes)), 0)
         is_sharp = min(sizes[start], sizes[stop - 1]) > SHARP * around
         found[start:stop] = is_sharp and stop - start <= LONGEST_RUN
     # Where the residual is smooth, its differences show much smaller faults.
-    moves, jolts = _jolts(fit, floor)
+    moves, jolts = _residual_moves(fit, floor)
     for start, stop in zip([0, *jolts], [*jolts, len(sizes)], strict=True):
         ends = [row for row in (start, stop) if 0 < row < len(sizes)]
-        if (
-            len(ends) == 2
-            and stop - start <= LONGEST_RUN
-            and moves[ends].min() > moves[ends].max() / 3
-        ):
-            across = energy(
-                np.diff(fit.residual_in(start - 1, stop + 1)[:: stop + 1 - start], axis=0)
-            )
+        is_short_run = len(ends) == 2 and stop - start <= LONGEST_RUN
+        if is_short_run and moves[ends].min() > moves[ends].max() / 3:
+            neighbours = fit.residual_rows(start - 1, stop + 1)[:: stop + 1 - start]
+            across = energy(np.diff(neighbours, axis=0))
             drift = (stop - start + 1) * np.median(moves)
             is_sharp = moves[start - 1] < moves[start] / 2 or start - 1 in jolts
             found[start:stop] |= is_sharp and across < moves[ends].min() / 2 + drift
@@ -62,8 +58,8 @@ def outliers(fit: Fit) -> Array:
 
 
 def steps_in_residual(fit: Fit) -> list[Step]:
-    """Where what the fit leaves moves much further than at any other step, and stays there."""
-    moves, jolts = _jolts(fit, _negligible(fit))
+    """Find where the residual moves much further than at any other step, and stays there."""
+    moves, jolts = _residual_moves(fit, _negligible_energy(fit))
     values, found = fit.samples.values, []
     for row in jolts:
         near = np.delete(moves[max(row - 2, 1) : row + 3], row - max(row - 2, 1))
@@ -78,17 +74,16 @@ def steps_in_residual(fit: Fit) -> list[Step]:
 
 
 def steps_in_envelope(envelope: Array, starts: tuple[int, ...]) -> list[Step]:
-    """Where a tone's complex amplitude changes at once. Means over ever more snapshots
-    show ever smaller steps; a phase that wanders, or an amplitude that grows, raises them all."""
+    """Find where a tone's complex amplitude changes at once. Means over ever more snapshots show
+    ever smaller steps; a phase that wanders, or an amplitude that grows, raises them all."""
     count, sums = len(envelope), np.append(0, np.cumsum(envelope))
     found: list[Step] = []
     for width in 2 ** np.arange(max(count // 8, 1).bit_length()):
         rows = np.arange(width, count - width + 1)
         before, after = sums[rows] - sums[rows - width], sums[rows + width] - sums[rows]
         sizes = np.abs(after - before) ** 2
-        is_inside = np.searchsorted(starts, rows - width, "right") == np.searchsorted(
-            starts, rows + width
-        )
+        first = np.searchsorted(starts, rows - width, "right")
+        is_inside = first == np.searchsorted(starts, rows + width)
         if is_inside.sum() < 4 * width:
             break
         sizes[~is_inside] = 0
@@ -109,72 +104,67 @@ def steps_in_envelope(envelope: Array, starts: tuple[int, ...]) -> list[Step]:
     return found
 
 
-def judged(steps: list[Step], fit: Fit) -> list[Step]:
-    """What each step does to the tones of `fit`, fitted afresh between the steps. It is a skip if
-    it shifts their phases, a change if it scales them, and no step if it does neither."""
-    fit = roughly(fit.on(fit.samples.split_at([step.row for step in steps])))
+def classify_steps(steps: list[Step], fit: Fit) -> list[Step]:
+    """Refit the tones between the steps, and classify each: a skip if it shifts their phases, a
+    change if it scales them. One that does neither is left out."""
+    fit = refine_roughly(fit.with_samples(fit.samples.split_at([step.row for step in steps])))
     samples, found = fit.samples, []
     for step in steps:
         after = samples.starts.index(step.row)
         sides = samples.trajectories[after - 1 : after + 1]
         if min(rows.stop - rows.start for rows in sides) <= fit.rank + 2:
-            found += [step] * step.is_skip
+            if step.is_skip:
+                found.append(step)
             continue
-        waves, vectors = (
-            [fit.waves(rows) for rows in sides],
-            fit.vectors[after - 1 : after + 1, : len(fit)],
-        )
+        waves = [fit.waves(rows) for rows in sides]
+        vectors = fit.vectors[after - 1 : after + 1, : len(fit)]
         early, late = (
             np.abs(w).max(axis=0) * row_norms(v) for w, v in zip(waves, vectors, strict=True)
         )
-        onward = np.exp(
-            1j * fit.exponents.imag * np.diff(samples.steps[step.row - 1 : step.row + 1])
-        )
-        before, behind = (
-            (waves[0][-1] * onward)[:, None] * vectors[0],
-            waves[1][0][:, None] * vectors[1],
-        )
+        elapsed = np.diff(samples.steps[step.row - 1 : step.row + 1])
+        onward = np.exp(1j * fit.exponents.imag * elapsed)
+        before = (waves[0][-1] * onward)[:, None] * vectors[0]
+        behind = waves[1][0][:, None] * vectors[1]
         is_loud = np.maximum(early, late) > np.maximum(early, late).max() / 8
         sizes = np.maximum([row_norms(before), row_norms(behind)], 1e-140)
         # A new shape counts as a new phase.
-        turned = np.abs(np.angle(np.vecdot(before, behind)))
+        phase_shift = np.abs(np.angle(np.vecdot(before, behind)))
         cosines = np.abs(np.vecdot(before, behind)) / sizes.prod(axis=0)
-        turned = np.where(cosines < 0.7, 1, turned)[is_loud].max()
+        phase_shift = np.where(cosines < 0.7, 1, phase_shift)[is_loud].max()
         scaled = np.abs(np.log(sizes[1] / sizes[0]))[is_loud].max()
         if (np.minimum(early, late) < np.maximum(early, late) / 6)[is_loud].any():
             found.append(step._replace(is_skip=False))
-        elif turned > min(max(scaled, 0.01), 0.3):
+        elif phase_shift > min(max(scaled, 0.01), 0.3):
             found.append(step._replace(is_skip=True))
         elif scaled > 0.15:
             found.append(step._replace(is_skip=False))
     return found
 
 
-def _negligible(fit: Fit) -> float:
+def _negligible_energy(fit: Fit) -> float:
     values = fit.samples.values[:: max(len(fit.samples) // 256, 1)]
     variance = np.median(row_norms(values - values.mean(axis=0)) ** 2)
     return max(NEGLIGIBLE * float(variance), 100 * fit.samples.rounding)
 
 
-def _jolts(fit: Fit, floor: float) -> tuple[Array, list[int]]:
-    """The energy of the residual's move to each row, and the rows at which that is a spike."""
+def _residual_moves(fit: Fit, floor: float) -> tuple[Array, list[int]]:
+    """Return the energy of the residual's move to each row, and the rows where that spikes."""
     moves, last = np.zeros(len(fit.samples)), fit.samples.values[:1]
     for rows, values in fit.residuals():
         moves[rows], last = row_norms(np.diff(values, axis=0, prepend=last)) ** 2, values[-1:]
     if len(moves) > 1:
         moves[1:] /= np.maximum(np.diff(fit.samples.steps), 1) ** 2
-    moves[~fit.samples.history.follows_previous] = moves[list(fit.samples.starts)] = np.median(
-        moves
-    )
+    median = np.median(moves)
+    moves[~fit.samples.history.follows_previous] = moves[list(fit.samples.starts)] = median
     # Compression takes more from one snapshot than from the next, which is no move of the record.
     lost = fit.samples.history.lost
     moves += np.median(lost)
-    is_jolt = _spikes(moves, floor) & (moves > 2 * (lost + np.roll(lost, 1)))
+    is_jolt = _spike_mask(moves, floor) & (moves > 2 * (lost + np.roll(lost, 1)))
     return moves, np.flatnonzero(is_jolt).tolist()
 
 
-def _spikes(energies: Array, floor: float) -> Array:
-    """The cube root of a sum of squares is nearly normal, however many terms the sum has."""
+def _spike_mask(energies: Array, floor: float) -> Array:
+    """Mark the energies far above their neighbours', by cube roots, which are nearly normal."""
     medians = np.median(sliding_window_view(np.pad(energies, 20, mode="reflect"), 21)[::4], axis=1)
     # The higher side counts, so that the edge of a loud stretch is no spike.
     local = np.repeat(np.maximum(medians[:-5], medians[5:]), 4)[: len(energies)]

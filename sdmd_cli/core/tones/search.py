@@ -15,13 +15,13 @@ PEAKS_EXAMINED = 24
 PROMISING = 3.0
 
 
-def roughly(fit: Fit) -> Fit:
-    """Refined well enough to compare models: a tone gains at least the cost of a snapshot."""
+def refine_roughly(fit: Fit) -> Fit:
+    """Refine just enough to compare models: a tone gains at least the cost of a snapshot."""
     return refined(fit, 0.02 / len(fit.samples), iterations=10)
 
 
 def significances(fit: Fit, periodogram: Periodogram) -> Array:
-    """Terms are judged after the fit, so that their neighbours' leakage is not taken for noise."""
+    """Score each term; 1 or more is no noise. After the fit, leakage is not taken for noise."""
     gains = fit.gains / np.maximum(fit.exposures, 1)
     scores = np.array(list(map(periodogram.significance, fit.exponents, gains)))
     if fit.samples.has_holes and 4 * fit.rank < len(fit.samples):
@@ -30,8 +30,8 @@ def significances(fit: Fit, periodogram: Periodogram) -> Array:
     return scores
 
 
-def pruned(fit: Fit) -> tuple[Fit, Periodogram]:
-    """Without the terms that are noise. Of neighbours that share one peak, one goes at a time."""
+def prune_noise_terms(fit: Fit) -> tuple[Fit, Periodogram]:
+    """Drop the terms that are noise. Of neighbours that share one peak, one goes at a time."""
     while True:
         fit = _without_slow_pairs(fit)
         periodogram = Periodogram.of(fit)
@@ -43,22 +43,22 @@ def pruned(fit: Fit) -> tuple[Fit, Periodogram]:
                 dropped.append(index)
         if not dropped:
             return fit, periodogram
-        fit = roughly(fit.with_exponents(np.delete(fit.exponents, dropped)))
+        fit = refine_roughly(fit.with_exponents(np.delete(fit.exponents, dropped)))
 
 
 def _without_slow_pairs(fit: Fit) -> Fit:
-    """A pair that has sunk to the real axis becomes the real term that it stands for."""
+    """Replace each pair that has sunk to the real axis by the real term that it stands for."""
     reach = np.maximum(np.abs(fit.exponents.real), 1 / fit.samples.duration)
     is_slow = fit.is_pair & (fit.exponents.imag < reach / 10)
     if not is_slow.any():
         return fit
-    real = roughly(fit.with_exponents(np.where(is_slow, fit.exponents.real, fit.exponents)))
+    real = refine_roughly(fit.with_exponents(np.where(is_slow, fit.exponents.real, fit.exponents)))
     return real if real.cost < fit.cost * (1 + 10 / len(fit.samples)) else fit
 
 
-def built_up(start: Fit, must_stop: Callable[[Fit], bool] = lambda _: False) -> Fit:
-    """All significant terms, from those of `start` on. `must_stop` sees each model on the way."""
-    best, periodogram = pruned(roughly(start))
+def search_terms(start: Fit, must_stop: Callable[[Fit], bool] = lambda _: False) -> Fit:
+    """Fit all significant terms, from those of `start` on. `must_stop` sees each model."""
+    best, periodogram = prune_noise_terms(refine_roughly(start))
     current, misses = best, 0
     room = len(start.samples) // len(start.samples.starts) // 2
     for _ in range(MOST_ROUNDS):
@@ -67,17 +67,17 @@ def built_up(start: Fit, must_stop: Callable[[Fit], bool] = lambda _: False) -> 
             break
         most = 1 if start.samples.has_holes else (room - current.rank) // 2
         peaks = [] if misses else _evident_peaks(periodogram)[:most]
-        peaks = peaks or [_best_guess(periodogram, by_power=misses != 1)]
+        peaks = peaks or [_highest_bin(periodogram, by_power=misses != 1)]
         new = [starting_exponent(current, periodogram, peak) for peak in peaks]
         current = current.with_exponents(np.append(current.exponents, new))
         # A term that takes no more than noise gives would only wander about.
         if _is_promising(current, periodogram, len(new)):
-            current = roughly(current)
+            current = refine_roughly(current)
         periodogram, misses = Periodogram.of(current), misses + 1
         count = np.sum(significances(current, periodogram) >= 1)
         if count > len(best):
             trial, its_periodogram = (
-                (current, periodogram) if count == len(current) else pruned(current)
+                (current, periodogram) if count == len(current) else prune_noise_terms(current)
             )
             if len(trial) > len(best) and trial.cost < best.cost:
                 best, current, periodogram, misses = trial, trial, its_periodogram, 0
@@ -85,18 +85,19 @@ def built_up(start: Fit, must_stop: Callable[[Fit], bool] = lambda _: False) -> 
 
 
 def _is_promising(fit: Fit, periodogram: Periodogram, n_new: int) -> bool:
-    """Whether a new term takes several times what the noise gives to a bin."""
+    """Return whether a new term takes several times what the noise gives to a bin."""
     gains = (fit.gains / np.maximum(fit.exposures, 1))[-n_new:]
     return bool(gains.max() > PROMISING * np.quantile(periodogram.power, 0.75))
 
 
 def strongest_peak(fit: Fit) -> complex:
+    """Return a starting exponent for the highest peak in the residual's spectrum."""
     periodogram = Periodogram.of(fit)
-    return starting_exponent(fit, periodogram, _best_guess(periodogram, by_power=True))
+    return starting_exponent(fit, periodogram, _highest_bin(periodogram, by_power=True))
 
 
 def _contrasts(periodogram: Periodogram) -> Array:
-    """Each bin's power over a rough background, to choose those worth a closer look."""
+    """Return each bin's power over a rough background, to choose those worth a closer look."""
     power, width = periodogram.power, 16
     padded = np.pad(power, (width, width + -len(power) % width), mode="symmetric")
     medians = np.sort(padded.reshape(-1, width), axis=1)[:, width // 2]
@@ -104,7 +105,7 @@ def _contrasts(periodogram: Periodogram) -> Array:
 
 
 def _evident_peaks(periodogram: Periodogram) -> list[int]:
-    """Bins that are significant as they are, strongest first, and no sidelobes of each other."""
+    """Return the significant bins, strongest first, that are no sidelobes of each other."""
     power, bins = periodogram.power, periodogram.bins
     tops = np.flatnonzero((power >= np.roll(power, 1)) & (power >= np.roll(power, -1)))
     tops = tops[np.argsort(-_contrasts(periodogram)[tops])[:PEAKS_EXAMINED]]
@@ -118,31 +119,30 @@ def _evident_peaks(periodogram: Periodogram) -> list[int]:
     return chosen[:PEAKS_A_ROUND]
 
 
-def _best_guess(periodogram: Periodogram, by_power: bool) -> int:
+def _highest_bin(periodogram: Periodogram, by_power: bool) -> int:
     return int(np.argmax(periodogram.power if by_power else _contrasts(periodogram)))
 
 
 def starting_exponent(
     fit: Fit, periodogram: Periodogram, peak: int, may_oscillate: bool = True
 ) -> complex:
-    """Of some frequencies and growth rates around a bin, those that match the residual best."""
+    """Return the exponent, of some around the bin `peak`, that matches the residual best."""
     samples, unit, number = fit.samples, 2 * np.pi / periodogram.size, periodogram.bins[peak]
     angles = unit * (number + np.array([-0.5, -0.25, 0, 0.25, 0.5]))
     rates = unit * np.array([-0.5, 0.5, -2, 2, -8])
     trials = [*(1j * angles), *(rates + 1j * unit * number)]
     if samples.is_real:
         trials = [s for s in trials if 0 < s.imag < np.pi - unit / 10]
-        trials += [-unit / 100 + 1j * np.pi] * bool(
-            samples.is_even and 2 * number >= periodogram.size - 1
-        )
+        if samples.is_even and 2 * number >= periodogram.size - 1:
+            trials.append(-unit / 100 + 1j * np.pi)
     trials = trials if may_oscillate else []
     if abs(number) <= 2:
         trials += list(unit * np.array([-0.05, -0.5, 0.5, -2, 2, -8]) + 0j)
-    return complex(max([s for s in trials if s] or [-unit], key=lambda s: _match(fit, s)))
+    return complex(max([s for s in trials if s] or [-unit], key=lambda s: _gain_of_term(fit, s)))
 
 
-def _match(fit: Fit, exponent: complex) -> float:
-    """What one more term would take from the residual, if the others stayed as they are."""
+def _gain_of_term(fit: Fit, exponent: complex) -> float:
+    """Return what one more term would take from the residual, if the others stayed as they are."""
     term, gain = fit.with_exponents(np.array([exponent])), 0.0
     for rows, basis, _, coordinates in fit.projections:
         wave = term.waves(rows).T

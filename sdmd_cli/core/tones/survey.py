@@ -14,12 +14,12 @@ from sdmd_cli.core.tones.periodogram import Periodogram
 from sdmd_cli.core.tones.samples import Samples
 from sdmd_cli.core.tones.screening import (
     Step,
-    judged,
+    classify_steps,
     outliers,
     steps_in_envelope,
     steps_in_residual,
 )
-from sdmd_cli.core.tones.search import MOST_EXPONENTS, built_up
+from sdmd_cli.core.tones.search import MOST_EXPONENTS, search_terms
 from sdmd_cli.core.tones.varpro import Fit, refined
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.solving import SolveOptions
@@ -38,7 +38,7 @@ LEADING, MOST_LEADING = 0.02, 3
 
 @dataclass(frozen=True)
 class Survey:
-    """Places are positions in the run."""
+    """A record's signal model, and its faults. Places are positions in the run."""
 
     fit: Fit  # without the outliers, and with new amplitudes after each skip
     clusters: list[Cluster]
@@ -53,16 +53,16 @@ class Survey:
 
 
 def survey_of(samples: Samples, max_rank: int | None) -> Survey:
-    """O(m log m) for a given number of directions and tones."""
+    """Fit the record's signal model, and find its outliers, skips and changes; O(m log m)."""
     found, skips, breaks = list[int](), list[range](), list[int]()
     start = Fit(samples, np.zeros(0, complex))
     if samples.are_short_runs:
         return _survey_of_short_runs(start, max_rank)
     for remaining in reversed(range(MOST_PASSES)):
-        fit = _screened_model(start, max_rank, found)
+        fit = _fit_without_outliers(start, max_rank, found)
         samples, positions = fit.samples, fit.samples.history.positions
         clusters = clusters_of(fit, Periodogram.of(fit))
-        steps = _steps(fit, clusters)
+        steps = _find_steps(fit, clusters)
         new = [step for step in steps if step.is_skip]
         if not (new and remaining) or len(samples.starts) + len(new) > len(samples) / 12:
             break
@@ -80,53 +80,50 @@ def survey_of(samples: Samples, max_rank: int | None) -> Survey:
             samples = samples.split_at([row])
         leading = [cluster.exponent for cluster in clusters]
         start = Fit(samples[kept], np.array(leading, complex))
-    changes = [step.row for step in steps if not step.is_skip] or _cuts(fit, clusters)
-    return Survey(
-        fit,
-        clusters,
-        sorted(found),
-        sorted(skips, key=lambda span: span.start),
-        sorted(breaks),
-        sorted(positions[changes].tolist()),
-    )
+    changes = [step.row for step in steps if not step.is_skip] or _gradual_changes(fit, clusters)
+    skips.sort(key=lambda span: span.start)
+    changed = sorted(positions[changes].tolist())
+    return Survey(fit, clusters, sorted(found), skips, sorted(breaks), changed)
 
 
 def _survey_of_short_runs(start: Fit, max_rank: int | None) -> Survey:
-    """They make poor peaks, but many pairs; so the terms may be the plain DMD's, refined."""
-    fit = _from_dmd(start.samples, max_rank)
+    """Fit short trajectories, starting from plain DMD: they make poor peaks, but many pairs."""
+    fit = _fit_from_dmd(start.samples, max_rank)
     if fit is None or fit.rank + 2 > start.samples.longest:
         fit = start
     fit = refined(fit, 1e-6)
     if not fit.is_exact and start.samples.longest >= FEWEST_FOR_PEAKS:
-        searched = built_up(start)  # DMD knows nothing of standing waves
+        searched = search_terms(start)  # DMD knows nothing of standing waves
         fit = searched if searched.cost < 1.2 * fit.cost else fit
     return Survey(fit, clusters_of(fit, Periodogram.of(fit)), [], [], [], [])
 
 
-def _screened_model(start: Fit, max_rank: int | None, found: list[int]) -> Fit:
-    """One outlier attracts a crowd of false modes, so each model on the way is screened. Their
-    positions are added to `found`."""
+def _fit_without_outliers(start: Fit, max_rank: int | None, found: list[int]) -> Fit:
+    """Search for terms, leaving out outliers as they show, since one attracts a crowd of false
+    modes. Their positions are added to `found`."""
     fit = start
     for _ in range(MOST_PASSES):
-        seeded = _from_dmd(fit.samples, max_rank)
+        seeded = _fit_from_dmd(fit.samples, max_rank)
         if seeded is not None and seeded.is_exact:
-            return built_up(seeded)
+            return search_terms(seeded)
         if not (bad := outliers(fit)).any():
-            fit = built_up(
+            fit = search_terms(
                 fit if seeded is None else seeded, lambda model: bool(outliers(model).any())
             )
             if not (bad := outliers(fit)).any():
                 return fit
             # Terms that crowd around a skip leave false outliers, so it is dealt with first.
-            if any(step.is_skip for step in _steps(fit, clusters_of(fit, Periodogram.of(fit)))):
+            if any(
+                step.is_skip for step in _find_steps(fit, clusters_of(fit, Periodogram.of(fit)))
+            ):
                 return fit
         found += fit.samples.history.positions[bad].tolist()
-        fit = start.on(fit.samples[~bad])
-    return built_up(fit)
+        fit = start.with_samples(fit.samples[~bad])
+    return search_terms(fit)
 
 
-def _from_dmd(samples: Samples, max_rank: int | None) -> Fit | None:
-    """Two or three periods make no peak, but where there is little noise DMD finds them."""
+def _fit_from_dmd(samples: Samples, max_rank: int | None) -> Fit | None:
+    """Return a fit with plain DMD's eigenvalues, if good: a few clean periods make no peak."""
     if not samples.is_even:
         return None
     try:
@@ -151,16 +148,14 @@ def _from_dmd(samples: Samples, max_rank: int | None) -> Fit | None:
 
 
 def exponents_of(eigenvalues: Array, is_real: bool) -> Array:
-    """For real data, one of each conjugate pair."""
-    angles = np.angle(eigenvalues)
-    exponents = np.log(np.maximum(np.abs(eigenvalues), 1e-17)) + 1j * (
-        abs(angles) if is_real else angles
-    )
+    """Return the eigenvalues' logarithms; for real data, one of each conjugate pair."""
+    angles = np.abs(np.angle(eigenvalues)) if is_real else np.angle(eigenvalues)
+    exponents = np.log(np.maximum(np.abs(eigenvalues), 1e-17)) + 1j * angles
     return np.asarray(exponents[eigenvalues.imag >= 0] if is_real else exponents)
 
 
-def _leading(fit: Fit, clusters: list[Cluster]) -> list[Cluster]:
-    """Without those so weak that compression kept more of them in some blocks than in others."""
+def _leading_clusters(fit: Fit, clusters: list[Cluster]) -> list[Cluster]:
+    """Return the strongest clusters, but none so weak that compression kept it unevenly."""
     samples = fit.samples
     weakest = 0.0
     if samples.history.lost.mean() > samples.rounding:
@@ -169,10 +164,11 @@ def _leading(fit: Fit, clusters: list[Cluster]) -> list[Cluster]:
     return list(strong)[:MOST_LEADING]
 
 
-def _steps(fit: Fit, clusters: list[Cluster]) -> list[Step]:
+def _find_steps(fit: Fit, clusters: list[Cluster]) -> list[Step]:
+    """Find the sudden skips and changes, in the residual and in the leading tones' envelopes."""
     if fit.is_exact:
         return []
-    leading, starts = _leading(fit, clusters), fit.samples.starts
+    leading, starts = _leading_clusters(fit, clusters), fit.samples.starts
     sudden = steps_in_residual(fit)
     candidates = [step for each in leading for step in steps_in_envelope(each.envelope, starts)]
     found: list[Step] = []
@@ -186,18 +182,20 @@ def _steps(fit: Fit, clusters: list[Cluster]) -> list[Step]:
         for c in clusters[: 4 * MOST_LEADING]
         for term in (fit.exponents[c.members] if c.is_resolved else [c.exponent])
     ]
-    in_tones = judged(found, fit.with_exponents(np.array(terms)))
+    in_tones = classify_steps(found, fit.with_exponents(np.array(terms)))
     # A step that leaves the tones alone may still be one in all the rest.
     rows = {step.row for step in in_tones}
     return in_tones + [step for step in sudden if step in found and step.row not in rows]
 
 
-def _cuts(fit: Fit, clusters: list[Cluster]) -> list[int]:
-    """Gradual changes. They show in what steady lines leave unexplained."""
+def _gradual_changes(fit: Fit, clusters: list[Cluster]) -> list[int]:
+    """Return the rows of gradual changes, which show in what steady lines leave unexplained."""
     samples = fit.samples
     if fit.is_exact or len(samples.starts) > 1 or not samples.is_even:
         return []
-    unsteady = [c for c in _leading(fit, clusters) if not c.is_resolved and c.coherence < 0.995]
+    unsteady = [
+        c for c in _leading_clusters(fit, clusters) if not c.is_resolved and c.coherence < 0.995
+    ]
     steady = fit.with_exponents(np.delete(fit.exponents, [m for c in unsteady for m in c.members]))
     variance = fit.with_exponents(np.zeros(0)).cost / len(samples)
     cuts = cuts_in_spectrum(steady, variance)

@@ -43,7 +43,7 @@ class Fit:
 
     @cached_property
     def is_pair(self) -> Array:
-        """At 0 and at the Nyquist frequency a real oscillation is its own conjugate."""
+        """Return which terms stand for a conjugate pair: if real, all but 0 and Nyquist."""
         angles = self.exponents.imag
         is_nyquist = (angles == np.pi) & self.samples.is_even
         return np.asarray((angles != 0) & ~is_nyquist & self.samples.is_real)
@@ -53,7 +53,7 @@ class Fit:
         return len(self) + int(self.is_pair.sum())
 
     def waves(self, rows: slice) -> Array:
-        """exp(s t) over a trajectory. Measured from its end, a growing one cannot overflow."""
+        """Return exp(s t) over a trajectory; a growing one from its end, so as not to overflow."""
         waves = np.empty((rows.stop - rows.start, len(self)), complex, order="F")
         for column, exponent in enumerate(self.exponents):
             waves[:, column] = self._wave(rows, exponent)
@@ -62,9 +62,10 @@ class Fit:
     def _wave(self, rows: slice, exponent: complex) -> Array:
         steps, grows = self.samples.steps[rows], exponent.real > 0
         elapsed = steps[-1] - steps if grows else steps - steps[0]
-        return _decaying(-exponent if grows else exponent, elapsed, self.samples.is_even)
+        return _decaying_wave(-exponent if grows else exponent, elapsed, self.samples.is_even)
 
     def _columns(self, rows: slice) -> Array:
+        """Return Ψ over a trajectory: the waves, real if the data are, and any constant."""
         shape = (rows.stop - rows.start, self.rank + self.has_constant)
         columns = np.ones(shape, self.samples.values.dtype, order="F")
         partners = iter(range(len(self), self.rank))
@@ -77,6 +78,7 @@ class Fit:
 
     @cached_property
     def projections(self) -> list[_Projection]:
+        """Solve each trajectory's linear least-squares problem."""
         found = []
         for rows in self.samples.trajectories:
             basis = self._columns(rows)
@@ -95,13 +97,13 @@ class Fit:
         return found
 
     def residuals(self) -> Iterator[tuple[slice, Array]]:
-        """Some rows at a time."""
+        """Yield the residual some rows at a time, each with its slice."""
         for rows, basis, _, coordinates in self.projections:
             for at in range(0, len(basis), ROWS_AT_ONCE):
                 part = slice(rows.start + at, min(rows.start + at + ROWS_AT_ONCE, rows.stop))
                 yield part, self.samples.values[part] - basis[at : at + ROWS_AT_ONCE] @ coordinates
 
-    def residual_in(self, start: int, stop: int) -> Array:
+    def residual_rows(self, start: int, stop: int) -> Array:
         fitted = [
             basis[max(start - rows.start, 0) : stop - rows.start] @ coordinates
             for rows, basis, _, coordinates in self.projections
@@ -109,19 +111,17 @@ class Fit:
         ]
         return np.asarray(self.samples.values[start:stop] - np.concatenate(fitted))
 
-    def residual_along(self, directions: Array) -> Array:
-        """residual @ directions."""
-        return np.concatenate(
-            [
-                _times(self.samples.values[rows], directions)
-                - _times(basis, coordinates @ directions)
-                for rows, basis, _, coordinates in self.projections
-            ]
-        )
+    def residual_along(self, vectors: Array) -> Array:
+        """Return residual @ vectors, without forming the residual."""
+        parts = [
+            _product(self.samples.values[rows], vectors) - _product(basis, coordinates @ vectors)
+            for rows, basis, _, coordinates in self.projections
+        ]
+        return np.concatenate(parts)
 
     @cached_property
     def misfit(self) -> Array:
-        """The residual's energy in each snapshot."""
+        """Return the residual's energy in each snapshot."""
         return np.concatenate([row_norms(values) ** 2 for _, values in self.residuals()])
 
     @property
@@ -134,7 +134,7 @@ class Fit:
 
     @cached_property
     def _to_complex(self) -> Array:
-        """M such that Ψ M has the columns exp(s t), and then the pairs' conjugates."""
+        """Return M such that Ψ M has the columns exp(s t), and then the pairs' conjugates."""
         matrix, pairs = np.eye(self.rank, dtype=complex), np.flatnonzero(self.is_pair)
         partners = len(self) + np.arange(len(pairs))
         matrix[partners, pairs], matrix[pairs, partners], matrix[partners, partners] = 1j, 1, -1j
@@ -142,38 +142,36 @@ class Fit:
 
     @cached_property
     def vectors(self) -> Array:
-        """b, (trajectories, rank, k): for the exponents, and then for the pairs' conjugates."""
+        """Return b, (trajectories, rank, k): for the exponents, then the pairs' conjugates."""
         real = np.array([p.inverse[: self.rank] @ p.coordinates for p in self.projections])
         return np.asarray(np.linalg.inv(self._to_complex) @ real)
 
     @property
     def constants(self) -> Array:
+        """Return each trajectory's constant term."""
         return np.array([p.inverse[-1] @ p.coordinates for p in self.projections])
 
     @cached_property
     def gains(self) -> Array:
-        """For each exponent, what the cost would rise by without it; for a pair, half of that."""
+        """Return what the cost would rise by without each exponent; for a pair, half of that."""
         gains = np.zeros(len(self))
         for projection, vectors in zip(self.projections, self.vectors, strict=True):
             spread = np.linalg.solve(self._to_complex, projection.inverse[: self.rank])
-            gains += (row_norms(vectors) ** 2 / np.maximum(row_norms(spread) ** 2, 1e-200))[
-                : len(self)
-            ]
+            each = row_norms(vectors) ** 2 / np.maximum(row_norms(spread) ** 2, 1e-200)
+            gains += each[: len(self)]
         return gains
 
     @cached_property
     def energies(self) -> Array:
-        """Of each term b exp(s t) over the record, without its conjugate."""
-        return np.asarray(
-            sum(
-                (row_norms(self.waves(rows).T) * row_norms(vectors[: len(self)])) ** 2
-                for rows, vectors in zip(self.samples.trajectories, self.vectors, strict=True)
-            )
-        )
+        """Return the energy of each term b exp(s t) over the record, without its conjugate."""
+        energies = np.zeros(len(self))
+        for rows, vectors in zip(self.samples.trajectories, self.vectors, strict=True):
+            energies += (row_norms(self.waves(rows).T) * row_norms(vectors[: len(self)])) ** 2
+        return energies
 
     @cached_property
     def exposures(self) -> Array:
-        """The noise during each term's life, over that of the whole record. Compression keeps far
+        """Return the noise during each term's life, over the whole record's. Compression keeps far
         more of the noise of the first snapshots, from which the basis began, than of later ones."""
         weights = np.concatenate(
             [np.abs(self.waves(rows)) ** 2 for rows in self.samples.trajectories]
@@ -183,7 +181,7 @@ class Fit:
 
     @cached_property
     def normal_equations(self) -> tuple[Array, Array]:
-        """N and g of the Gauss-Newton step N δs = g, with Kaufman's Jacobian.
+        """Return N and g of the Gauss-Newton step N δs = g, with Kaufman's Jacobian.
 
         Its column j is the outer product of P⊥ t exp(s_j t) and b_j, so N is the elementwise
         product of two Gram matrices, and the Jacobian is never formed.
@@ -199,9 +197,8 @@ class Fit:
             inside = adjoint(basis) @ slopes
             for at in range(0, len(slopes), ROWS_AT_ONCE):
                 slopes[at : at + ROWS_AT_ONCE] -= basis[at : at + ROWS_AT_ONCE] @ inside
-            normal += (
-                back @ (adjoint(slopes) @ slopes) @ self._to_complex * (vectors.conj() @ vectors.T)
-            )
+            in_time = back @ (adjoint(slopes) @ slopes) @ self._to_complex
+            normal += in_time * (vectors.conj() @ vectors.T)
             # Rounding leaves the slopes a little inside the basis, where the values are large.
             on_residual = adjoint(slopes) @ self.samples.values[rows]
             on_residual -= adjoint(slopes) @ basis @ coordinates
@@ -211,17 +208,16 @@ class Fit:
     def with_exponents(self, exponents: Array) -> "Fit":
         return Fit(self.samples, np.asarray(exponents, complex), self.has_constant)
 
-    def on(self, samples: Samples) -> "Fit":
+    def with_samples(self, samples: Samples) -> "Fit":
         return Fit(samples, self.exponents, self.has_constant)
 
 
-def _decaying(exponent: complex, elapsed: Array, is_whole: bool) -> Array:
-    """exp(s t) for Re s ≤ 0, kept above the slow subnormal numbers."""
+def _decaying_wave(exponent: complex, elapsed: Array, is_whole: bool) -> Array:
+    """Return exp(s t) for Re s ≤ 0, kept above the slow subnormal numbers."""
 
     def exp(times: Array) -> Array:
-        return np.asarray(
-            np.exp(np.maximum(exponent.real * times, -150) + 1j * exponent.imag * times)
-        )
+        decay = np.maximum(exponent.real * times, -150)
+        return np.asarray(np.exp(decay + 1j * exponent.imag * times))
 
     if not is_whole or len(elapsed) < 4 * TABLE:
         return exp(elapsed)
@@ -230,15 +226,15 @@ def _decaying(exponent: complex, elapsed: Array, is_whole: bool) -> Array:
     return np.asarray(table.ravel()[elapsed.astype(int)])
 
 
-def _times(tall: Array, small: Array) -> Array:
-    """The product, without a complex copy of a real tall matrix."""
+def _product(tall: Array, small: Array) -> Array:
+    """Return tall @ small, without a complex copy of a real tall matrix."""
     if tall.dtype.kind == "c" or small.dtype.kind != "c":
         return np.asarray(tall @ small)
     return np.asarray(tall @ small.real + 1j * (tall @ small.imag))
 
 
 def refined(fit: Fit, tolerance: float = 1e-13, iterations: int = 60) -> Fit:
-    """Levenberg-Marquardt, until a step would lower the cost by less than `tolerance` of it."""
+    """Run Levenberg-Marquardt, until a step would lower the cost by under `tolerance` of it."""
     damping = 1e-6
     for _ in range(iterations if len(fit) else 0):
         normal, gradient = fit.normal_equations
@@ -247,7 +243,7 @@ def refined(fit: Fit, tolerance: float = 1e-13, iterations: int = 60) -> Fit:
         step = np.linalg.solve(scaled, gradient / scale) / scale
         if not np.vdot(step, gradient).real > tolerance * fit.cost + 1e-10 * fit.samples.rounding:
             break
-        trial = fit.with_exponents(_moved(fit, step[: len(fit)]))
+        trial = fit.with_exponents(_step_exponents(fit, step[: len(fit)]))
         if trial.cost < fit.cost:
             fit, damping = trial, max(damping / 10, 1e-12)
         elif damping > 100:
@@ -257,8 +253,8 @@ def refined(fit: Fit, tolerance: float = 1e-13, iterations: int = 60) -> Fit:
     return fit
 
 
-def _moved(fit: Fit, step: Array) -> Array:
-    """The linear model holds for half a bin, or half the width of a damped mode."""
+def _step_exponents(fit: Fit, step: Array) -> Array:
+    """Return the exponents after a step, cut to half a bin or half a damped mode's width."""
     exponents = fit.exponents
     reach = np.maximum(np.pi / fit.samples.duration, np.abs(exponents.real) / 2)
     moved = exponents + step / np.maximum(np.abs(step) / reach, 1)

@@ -16,8 +16,8 @@ from sdmd_cli.output.plotting.panels import Turn, draw_line, draw_map
 from sdmd_cli.output.plotting.stamp import stamped
 from sdmd_cli.output.plotting.summaries import Axes, DmdSummary, SpodSummary
 from sdmd_cli.output.plotting.views import Line, Panel
+from sdmd_cli.quoting import for_display
 from sdmd_cli.storage.atomic import replacing
-from sdmd_cli.storage.text import for_display
 
 Summary = DmdSummary | SpodSummary
 

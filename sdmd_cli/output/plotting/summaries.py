@@ -8,8 +8,8 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.solution import Solution, Spectrum
+from sdmd_cli.quoting import for_display
 from sdmd_cli.storage.spod_file import SpodFile
-from sdmd_cli.storage.text import for_display
 from sdmd_cli.units import TimeUnit
 
 Axes = Any

@@ -9,10 +9,10 @@ from sdmd_cli.console import bytes_text
 from sdmd_cli.core.arrays import is_single, working_dtype
 from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.core.stream.engine import (
-    DIRECTIONS_ON_TRIAL,
     MAX_BLOCK_SIZE,
-    MAX_POINTS,
     MAX_TALL_BLOCK_SIZE,
+    MAX_TALL_POINTS,
+    VECTORS_ON_TRIAL,
     default_block_size,
     tall_block_size,
 )
@@ -71,7 +71,7 @@ class Planner:
         self._asked = resources.block_size
         # Only a plain run on few points has the update for larger blocks.
         is_plain = comm.size == 1 and resources.basis != "disk" and not settings.half_life
-        is_small = is_plain and contents.n_points <= MAX_POINTS
+        is_small = is_plain and contents.n_points <= MAX_TALL_POINTS
         self._longest = MAX_TALL_BLOCK_SIZE if is_small else MAX_BLOCK_SIZE
         if source and self._asked:
             self._asked = min(self._asked, self._longest)
@@ -97,7 +97,7 @@ class Planner:
             weights_chunk=weights_chunk,
         )
         most = min(contents.n_points, contents.n_snapshots or contents.n_points)
-        kept = settings.max_rank + DIRECTIONS_ON_TRIAL if settings.max_rank else most
+        kept = settings.max_rank + VECTORS_ON_TRIAL if settings.max_rank else most
         self._full_capacity = max(min(kept, most), held)
         self._grows = settings.max_rank is None and source is not None
 
