@@ -1,8 +1,16 @@
 """Pieces of messages: counted nouns, and quoting for the commands that they suggest."""
 
 import os
+import re
 import shlex
 from pathlib import PurePath
+
+NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+def for_display(text: str) -> str:
+    """Return the text with _ for each character that neither XML nor a font has."""
+    return NOT_XML.sub("_", text)
 
 
 def plural(count: int, noun: str, nouns: str = "") -> str:

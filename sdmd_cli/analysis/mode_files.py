@@ -22,6 +22,8 @@ from sdmd_cli.storage.atomic import replacing
 from sdmd_cli.storage.checkpoint import RANGE_WIDTH
 from sdmd_cli.storage.hdf5_output import (
     File,
+    attributes_for_hdf5,
+    for_hdf5,
     new_hdf5,
     reserve,
     root_text,
@@ -30,7 +32,6 @@ from sdmd_cli.storage.hdf5_output import (
 )
 from sdmd_cli.storage.matrices import FileMatrix
 from sdmd_cli.storage.reading import DAMAGE, StoredFile
-from sdmd_cli.storage.text import attributes_for_hdf5, for_hdf5
 from sdmd_cli.units import TimeUnit
 
 # A file's `format` is the command that writes it.

@@ -8,7 +8,7 @@ from sdmd_cli.analysis.result import StoredRun
 from sdmd_cli.console import Console
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.run.saved.directory import paths_in, refuse_to_replace_inputs
-from sdmd_cli.run.saved.input_paths import control_file
+from sdmd_cli.run.saved.input_paths import control_file, files_read_by
 from sdmd_cli.storage.atomic import sole_writer, writing
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".netcdf", ".cdf")

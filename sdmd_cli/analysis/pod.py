@@ -6,6 +6,7 @@ from sdmd_cli.analysis.mode_files import POD, Decomposition
 from sdmd_cli.analysis.numbering import counted_times, snapshot_numbers
 from sdmd_cli.analysis.result import Run
 from sdmd_cli.analysis.solve import load_history
+from sdmd_cli.analysis.ways_out import naming_flags
 from sdmd_cli.core.solve.pod import pod_of
 from sdmd_cli.core.tiles import single_threaded_blas
 from sdmd_cli.errors import RankError, SdmdError
@@ -18,7 +19,7 @@ def compute_pod(run: Run) -> Decomposition:
     if not history.coordinates.any():
         raise SdmdError(f"{run.name}: these snapshots are all zeros; choose another --window")
     try:
-        with single_threaded_blas():
+        with single_threaded_blas(), naming_flags():
             pod = pod_of(
                 history, options.rank, options.energy, options.center, metadata.settings.max_rank
             )

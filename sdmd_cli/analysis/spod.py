@@ -8,6 +8,7 @@ import numpy as np
 from sdmd_cli.analysis.mode_files import SPOD, Decomposition
 from sdmd_cli.analysis.result import Run
 from sdmd_cli.analysis.solve import load_history, require_even_times, require_sequence
+from sdmd_cli.analysis.ways_out import naming_flags
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.spod import Spod, default_segment, spod_of
 from sdmd_cli.core.tiles import single_threaded_blas
@@ -62,7 +63,7 @@ def compute_spod(run: Run, segment: int | None) -> SpodResult:
             f"{run.name}: the snapshots are all zeros; check that this is the right field"
         )
     segment = segment or default_segment(history)
-    with single_threaded_blas():
+    with single_threaded_blas(), naming_flags():
         spectrum = spod_of(history, segment, run.metadata.dt or 1.0)
     lost, kept = history.lost.mean(), history.coordinates.var(axis=0).sum()
     return SpodResult(spectrum, segment, history.to_basis, lost / (lost + kept) if lost else 0.0)

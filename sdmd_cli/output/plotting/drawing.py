@@ -19,8 +19,8 @@ from sdmd_cli.output.plotting.layout import EDGE, WIDTH, Axes, Block, arrange
 from sdmd_cli.output.plotting.panels import Turn, draw_line, draw_map
 from sdmd_cli.output.plotting.summaries import Summary
 from sdmd_cli.output.plotting.views import Line, Panel
+from sdmd_cli.quoting import for_display
 from sdmd_cli.storage.atomic import replacing
-from sdmd_cli.storage.text import for_display
 
 FRAMES, FRAME_MILLISECONDS = 32, 60
 SUMMARY_HEIGHT, FOOTER_HEIGHT = 1.55, 0.2  # inches

@@ -23,7 +23,7 @@ from sdmd_cli.core.solve.spod import line_amplitudes
 from sdmd_cli.errors import HistoryError, ReadError, SdmdError
 from sdmd_cli.output.plotting.layout import Axes
 from sdmd_cli.output.plotting.panels import ACCENT, FAINT, INK, MARK
-from sdmd_cli.storage.text import for_display
+from sdmd_cli.quoting import for_display
 from sdmd_cli.units import TimeUnit
 
 # For each panel its relative width, and a function that draws it.

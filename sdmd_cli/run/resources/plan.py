@@ -5,7 +5,7 @@ from pathlib import Path
 
 from sdmd_cli.console import bytes_text
 from sdmd_cli.core.arrays import working_dtype
-from sdmd_cli.core.stream.tall import MAX_BLOCK_SIZE
+from sdmd_cli.core.stream.engine import MAX_BLOCK_SIZE
 from sdmd_cli.core.tiles import TILE_WIDTH
 from sdmd_cli.notes import Note
 from sdmd_cli.quoting import quoted

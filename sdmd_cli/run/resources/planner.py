@@ -8,9 +8,14 @@ from math import gcd
 from sdmd_cli.console import bytes_text
 from sdmd_cli.core.arrays import is_single
 from sdmd_cli.core.communicator import Communicator
-from sdmd_cli.core.stream import tall
-from sdmd_cli.core.stream.engine import DIRECTIONS_ON_TRIAL, default_block_size
-from sdmd_cli.core.stream.tall import MAX_BLOCK_SIZE
+from sdmd_cli.core.stream.engine import (
+    MAX_BLOCK_SIZE,
+    MAX_TALL_BLOCK_SIZE,
+    MAX_TALL_POINTS,
+    VECTORS_ON_TRIAL,
+    default_block_size,
+    tall_block_size,
+)
 from sdmd_cli.core.tiles import TILE_WIDTH
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.notes import Note, WarningNote
@@ -60,14 +65,14 @@ class Planner:
 
         # Only a plain run on few points has the update for larger blocks.
         is_plain = comm.size == 1 and resources.basis != "disk" and not work.settings.half_life
-        self._is_small = is_plain and contents.n_points <= tall.MAX_POINTS
-        self._longest_block = tall.MAX_TALL_BLOCK_SIZE if self._is_small else MAX_BLOCK_SIZE
+        self._is_small = is_plain and contents.n_points <= MAX_TALL_POINTS
+        self._longest_block = MAX_TALL_BLOCK_SIZE if self._is_small else MAX_BLOCK_SIZE
         self._asked_block = resources.block_size
         if source and self._asked_block:
             self._asked_block = min(self._asked_block, self._longest_block)
         tall_block = 0
         if source and self._is_small:
-            tall_block = tall.tall_block_size(contents.n_points, contents.n_snapshots or 0)
+            tall_block = tall_block_size(contents.n_points, contents.n_snapshots or 0)
         self._usual_block = self._asked_block or tall_block or default_block_size(max_rank)
 
         n_points = -(-contents.n_points // comm.size)
@@ -79,7 +84,7 @@ class Planner:
         self._needs = Footprint(work, n_points, threads, cost, resident_bytes() + work.other_bytes)
 
         most = min(contents.n_points, contents.n_snapshots or contents.n_points)
-        kept = max_rank + DIRECTIONS_ON_TRIAL if max_rank else most
+        kept = max_rank + VECTORS_ON_TRIAL if max_rank else most
         self._full_capacity = max(min(kept, most), work.basis_size)
 
     def unconstrained_bytes(self) -> int:

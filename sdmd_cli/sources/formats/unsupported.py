@@ -63,7 +63,8 @@ def _table_remedy(path: str, head: bytes) -> str:
     script = _TO_NPY.format("", f'np.loadtxt(p{options}, encoding="utf-8-sig")')
     return (
         "convert it, or all such files at once, to NPY. A lone file then has a snapshot in each "
-        f"row, and --select leaves out columns of times or coordinates:\n{_python_command(script)} {path}"
+        f"row, and --select leaves out columns of times or coordinates:\n"
+        f"{_python_command(script)} {path}"
     )
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.sources.formats.tree import complex_members
 from sdmd_cli.sources.conventions import ROW_LABELS, TIME_NAMES
+from sdmd_cli.sources.formats.tree import complex_members
 
 
 def numeric_members(dtype: np.dtype[Any]) -> list[str]:
