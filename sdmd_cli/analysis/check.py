@@ -5,10 +5,15 @@ from typing import Any
 from numpy.linalg import LinAlgError
 
 from sdmd_cli.analysis.result import Result, Run
+from sdmd_cli.analysis.ways_out import rank_sentences
 from sdmd_cli.console import percent_text
 from sdmd_cli.core.arrays import SINGLE_PRECISION
-from sdmd_cli.core.solve.diagnosis import FEEDBACK, is_limited_by_compression, is_poorly_fitted
-from sdmd_cli.core.solve.single import reaches_rounding
+from sdmd_cli.core.solve.diagnosis import (
+    FEEDBACK,
+    is_limited_by_compression,
+    is_poorly_fitted,
+    reaches_rounding,
+)
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.quoting import quoted
 from sdmd_cli.solving import drop_text, span_text
@@ -23,10 +28,10 @@ def summary(result: Result) -> list[str]:
     flags = [f"--window {span_text(*options.window)}"] * (options.window != (None, None))
     if flags := flags + [f"--drop {drop_text(options.drop)}"] * bool(options.drop):
         lines.append(f"Solved from {solution.n_snapshots:,} snapshots ({' '.join(flags)}).")
-    energy, reason = percent_text(solution.captured_energy), solution.choice.reason
-    lines.append(
-        f"Rank {solution.rank} captures {energy} of the energy." + f" {reason}." * bool(reason)
+    captured = (
+        f"Rank {solution.rank} captures {percent_text(solution.captured_energy)} of the energy."
     )
+    lines.append(" ".join([captured, *rank_sentences(solution.choice)]))
     lines += precision_limit(result)
     if solution.input_overlap > FEEDBACK:
         lines.append(

@@ -28,7 +28,7 @@ from sdmd_cli.run.weights import read_multiplier
 from sdmd_cli.sources.protocol import Contents
 from sdmd_cli.storage.atomic import writing
 from sdmd_cli.storage.checkpoint import Checkpoint
-from sdmd_cli.storage.checkpoint_writer import write_checkpoint
+from sdmd_cli.storage.checkpoint import write_checkpoint
 from sdmd_cli.storage.history_file import EntryFile
 
 # A suggested --history has this much room, as the rotations' share of the log varies.

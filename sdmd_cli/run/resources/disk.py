@@ -15,7 +15,7 @@ from sdmd_cli.errors import SdmdError
 from sdmd_cli.run.resources.plan import Plan, Resources, Workload
 from sdmd_cli.run.saved.directory import ResultPaths
 from sdmd_cli.solving import RankRequest
-from sdmd_cli.storage.scratch import Scratch
+from sdmd_cli.storage.matrices import Scratch
 
 # For each point: its flag in the mask, its weight, and its complex value in one mode.
 MASK_BYTES, WEIGHT_BYTES, MODE_BYTES = 1, 8, 16

@@ -14,7 +14,7 @@ from vtkmodules import vtkCommonDataModel as model
 
 from sdmd_cli import SdmdError
 from sdmd_cli.sources.factory import open_source
-from sdmd_cli.sources.formats.vtk import wire, worker
+from sdmd_cli.sources.formats.vtk import worker
 from sdmd_cli.sources.protocol import ReadOptions
 from tests.cli import eigenvalues_in, refused, save_h5, sdmd, without_module
 from tests.sources.netcdf import opened, values_of
@@ -215,6 +215,14 @@ def test_an_odd_step_is_refused(odd, says, listed):
     assert np.array_equal(read(path, "p", stop=2), wave(6)[:2])
 
 
+def test_a_step_with_other_components_is_refused():
+    files, odd = series(), mesh()
+    add(odd.GetCellData(), p=wave(6, 3)[2])
+    write(files[2], odd)
+    with pytest.raises(SdmdError, match=r"step10\.vtu has 3 components of p, but .* have 1"):
+        read("out", "p")
+
+
 @pytest.mark.parametrize(
     ("ending", "settings"),
     [("vtu", {}), ("vtu", {"data_mode": 0}), ("vti", {}), ("vtk", {}), ("vtk", {"file_type": 1})],
@@ -326,4 +334,4 @@ def test_other_formats_are_not_claimed_and_vtk_is_not_imported():
 )
 def test_only_listed_types_come_from_the_worker(sent):
     with pytest.raises(EOFError):
-        wire.receive(io.BytesIO(sent))
+        worker.receive(io.BytesIO(sent))

@@ -1,4 +1,4 @@
-"""Units in what people read, and the way on from a slip on the command line."""
+"""Units in what people read, and the hints for a mistaken command line."""
 
 import json
 import os
@@ -8,6 +8,8 @@ import sys
 import numpy as np
 import pytest
 
+from sdmd_cli.console import bytes_text
+from sdmd_cli.quoting import plural
 from tests.cli import command, read_h5, refused, sdmd
 from tests.sources.netcdf import WAVE, cf
 
@@ -29,6 +31,18 @@ def test_the_table_has_periods_in_a_fitting_unit(step, units, calendar, shown):
     assert row["period"] == pytest.approx(10 * step)
 
 
+@pytest.mark.parametrize(
+    ("count", "text"), [(1, "0.1K"), (1537, "1.6K"), (300 << 20, "300M"), (1000 << 20, "1G")]
+)
+def test_sizes_are_rounded_up(count, text):
+    assert bytes_text(count) == text
+
+
+def test_counted_nouns():
+    assert [plural(n, "point") for n in (0, 1, 1200)] == ["0 points", "1 point", "1,200 points"]
+    assert plural(2, "axis", "axes") == "2 axes"
+
+
 def test_findings_carry_units():
     noise = np.random.default_rng(0).standard_normal((240, 5, 7))
     cf(
@@ -40,7 +54,7 @@ def test_findings_carry_units():
     assert "per hour (period 1.00 years)" in sdmd("run", "a.nc").stderr
 
 
-def test_slips_name_the_command_that_was_meant():
+def test_a_mistake_names_the_command_that_was_meant():
     np.save("my data.npy", WAVE)
     refused("my data.npy", "--dt", 2, says="sdmd run 'my data.npy' --dt 2", status=2)
     sdmd("run", "my data.npy", "-o", "out")
