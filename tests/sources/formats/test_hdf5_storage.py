@@ -11,7 +11,6 @@ import h5py
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from tests.sources.test_hdf5_values import NAN, RAMP, save, snapshots, whole
 
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats import boxes
@@ -19,6 +18,7 @@ from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.selection import as_slice
 from tests.cli import refused
+from tests.sources.formats.test_hdf5_values import NAN, RAMP, save, snapshots, whole
 
 TYPES = ["?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f2", "f4", "f8", "c8", "c16"]
 LAYOUTS = ["contiguous", "compact", "external", "virtual", *["chunked"] * 5]

@@ -6,11 +6,11 @@ import h5py
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from tests.sources.test_hdf5_values import NAN, RAMP, save, snapshots, whole
 
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
 from sdmd_cli.sources.formats.open_files import OpenFiles
+from tests.sources.formats.test_hdf5_values import NAN, RAMP, save, snapshots, whole
 
 ENDLESS = h5py.h5s.UNLIMITED
 
