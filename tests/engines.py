@@ -21,7 +21,9 @@ def engine_for(data, max_rank, block_size, delays=0, follows_previous=None):
         precision=precision,
         n_points=n_points,
     )
-    engine = Engine(Basis(MemoryRows(n_points, data.dtype, 1), Communicator()), factor, max_rank)
+    engine = Engine(
+        Basis(MemoryRows(range(n_points), data.dtype, 1), Communicator()), factor, max_rank
+    )
     follows_previous = np.ones(len(data), bool) if follows_previous is None else follows_previous
     for start in range(0, len(data), block_size):
         block = slice(start, start + block_size)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sdmd_cli.analysis.mode_files import POD, SPOD, TONES, ModeFile, is_mode_file
+from sdmd_cli.analysis.opening import open_result
 from sdmd_cli.analysis.outputs import claimed_files
 from sdmd_cli.analysis.result import Result, StoredResult
-from sdmd_cli.analysis.solve import open_result
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.tiles import cut

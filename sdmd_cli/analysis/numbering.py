@@ -9,7 +9,7 @@ from sdmd_cli.solving import SolveOptions, drop_text
 
 
 def snapshot_numbers(metadata: RunMetadata, count: int) -> Array:
-    """As in the archive; but a merge of several archives counts its snapshots from 0."""
+    """Return each snapshot's number in its archive; a merge of several archives counts from 0."""
     if len({each.archive for each in metadata.merged}) > 1:
         return np.arange(count)
     reading = metadata.settings.reading
@@ -20,25 +20,26 @@ def snapshot_numbers(metadata: RunMetadata, count: int) -> Array:
 
 
 def counted_times(metadata: RunMetadata, count: int) -> Array:
-    """From 0 in steps of dt, for when no stored times apply; a merge's gaps count."""
+    """Return times from 0 in steps of dt, for when no stored ones apply. A merge's gaps count."""
     numbers, reading = snapshot_numbers(metadata, count), metadata.settings.reading
     is_numbered = len({each.archive for each in metadata.merged}) == 1 and not reading.pairs
     steps = (numbers - numbers[0]) / reading.step if is_numbered else np.arange(count)
     return np.asarray(steps * (metadata.dt or 1.0))
 
 
-def wanted_snapshots(
-    metadata: RunMetadata, options: SolveOptions, count: int, total: int | None
-) -> Array:
-    """Which of the first `count` snapshots the options choose, in a record of `total`."""
+def wanted_snapshots(metadata: RunMetadata, count: int, total: int | None) -> Array:
+    """Return which of the first `count` of `total` snapshots --window and --drop leave."""
     numbers = snapshot_numbers(metadata, max(total or 0, count))
     step = int(np.diff(numbers[:2]).max(initial=1))
-    return _snapshot_mask(numbers, options, step, ends=total is not None)[:count]
+    return _snapshot_mask(numbers, metadata.solving, step, ends=total is not None)[:count]
 
 
 def control_by_position(metadata: RunMetadata, rows: Array, count: int, total: int | None) -> Array:
-    """A row of inputs for each of the first `count` snapshots. The last acts on nothing, and may
-    be missing. Rows that fit the whole archive are numbered as its snapshots are."""
+    """Return a row of inputs for each of the first `count` snapshots.
+
+    The last acts on nothing, and may be missing. Rows that fit the whole archive are numbered as
+    its snapshots are.
+    """
     reading, whole = metadata.settings.reading, metadata.position.archive_length
     length = max(total or 0, count)
     is_numbered = reading.step == 1 and len({each.archive for each in metadata.merged}) < 2

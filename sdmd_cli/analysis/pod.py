@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from sdmd_cli.analysis.history import load_history
 from sdmd_cli.analysis.mode_files import POD, Decomposition
 from sdmd_cli.analysis.numbering import counted_times, snapshot_numbers
 from sdmd_cli.analysis.result import Run
-from sdmd_cli.analysis.solve import load_history
 from sdmd_cli.analysis.ways_out import naming_flags
 from sdmd_cli.core.solve.pod import pod_of
 from sdmd_cli.core.tiles import single_threaded_blas
@@ -15,7 +15,7 @@ from sdmd_cli.errors import RankError, SdmdError
 def compute_pod(run: Run) -> Decomposition:
     """Return the POD of the snapshots that the solving options choose, at the rank they give."""
     metadata, options, count = run.metadata, run.metadata.solving, run.factor.n_snapshots
-    history = load_history(run, "sdmd pod", options, copies=4, pair_blocks=1)
+    history = load_history(run, "sdmd pod", copies=4, pair_blocks=1)
     if not history.coordinates.any():
         raise SdmdError(f"{run.name}: these snapshots are all zeros; choose another --window")
     try:

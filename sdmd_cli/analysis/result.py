@@ -32,6 +32,7 @@ class Run:
 
     @staticmethod
     def of_state(state: "RunState", name: Path, memory: int | None) -> "Run":
+        """Return the part of a state under way that solving needs."""
         return Run(name, state.metadata, state.factor, state.engine.log, state.control, memory)
 
 
@@ -53,11 +54,12 @@ class StoredRun(Run):
     checkpoint: Checkpoint
 
     def expanded(self, coordinates: Array, points: range) -> Array:
-        """The vectors with these coordinates at these points, in the input's units."""
+        """Return the vectors with these coordinates at these points, in the input's units."""
         basis = self.checkpoint.read("basis", points)
         return PointState.load(self.checkpoint, points).in_input_units(coordinates, basis)
 
     def range_by_range(self, coordinates: Array) -> Iterator[tuple[range, Array]]:
+        """Yield each stored range of points, with these vectors' values there."""
         ranges = self.checkpoint.point_ranges()
         return ((points, self.expanded(coordinates, points)) for points in ranges)
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sdmd_cli.analysis.history import load_history
 from sdmd_cli.analysis.mode_files import SPOD, Decomposition
 from sdmd_cli.analysis.result import Run
-from sdmd_cli.analysis.solve import load_history, require_even_times, require_sequence
+from sdmd_cli.analysis.solve import require_even_times, require_sequence
 from sdmd_cli.analysis.ways_out import naming_flags
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.spod import Spod, default_segment, spod_of
@@ -57,7 +58,7 @@ def compute_spod(run: Run, segment: int | None) -> SpodResult:
     """Return the SPOD of the snapshots that the solving options choose, in segments this long."""
     require_sequence(run, "sdmd spod")
     require_even_times(run, "sdmd spod")
-    history = load_history(run, "sdmd spod", run.metadata.solving, copies=7, pair_blocks=1)
+    history = load_history(run, "sdmd spod", copies=7, pair_blocks=1)
     if not history.coordinates.size:
         raise SdmdError(
             f"{run.name}: the snapshots are all zeros; check that this is the right field"

@@ -8,7 +8,7 @@ from typing import Any, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sdmd_cli.analysis.solve import change_solving
+from sdmd_cli.analysis.opening import change_solving
 from sdmd_cli.api.arguments import choice, flag, is_integer, positive
 from sdmd_cli.core.arrays import Array, working_dtype
 from sdmd_cli.errors import SdmdError, UsageError

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
+from sdmd_cli.analysis.opening import open_run
 from sdmd_cli.analysis.result import Result, StoredResult
-from sdmd_cli.analysis.solve import open_run, solve_run
+from sdmd_cli.analysis.solve import solve_run
 from sdmd_cli.api.arguments import as_path, is_integer
 from sdmd_cli.api.input_warnings import Warner
 from sdmd_cli.api.options import Solving, applied

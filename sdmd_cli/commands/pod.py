@@ -31,7 +31,7 @@ def command(**options: Any) -> None:
       sdmd pod data.sdmd -o pod.h5
       sdmd pod data.sdmd -o pod.h5 --center --rank 10 --window 200:
     """
-    from sdmd_cli.analysis.solve import open_run
+    from sdmd_cli.analysis.opening import open_run
     from sdmd_cli.job.pod import write_pod
 
     console = shared.console_from(options)

@@ -42,7 +42,7 @@ def command(**options: Any) -> None:
       sdmd reconstruct data.sdmd -o smooth.h5 --amplitudes optimal --substeps 4
       sdmd reconstruct data.sdmd -o future.h5 --forecast 100 --from state.npy
     """
-    from sdmd_cli.analysis.solve import open_result
+    from sdmd_cli.analysis.opening import open_result
     from sdmd_cli.job.reconstruct import Request, reconstruct
 
     if options["forecast"] and shared.given(options, "start", "stop"):

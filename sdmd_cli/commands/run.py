@@ -44,9 +44,9 @@ def command(**options: Any) -> None:
 
     def find_paths(_: Console) -> "ResultPaths":
         from sdmd_cli.run.saved.directory import paths_in
-        from sdmd_cli.run.saved.input_paths import default_directory, refuse_a_result
+        from sdmd_cli.run.saved.input_paths import default_directory, refuse_result_as_input
 
-        refuse_a_result(shared.settings_from(options).reading)
+        refuse_result_as_input(shared.settings_from(options).reading)
         directory = options["output"] or default_directory(options["inputs"][0])
         return paths_in(directory, options["checkpoint"])
 

@@ -26,7 +26,7 @@ def command(**options: Any) -> None:
       sdmd spectrum --rank 15 --method tls
       sdmd spectrum data.sdmd --fmin 0.1 --sort frequency --format json
     """
-    from sdmd_cli.analysis.solve import open_result
+    from sdmd_cli.analysis.opening import open_result
     from sdmd_cli.commands.printing import print_result
 
     console = shared.console_from(options)

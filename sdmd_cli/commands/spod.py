@@ -39,7 +39,7 @@ def command(**options: Any) -> None:
       sdmd spod --segment 256 > spod.csv
       sdmd spod -o spod.h5 --at 240,515 && sdmd plot spod.h5 -o spod.png
     """
-    from sdmd_cli.analysis.solve import open_run
+    from sdmd_cli.analysis.opening import open_run
     from sdmd_cli.commands.printing import print_spod
     from sdmd_cli.job.spod import SpodOptions, run_spod
 

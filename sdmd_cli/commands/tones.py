@@ -35,7 +35,7 @@ def command(**options: Any) -> None:
       sdmd tones -o tones.h5 && sdmd plot tones.h5
     """
     from sdmd_cli.analysis.check import precision_limit
-    from sdmd_cli.analysis.solve import open_run
+    from sdmd_cli.analysis.opening import open_run
     from sdmd_cli.commands.printing import print_tones
     from sdmd_cli.job.tones import ToneOptions, run_tones
 

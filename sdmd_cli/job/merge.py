@@ -8,15 +8,16 @@ from pathlib import Path
 
 import numpy as np
 
+from sdmd_cli.analysis.opening import change_solving
 from sdmd_cli.analysis.result import Result, Run
-from sdmd_cli.analysis.solve import change_solving, check_solving, solve_run
+from sdmd_cli.analysis.solve import check_solving, solve_run
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import working_dtype
 from sdmd_cli.core.communicator import Communicator
-from sdmd_cli.core.stream.basis import Basis
-from sdmd_cli.core.stream.engine import VECTORS_ON_TRIAL, Engine
+from sdmd_cli.core.stream.engine import VECTORS_ON_TRIAL
 from sdmd_cli.core.stream.history import History, with_delays
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.output.results import write_results
 from sdmd_cli.quoting import quoted
 from sdmd_cli.run.merge_checks import (
     FinishedRun,
@@ -28,8 +29,6 @@ from sdmd_cli.run.merge_checks import (
     require_same_points,
     with_equal_delays,
 )
-from sdmd_cli.run.store import Workspace
-from sdmd_cli.output.results import write_results
 from sdmd_cli.run.resources.disk import Disks, announce_plan
 from sdmd_cli.run.resources.machine import tune_allocator
 from sdmd_cli.run.resources.plan import Resources, Workload
@@ -42,11 +41,11 @@ from sdmd_cli.run.saved.metadata import Coverage, RunMetadata, digest_of
 from sdmd_cli.run.saved.point_state import PointState
 from sdmd_cli.run.saved.schema import metadata_from_json
 from sdmd_cli.run.state import RunState, new_store
+from sdmd_cli.run.store import Workspace
 from sdmd_cli.solving import Overrides
 from sdmd_cli.sources.names import listing
 from sdmd_cli.sources.protocol import Contents
 from sdmd_cli.sources.timing.timeline import TOLERATED_VARIATION, shortest_decimal
-from sdmd_cli.storage.atomic import writing
 from sdmd_cli.storage.checkpoint import Checkpoint
 
 # Of two archives' dt; float32 times give no more digits than this.
@@ -64,7 +63,9 @@ def merge(
 ) -> Result:
     """Merge finished runs. `max_rank` is a number, "none", or None for the largest of theirs."""
     tune_allocator()
-    runs = sorted((_open_finished_run(path, console) for path in results), key=lambda run: run.covers[0])
+    runs = sorted(
+        (_open_finished_run(path, console) for path in results), key=lambda run: run.covers[0]
+    )
     if paths.is_occupied():
         settings = {run.metadata.settings.reading.inputs: run.metadata.settings for run in runs}
         archives = [path for each in settings.values() for path in files_read_by(each)]

@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
+from sdmd_cli.analysis.history import load_history
 from sdmd_cli.analysis.numbering import counted_times
 from sdmd_cli.analysis.outputs import checked_modes, claimed_files, is_netcdf, names_another_format
 from sdmd_cli.analysis.result import StoredResult
-from sdmd_cli.analysis.solve import control_of, load_history, samples_of
+from sdmd_cli.analysis.solve import control_of, samples_of
 from sdmd_cli.console import Console, bytes_text
 from sdmd_cli.core.arrays import Array, adjoint, energy
 from sdmd_cli.core.solve import evolution as core
@@ -279,7 +280,7 @@ def _say_error(
     """How far the output is from the record; and if other amplitudes do much better, that."""
     options = result.metadata.solving
     try:
-        history = load_history(result, "a comparison of the output with the record", options)
+        history = load_history(result, "a comparison of the output with the record")
     except HistoryError as lack:
         console.note(str(lack))
         return

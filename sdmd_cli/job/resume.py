@@ -3,8 +3,8 @@
 from dataclasses import replace
 from pathlib import Path
 
+from sdmd_cli.analysis.opening import change_solving
 from sdmd_cli.analysis.result import Result
-from sdmd_cli.analysis.solve import change_solving
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.job.run import Job
 from sdmd_cli.quoting import quoted
@@ -12,10 +12,10 @@ from sdmd_cli.run.context import RunContext
 from sdmd_cli.run.copies import require_same, require_same_contents
 from sdmd_cli.run.saved.directory import claimed
 from sdmd_cli.run.saved.input_paths import (
-    with_absolute_paths,
     control_file,
     input_exists,
     mask_and_weight_files,
+    with_absolute_paths,
     with_inputs,
 )
 from sdmd_cli.run.saved.metadata import InputOverrides, RunMetadata

@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 from math import isclose
 from uuid import uuid4
 
+from sdmd_cli.analysis.history import can_take_delays_from_history
+from sdmd_cli.analysis.opening import change_solving
 from sdmd_cli.analysis.result import Result, Run
-from sdmd_cli.analysis.solve import change_solving, check_solving, fits_with_delays, solve_run
+from sdmd_cli.analysis.solve import check_solving, solve_run
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.errors import SdmdError, Stopped, UsageError
@@ -19,14 +21,14 @@ from sdmd_cli.run.loop import Loop, Reporter
 from sdmd_cli.run.precision import precision_warning
 from sdmd_cli.run.resources.plan import Plan
 from sdmd_cli.run.saved.directory import claimed
-from sdmd_cli.run.saved.input_paths import with_absolute_paths, control_file, mask_and_weight_files
+from sdmd_cli.run.saved.input_paths import control_file, mask_and_weight_files, with_absolute_paths
 from sdmd_cli.run.saved.metadata import RunMetadata, StreamOptions, digest_of
 from sdmd_cli.run.saved.resume_checks import (
     checkpoint_of_same_run,
     position_with_digest,
-    with_earlier_version_hint,
     refuse_later_results,
     require_same_archive,
+    with_earlier_version_hint,
 )
 from sdmd_cli.run.saved.schema import metadata_from_json, settings_to_json
 from sdmd_cli.run.state import RunState, new_store
@@ -63,7 +65,9 @@ class Job:
             signatures = context.file_signature(files[0]), context.file_signature(files[1])
             settings, follow = with_absolute_paths(settings), context.schedule.follow
             if saved and (
-                earlier := comm.collective(lambda: checkpoint_of_same_run(paths, settings, *signatures, follow))
+                earlier := comm.collective(
+                    lambda: checkpoint_of_same_run(paths, settings, *signatures, follow)
+                )
             ):
                 return self._repeat(earlier, settings, solving, signatures[0], source)
             return self._start(settings, solving, signatures, source)
@@ -138,7 +142,9 @@ class Job:
         metadata.inputs_signature, metadata.points_signature = signatures
         metadata.position = position_with_digest(source, metadata, plan.pieces, comm)
         control = comm.collective(lambda: change_solving(metadata, self.overrides, None))
-        self._check_solving(metadata, metadata.empty_factor(contents), control, contents.n_snapshots)
+        self._check_solving(
+            metadata, metadata.empty_factor(contents), control, contents.n_snapshots
+        )
         context.say_what_is_read(contents, settings.reading.dt_taken(metadata.given_dt))
         context.adopt_plan(plan, contents, metadata, 0)
         store = new_store(metadata.n_points, contents.dtype, plan, context.workspace())
@@ -173,7 +179,7 @@ class Job:
         context = self.context
         if context.schedule.every or settings.half_life or not contents.n_snapshots:
             return False
-        fits = fits_with_delays(settings, contents, context.resources, context.comm)
+        fits = can_take_delays_from_history(settings, contents, context.resources, context.comm)
         return all(context.comm.gather(fits))
 
     def _check_solving(
@@ -247,12 +253,10 @@ class Job:
         try:
             write_results(state, context.paths, result)
         except Stopped:
-            stopped = stopped_by(
+            raise stopped_by(
                 next(filter(None, context.comm.gather(STOP.reason()))),
                 f". All snapshots are saved in {context.paths.result_path}, but its modes and "
                 "spectrum are missing or out of date. To write the modes, run:\n  "
                 + context.resume_command(context.resources.as_options()),
-            )
-            stopped.on_all_workers = True
-            raise stopped from None
+            ).on_all_ranks() from None
         return result

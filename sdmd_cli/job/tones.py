@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from math import inf
 from pathlib import Path
 
+from sdmd_cli.analysis.history import require_history
 from sdmd_cli.analysis.mode_files import save_modes
 from sdmd_cli.analysis.outputs import warn_of_other_formats
 from sdmd_cli.analysis.result import StoredRun
-from sdmd_cli.analysis.solve import require_history, solve_run
+from sdmd_cli.analysis.solve import solve_run
 from sdmd_cli.analysis.tones import Tones, tones_in
 from sdmd_cli.console import Console
 from sdmd_cli.errors import RankError

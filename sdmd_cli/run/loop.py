@@ -83,12 +83,10 @@ class Loop:
                     "not one block was finished; allow more time, or give a smaller --block-size"
                 )
         except BasisFullError as full:
-            error = BasisFullError(
+            raise BasisFullError(
                 f"with --max-rank none {full}, more than {bytes_text(self.plan.budget)} of memory "
                 "can work with; resume with more --memory, or run with a number for --max-rank"
-            )
-            error.on_all_workers = True
-            raise error from None
+            ).on_all_ranks() from None
         return reason
 
     def _take_blocks(self) -> str | None:
@@ -218,9 +216,8 @@ class Loop:
 
     def _stopped_error(self, reason: str) -> SdmdError:
         text = " before any snapshot was taken in; there is nothing to resume."
-        error = stopped_by(reason, f". {self._how_to_go_on()}" if self.state.n_saved else text)
-        error.on_all_workers = True
-        return error
+        rest = f". {self._how_to_go_on()}" if self.state.n_saved else text
+        return stopped_by(reason, rest).on_all_ranks()
 
     def _how_to_go_on(self, error: SdmdError | None = None) -> str:
         """Say which snapshots are saved, and give the command that goes on from them."""

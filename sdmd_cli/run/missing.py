@@ -186,6 +186,6 @@ def _fill_gaps(tile: Array, before: Array | None) -> int:
     """Replace each NaN by the value before it, or without `before` by zero; return their count."""
     gaps = np.isnan(tile)
     for row in np.flatnonzero(gaps.any(axis=1)):
-        earlier = tile[row - 1] if row else before
-        np.copyto(tile[row], 0 if before is None else earlier, where=gaps[row])
+        filler = 0 if before is None else tile[row - 1] if row else before
+        np.copyto(tile[row], filler, where=gaps[row])
     return int(gaps.sum())

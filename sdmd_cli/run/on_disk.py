@@ -11,9 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.core.stream.basis_rows import BlockValues, Kernel
 from sdmd_cli.core.tiles import TILE_WIDTH, Tiles, cut, in_order
 from sdmd_cli.errors import BasisFullError, Stopped
@@ -22,12 +20,12 @@ from sdmd_cli.run.panels import BlockCopy, PanelRows, PanelSnapshots
 from sdmd_cli.run.resources.plan import Plan
 from sdmd_cli.run.saved.fingerprint import Fingerprint
 from sdmd_cli.run.saved.point_state import PointState
-from sdmd_cli.run.store import Block, PointStore, Workspace
+from sdmd_cli.run.store import Block, Workspace
 from sdmd_cli.sources.protocol import Source
 from sdmd_cli.sources.stdin import StandardInput
 from sdmd_cli.stopping import STOP
 from sdmd_cli.storage.checkpoint import Checkpoint, PointArrays, checksum_row
-from sdmd_cli.storage.matrices import FileMatrix, Forms, Scratch
+from sdmd_cli.storage.matrices import FileMatrix, Forms
 
 Outcome = TypeVar("Outcome")
 
@@ -84,11 +82,9 @@ class DiskStore:
     def set_points(self, points_at: Callable[[range], PointState]) -> None:
         self._write_new_files(lambda points: points_at(points).arrays(), self._plan.points_at_once)
 
-    def take_over(self, other: PointStore) -> None:
-        """Copy another store's basis and points into files."""
-        arrays = other.to_save(0)
-        self._write_new_files(arrays.read, arrays.width)
-        self._files = self._settled = replace(self._files, size=other.size)
+    def set_basis(self, size: int, rows_at: Callable[[range], Array]) -> None:
+        self._write_new_files(lambda at: {"basis": rows_at(at).astype(self.dtype)}, self.width)
+        self._files = self._settled = replace(self._files, size=size)
 
     def part(self, points: range) -> tuple[Array, PointState]:
         return self._read(self._files, points, self.size)
@@ -137,7 +133,11 @@ class DiskStore:
             yield PanelRows(basis.n_rows, basis.dtype, basis.read)
 
     def sweep(
-        self, kernel: Kernel, flops: float, block: BlockValues | None = None, size: int | None = None
+        self,
+        kernel: Kernel,
+        flops: float,
+        block: BlockValues | None = None,
+        size: int | None = None,
     ) -> Array:
         rows = block or PanelRows(0, self.dtype, lambda points, out: None)
         assert isinstance(rows, PanelRows)
@@ -145,7 +145,9 @@ class DiskStore:
 
         def work(strip: _Strip) -> list[Array]:
             tiles = (slice(at, at + TILE_WIDTH) for at in range(0, len(strip.points), TILE_WIDTH))
-            terms = [kernel(strip.rows[:, at], strip.values[:, at], strip.points[at]) for at in tiles]
+            terms = [
+                kernel(strip.rows[:, at], strip.values[:, at], strip.points[at]) for at in tiles
+            ]
             if target:
                 arrays = {"basis": strip.rows[: target.size], **strip.state.arrays()}
                 self._write(target.matrices, strip.points, arrays)
@@ -216,9 +218,7 @@ class DiskStore:
     def _files_to_write(self, size: int) -> _Files:
         """Return new files; or those of the update under way, which nothing else relies on."""
         if size > self._plan.capacity:
-            full = BasisFullError(f"the basis needs {size} vectors")
-            full.on_all_workers = True
-            raise full
+            raise BasisFullError(f"the basis needs {size} vectors").on_all_ranks()
         if self._files is not self._settled:
             return self._files
         forms, workspace = self._forms(size), self.workspace
@@ -243,8 +243,7 @@ class DiskStore:
 
         matrices: dict[str, FileMatrix] = {}
         self._run_steps(steps())
-        basis = {name: each for name, each in self._files.matrices.items() if name == "basis"}
-        self._files = self._settled = _Files(basis | matrices, self.size)
+        self._files = self._settled = _Files(self._files.matrices | matrices, self.size)
 
     def _verify_checksums(self, checkpoint: Checkpoint) -> None:
         spans = checkpoint.point_ranges(self.local_points)

@@ -52,9 +52,7 @@ class Pass:
             with store.workspace.console.progress(self.first, contents.n_snapshots) as progress:
                 yield self._each_block(progress.reach)
         except UnusableBlockError as refusal:
-            error = refusal.masking.explain(self.source)
-            error.on_all_workers = True
-            raise error from None
+            raise refusal.masking.explain(self.source).on_all_ranks() from None
         finally:
             self._thread.shutdown(wait=False, cancel_futures=True)
             self._buffers, self._ahead = [], None

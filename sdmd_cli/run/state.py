@@ -27,8 +27,7 @@ from sdmd_cli.run.store import Block, MemoryStore, PointStore, Workspace, masked
 from sdmd_cli.run.weights import read_multiplier
 from sdmd_cli.sources.protocol import Contents
 from sdmd_cli.storage.atomic import writing
-from sdmd_cli.storage.checkpoint import Checkpoint
-from sdmd_cli.storage.checkpoint import write_checkpoint
+from sdmd_cli.storage.checkpoint import Checkpoint, write_checkpoint
 from sdmd_cli.storage.history_file import EntryFile
 
 # A suggested --history has this much room, as the rotations' share of the log varies.
@@ -135,8 +134,10 @@ class RunState:
 
     def move_to_disk(self, plan: Plan) -> None:
         """Replace the store in memory by one on disk with the same contents."""
-        store = DiskStore(self.store.local_points, self.store.dtype, self.store.workspace, plan)
-        store.take_over(self.store)
+        old = self.store
+        store = DiskStore(old.local_points, old.dtype, old.workspace, plan)
+        store.set_basis(old.size, lambda points: old.part(points)[0])
+        store.set_points(lambda points: old.part(points)[1])
         self.engine.basis.storage = self.store = store
 
     def open_log(self, folder: Path) -> None:

@@ -11,13 +11,13 @@ from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.core.stream.basis_rows import BasisRows, BlockValues, MemoryRows
+from sdmd_cli.core.tiles import TILE_WIDTH, cut
 from sdmd_cli.errors import NotFiniteError
 from sdmd_cli.run.missing import Masking, UnusableBlockError
 from sdmd_cli.run.saved.fingerprint import Fingerprint
 from sdmd_cli.run.saved.point_state import PointState
 from sdmd_cli.sources.protocol import Source
-from sdmd_cli.storage.checkpoint import RANGE_WIDTH, Checkpoint
-from sdmd_cli.storage.checkpoint import PointArrays
+from sdmd_cli.storage.checkpoint import RANGE_WIDTH, Checkpoint, PointArrays
 from sdmd_cli.storage.matrices import Scratch
 
 
@@ -53,6 +53,9 @@ class PointStore(BasisRows, Protocol):
 
     def set_points(self, points_at: Callable[[range], PointState]) -> None:
         """Replace the points' state by what `points_at` gives for each range of points."""
+
+    def set_basis(self, size: int, rows_at: Callable[[range], Array]) -> None:
+        """Replace the basis by the `size` rows that `rows_at` gives for each range of points."""
 
     def part(self, points: range) -> tuple[Array, PointState]:
         """Return these columns of the basis, and these points' state."""
@@ -110,6 +113,12 @@ class MemoryStore(MemoryRows):
 
     def set_points(self, points_at: Callable[[range], PointState]) -> None:
         self._points = self.workspace.comm.collective(lambda: points_at(self.local_points))
+
+    def set_basis(self, size: int, rows_at: Callable[[range], Array]) -> None:
+        self.resize(size)
+        for columns in cut(range(len(self.local_points)), TILE_WIDTH):
+            part = slice(columns.start, columns.stop)
+            self.rows[:, part] = rows_at(self.local_points[part])
 
     def make_complex(self) -> None:
         super().make_complex()

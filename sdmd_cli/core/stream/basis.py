@@ -8,7 +8,7 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array, adjoint, is_single, narrowed, row_norms, working_dtype
 from sdmd_cli.core.communicator import Communicator
-from sdmd_cli.core.stream.basis_rows import BasisRows, Block, Kernel
+from sdmd_cli.core.stream.basis_rows import BasisRows, BlockValues
 from sdmd_cli.errors import NotFiniteError, SdmdError
 
 # Changes a tile of the block in place, given that tile of Q and then the block's.
@@ -91,7 +91,7 @@ class Basis:
 
     def extend(
         self,
-        block: Block,
+        block: BlockValues,
         precision: float,
         compress: Compressor,
         offset: complex = 0,
@@ -148,9 +148,11 @@ class Basis:
     def overlaps(self) -> Array:
         """Compute Q Qᴴ, in a sweep of its own."""
         size = self.size
-        return self.comm.sum(
-            self.storage.sweep(lambda rows, _: rows[:size] @ adjoint(rows[:size]), 2 * size**2)
-        )
+
+        def products(rows: Array, _: Array, __: range) -> Array:
+            return rows[:size] @ adjoint(rows[:size])
+
+        return self.comm.sum(self.storage.sweep(products, 2 * size**2))
 
     def restore_orthonormality(self, measured: Array, tolerance: float) -> Array | None:
         """Mend the last c rows of Q, if their `measured` rows of Q Qᴴ are further than `tolerance`
@@ -165,7 +167,7 @@ class Basis:
             return None
         inverse = narrowed(np.linalg.inv(lower)[first:], self.storage.dtype)
 
-        def mend_rows(rows: Array, _: Array) -> Array:
+        def mend_rows(rows: Array, _: Array, __: range) -> Array:
             rows[first:size] = inverse @ rows[:size]
             return NOTHING
 
@@ -174,16 +176,16 @@ class Basis:
 
     def _sweep_block(
         self,
-        kernel: Kernel,
+        kernel: Callable[[Array, Array], Array],
         flops: float,
-        block: Block,
+        block: BlockValues,
         rewrites: list[Rewrite],
         size: int | None = None,
     ) -> Array:
         """Sum a kernel over this rank's tiles, each after the `rewrites`. Those are then cleared,
         unless the block is read anew for each sweep and needs them again."""
 
-        def after_rewrites(rows: Array, tile: Array) -> Array:
+        def after_rewrites(rows: Array, tile: Array, _: range) -> Array:
             for rewrite in rewrites:
                 rewrite(rows, tile)
             return kernel(rows, tile)
@@ -193,7 +195,7 @@ class Basis:
             rewrites.clear()
         return total
 
-    def _power_of_two_near_norm(self, block: Block, rewrites: list[Rewrite]) -> float:
+    def _power_of_two_near_norm(self, block: BlockValues, rewrites: list[Rewrite]) -> float:
         def squared_norms(_: Array, tile: Array) -> Array:
             return row_norms(tile.astype(working_dtype(tile.dtype))) ** 2
 
@@ -201,7 +203,7 @@ class Basis:
         exponent = np.frexp(require_finite(float(np.sqrt(squares.max()))))[1]
         return 2.0 ** int(np.clip(exponent, -MAX_SINGLE_EXPONENT, MAX_SINGLE_EXPONENT))
 
-    def _inner_products(self, block: Block, rewrites: list[Rewrite], count: int) -> Array:
+    def _inner_products(self, block: BlockValues, rewrites: list[Rewrite], count: int) -> Array:
         """Return [rest Qᴴ, rest restᴴ], where rest is the rewritten block's first `count` rows."""
         size = self.size
 
@@ -213,7 +215,7 @@ class Basis:
         return self.comm.sum(self._sweep_block(products, flops, block, rewrites))
 
     def _apply(
-        self, plan: _Plan, block: Block, rewrites: list[Rewrite], is_careful: bool
+        self, plan: _Plan, block: BlockValues, rewrites: list[Rewrite], is_careful: bool
     ) -> Compression | None:
         """Make the new rows of Q, and measure the overlaps of those that may have drifted."""
         compressing = plan.rotation.size > 0

@@ -15,7 +15,7 @@ Kernel = Callable[[Array, Array, range], Array]
 
 
 class BlockValues(Protocol):
-    """A block's snapshots: an array in memory, or rows that a store on disk reads for each sweep."""
+    """A block's snapshots: an array, or rows that a store on disk reads for each sweep."""
 
     @property
     def dtype(self) -> np.dtype[Any]: ...
@@ -37,7 +37,11 @@ class BasisRows(Protocol):
     def dtype(self) -> np.dtype[Any]: ...
 
     def sweep(
-        self, kernel: Kernel, flops: float, block: BlockValues | None = None, size: int | None = None
+        self,
+        kernel: Kernel,
+        flops: float,
+        block: BlockValues | None = None,
+        size: int | None = None,
     ) -> Array:
         """Add up the kernel over all tiles, in the order of `Tiles`; `flops` is its cost a point.
 
@@ -81,11 +85,17 @@ class MemoryRows:
         self._reserved = self.rows.astype(np.result_type(self.dtype, np.complex64))
 
     def sweep(
-        self, kernel: Kernel, flops: float, block: BlockValues | None = None, size: int | None = None
+        self,
+        kernel: Kernel,
+        flops: float,
+        block: BlockValues | None = None,
+        size: int | None = None,
     ) -> Array:
         if size is not None:
             self.resize(size)
         rows, points = self._reserved, self.local_points
         values = rows[:0] if block is None else block
         assert isinstance(values, np.ndarray)
-        return self.tiles.sum(lambda tile: kernel(rows[:, tile], values[:, tile], points[tile]), flops)
+        return self.tiles.sum(
+            lambda tile: kernel(rows[:, tile], values[:, tile], points[tile]), flops
+        )

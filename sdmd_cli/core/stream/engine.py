@@ -18,7 +18,7 @@ from sdmd_cli.core.arrays import (
     widen,
 )
 from sdmd_cli.core.stream.basis import NOTHING, SMALLEST_NORM, Basis, Compression, require_finite
-from sdmd_cli.core.stream.basis_rows import Block, MemoryRows
+from sdmd_cli.core.stream.basis_rows import BlockValues, MemoryRows
 from sdmd_cli.core.stream.factor import (
     SNAPSHOT_ARRAYS,
     Factor,
@@ -63,7 +63,9 @@ class Engine:
     max_rank: int | None
     log: HistoryLog | None = None
 
-    def absorb(self, block: Block, follows_previous: Array, times: Array | None = None) -> None:
+    def absorb(
+        self, block: BlockValues, follows_previous: Array, times: Array | None = None
+    ) -> None:
         """Add a (b, n) block of snapshots, which may be overwritten, to basis, factor and log."""
         add = self._add_tall_block if len(block) > MAX_BLOCK_SIZE else self._add_block
         with single_threaded_blas(), self._undone_on_error():
@@ -75,7 +77,9 @@ class Engine:
                 self.log.add(kept, follows_previous, times, lost)
             self._finish_update()
 
-    def _add_block(self, block: Block, follows: Array) -> tuple[Array, Array, Compression | None]:
+    def _add_block(
+        self, block: BlockValues, follows: Array
+    ) -> tuple[Array, Array, Compression | None]:
         """Update basis and factor; return the coordinates, lost energies and compression."""
         coordinates, compression = self.basis.extend(
             block,
@@ -85,11 +89,13 @@ class Engine:
         )
         return *self.factor.add(coordinates, follows, compression), compression
 
-    def _add_tall_block(self, block: Array, follows: Array) -> tuple[Array, Array, Compression]:
+    def _add_tall_block(
+        self, block: BlockValues, follows: Array
+    ) -> tuple[Array, Array, Compression]:
         """Do as `_add_block`, by a POD in the points; O(b n²). It needs one rank, the basis in
         memory, and no forgetting."""
         factor, storage = self.factor, self.basis.storage
-        assert isinstance(storage, MemoryRows) and not factor.half_life
+        assert isinstance(storage, MemoryRows) and isinstance(block, np.ndarray)
         block, rows = (each.astype(factor.rows.dtype, copy=False) for each in (block, storage.rows))
         with np.errstate(all="ignore"):
             norms = row_norms(block)
@@ -120,7 +126,11 @@ class Engine:
         return kept, lost, compression
 
     def merge(
-        self, other_basis: Block, other: Factor, adjacent: bool, history: History | None = None
+        self,
+        other_basis: BlockValues,
+        other: Factor,
+        adjacent: bool,
+        history: History | None = None,
     ) -> None:
         """Add a later record, given as its basis (which may be overwritten), its factor and, if
         this one has a log, its history in its whole basis."""

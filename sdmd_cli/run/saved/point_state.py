@@ -47,6 +47,10 @@ class PointState:
             return self.missing
         return np.asarray(self.missing | (self.multiplier == 0))
 
+    def multiplier_with_mask(self) -> Array:
+        """Return the factor on each point's values, which is 0 for a point that takes no part."""
+        return np.where(self.masked(), 0, 1.0 if self.multiplier is None else self.multiplier)
+
     def in_input_units(self, coordinates: Array, basis: Array) -> Array:
         """Return the vectors with these coordinates, unweighted, and NaN where masked."""
         values = expand(coordinates, basis)
