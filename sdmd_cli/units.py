@@ -31,6 +31,11 @@ def cf_calendar(name: str) -> str:
     return _ROMS_CALENDARS.get(name.lower(), name.lower())
 
 
+def seconds_in(unit: str) -> float | None:
+    """Return the length of a unit such as "hours", or None if it has no fixed one."""
+    return _SECONDS.get(TimeUnit(unit).singular.lower())
+
+
 @dataclass(frozen=True)
 class TimeUnit:
     """A unit of time. `name` is empty if it is unknown, and None if there is not even a dt."""

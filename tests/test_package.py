@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import re
 import shlex
 import subprocess
@@ -11,6 +12,8 @@ from tests.cli import ROOT, sdmd
 LAYERS = [
     ["commands", "api"],
     ["job"],
+    ["output"],
+    ["analysis"],
     ["run"],
     ["run.resources"],
     ["run.saved"],
@@ -19,6 +22,7 @@ LAYERS = [
     ["sources.timing"],
     ["sources.formats"],
     ["sources.protocol"],
+    ["space"],
     ["core.tones"],
     ["core.solve"],
     ["core.stream"],
@@ -27,13 +31,16 @@ LAYERS = [
 ]
 SAME_ROOM = {
     **dict.fromkeys(
-        ["sources.selection", "sources.names", "sources.times", "sources.chunk_layout"],
+        [
+            f"sources.{name}"
+            for name in ("selection", "names", "times", "chunk_layout", "conventions")
+        ],
         "sources.protocol",
     ),
     **dict.fromkeys(["core.communicator", "core.tiles"], "core.arrays"),
 }
 LEVEL = {name: level for level, row in enumerate(LAYERS) for name in row}
-ONLY_IN = {"click": ("commands",), "h5py": ("sources.formats.hdf5", "storage")}
+ONLY_IN = {"click": ("commands",), "h5py": ("sources.formats.hdf5", "storage", "output")}
 MANUAL = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -65,6 +72,22 @@ def test_imports_point_down():
         here, there = room_of(module), room_of(name)
         assert here == there or LEVEL[here] < LEVEL[there], f"{module} imports {name}"
         assert {here.split(".")[0], there.split(".")[0]} != {"sources", "storage"}, module
+
+
+def test_no_imports_form_a_circle():
+    modules = {module for module, _ in imports()} - {"__init__"}
+    graph = {module: set() for module in modules}
+    for module, name in imports():
+        name = name.removeprefix("sdmd_cli.")
+        if module in graph:
+            graph[module] |= {name, name.rpartition(".")[0]} & modules
+    assert graph["job.run"]
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_job_holds_only_commands():
+    names = {path.stem for path in (ROOT / "sdmd_cli/job").glob("[!_]*")}
+    assert names <= set(cli.commands)
 
 
 def test_libraries_stay_in_their_layers():

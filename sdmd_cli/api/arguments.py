@@ -14,17 +14,19 @@ from sdmd_cli.errors import SdmdWarning, UsageError
 
 
 def is_integer(value: Any) -> bool:
-    """NumPy counts a duration as one."""
+    """Tell whether a value is an integer, and not a duration, which NumPy counts as one."""
     return isinstance(value, Integral) and not isinstance(value, np.timedelta64)
 
 
 def positive(name: str, value: Any, expected: str = "a positive number") -> float:
+    """Return the argument `name` as a finite positive float, or say what is `expected`."""
     if not 0 < (number := _number(value)) < inf:
         raise UsageError(f"{name} must be {expected}, not {value!r}")
     return number
 
 
 def count(name: str, value: Any, least: int, expected: str) -> int:
+    """Return the argument `name` as an integer from `least` up, or say what is `expected`."""
     if not least <= (number := _number(value)) < inf:
         raise UsageError(f"{name} must be {expected}, not {value!r}")
     if number % 1:
@@ -34,17 +36,19 @@ def count(name: str, value: Any, least: int, expected: str) -> int:
 
 
 def is_flag(value: Any) -> bool:
+    """Tell whether a value is None, or equals True or False."""
     return value is None or _number(value) in (0, 1)
 
 
 def flag(name: str, value: Any) -> bool:
+    """Return the argument `name` as a bool; refuse anything but a finite number."""
     if not abs(_number(value)) < inf:
         raise UsageError(f"{name} must be True or False, not {value!r}")
     return bool(value)
 
 
 def truth(name: str, value: Any) -> bool:
-    """For a flag that has always taken whatever Python can test."""
+    """Return the argument `name` as a bool; it may be anything that Python can test."""
     try:
         return bool(value)
     except (TypeError, ValueError):
@@ -52,6 +56,7 @@ def truth(name: str, value: Any) -> bool:
 
 
 def choice(name: str, value: Any, choices: Sequence[str]) -> str:
+    """Return the argument `name`; refuse it unless it is among the `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise UsageError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return str(value)
@@ -64,7 +69,7 @@ def as_path(value: Any) -> Path:
 
 
 def _number(value: Any) -> float:
-    """NaN for all else, even if `float` takes it, as it does text and some durations."""
+    """Return a real number as a float, and NaN for all else, such as text or a duration."""
     try:
         array = np.asarray(value)
         return float(array.item()) if array.dtype.kind in "biufO" else nan

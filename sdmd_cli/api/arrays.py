@@ -33,7 +33,7 @@ class Snapshots:
     """Values with time first, and where they are marked as missing: by a mask or a fill value."""
 
     def __init__(self, block: Any, source: Any = None) -> None:
-        """`source` is the array that the block was cut from, which has the attributes."""
+        """Take a block, with the attributes of the array `source` if it was cut from one."""
         if isinstance(block, list | tuple):
             try:
                 block = (np.ma.stack if any(map(np.ma.isMaskedArray, block)) else np.asarray)(block)
@@ -63,7 +63,7 @@ class Snapshots:
         return self.values.shape[1:]
 
     def rows(self, part: slice, dtype: np.dtype[Any]) -> Array:
-        """A copy, with a row for each snapshot."""
+        """Return a copy of some snapshots, each as a row, with NaN for what is missing."""
         with np.errstate(over="ignore"):  # of values that are masked
             rows = np.array(self.values[part], dtype, order="C")
         if self.marked is not None:
@@ -74,12 +74,13 @@ class Snapshots:
         return self.values if self.marked is None else np.ma.array(self.values, mask=self.marked)
 
     def gram_root(self) -> Array:
-        """Of some of them, in double precision."""
+        """Return the triangular factor of a sample of the snapshots, in double precision."""
         some = slice(None, None, max(-(-len(self) // SAMPLED_SNAPSHOTS), 1))
         rows = self.rows(some, working_dtype(self.values.dtype))
         return triangular_factor(np.nan_to_num(rows, copy=False).T)
 
     def missing_at_first(self, nan_counts: bool) -> Array:
+        """Return which points of the first snapshot are masked, or NaN if that counts."""
         if nan_counts:
             return np.asarray(np.isnan(self.rows(slice(1), working_dtype(self.values.dtype))[0]))
         return np.zeros(prod(self.shape), bool) if self.marked is None else self.marked[0].ravel()
@@ -87,7 +88,7 @@ class Snapshots:
     def require_usable(
         self, dtype: np.dtype[Any], missing: Array, ignored: Array, may_have_gaps: bool, first: int
     ) -> None:
-        """`missing` points never have a value, and `ignored` ones may hold anything."""
+        """Refuse values that are not finite, except at `missing` or `ignored` points."""
         limit = min(LARGEST_NORM / (2 * len(missing)), float(np.finfo(dtype).max) / 1e4)
         is_plain = self.marked is None and not (missing.any() or ignored.any() or may_have_gaps)
         for start in range(0, len(self), 32):
@@ -104,16 +105,16 @@ class Snapshots:
                     )
                 sizes[gaps | ignored] = 0
             if len(bad := np.flatnonzero(~(sizes.max(axis=1).astype(float) < limit))):
+                could_be_mask = first + start == 0 and np.isnan(sizes[0]).any()
                 raise NotFiniteError(
                     f"snapshot {first + start + bad[0]} holds NaN, infinity or values above "
                     f"{limit:.0e}; nothing of this call was added"
-                    + MASK_ADVICE
-                    * bool(first + start == 0 and np.isnan(sizes[0]).any())
+                    + (MASK_ADVICE if could_be_mask else "")
                 )
 
 
 def _packing_of(array: Any, values: Array) -> tuple[Packing, np.dtype[Any]]:
-    """Also gives the type that is meant."""
+    """Return an array's CF scale, offset and fill values, and the type its values stand for."""
     if (found := packing_attributes(array)) is None:
         return Packing(), values.dtype
     fills = default_fills(array, values.dtype)
@@ -128,7 +129,7 @@ def _packing_of(array: Any, values: Array) -> tuple[Packing, np.dtype[Any]]:
 
 
 def leaves_its_range(array: Any, snapshots: Snapshots) -> bool:
-    """Whether snapshots of an xarray array have values outside the range in its attributes."""
+    """Tell whether snapshots of an xarray array leave the range in its attributes."""
     if not (attributes := unapplied_range(array)) or not snapshots.values.size:
         return False
     stored_type = np.dtype(array.encoding.get("dtype", array.dtype))
@@ -163,6 +164,7 @@ class _Described(Variable):
 
 
 def axis_number(array: Any, axis: int | str) -> int:
+    """Return the number, from 0, of the axis that `time_axis` gives by name or number."""
     names, count = dimension_names(array), len(array.shape)
     if isinstance(axis, str) and axis and axis in names:
         return names.index(axis)
@@ -173,7 +175,7 @@ def axis_number(array: Any, axis: int | str) -> int:
 
 
 def blocks_of(array: Any, axis: int, size: int) -> Iterator[Snapshots]:
-    """In multiples of `size` snapshots, but for the last."""
+    """Read an array along its time axis, in multiples of `size` snapshots but for the last."""
     length = array.shape[axis]
     chunk = array.chunking() if hasattr(array, "chunking") else getattr(array, "chunks", None)
     # dask lists the length of every chunk.

@@ -17,6 +17,8 @@ from sdmd_cli.sources.conventions import AXIS_NAMES, TIME_NAMES
 # With fewer columns, a tall matrix is more likely from probes than a short record from PyDMD.
 FEWEST_STEPS = 10
 SAMPLED_ROWS, SAMPLED_COLUMNS = 2048, 64
+# Two snapshots differ by so much of their spread: by more than rounding, and by less than chance.
+LIKENESS = 1e-6, 0.7
 
 
 class Warner(Console):
@@ -29,13 +31,14 @@ class Warner(Console):
         warnings.warn(note.text, SdmdWarning, stacklevel=5)
 
 
-def layout_slip(array: Any, shape: tuple[int, ...], delays: int, call: str) -> str:
-    """For the first array of a record, taken with time first."""
+def warning_of_layout(array: Any, shape: tuple[int, ...], delays: int, call: str) -> str:
+    """Return a warning if a record's first array looks as if time were not its first axis."""
     taken = f"an array of shape {shape} is taken as {shape[0]} snapshots"
     names = [name.lower() for name in dimension_names(array)]
     if times := [axis for axis, name in enumerate(names) if name in TIME_NAMES]:
         axis = times[0]
-        return f"{taken}, but its axis {axis} is time; use fit(X, time_axis={axis})" * (axis > 0)
+        way_out = f"use fit(X, time_axis={axis})"
+        return f"{taken}, but its axis {axis} is time; {way_out}" if axis else ""
     if names and AXIS_NAMES.fullmatch(names[0]):
         way_out = "use fit(X, time_axis=…), or pass a lone snapshot as x[None]"
         return f"{taken}, but its axis 0 is {names[0]}; {way_out}"
@@ -50,8 +53,11 @@ def layout_slip(array: Any, shape: tuple[int, ...], delays: int, call: str) -> s
     return ""
 
 
-def range_slip(array: Any, snapshots: Snapshots) -> str:
-    return leaves_its_range(array, snapshots) * (
+def warning_of_valid_range(array: Any, snapshots: Snapshots) -> str:
+    """Return a warning if an xarray array has values outside the range in its attributes."""
+    if not leaves_its_range(array, snapshots):
+        return ""
+    return (
         "values outside the array's valid_range, valid_min or valid_max are used as they are, "
         "since xarray keeps those attributes through unpacking and arithmetic. If the values are "
         "bad, mask them with X.where(…); if they are sound, delete the attribute from X.attrs"
@@ -59,19 +65,22 @@ def range_slip(array: Any, snapshots: Snapshots) -> str:
 
 
 def sample_of(values: Array) -> Array:
+    """Return a small part of a block, with a row for each snapshot, to compare with the next."""
     flat = values[:SAMPLED_ROWS].reshape(-1, prod(values.shape[1:]))
     columns = flat[:, :: max(flat.shape[1] // SAMPLED_COLUMNS, 1)]
     return np.asarray(np.nan_to_num(columns.astype(complex)))
 
 
-def lone_snapshot_slip(first: Array, second: Array) -> str:
-    """From samples of the first two blocks. Two snapshots are alike row by row, while the last
-    row of the one does not lead to the first of the other."""
+def warning_of_lone_snapshots(first: Array, second: Array) -> str:
+    """Return a warning if samples of the first two blocks look like two single snapshots.
+
+    Those are alike row by row, while the last row of the one does not lead to the other's first.
+    """
     if first.shape != second.shape or len(first) < 4:
         return ""
     spread = np.linalg.norm(first - first.mean(axis=0))
     usual_step = np.linalg.norm(np.diff(first, axis=0), axis=1).max()
-    are_alike = 1e-6 * spread < np.linalg.norm(second - first) < 0.7 * spread
+    are_alike = LIKENESS[0] * spread < np.linalg.norm(second - first) < LIKENESS[1] * spread
     if not are_alike or np.linalg.norm(second[0] - first[-1]) <= usual_step:
         return ""
     return (

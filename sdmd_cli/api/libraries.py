@@ -99,3 +99,10 @@ def unapplied_range(array: Any) -> dict[str, Any]:
         return {}
     known = {**array.encoding, **array.attrs}
     return {key: known[key] for key in (*RANGE_ATTRIBUTES, *SCALING_ATTRIBUTES) if key in known}
+
+
+def units_of(array: Any) -> str:
+    """Return an array's `units` attribute as text; nothing if it has none."""
+    units = getattr(array, "units", "")
+    units = units.decode(errors="replace") if isinstance(units, bytes) else units
+    return units if isinstance(units, str) else ""

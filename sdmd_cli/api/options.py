@@ -22,7 +22,7 @@ Stretch = tuple[int | None, int | None] | slice | range | str
 class Solving(TypedDict, total=False):
     """As the command's options of these names. Those left out are the run's."""
 
-    dt: float | None
+    dt: float | str | None
     energy: float | None
     method: str
     center: bool
@@ -37,7 +37,7 @@ class Solving(TypedDict, total=False):
 def applied(
     metadata: RunMetadata, control: Array | None, rank: Any, options: Solving
 ) -> tuple[RunMetadata, Array | None]:
-    """A copy of the record with these options, and the rows of its control."""
+    """Return a copy of the metadata with these options, and the rows of its control."""
     if unknown := options.keys() - Solving.__annotations__.keys():
         known = ", ".join(["rank", *Solving.__annotations__])
         raise TypeError(f"there is no solving option {min(unknown)!r}; there are {known}")
@@ -50,10 +50,11 @@ def applied(
         )
     change_solving(metadata, Overrides(**overrides), None)
     metadata.solving = replace(metadata.solving, control="the array")
-    return metadata, _inputs(given)
+    return metadata, _control_rows(given)
 
 
 def _plain(name: str, value: Any) -> Any:
+    """Check a solving option's value, and return it as the command line would give it."""
     match name:
         case "rank":
             return _rank(value)
@@ -82,11 +83,12 @@ def _plain(name: str, value: Any) -> Any:
 
 
 def _rank(rank: Any) -> int | str:
+    """Check a rank; a refusal translates the values that PyDMD's svd_rank takes."""
     if is_integer(rank) and rank > 0:
         return int(rank)
     if isinstance(rank, str) and rank in ("auto", "all"):
         return rank
-    way_out = ""  # for what PyDMD's svd_rank takes
+    way_out = ""
     if is_integer(rank) and rank == -1:
         way_out = '; to keep every direction, use rank="all"'
     elif is_integer(rank) and rank == 0:
@@ -97,6 +99,7 @@ def _rank(rank: Any) -> int | str:
 
 
 def _span(name: str, stretch: Any) -> Span:
+    """Return a pair, slice, range or text as the span of the option `name`."""
     try:
         if isinstance(stretch, slice | range):
             stretch = (stretch.start, stretch.stop) if stretch.step in (None, 1) else ()
@@ -111,6 +114,7 @@ def _span(name: str, stretch: Any) -> Span:
 
 
 def _spans(drop: Any) -> tuple[Span, ...]:
+    """Return the snapshots and stretches of `drop` as spans."""
     if isinstance(drop, str):
         try:
             return parse_drop(drop)
@@ -122,7 +126,8 @@ def _spans(drop: Any) -> tuple[Span, ...]:
     )
 
 
-def _inputs(given: ArrayLike) -> Array:
+def _control_rows(given: ArrayLike) -> Array:
+    """Check control inputs, and return them with a row for each step."""
     try:
         rows = np.asarray(given)
     except ValueError:  # its rows differ in length

@@ -5,9 +5,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from sdmd_cli.api.libraries import dimension_names, is_from
+from sdmd_cli.api.libraries import dimension_names, is_from, units_of
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.sources.discovery.coordinates import MAX_COORDINATES, ordered_coordinate
+from sdmd_cli.space.comparison import (
+    NamedAxis,
+    axes_of_field,
+    axis_mismatch,
+    units_differ,
+    worst_mismatch,
+)
 from sdmd_cli.space.fields import Field
 from sdmd_cli.space.geometry import Coordinate, RectilinearGrid
 from sdmd_cli.space.labels import Dimension, Labels
@@ -15,57 +22,71 @@ from sdmd_cli.space.labels import Dimension, Labels
 
 @dataclass(frozen=True)
 class Places:
+    """What an array says of its points and its units. Released pickles hold it by this name."""
+
     names: tuple[str, ...] = ()  # of the dimensions in space
     # A dimension's own coordinate is under its axis, and any other under its name.
     coordinates: dict[int | str, Array] = field(default_factory=dict)
+    units: str = ""
 
     @classmethod
     def of(cls, array: Any, time_axis: int = 0) -> Self:
+        """Read the names, coordinates and units from an array of any library."""
         names = tuple(n for axis, n in enumerate(dimension_names(array)) if axis != time_axis)
         found: dict[int | str, Array] = {}
         for name, each in getattr(array, "coords", {}).items() if is_from(array, "xarray") else ():
             if each.dims and set(each.dims) <= set(names) and len(set(names)) == len(names):
                 key = names.index(name) if name in names else str(name)
                 found[key] = np.array(each.transpose(*names, missing_dims="ignore"))
-        return cls(names, found)
+        return cls(names, found, units_of(array))
 
     @classmethod
     def saved_in(cls, saved: Field) -> Self:
-        axes = saved.geometry.axes if isinstance(saved.geometry, RectilinearGrid) else ()
-        found: dict[int | str, Array] = {a: np.array(c.values) for a, c in enumerate(axes) if c}
-        return cls(tuple(each.name for each in saved.labels.dimensions), found)
+        """Return as much as a checkpoint's field has kept."""
+        positions = [axis.positions for axis in axes_of_field(saved)]
+        found: dict[int | str, Array] = {a: p for a, p in enumerate(positions) if p is not None}
+        return cls(tuple(each.name for each in saved.labels.dimensions), found, saved.labels.units)
 
     def completed_by(self, later: Self) -> Self:
-        if self.slip(later):
+        """Add what only a later block says, unless the two disagree."""
+        if self.warning_for(later):
             return self
-        return type(self)(self.names or later.names, later.coordinates | self.coordinates)
+        coordinates = later.coordinates | self.coordinates
+        return type(self)(self.names or later.names, coordinates, self.units or later.units)
 
-    def slip(self, later: Self) -> str:
-        if self.names != later.names and sorted(self.names) == sorted(later.names):
+    def warning_for(self, later: Self) -> str:
+        """Return a warning if a later block has its points elsewhere, or has other units."""
+        names = [[NamedAxis(name) for name in each.names] for each in (self, later)]
+        if worst_mismatch(*names):
             before, now = ", ".join(self.names), ", ".join(later.names)
             return f"the axes were {before} and are now {now}; transpose the block"
-        for key, values in later.coordinates.items():
-            if key in self.coordinates and _differ(self.coordinates[key], values):
+        for key in filter(self.coordinates.__contains__, later.coordinates):
+            if axis_mismatch(self._axis(key), later._axis(key)):
                 return (
-                    f"the coordinate {later.names[key] if isinstance(key, int) else key} differs "
-                    "from the first block's, but points are matched by their place in the array; "
-                    "put the block on the first one's grid, with sel or interp"
+                    f"the coordinate {later._axis(key).name} differs from the first block's, but "
+                    "points are matched by their place in the array; put the block on the first "
+                    "one's grid, with sel or interp"
                 )
+        if units_differ(self.units, later.units):
+            return (
+                f"this block is in {later.units}, and the first in {self.units}; sdmd does not "
+                "convert them"
+            )
         return ""
 
-
-def _differ(first: Array, later: Array) -> bool:
-    if first.shape != later.shape:
-        return False  # the block is refused for that
-    if first.dtype.kind not in "iuf" or later.dtype.kind not in "iuf":
-        return bool(first.tolist() != later.tolist())
-    # Two files may hold one grid in different precisions.
-    is_rounded = "f" in (first.dtype.kind, later.dtype.kind)
-    slack = is_rounded * np.finfo("f4").eps * np.abs(first[np.isfinite(first)]).max(initial=0)
-    return not np.allclose(first, later, rtol=0, atol=slack, equal_nan=True)
+    def _axis(self, key: int | str) -> NamedAxis:
+        """Return one coordinate in the form in which coordinates are compared."""
+        values = self.coordinates[key]
+        is_numeric = values.dtype.kind in "iuf"
+        positions = (
+            values.astype(float).ravel() if is_numeric else np.array([*map(str, values.flat)])
+        )
+        name = key if isinstance(key, str) else "".join(self.names[key : key + 1])
+        return NamedAxis(name, positions, is_scattered=values.ndim > 1)
 
 
 def field_of(array: Any, time_axis: int, shape: tuple[int, ...]) -> Field:
+    """Describe an array's snapshots: its name, units, dimensions and 1-D coordinates."""
     names = [name for axis, name in enumerate(dimension_names(array)) if axis != time_axis]
     if not names:
         return Field("field", shape, shape)
@@ -74,8 +95,8 @@ def field_of(array: Any, time_axis: int, shape: tuple[int, ...]) -> Field:
         # xarray makes up indices for a dimension that has no coordinate.
         along = array.coords[name] if name in getattr(array, "coords", ()) else None
         axes.append(None if along is None else _coordinate(name, np.asarray(along)))
-        dimensions.append(Dimension(name, _units(along)))
-    labels = Labels(_units(array), tuple(dimensions))
+        dimensions.append(Dimension(name, units_of(along)))
+    labels = Labels(units_of(array), tuple(dimensions))
     own = getattr(array, "name", None)
     is_usable = isinstance(own, str) and own and "/" not in own
     return Field(
@@ -84,12 +105,7 @@ def field_of(array: Any, time_axis: int, shape: tuple[int, ...]) -> Field:
 
 
 def _coordinate(name: str, values: Any) -> Coordinate | None:
+    """Return the values as a coordinate to keep, if they are numbers in order, and not too many."""
     if values.dtype.kind not in "iuf" or len(values) > MAX_COORDINATES:
         return None
     return ordered_coordinate(name, values)
-
-
-def _units(array: Any) -> str:
-    units = getattr(array, "units", "")
-    units = units.decode(errors="replace") if isinstance(units, bytes) else units
-    return units if isinstance(units, str) else ""

@@ -53,7 +53,7 @@ class DMDResult:
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
-            """`modes` and `offset` are read when first asked for."""
+            """Read `modes` or `offset` when it is first asked for."""
             if name not in ("modes", "offset") or "_expand" not in vars(self):
                 raise AttributeError(f"a DMDResult has no attribute {name!r}")
             solution = self._run.solution
@@ -62,7 +62,7 @@ class DMDResult:
             return vars(self)[name]
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy has the arrays, and no tie to the run's files."""
+        """Return the arrays alone, so that a copy has no tie to the run's files."""
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def __repr__(self) -> str:
@@ -71,7 +71,9 @@ class DMDResult:
         if run := vars(self).get("_result"):
             text += f" of {run.solution.n_snapshots:,} snapshots"
             leading[-1:] = [each + run.metadata.units.per for each in leading[-1:]]
-        return f"<DMDResult: {text}" + f"; frequencies {', '.join(leading)}" * bool(leading) + ">"
+        if leading:
+            text += f"; frequencies {', '.join(leading)}"
+        return f"<DMDResult: {text}>"
 
     @property
     def dt(self) -> float:
@@ -79,12 +81,12 @@ class DMDResult:
 
     @property
     def time_unit(self) -> str:
-        """Of dt; frequencies are in cycles for each. Empty if it is not known."""
+        """The unit of dt, if it is known; frequencies are in cycles for each."""
         return self._run.metadata.unit
 
     @property
     def gains(self) -> Array | None:
-        """(r, inputs), with `control`: c_t+1 = λ c_t + gains u_t."""
+        """The gains (r, inputs) of `control`: c_t+1 = λ c_t + gains u_t."""
         return self._run.solution.gains
 
     @property
@@ -105,7 +107,7 @@ class DMDResult:
         ]
 
     def mode(self, number: int, field: str | None = None) -> Array:
-        """One mode, without reading the others into memory; with `field`, in that field's shape."""
+        """Return one mode, without reading the others; with `field`, in that field's shape."""
         if not is_integer(number) or not -self.rank <= number < self.rank:
             raise UsageError(
                 f"there is no mode number {number!r}; this result has 0 to {self.rank - 1}"
@@ -122,7 +124,7 @@ class DMDResult:
         return np.asarray(by_field[field][0])
 
     def to_xarray(self) -> Any:
-        """A Dataset of all modes, complex, on the input's coordinates. Needs the xarray extra."""
+        """Return a Dataset of all modes on the input's coordinates. Needs the xarray extra."""
         try:
             import xarray
         except ImportError:
@@ -170,6 +172,7 @@ class DMDResult:
         return tones_in(self._run, self._run.solution)
 
     def _vectors(self, coordinates: Array) -> Array:
+        """Return the vectors with these coordinates in the basis, each in a snapshot's shape."""
         metadata, rows = self._run.metadata, coordinates.reshape(-1, coordinates.shape[-1])
         dtype = np.result_type(rows, self._run.factor.rows)
         values = np.empty((len(rows), metadata.n_points), dtype)
@@ -178,6 +181,7 @@ class DMDResult:
         return values.reshape(*coordinates.shape[:-1], *metadata.snapshot_shape)
 
     def _by_field(self, vectors: Array) -> dict[str, Array]:
+        """Split vectors into their fields, each in its own shape."""
         described = self._run.metadata.fields
         ends = np.cumsum([each.size for each in described])[:-1]
         parts = np.split(vectors.reshape(len(vectors), -1), ends, axis=1)
@@ -187,6 +191,7 @@ class DMDResult:
 
 
 def dmd_result(result: Result, expand: Expander, is_lazy: bool) -> DMDResult:
+    """Wrap a solved run for users. If it `is_lazy`, the modes are expanded only on demand."""
     made = object.__new__(DMDResult)
     names = {each.name for each in fields(DMDResult)} - {"modes", "offset", "spectrum"}
     vars(made).update({name: getattr(result.solution, name) for name in names})
@@ -204,10 +209,10 @@ def open_result(
     rank: RankRequest | None = None,
     **options: Unpack[Solving],
 ) -> DMDResult:
-    """The solution of a result directory, its modes.h5 or a checkpoint; by default of the newest
-    *.sdmd here. Solving options solve it anew, as `sdmd spectrum` does; nothing is written.
+    """Open a result directory, its modes.h5 or a checkpoint; by default the newest *.sdmd here.
 
-    The modes are read when they are asked for.
+    Solving options solve it anew, as `sdmd spectrum` does; nothing is written. The modes are read
+    when they are asked for.
     """
     run = open_run(None if path is None else as_path(path), Warner(), Overrides())
     metadata, control = applied(run.metadata, run.control, rank, options)

@@ -11,12 +11,18 @@ from numpy.typing import ArrayLike
 
 from sdmd_cli.analysis.result import Result
 from sdmd_cli.analysis.solve import solve_run
-from sdmd_cli.api import input_warnings
 from sdmd_cli.api.arguments import as_path, choice, count, is_flag, positive, truth
 from sdmd_cli.api.arrays import Snapshots, axis_number, blocks_of
 from sdmd_cli.api.clock import Clock
+from sdmd_cli.api.input_warnings import (
+    sample_of,
+    warning_of_layout,
+    warning_of_lone_snapshots,
+    warning_of_valid_range,
+)
 from sdmd_cli.api.options import Solving, applied
 from sdmd_cli.api.places import Places, field_of
+from sdmd_cli.api.released_pickles import provide_old_names
 from sdmd_cli.api.result import DMDResult, dmd_result
 from sdmd_cli.api.state import (
     absorb,
@@ -35,12 +41,14 @@ from sdmd_cli.core.stream.engine import DEFAULT_MAX_RANK, default_block_size, ta
 from sdmd_cli.core.tiles import allowed_cores, cut
 from sdmd_cli.errors import SdmdError, SdmdWarning, UsageError
 from sdmd_cli.run.saved.input_paths import with_inputs
-from sdmd_cli.run.saved.metadata import DEFAULT_HISTORY_BOUND, StreamOptions
+from sdmd_cli.run.saved.metadata import DEFAULT_HISTORY_BOUND, RunMetadata, StreamOptions
 from sdmd_cli.run.state import RunState
 from sdmd_cli.solving import RankRequest
 from sdmd_cli.sources.protocol import STANDARD_INPUT, Contents, ReadOptions
 from sdmd_cli.space.fields import Field
 from sdmd_cli.storage.checkpoint import RANGE_WIDTH
+
+provide_old_names()
 
 
 class StreamingDMD:
@@ -93,7 +101,7 @@ class StreamingDMD:
         return f"<StreamingDMD: {self.n_snapshots:,} snapshots{shape}, max_rank={max_rank}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        """For copy and pickle, the state is its checkpoint."""
+        """Return the attributes for copy and pickle, with the state as its checkpoint's bytes."""
         return vars(self) | {"_state": self._state and state_as_bytes(self._state)}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
@@ -121,17 +129,17 @@ class StreamingDMD:
         if not hasattr(array, "shape") or hasattr(array, "iloc"):  # a list, or a table
             array = Snapshots(array).as_masked()
         axis = axis_number(array, 0 if time_axis is None else time_axis)
-        layout = input_warnings.layout_slip(array, tuple(array.shape), self._settings.delays, "fit")
+        layout = warning_of_layout(array, tuple(array.shape), self._settings.delays, "fit")
         clock = Clock.of(array, axis)
         _warn(layout if time_axis is None else "")
-        _warn(clock.slip())
+        _warn(clock.warning_of_uneven_steps())
         size = self._block_size(array.shape[axis], array.shape[:axis] + array.shape[axis + 1 :])
         earlier, self._state = self._state, None
         try:
             out_of_range = ""
             for block in blocks_of(array, axis, size):
                 if not out_of_range:
-                    _warn(out_of_range := input_warnings.range_slip(array, block))
+                    _warn(out_of_range := warning_of_valid_range(array, block))
                 self._add(block, nan_is_mask=True, first=self.n_snapshots, size=size)
         except BaseException:
             self._state = earlier
@@ -148,22 +156,18 @@ class StreamingDMD:
             _warn(f"new_trajectory={given!r} is taken as {new_trajectory}; give True or False")
         if is_first := not self.n_snapshots:
             shape, delays = snapshots.values.shape, self._settings.delays
-            _warn(input_warnings.layout_slip(block, shape, delays, "update"))
+            _warn(warning_of_layout(block, shape, delays, "update"))
         elif before is not None and not new_trajectory:
-            _warn(
-                input_warnings.lone_snapshot_slip(
-                    before, input_warnings.sample_of(snapshots.values)
-                )
-            )
-        _warn(self._places.slip(places := Places.of(block)))
+            _warn(warning_of_lone_snapshots(before, sample_of(snapshots.values)))
+        _warn(self._places.warning_for(places := Places.of(block)))
         clock = (Clock() if new_trajectory else self._clock).followed_by(Clock.of(block))
-        _warn(clock.slip(self.n_snapshots))
-        _warn(input_warnings.range_slip(block, snapshots))
+        _warn(clock.warning_of_uneven_steps(self.n_snapshots))
+        _warn(warning_of_valid_range(block, snapshots))
         self._add(snapshots, starts_anew=bool(new_trajectory))
         self._places, self._clock = self._places.completed_by(places), clock
         if is_first:
             self._name_field(block, 0)
-        self._first_block = input_warnings.sample_of(snapshots.values) if is_first else None
+        self._first_block = sample_of(snapshots.values) if is_first else None
 
     def update_pairs(self, x: ArrayLike, y: ArrayLike) -> None:
         """Add pairs, each (count, *shape): y[i] is one step after x[i]."""
@@ -173,10 +177,10 @@ class StreamingDMD:
         if first.values.shape != second.values.shape:
             raise SdmdError(f"x has shape {first.values.shape} but y has {second.values.shape}")
         if not self.n_snapshots:
-            _warn(input_warnings.layout_slip(x, first.values.shape, 0, "update_pairs"))
-        _warn(input_warnings.range_slip(x, first) or input_warnings.range_slip(y, second))
+            _warn(warning_of_layout(x, first.values.shape, 0, "update_pairs"))
+        _warn(warning_of_valid_range(x, first) or warning_of_valid_range(y, second))
         places = self._places.completed_by(of_x := Places.of(x))
-        _warn(places.slip(of_x) or places.slip(Places.of(y)))
+        _warn(places.warning_for(of_x) or places.warning_for(Places.of(y)))
         state = self._admit([first, second], are_pairs=True)
         self._places, self._clock = places, Clock()
         for part in cut(range(len(first)), default_block_size(self._settings.max_rank) // 2):
@@ -192,7 +196,7 @@ class StreamingDMD:
             state.metadata.has_ended_trajectory = True
 
     def spectrum(self, rank: RankRequest | None = None, **options: Unpack[Solving]) -> Spectrum:
-        """The spectrum that `solve` would give, at a cost that does not depend on n."""
+        """Return the spectrum that `solve` would give, at a cost that does not depend on n."""
         return self._solve(rank, options).spectrum
 
     def solve(self, rank: RankRequest | None = None, **options: Unpack[Solving]) -> DMDResult:
@@ -206,13 +210,13 @@ class StreamingDMD:
 
         return dmd_result(result, expand, is_lazy=False)
 
-    def save(self, path: str | PathLike[str], *, dt: float | None = None) -> None:
+    def save(self, path: str | PathLike[str], *, dt: float | str | None = None) -> None:
         """Write the commands' checkpoint: to a file, or into a directory such as run.sdmd.
 
         An earlier checkpoint there is replaced, in one step. `dt` is kept for whoever opens it.
         """
         state = self._started()
-        state.metadata = applied(state.metadata, state.control, None, {"dt": dt})[0]
+        state.metadata = self._with_options(None, {"dt": dt})[0]
         save_state(state, as_path(path))
 
     @classmethod
@@ -228,6 +232,7 @@ class StreamingDMD:
         return loaded
 
     def _name_field(self, array: Any, time_axis: int) -> None:
+        """Give the state's field the array's name, units and coordinates."""
         if self._state:
             metadata = self._state.metadata
             metadata.fields = (field_of(array, time_axis, metadata.snapshot_shape),)
@@ -237,15 +242,31 @@ class StreamingDMD:
         return tall or default_block_size(self._settings.max_rank)
 
     def _started(self) -> RunState:
+        """Return the state; refuse if no snapshot has come yet."""
         if self._state is None or not self.n_snapshots:
             raise SdmdError("DMD needs at least two snapshots, but got none; call update() first")
         return self._state
+
+    def _with_options(
+        self, rank: RankRequest | None, options: Solving
+    ) -> tuple[RunMetadata, Array | None]:
+        """Return the metadata and control under these options, where dt may name a coordinate."""
+        state = self._started()
+        metadata = state.metadata
+        if isinstance(name := options.get("dt"), str):
+            step, unit = self._clock.step_named(name)
+            metadata = replace(metadata, given_dt=None, stored_dt=step, time_unit=unit)
+            options = options | {"dt": None}
+        return applied(metadata, state.control, rank, options)
 
     def _solve(self, rank: RankRequest | None, options: Solving) -> Result:
         state = self._started()
         if self._may_hold_more and reaches_rounding(state.factor, self._settings.max_rank):
             _warn(loss_text('use precision="double"'), 4)
-        run = frozen_run(state, *applied(state.metadata, state.control, rank, options))
+        metadata, control = self._with_options(rank, options)
+        if not metadata.dt:
+            _warn(self._clock.warning_of_unused_step(), 4)
+        run = frozen_run(state, metadata, control)
         return Result(**vars(run), solution=solve_run(run))
 
     def _add(
@@ -256,6 +277,7 @@ class StreamingDMD:
         first: int = 0,
         size: int = 0,
     ) -> None:
+        """Check snapshots and take them in, in blocks of `size`; errors count from `first`."""
         state = self._admit([snapshots], nan_is_mask=nan_is_mask, first=first)
         state.metadata.has_ended_trajectory |= starts_anew or not self.n_snapshots
         for part in cut(
@@ -277,7 +299,7 @@ class StreamingDMD:
         nan_is_mask: bool = False,
         first: int = 0,
     ) -> RunState:
-        """Check the whole of a call's input first, so that a refused call changes nothing."""
+        """Check all of a call's input, and return a state fit for it. A refusal changes nothing."""
         state, shape = self._state, blocks[0].shape
         dtype = working_dtype(
             np.result_type(*(each.values for each in blocks)), self._settings.reading.precision
@@ -320,5 +342,6 @@ class StreamingDMD:
 
 
 def _warn(text: str, level: int = 3) -> None:
+    """Give a warning with this text, if there is any, `level` calls up the stack."""
     if text:
         warnings.warn(text, SdmdWarning, stacklevel=level)

@@ -10,7 +10,7 @@ from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.output.memory import require_export_memory
 from sdmd_cli.output.netcdf_modes import export_netcdf
 from sdmd_cli.output.selection import Selection
-from sdmd_cli.output.vtu import MeshArray, write_vtu
+from sdmd_cli.output.vtu import MeshArray, on_grid, write_vtu
 from sdmd_cli.output.xdmf import Space, data_file_for, write_xdmf
 from sdmd_cli.quoting import quoted
 from sdmd_cli.sources.formats.vtk.meshes import components_on, mesh_of
@@ -19,7 +19,6 @@ from sdmd_cli.space.cells import joined
 from sdmd_cli.space.clouds import with_cells
 from sdmd_cli.space.fields import Field
 from sdmd_cli.space.geometry import Mesh, RectilinearGrid, VtkMesh, XdmfMesh, vtk_mesh_in
-from sdmd_cli.space.grid_mesh import on_grid
 from sdmd_cli.space.grid_positions import PlacedGrid, place_grid
 from sdmd_cli.space.labels import Labels
 

@@ -12,7 +12,10 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.output.xdmf import PARTS, POINTS_AT_ONCE
 from sdmd_cli.quoting import for_display
+from sdmd_cli.space.cells import structured_mesh
+from sdmd_cli.space.clouds import with_cells
 from sdmd_cli.space.geometry import Mesh
+from sdmd_cli.space.grid_positions import PlacedGrid
 from sdmd_cli.storage.atomic import replacing
 from sdmd_cli.storage.hdf5_output import split_by_field, write_at
 
@@ -117,3 +120,14 @@ def _declare_mesh(piece: Element, mesh: Mesh, appended: _Appended) -> list[tuple
         dtype = "u1" if name == "types" else "<i8"
         found.append((appended.declare(cells, name, dtype, (len(values), 1)), values, dtype))
     return found
+
+
+def on_grid(name: str, grid: PlacedGrid) -> tuple[Mesh, list[MeshArray]]:
+    """Return a grid as a mesh, and the field's arrays: one a component unless those interleave."""
+    if grid.is_scattered:
+        mesh = with_cells(grid.points())
+    else:
+        mesh = structured_mesh(grid.points().reshape(*grid.shape, 3), "Node")
+    if (components := grid.components) is None or components.stride == 1:
+        return mesh, [MeshArray(name, "Node", mesh.size, components.length if components else 1)]
+    return mesh, [MeshArray(f"{name}{i}", "Node", mesh.size, 1) for i in range(components.length)]

@@ -50,7 +50,7 @@ def test_each_kind_is_plotted_and_exported(kind):
     run()
     path, summary, title, weight = KINDS[kind]
     if kind != "dmd":
-        here(kind, "-o", path)
+        here(kind, "-o", path, *(["--at", "0.25,0.125,0.625"] if kind == "spod" else []))
     stored = read_h5(path)
     u, p = stored["modes/u"], stored["modes/p"]
     figure = drawn(path, "--modes", 1)

@@ -161,3 +161,36 @@ def test_labels_that_are_no_times_are_left_alone():
     array = ARRAY.assign_coords(time=[f"frame {n}" for n in range(40)])
     for each in array, array.assign_coords(time=array.time.astype(object)):
         assert StreamingDMD().fit(each).n_snapshots == 40
+
+
+def test_blocks_are_compared_as_the_commands_compare_files():
+    east = ARRAY.assign_coords(lon=150.0 + 10 * np.arange(9)).assign_attrs(units="kelvin")
+    dmd = StreamingDMD()
+    dmd.update(east[:10])
+    dmd.update(east[10:20].assign_coords(lon=(east.lon + 180) % 360 - 180).assign_attrs(units="K"))
+    said = warning_of(dmd.update, east[20:].assign_attrs(units="degC"))
+    assert "in degC, and the first in kelvin" in said
+
+
+@pytest.mark.parametrize(
+    ("times", "dt", "unit"),
+    [
+        (xarray.Variable("time", 0.1 * np.arange(40), {"units": "s"}), 0.1, "s"),
+        (np.datetime64("2020-01-01", "ns") + np.timedelta64(6, "h") * np.arange(40), 6, "hours"),
+    ],
+)
+def test_dt_comes_from_the_coordinate_when_asked(times, dt, unit):
+    dmd = StreamingDMD().fit(ARRAY.assign_coords(time=times))
+    assert f'steps of {dt} {unit}; give dt="time"' in warning_of(dmd.solve)
+    result = dmd.solve(dt="time")
+    assert (result.dt, result.time_unit) == (pytest.approx(dt), unit)
+    np.testing.assert_allclose(result.spectrum.frequency, dmd.spectrum(dt=1).frequency / dt)
+    with pytest.raises(ValueError, match='the times are in "time"'):
+        dmd.solve(dt="t")
+
+
+def test_uneven_coordinate_gives_no_dt():
+    dmd = StreamingDMD()
+    warning_of(dmd.fit, ARRAY.assign_coords(time=np.arange(41.0)[np.arange(41) != 7]))
+    with pytest.raises(ValueError, match="a gap between snapshots 6 and 7"):
+        dmd.solve(dt="time")

@@ -67,8 +67,8 @@ def test_tones_of_a_driven_record_blame_nothing_on_the_system():
     assert "Finding" in sdmd("tones", "--control", "none").stderr
 
 
-def test_pod_names_what_its_file_is_not_for():
+def test_pod_warns_of_a_suffix_that_it_does_not_write():
     np.save("a.npy", waves())
     sdmd("run", "a.npy")
     assert "plain HDF5" in sdmd("pod", "-o", "pod.nc").stderr
-    refused("plot", "pod.nc", says="POD modes", status=2)
+    refused("plot", "pod.nc", "-o", "pod.gif", says="POD modes have no period", status=2)

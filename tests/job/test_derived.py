@@ -147,3 +147,27 @@ def test_a_series_to_start_from_is_read_at_the_step_of_the_run():
     sdmd("run", "a.npy", "--step", 2, "--delays", 1)
     sdmd("reconstruct", "-o", "out.h5", "--from", "a.npy", "--forecast", 5)
     np.testing.assert_allclose(read_h5("out.h5")["field"], data[102::2], atol=1e-9)
+
+
+@pytest.mark.parametrize("options", [[], ["--center"]], ids=str)
+@pytest.mark.parametrize("basis", ["memory", "disk"])
+def test_projection_onto_pod_modes(options, basis):
+    rng = np.random.default_rng(3)
+    data, weights = waves(900, 60, noise=0.1), rng.uniform(0.5, 2, 900)
+    data[:, 7] = np.nan
+    save_h5("a.h5", u=data[:40], w=weights)
+    save_h5("b.h5", u=data[40:])
+    sdmd("run", "a.h5", "-d", "u", "--weights", "a.h5:w")
+    sdmd("pod", "a.sdmd", "-o", "pod.h5", "--rank", 4, *options)
+    sdmd("project", "pod.h5", "-o", "own.h5", "--basis", basis)
+    sdmd("project", "pod.h5", "b.h5", "-o", "other.h5", "--basis", basis, "--block-size", 7)
+    pod, own, other = map(read_h5, ["pod.h5", "own.h5", "other.h5"])
+    np.testing.assert_allclose(own["coefficients"], pod["coefficients"], atol=1e-9)
+    shapes, later = np.nan_to_num(pod["modes/u"]), np.nan_to_num(data[40:])
+    about_mean = later - np.nan_to_num(pod.get("offset/u", 0))
+    expected = (about_mean * weights) @ shapes.T
+    np.testing.assert_allclose(other["coefficients"], expected, atol=1e-9)
+    error = ((about_mean - expected @ shapes) ** 2 @ weights / (later**2 @ weights)) ** 0.5
+    np.testing.assert_allclose(other["error"], error, rtol=1e-9)
+    Path("a.sdmd").rename("moved.sdmd")
+    refused("project", "pod.h5", "-o", "c.h5", says="needs the mask and the weights of its run")
