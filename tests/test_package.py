@@ -31,10 +31,7 @@ LAYERS = [
 ]
 SAME_ROOM = {
     **dict.fromkeys(
-        [
-            f"sources.{name}"
-            for name in ("selection", "names", "times", "chunk_layout", "conventions")
-        ],
+        [f"sources.{name}" for name in ("selection", "names", "times", "conventions")],
         "sources.protocol",
     ),
     **dict.fromkeys(["core.communicator", "core.tiles"], "core.arrays"),

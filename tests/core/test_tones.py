@@ -137,7 +137,7 @@ def test_any_record_gets_finite_answers_or_a_clean_error(data, seed, rank, cente
         except SdmdError:
             solution = None
         tones, _ = Assessor(samples, options, 8, np.arange(len(data)), 1.0).assess(survey, solution)
-    assert np.isfinite(np.array(tones, complex)).all()
+    assert all(np.isfinite(value).all() for tone in tones for value in tone)
     if solution:
         assert np.isfinite([solution.eigenvalues, solution.initial, solution.dominance]).all()
         assert rank in ("auto", "all", solution.rank)

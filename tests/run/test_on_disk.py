@@ -199,7 +199,7 @@ def test_work_can_be_given_up_at_any_strip(monkeypatch):
 
     def stop_at_the_last_chance(request):
         if next(chances) == 0:
-            request._note(signal.SIGTERM, None)
+            request._record_signal(signal.SIGTERM, None)
             request._seen_at = -100
         patient(request)
 
