@@ -72,6 +72,7 @@ def _one_for_each_field(option: str, texts: Sequence[str], fields: Sequence[Fiel
 
 
 def _selected_cell_sizes(field: Field, select: str | None) -> Array:
+    """Return the size of the cell at each of the field's points that --select takes."""
     from sdmd_cli.sources.formats.vtk.meshes import cell_sizes  # late, as few runs need a mesh
 
     sizes = cell_sizes(field)

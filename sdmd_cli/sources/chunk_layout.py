@@ -29,49 +29,47 @@ class Pieces:
     def read(
         self, source: Source, snapshots: range, points: range
     ) -> Iterator[tuple[range, range, Array]]:
-        """Some snapshots, some points, and their values, which are valid until the next ones."""
+        """Yield (snapshots, points, values) piece by piece. Each overwrites the values before."""
         rows = max(self.values // max(len(points), 1) // self.rows, 1) * self.rows
         rows = min(rows, len(snapshots))
         width = min(self.values // rows, len(points))
         buffer = np.empty(rows * width, source.contents.dtype)
         for part in cut(snapshots, rows):
-            for piece in self._pieces(source, points, width):
+            for piece in self._cut_points(source, points, width):
                 values = buffer[: len(part) * len(piece)].reshape(len(part), len(piece))
                 count, column = source.read(part, piece, values), 0
-                runs = [piece] if isinstance(piece, range) else _runs(piece, source)
+                runs = [piece] if isinstance(piece, range) else _point_ranges(piece, source)
                 for run in (each for whole in runs for each in cut(whole, RUN_VALUES // rows + 1)):
                     yield part[:count], run, values[:count, column : column + len(run)]
                     column += len(run)
 
-    def _pieces(self, source: Source, points: range, width: int) -> Iterator[range | Hyperslab]:
+    def _cut_points(self, source: Source, points: range, width: int) -> Iterator[range | Hyperslab]:
+        """Cut the points into pieces of up to `width`, along the chunks' edges if there are any."""
         if self.chunk_layout.is_plain or width == len(points):
             yield from cut(points, max(width, 1))
             return
         for number, box, _ in field_boxes(source.contents.fields, points):
-            yield from (
-                Hyperslab(number, part)
-                for part in self.chunk_layout.fields[number].parts(box, width)
-            )
+            for part in self.chunk_layout.fields[number].parts(box, width):
+                yield Hyperslab(number, part)
 
 
-def _runs(hyperslab: Hyperslab, source: Source) -> Iterator[range]:
-    """The brick's points, in as few ranges as can be."""
-    fields = source.contents.fields
-    shape, offset = (
-        fields[hyperslab.field].shape,
-        sum(each.size for each in fields[: hyperslab.field]),
-    )
-    last = max((a for a, span in enumerate(hyperslab.box) if len(span) < shape[a]), default=0)
-    length = prod(shape_of(hyperslab.box[last:]))
-    for corner in itertools.product(
-        *hyperslab.box[:last], *(span[:1] for span in hyperslab.box[last:])
-    ):
+def _point_ranges(hyperslab: Hyperslab, source: Source) -> Iterator[range]:
+    """Yield a hyperslab's points among those of all fields, in as few ranges as can be."""
+    *before, own = source.contents.fields[: hyperslab.field + 1]
+    box, shape, offset = hyperslab.box, own.shape, sum(each.size for each in before)
+    last = max((a for a, span in enumerate(box) if len(span) < shape[a]), default=0)
+    length = prod(shape_of(box[last:]))
+    for corner in itertools.product(*box[:last], *(span[:1] for span in box[last:])):
         start = offset + sum(at * prod(shape[axis + 1 :]) for axis, at in enumerate(corner))
         yield range(start, start + length)
 
 
 class WindowedArray:
-    """Holds up to `length` steps of each box, ending on a multiple of `alignment` if it can."""
+    """An array that reads ahead in time, as its storage gives many steps whenever one is wanted.
+
+    It holds up to `length` steps of each box, ending on a multiple of `alignment` if it can, and
+    at `limit` at the latest.
+    """
 
     def __init__(
         self, array: StoredArray, time_axis: int, length: int, alignment: int, limit: int
@@ -95,6 +93,7 @@ class WindowedArray:
             steps, out = steps[count:], out[count:]
 
     def _window(self, space: Box, steps: range) -> tuple[range, Array]:
+        """Return the steps held of a box and their values, read anew if they lack `steps[0]`."""
         held, values = self._windows.pop(space, (range(0), None))
         if values is None:
             shape = (min(self._length, self._limit), *map(len, space))

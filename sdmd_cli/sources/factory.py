@@ -23,26 +23,29 @@ def open_source(
     idle_timeout: float | None = None,
     consumed: int = 0,
 ) -> Source:
-    """`cancelled` ends a wait for data. `consumed` snapshots were read by an earlier run."""
-    _check(options, follow)
+    """Return the source that the options describe: an archive, two, a growing one, or a pipe.
+
+    `cancelled` ends a wait for data. An earlier run has read `consumed` snapshots.
+    """
+    _refuse_conflicting_options(options, follow)
     if options.is_stream:
         if os.isatty(0):
             raise UsageError("standard input is a terminal; pipe snapshots into `sdmd run -`")
         return StandardInput(Pipe(0, cancelled, idle_timeout), options, consumed)
     if follow:
         return Follower(options, cancelled, idle_timeout, consumed)
-    if options.pairs and len(options.inputs) == 2:
-        x, y = (_archive(options, side) for side in options.inputs)
+    if options.is_split:
+        x, y = (_open_archive(options, side) for side in options.inputs)
         return PairedArchives(x, y, options.dt_is_given)
-    return _archive(options, *options.inputs)
+    return _open_archive(options, *options.inputs)
 
 
-def _archive(options: ReadOptions, *inputs: str) -> Archive:
+def _open_archive(options: ReadOptions, *inputs: str) -> Archive:
     found = Catalog(replace(options, inputs=inputs)).scan()
     return Archive(arrange(found, options), found, options)
 
 
-def _check(options: ReadOptions, follow: bool) -> None:
+def _refuse_conflicting_options(options: ReadOptions, follow: bool) -> None:
     if options.select is not None:
         parse_selection(options.select)
     for conflict, message in [

@@ -11,11 +11,13 @@ from sdmd_cli.sources.discovery.catalog import Catalog, NotYetError
 from sdmd_cli.sources.discovery.inputs import Input
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.reader import StoredField
-from sdmd_cli.sources.protocol import ChunkLayout, Contents, ReadCost, ReadOptions
+from sdmd_cli.sources.protocol import ChunkLayout, ReadCost, ReadOptions
 from sdmd_cli.sources.selection import Hyperslab
 from sdmd_cli.sources.timing.segments import Arrangement, arrange
 
-POLL_SECONDS = 0.1
+POLL_SECONDS, LONGEST_POLL_SECONDS = 0.1, 2
+# A pause is this many times the scan before it, to leave the disk to the writer.
+PAUSE_PER_SCAN = 3
 # A single file that is being written can look damaged for a moment.
 PATIENCE_SECONDS = 5
 
@@ -37,7 +39,7 @@ class Follower:
     ) -> None:
         self._options, self._cancelled, self._idle_timeout = options, cancelled, idle_timeout
         self._catalog = Catalog(options, remember=True)
-        self._inputs = [Input.parse(text) for text in options.inputs]
+        (self._input,) = map(Input.parse, options.inputs)
         self._archive: Archive | None = None
         self._threads = 1
         self._ended = False
@@ -46,8 +48,8 @@ class Follower:
         self._active_at = time.monotonic()
         self._error: SdmdError | None = None
         if consumed:
-            self._take_up(consumed)
-        self.contents = self._open_ended(self._wait_for(1).contents)
+            self._resume_after(consumed)
+        self.contents = replace(self._wait_for(1).contents, n_snapshots=None)
 
     def cost(self, block_size: int) -> ReadCost:
         return replace(self._wait_for(1).cost(block_size), window=0)
@@ -59,7 +61,7 @@ class Follower:
         self._threads = threads
 
     def read(self, snapshots: range, points: range | Hyperslab, out: Array) -> int:
-        """An error among the newest files waits until the good ones before them are taken."""
+        """Wait for the snapshots and read them. An error waits until those before it are taken."""
         try:
             if not self._error:
                 self._wait_for(snapshots[-1] + 1)
@@ -72,7 +74,7 @@ class Follower:
         if self._error and _length(archive) <= snapshots[0]:
             raise self._error
         self._require_same_archive(archive)
-        self.contents = self._open_ended(archive.contents)
+        self.contents = replace(archive.contents, n_snapshots=None)
         count = archive.read(snapshots, points, out)
         if count:
             self._last_read = snapshots[count - 1], archive.locate(snapshots[count - 1], 0)
@@ -81,9 +83,9 @@ class Follower:
     def locate(self, snapshot: int, field: int) -> str:
         return self._archive.locate(snapshot, field) if self._archive else self.contents.label
 
-    def _take_up(self, consumed: int) -> None:
-        """What an earlier run took in was complete, even if it is still the newest part."""
-        self._refresh()
+    def _resume_after(self, consumed: int) -> None:
+        """Scan the archive, taking what an earlier run read as complete even if it is newest."""
+        self._rescan()
         if _length(self._archive) < consumed:
             self._archive = self._open(self._catalog.scan(), growing=False)
         if _length(self._archive) < consumed:
@@ -93,22 +95,22 @@ class Follower:
             )
 
     def _wait_for(self, count: int) -> Archive:
+        """Return the archive once it has so many snapshots, or has ended."""
         while True:
             if self._archive and (self._ended or _length(self._archive) >= count):
                 return self._archive
             if self._cancelled():
                 raise Cancelled
             started = time.monotonic()
-            self._refresh()
+            self._rescan()
             if not self._ended and _length(self._archive) < count:
-                # Looking at a large directory must not take up the time of the writer's disk.
-                time.sleep(min(max(POLL_SECONDS, 3 * (time.monotonic() - started)), 2))
+                pause = PAUSE_PER_SCAN * (time.monotonic() - started)
+                time.sleep(min(max(POLL_SECONDS, pause), LONGEST_POLL_SECONDS))
 
-    def _refresh(self) -> None:
-        activity = [each.activity() for each in self._inputs]
-        changed, self._activity = activity != self._activity, activity
-        if changed:
-            self._active_at = time.monotonic()
+    def _rescan(self) -> None:
+        """Look for new snapshots, and note whether the writer has gone idle or --stop is met."""
+        if (activity := self._input.activity()) != self._activity:
+            self._activity, self._active_at = activity, time.monotonic()
         idle = time.monotonic() - self._active_at
         self._ended = self._idle_timeout is not None and idle > self._idle_timeout
         if self._archive:
@@ -125,9 +127,8 @@ class Follower:
         except UsageError:
             raise
         except SdmdError:
-            is_there = any(each is not None for each in activity)
-            single = not any(each.is_collection for each in self._inputs)
-            if self._ended or (is_there and (not single or idle > PATIENCE_SECONDS)):
+            is_there = activity is not None
+            if self._ended or (is_there and (self._input.is_collection or idle > PATIENCE_SECONDS)):
                 raise
         options = self._options
         if options.stop is not None and self._archive:
@@ -135,6 +136,7 @@ class Follower:
             self._ended |= _length(self._archive) >= wanted
 
     def _open(self, found: list[StoredField], growing: bool) -> Archive:
+        """Return the archive of the fields found; if `growing`, without what may be unfinished."""
         options = self._options
         if not (first := found[0].refs[0]).reader.can_be_followed:
             raise UsageError(
@@ -143,11 +145,11 @@ class Follower:
             )
         arrangement = arrange(found, options, growing)
         if growing:
-            if not any(each.is_collection for each in self._inputs):
+            if not self._input.is_collection:
                 _hold_back_the_end(arrangement, will_end=self._idle_timeout is not None)
             total = sum(segment.count for segment in arrangement.segments)
             stop = min(total, total if options.stop is None else options.stop)
-            options = replace(options, stop=stop - stop % 2 * options.pairs)
+            options = replace(options, stop=stop - stop % 2 if options.pairs else stop)
         archive = Archive(arrangement, found, options)
         archive.prepare(self._threads, 0)
         return archive
@@ -165,17 +167,14 @@ class Follower:
                 "its shape; --follow needs a writer that only adds to the end"
             )
 
-    @staticmethod
-    def _open_ended(contents: Contents) -> Contents:
-        return replace(contents, n_snapshots=None)
-
 
 def _length(archive: Archive | None) -> int:
+    """Return an archive's number of snapshots; 0 if there is none yet."""
     return (archive.contents.n_snapshots or 0) if archive else 0
 
 
 def _hold_back_the_end(arrangement: Arrangement, will_end: bool) -> None:
-    """In one growing file: leave out steps without chunks, and the last chunk's worth before.
+    """Leave out a growing file's steps without chunks, and the last chunk's worth before them.
 
     A writer extends the dataset first and fills it after.
     """

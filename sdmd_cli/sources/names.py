@@ -14,20 +14,21 @@ NUMBER = re.compile(r"(?:(?<![^_=/])-)?[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]{1,3}
 # DOLFINx writes the time 0.02 as the name 0_02.
 UNDERSCORE_DECIMAL = re.compile(r"-?[0-9]+(_[0-9]+)?(e[-+][0-9]{1,3})?")
 _SPLIT_DECIMAL = re.compile(r"(.*?)([0-9]{1,15})[_p]([0-9]{1,20})([^0-9]*)")
+_EVEN_RATIO = Decimal("1.001")  # of the longest step to the shortest, as names are rounded
 
 
 def template(name: str) -> str:
-    """The name with * for each of its numbers."""
+    """Return the name with * for each of its numbers."""
     return NUMBER.sub("*", name)
 
 
 def stem_of(name: str) -> str:
-    """The name without its numbers and the separators around them."""
+    """Return the name without its numbers and the separators around them."""
     return re.sub(r"[-_=. ]*\*[-_=. ]*", "_", template(name)).strip("_")
 
 
 def describes_the_grid(name: str) -> bool:
-    """Whether this is a usual name of coordinates, meshes, masks or times."""
+    """Tell whether this is a usual name of coordinates, meshes, masks or times."""
     lower = name.lower()
     return any(
         AXIS_NAMES.fullmatch(word) or NOT_FIELDS.fullmatch(word) or word in TIME_NAMES
@@ -36,18 +37,22 @@ def describes_the_grid(name: str) -> bool:
 
 
 def numbers_in(names: Sequence[str]) -> list[tuple[Decimal, ...]]:
-    """The numbers in names of one template, to sort by: step2 < step10, t0.05 < t0.1."""
+    """Return the numbers in each of these like names, to sort by: step2 < step10, t0.05 < t0.1."""
     if decimals := _even_decimals(names):
         return [(number,) for number in decimals]
-    columns = list(zip(*(NUMBER.findall(name) for name in names), strict=False))
-    if not columns:
+    if not (columns := _number_columns(names)):
         return [() for _ in names]
     numbers = [_read_column(column, first=i == 0) for i, column in enumerate(columns)]
     return list(zip(*numbers, strict=True))
 
 
+def _number_columns(names: Sequence[str]) -> list[tuple[str, ...]]:
+    """Return the first number of all the names, then the second of all, and so on."""
+    return list(zip(*map(NUMBER.findall, names), strict=False))
+
+
 def _even_decimals(names: Sequence[str]) -> list[Decimal] | None:
-    """0_25, 0_5, 0_75 and 1_0 as decimals, if that makes them evenly spaced."""
+    """Read names such as 0_25, 0_5 and 0_75 as decimals; None unless those are evenly spaced."""
     found = []
     for name in names:
         if not (match := _SPLIT_DECIMAL.fullmatch(name)):
@@ -57,27 +62,25 @@ def _even_decimals(names: Sequence[str]) -> list[Decimal] | None:
     steps = [b - a for a, b in pairwise(sorted(numbers))]
     if len({(before, after) for before, _, _, after in found}) > 1 or len(steps) < 2:
         return None
-    return numbers if 0 < max(steps) <= min(steps) * Decimal("1.001") else None
+    return numbers if 0 < max(steps) <= min(steps) * _EVEN_RATIO else None
 
 
 def order_warnings(names: Sequence[str]) -> list[Note]:
-    """For names in order in which a later number starts again, as in u_0007_p0 and u_0007_p1."""
-    numbers = numbers_in(names)
-    for at in range(1, len(names)):
-        if any(now < before for before, now in zip(numbers[at - 1], numbers[at], strict=True)):
-            return [
-                WarningNote(
-                    f"the names hold two counts, and {names[at]} is taken as the step after "
-                    f"{names[at - 1]}; if one counts runs, ranks or components, choose with a "
-                    "pattern"
-                )
-            ]
+    """Warn if a number starts again in these ordered names, as in u_0007_p1 and u_0008_p0."""
+    for at, numbers in enumerate(pairwise(numbers_in(names))):
+        if any(now < before for before, now in zip(*numbers, strict=True)):
+            text = f"the names hold two counts, and {names[at + 1]} is taken as the step after"
+            remedy = "if one counts runs, ranks or components, choose with a pattern"
+            return [WarningNote(f"{text} {names[at]}; {remedy}")]
     return []
 
 
 def _read_column(texts: Sequence[str], first: bool) -> list[Decimal]:
-    # Zero-padded integers are never longer than the shortest, so the 05 and 1 of t0_05 and t0_1
-    # are the digits after a decimal point.
+    """Parse the numbers at one place in all names; after the `first`, perhaps as fractions.
+
+    Zero-padded integers are never longer than the shortest, so the 05 and 1 of t0_05 and t0_1 are
+    the digits after a decimal point.
+    """
     shortest = min(map(len, texts))
     fractions = (
         not first
@@ -88,7 +91,7 @@ def _read_column(texts: Sequence[str], first: bool) -> list[Decimal]:
 
 
 def families(names: Iterable[str]) -> dict[str, list[str]]:
-    """Names that differ only in their numbers and letter case, each list in numeric order."""
+    """Group names that differ only in numbers and case, by their pattern and in numeric order."""
     groups: dict[str, list[str]] = defaultdict(list)
     for name in names:
         groups[template(name).lower()].append(name)
@@ -102,14 +105,13 @@ def families(names: Iterable[str]) -> dict[str, list[str]]:
 
 
 def shared_pattern(names: Sequence[str]) -> str:
-    """The first name, with * for the numbers in which the others differ from it."""
-    columns = zip(*(NUMBER.findall(name) for name in names), strict=False)
-    varies = iter([len(set(column)) > 1 for column in columns])
+    """Return the first name, with * for the numbers in which the others differ from it."""
+    varies = iter([len(set(column)) > 1 for column in _number_columns(names)])
     return NUMBER.sub(lambda match: "*" if next(varies, True) else match[0], names[0])
 
 
 def _split_components(names: list[str]) -> list[list[str]]:
-    """u1_0007 and u2_0007 are two series, not one: a digit on a letter, with the rest repeated."""
+    """Split a family by a digit that counts components: u1_0007 and u2_0007 are two series."""
     pattern = shared_pattern(names)
     at = pattern.find("*")
     if pattern.count("*") < 2 or not pattern[at - 1 : at].isalpha():
@@ -125,20 +127,22 @@ def _split_components(names: list[str]) -> list[list[str]]:
 
 
 def listing(names: Sequence[str], most: int = 12) -> str:
+    """Join names with commas for a message, and only count those beyond `most`."""
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
 
 
 def ancestors(name: str) -> list[str]:
-    """/a/b/u gives /a/b, /a and /."""
+    """Return the groups above a path, the nearest first: /a/b/u gives /a/b, /a and /."""
     parts = name.strip("/").split("/")
     return ["/" + "/".join(parts[:depth]) for depth in reversed(range(len(parts)))]
 
 
 def leaf(name: str) -> str:
+    """Return the last part of a path."""
     return name.rsplit("/", 1)[-1]
 
 
 def without_extension(path: str) -> str:
-    """The .05 of t0.05 is no extension."""
+    """Strip a file's extension. The .05 of t0.05 is none."""
     return re.sub(r"\.[A-Za-z][A-Za-z0-9]*$", "", path)

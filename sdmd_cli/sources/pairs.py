@@ -17,6 +17,8 @@ from sdmd_cli.sources.timing.timeline import (
 )
 from sdmd_cli.space.comparison import require_like_fields
 
+TIME_ROUNDING = 1e-15  # relative: a few roundings in double precision, as from a change of units
+
 
 class PairedArchives:
     """The source for `--pairs X Y`: even snapshots come from X, odd ones from Y."""
@@ -54,17 +56,16 @@ class PairedArchives:
         return replace(cost, window_bytes_per_value=sum(c.window_bytes_per_value for c in costs))
 
     def chunk_layout(self) -> ChunkLayout:
-        grains = (side.chunk_layout() for side in self._sides)
-        return max(grains, key=lambda each: (not each.is_plain, each.chunk_points))
+        layouts = (side.chunk_layout() for side in self._sides)
+        return max(layouts, key=lambda each: (not each.is_plain, each.chunk_points))
 
     def prepare(self, threads: int, window: int) -> None:
         for side in self._sides:
             side.prepare(threads, window)
 
     def read(self, snapshots: range, points: range | Hyperslab, out: Array) -> int:
-        snapshots = range(self.contents.n_snapshots or 0)[
-            snapshots.start : snapshots.stop : snapshots.step
-        ]
+        existing = range(self.contents.n_snapshots or 0)
+        snapshots = existing[snapshots.start : snapshots.stop : snapshots.step]
         stride = 1 + snapshots.step % 2  # rows that come from the same side
         for row in range(min(stride, len(snapshots))):
             part = snapshots[row::stride]
@@ -77,13 +78,13 @@ class PairedArchives:
 
 
 def _lag(x: Archive, y: Archive) -> float | None:
-    """The time from each x to its y, if both have times and they differ."""
+    """Return the time from each x to its y; None unless both have times and they differ."""
     before, after = x.contents.times, y.contents.times
     if before is None or after is None:
         return None
     if (first := x.contents.clock) and (second := y.contents.clock):
         after = comparable(replace(second, values=after), first, y.contents.label)
-    if np.allclose(before, after, rtol=1e-15, atol=0):
+    if np.allclose(before, after, rtol=TIME_ROUNDING, atol=0):
         return None
     with np.errstate(all="ignore"):
         lags = after - before
@@ -97,4 +98,4 @@ def _lag(x: Archive, y: Archive) -> float | None:
             f"{y.locate(at, 0)}: in pair {at}, y is {lags[at]:.6g} after x, where the usual lag is "
             f"{lag:.6g}; give X first and Y second, with equal lags"
         )
-    return shortest_decimal(float(lags.mean()), 1e-15 * float(np.abs(after).max()))
+    return shortest_decimal(float(lags.mean()), TIME_ROUNDING * float(np.abs(after).max()))

@@ -47,11 +47,16 @@ class ReadOptions:
 
     @property
     def is_split(self) -> bool:
-        """Whether X and Y are inputs of their own, so that x and y share a number."""
+        """Tell whether X and Y are inputs of their own, so that x and y share a number."""
         return self.pairs and len(self.inputs) == 2
 
+    @property
+    def is_interleaved(self) -> bool:
+        """Tell whether one input holds the pairs, as x₁, y₁, x₂, y₂, …"""
+        return self.pairs and len(self.inputs) == 1
+
     def dt_taken(self, given_dt: float | None) -> float | None:
-        """--dt is the archive's interval; within a pair, --step leaves that as it is."""
+        """Return the time across a pair: --dt times --step, or with --pairs just --dt."""
         return given_dt and given_dt * (1 if self.pairs else self.step)
 
 
@@ -94,27 +99,28 @@ class Contents:
 
     @property
     def precision(self) -> float:
-        """The coarser of the stored type's and the arithmetic's."""
-        return max(self.stored_precision, SINGLE_PRECISION * is_single(self.dtype))
+        """Return the relative rounding of the stored type or the arithmetic, if that is coarser."""
+        return max(self.stored_precision, SINGLE_PRECISION if is_single(self.dtype) else 0)
 
     @property
     def loses_digits(self) -> bool:
-        """Also of float32, as sums in single precision resolve less than its values do."""
+        """Tell whether sums in the chosen precision resolve less than the stored values do."""
         return is_single(self.dtype) and self.stored_precision < SINGLE_PRECISION
 
     @property
     def loses_range(self) -> bool:
+        """Tell whether stored values may overflow or underflow in the chosen precision."""
         return is_single(self.dtype) and self.stored_precision < float(np.finfo(np.float32).eps)
 
     @property
     def compact_dtype(self) -> np.dtype[Any]:
-        """Single precision if a field is stored so, as that will most likely hold all values."""
+        """Return the type to buffer values in: single precision if a field is stored so."""
         if self.precision < np.finfo(np.float32).eps:
             return self.dtype
         return np.dtype(np.complex64 if self.dtype.kind == "c" else np.float32)
 
     def follows_previous(self, first: int, count: int) -> Array:
-        """For each snapshot from `first` on, whether it is one step after the one before."""
+        """Tell for each snapshot from `first` on whether it is one step after the one before."""
         numbers = np.arange(first, first + count)
         follows_previous = numbers % 2 == 1 if self.paired else np.ones(count, bool)
         low, high = np.searchsorted(self.breaks, [first, first + count])
@@ -122,15 +128,17 @@ class Contents:
         return np.asarray(follows_previous)
 
     def time_of(self, snapshot: int) -> float | None:
+        """Return a snapshot's stored time, or None if it has none."""
         times = self.times_of(slice(snapshot, snapshot + 1))
         return float(times[0]) if times is not None and np.isfinite(times).any() else None
 
     def times_of(self, snapshots: slice) -> Array | None:
+        """Return these snapshots' times as stored, or None if the source has none."""
         offset = float(self.clock.offset) if self.clock is not None else 0
         return None if self.times is None else self.times[snapshots] + offset
 
     def n_pairs(self, count: int, delays: int) -> int:
-        """Among the first `count` snapshots."""
+        """Count the pairs that the first `count` snapshots form with so many delays."""
         if self.paired:
             return count // 2
         lengths = np.diff([0, *self.breaks[self.breaks < count], count])
@@ -160,52 +168,55 @@ class Chunking:
 
     @classmethod
     def of(cls, selection: Index, chunk: tuple[int, ...]) -> "Chunking":
+        """Return the chunking that --select leaves of stored chunks of this shape."""
         kept = [(p, n) for p, n in zip(selection, chunk, strict=True) if isinstance(p, range)]
         return cls(tuple(p for p, _ in kept), tuple(n for _, n in kept))
 
     @property
     def shape(self) -> list[int]:
+        """Return the most selected points that one chunk has along each axis."""
         pairs = zip(self.positions, self.extents, strict=True)
         return [min(-(-n // abs(p.step)), len(p)) for p, n in pairs]
 
     def parts(self, box: Box, most: int) -> Iterator[Box]:
-        """Of up to `most` points, long along the last axes, and of whole chunks if one fits."""
+        """Cut a box into parts of up to `most` points, made of whole chunks if one fits."""
         shape = [min(n, len(axis)) for n, axis in zip(self.shape, box, strict=True)]
         for axis in range(len(shape)):
             shape[axis] = min(shape[axis], max(most // prod(shape[axis + 1 :]), 1))
         for axis in reversed(range(len(shape))):
             shape[axis] = min(shape[axis] * (most // prod(shape)), len(box[axis]))
-        return itertools.product(*map(self._along, range(len(box)), box, shape))
+        return itertools.product(*map(self._cut_at_chunk_edges, range(len(box)), box, shape))
 
-    def _along(self, axis: int, span: range, length: int) -> Iterator[range]:
+    def _cut_at_chunk_edges(self, axis: int, span: range, length: int) -> Iterator[range]:
+        """Cut a span into ranges of up to `length`, which end where a chunk does if they can."""
         positions, extent, start = self.positions[axis], self.extents[axis], span.start
         while start < span.stop:
             stop = min(start + length, span.stop)
             if stop < span.stop:
                 within = positions[stop] % extent
-                back = (within if positions.step > 0 else extent - 1 - within) // abs(
-                    positions.step
-                )
+                past_edge = within if positions.step > 0 else extent - 1 - within
+                back = past_edge // abs(positions.step)
                 stop -= back if stop - back > start else 0
             yield range(start, stop)
             start = stop
 
 
 def fortran_chunk(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """What to take for the chunk of a snapshot in Fortran's order: a column."""
+    """Return the shape of one column, which serves as the chunk of an array in Fortran's order."""
     first = next((axis for axis, length in enumerate(shape) if length > 1), 0)
     return tuple(length if axis == first else 1 for axis, length in enumerate(shape))
 
 
 @dataclass(frozen=True)
 class ChunkLayout:
-    """How a source takes to being read a range of points at a time."""
+    """Which points of a snapshot come from the disk together."""
 
     is_plain: bool = True  # a range costs no more than its own bytes
     fields: tuple[Chunking, ...] = ()
 
     @property
     def chunk_points(self) -> int:
+        """Return the number of points in the largest chunk of any field."""
         return max((prod(field.shape) for field in self.fields), default=1)
 
 
@@ -214,12 +225,14 @@ class Source(Protocol):
 
     contents: Contents
 
-    def cost(self, block_size: int) -> ReadCost: ...
+    def cost(self, block_size: int) -> ReadCost:
+        """Return the memory that reading blocks of so many snapshots takes."""
 
-    def chunk_layout(self) -> ChunkLayout: ...
+    def chunk_layout(self) -> ChunkLayout:
+        """Return which points of a snapshot come from the disk together."""
 
     def prepare(self, threads: int, window: int) -> None:
-        """Set the resources for the reads to come."""
+        """Set the threads for reading, and how many steps to hold so that none is read twice."""
 
     def read(self, snapshots: range, points: range | Hyperslab, out: Array) -> int:
         """Fill the rows of `out` with these points of these snapshots, missing values as NaN.
@@ -229,4 +242,4 @@ class Source(Protocol):
         """
 
     def locate(self, snapshot: int, field: int) -> str:
-        """The file and dataset that hold a snapshot, for messages."""
+        """Return the file and dataset that hold a field of a snapshot, for messages."""

@@ -27,7 +27,7 @@ class Hyperslab:
 
 
 def parse_selection(text: str) -> list[int | slice | EllipsisType]:
-    """Integers, slices and one `...`, as between NumPy's brackets. Nothing is evaluated."""
+    """Parse --select: integers, slices and one `...`, as in NumPy. Nothing is evaluated."""
     items: list[int | slice | EllipsisType] = []
     for item in text.strip().removesuffix(",").split(","):
         parts = [part.strip() for part in item.split(":")]
@@ -48,7 +48,7 @@ def parse_selection(text: str) -> list[int | slice | EllipsisType]:
 
 
 def resolve_selection(text: str | None, shape: tuple[int, ...]) -> Index:
-    """For each axis of a snapshot, the one position or the range of positions taken."""
+    """Return the position, or the range of positions, that --select takes along each axis."""
     items = parse_selection(text) if text is not None else []
     if ... not in items:
         items.append(...)
@@ -74,16 +74,19 @@ def resolve_selection(text: str | None, shape: tuple[int, ...]) -> Index:
 
 
 def shape_of(index: Index) -> tuple[int, ...]:
+    """Return the shape of what an index selects; an integer drops its axis."""
     return tuple(len(axis) for axis in index if isinstance(axis, range))
 
 
 def narrow(index: Index, inner: Sequence[int | range]) -> Index:
-    """The index that results from applying `inner` to what `index` selects."""
+    """Return the index that results from applying `inner` to what `index` selects."""
     choices = iter(inner)
-    return tuple(_pick(axis, next(choices)) if isinstance(axis, range) else axis for axis in index)
+    return tuple(
+        _narrow_axis(axis, next(choices)) if isinstance(axis, range) else axis for axis in index
+    )
 
 
-def _pick(axis: range, choice: int | range) -> int | range:
+def _narrow_axis(axis: range, choice: int | range) -> int | range:
     if isinstance(choice, int):
         return axis[choice]
     start, step = axis[choice[0]], axis.step * choice.step
@@ -91,6 +94,7 @@ def _pick(axis: range, choice: int | range) -> int | range:
 
 
 def as_slice(positions: range) -> slice:
+    """Return the slice that takes the positions of a range that is not empty."""
     stop = positions[-1] + (1 if positions.step > 0 else -1)
     return slice(positions[0], stop if stop >= 0 else None, positions.step)
 
@@ -100,7 +104,7 @@ def as_numpy_index(index: Index) -> tuple[int | slice, ...]:
 
 
 def boxes(shape: tuple[int, ...], start: int, stop: int) -> Iterator[Box]:
-    """The few boxes that hold, one after another, values start..stop of a C-ordered array."""
+    """Yield the few boxes that hold, in turn, values `start` to `stop` of a C-ordered array."""
     if start >= stop:
         return
     if not shape:
@@ -123,7 +127,7 @@ def boxes(shape: tuple[int, ...], start: int, stop: int) -> Iterator[Box]:
 def field_boxes(
     fields: Sequence[Field], points: range | Hyperslab
 ) -> Iterator[tuple[int, Box, slice]]:
-    """For a share of the stacked fields: (field number, box in it, its columns in the share)."""
+    """Split points of the stacked fields into boxes: (field, box, its columns among the points)."""
     if isinstance(points, Hyperslab):
         yield points.field, points.box, slice(0, len(points))
         return

@@ -3,6 +3,7 @@
 import contextlib
 import fcntl
 import io
+import itertools
 import select
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -37,7 +38,7 @@ from sdmd_cli.sources.protocol import (
 from sdmd_cli.sources.selection import (
     Hyperslab,
     Index,
-    as_slice,
+    as_numpy_index,
     field_boxes,
     narrow,
     resolve_selection,
@@ -49,6 +50,10 @@ LABEL = "standard input"
 POLL_SECONDS = 0.1
 # An array whose time axis is not its slowest has to be held whole.
 MAX_BUFFERED_BYTES = 64 << 20
+PIPE_BYTES = 1 << 20  # the most that Linux grants by default; the writer then waits less often
+BREAKS_KEPT = 1024  # the latest starts of trajectories; an endless stream must not keep all
+
+Writing = Callable[[], AbstractContextManager[None]]  # turns a failed write into a message
 
 
 class Pipe:
@@ -59,13 +64,15 @@ class Pipe:
         self._cancelled, self._idle_timeout = cancelled, idle_timeout
         self._ended = False
         with contextlib.suppress(OSError, AttributeError):  # only Linux, only pipes
-            fcntl.fcntl(fd, fcntl.F_SETPIPE_SZ, 1 << 20)
+            fcntl.fcntl(fd, fcntl.F_SETPIPE_SZ, PIPE_BYTES)
 
     def read(self, count: int) -> bytes:
+        """Read `count` bytes, or fewer if the stream ends."""
         data = bytearray(count)
         return bytes(data[: self.read_into(memoryview(data))])
 
     def read_into(self, target: memoryview) -> int:
+        """Fill `target` and return its length, or less if the writer ends or stays idle."""
         done, last_data = 0, time.monotonic()
         while done < len(target) and not self._ended:
             if select.select([self._file], [], [], POLL_SECONDS)[0]:
@@ -83,29 +90,24 @@ class Pipe:
 
 
 class Spool:
-    """A snapshot that is received but not kept is written over by the next."""
+    """A scratch file that holds the latest block of a stream, so that it can be read again."""
 
-    def __init__(
-        self,
-        file: BinaryIO,
-        writing: Callable[[], AbstractContextManager[None]],
-        field: Field,
-        index: Index,
-    ) -> None:
-        """`writing` turns a failed write into a message. `index` is --select."""
-        self._file, self._writing, self._field, self._index = file, writing, field, index
+    def __init__(self, file: BinaryIO, writing: Writing, field: Field, selection: Index) -> None:
+        self._file, self._writing, self._field, self._index = file, writing, field, selection
         self.restart(0)
 
     @property
     def held(self) -> range:
+        """Return the numbers of the snapshots that can be read."""
         return range(self._first, self._first + len(self._kept))
 
     def restart(self, first: int) -> None:
+        """Drop the snapshots held, to receive a block that begins with snapshot `first`."""
         self._first, self._end = first, 0
         self._kept: list[ContiguousArray] = []
 
     def receive(self, read_into: Callable[[memoryview], int], header: Header) -> int:
-        """Returns the number of bytes that came."""
+        """Copy a snapshot from the pipe, and count its bytes. Unless kept, it is written over."""
         buffer, done = memoryview(bytearray(SCRATCH_BYTES)), 0
         self._file.seek(self._end)
         while count := read_into(buffer[: header.data_bytes - done]):
@@ -114,7 +116,7 @@ class Spool:
         return done
 
     def keep(self, snapshot: Array | Header) -> None:
-        """An array, or with its header the one that was received last."""
+        """Add a snapshot to those held: an array, or by its header the one received last."""
         if not isinstance(snapshot, Header):
             self._file.seek(self._end)
             self._write(np.ascontiguousarray(snapshot).reshape(-1).view(np.uint8).data)
@@ -125,6 +127,7 @@ class Spool:
         self._end += snapshot.data_bytes
 
     def read(self, snapshots: range, points: range | Hyperslab, out: Array) -> int:
+        """Fill `out` with these points of snapshots that are held, and return their number."""
         arrays = self._kept[snapshots.start - self._first : snapshots.stop - self._first]
         for _, box, columns in field_boxes([self._field], points):
             for array, row in zip(arrays, out, strict=False):
@@ -142,8 +145,8 @@ class StandardInput:
     """The source for `-`. Each array is a snapshot, or several if it has a time axis."""
 
     def __init__(self, pipe: Pipe, options: ReadOptions, consumed: int = 0) -> None:
-        """After `consumed` snapshots of an earlier run, the pipe starts with the next one taken."""
-        _check(options)
+        """Read the first header. The pipe goes on after `consumed` snapshots of an earlier run."""
+        _refuse_meaningless_options(options)
         self._pipe, self._options = pipe, options
         self._time_axis = options.time_axis
         if self._time_axis is None and options.trajectories:
@@ -161,7 +164,7 @@ class StandardInput:
         self._shape = self._snapshot_shape(first)
         self._selection = index = resolve_selection(options.select, self._shape)
         self._spool: Spool | None = None
-        self._index = tuple(axis if isinstance(axis, int) else as_slice(axis) for axis in index)
+        self._index = as_numpy_index(index)
         self._snapshots = self._read_snapshots(first)
         each = "one snapshot" if self._time_axis is None else "a stretch of snapshots"
         self.contents = Contents(
@@ -183,14 +186,12 @@ class StandardInput:
             return ChunkLayout()
         return ChunkLayout(False, (Chunking.of(self._selection, fortran_chunk(self._shape)),))
 
-    def spool_into(
-        self, file: BinaryIO, writing: Callable[[], contextlib.AbstractContextManager[None]]
-    ) -> None:
-        """From now on, the latest block can be read again, and by any range of points."""
+    def spool_into(self, file: BinaryIO, writing: Writing) -> None:
+        """Keep the latest block in a file from now on, so that any points can be read again."""
         self._spool = Spool(file, writing, self.contents.fields[0], self._selection)
 
     def prepare(self, threads: int, window: int) -> None:
-        """A stream is read as it comes."""
+        """Do nothing, as a stream is read as it comes."""
 
     def read(self, snapshots: range, points: range | Hyperslab, out: Array) -> int:
         def convert(row: int, values: Array | Header) -> None:
@@ -199,22 +200,22 @@ class StandardInput:
                 out[row].reshape(self.contents.fields[0].shape)[...] = values[self._index]
 
         if not (spool := self._spool):
-            return self._take(len(snapshots), convert)
+            return self._take_snapshots(len(snapshots), convert)
         if snapshots.start not in spool.held:
             spool.restart(snapshots.start)
-            self._take(len(snapshots), lambda _, snapshot: spool.keep(snapshot))
+            self._take_snapshots(len(snapshots), lambda _, snapshot: spool.keep(snapshot))
         return spool.read(snapshots, points, out)
 
-    def _take(self, wanted: int, keep: Callable[[int, Array | Header], None]) -> int:
-        """What has left the pipe cannot be read again, so an error waits for the next call."""
+    def _take_snapshots(self, wanted: int, keep: Callable[[int, Array | Header], None]) -> int:
+        """Pass up to `wanted` snapshots to `keep`, with their rows, and return their number.
+
+        What has left the pipe cannot be read again, so a later error waits for the next call.
+        """
         if self._error:
             raise self._error
         count = 0
         try:
-            while count < wanted:
-                values = next(self._snapshots, None)
-                if values is None:
-                    break
+            for values in itertools.islice(self._snapshots, wanted):
                 keep(count, values)
                 count += 1
         except Cancelled:
@@ -229,29 +230,28 @@ class StandardInput:
         return LABEL
 
     def _read_snapshots(self, header: Header | None) -> Iterator[Array | Header]:
-        """The snapshots that --start, --stop and --step take."""
+        """Yield the snapshots that --start, --stop and --step take, from this array on."""
         options = self._options
         while header:
             if options.trajectories:
-                seam = max(-(-(self._position - self._start) // options.step), 0)
-                recent = self.contents.breaks[-1024:]
-                self.contents.breaks = np.union1d(recent, [seam])
-            for values in self._values(header):
+                first = max(-(-(self._position - self._start) // options.step), 0)
+                recent = self.contents.breaks[-BREAKS_KEPT:]
+                self.contents.breaks = np.union1d(recent, [first])
+            for values in self._snapshots_in_array(header):
                 position, self._position = self._position, self._position + 1
                 if position >= self._start and (position - self._start) % options.step == 0:
                     yield values
                 if options.stop is not None and self._position >= options.stop:
                     return
-            header = self._next_header()
-            if header:
+            if header := self._next_header():
                 self._require_like_first(header)
         if options.pairs and (self._position - self._start) % 2:
             raise SdmdError(
                 f"{LABEL} ended after snapshot {self._position - 1}, an x without its y"
             )
 
-    def _values(self, header: Header) -> Iterator[Array | Header]:
-        """A header stands for a snapshot that has gone straight to the spool."""
+    def _snapshots_in_array(self, header: Header) -> Iterator[Array | Header]:
+        """Yield one array's snapshots; a header stands for one that went straight to the spool."""
         axis = self._time_axis
         whole = axis is None or self._must_hold(header)
         if axis is not None and whole and header.data_bytes > MAX_BUFFERED_BYTES:
@@ -274,7 +274,7 @@ class StandardInput:
                 if not count and self._options.raw:
                     return
                 if count < part.data_bytes:
-                    raise self._truncated(f"after {count} of its {part.data_bytes} bytes")
+                    raise self._truncation_error(f"after {count} of its {part.data_bytes} bytes")
                 yield from snapshots
             if not self._options.raw:
                 return
@@ -283,7 +283,7 @@ class StandardInput:
         try:
             return read_header(self._pipe.read)
         except TruncatedError:
-            raise self._truncated("in its header") from None
+            raise self._truncation_error("in its header") from None
         except SdmdError as error:
             if system_errno(error):
                 raise
@@ -306,6 +306,7 @@ class StandardInput:
         return tuple(shape)
 
     def _must_hold(self, header: Header) -> bool:
+        """Tell whether an array has to be held whole, as its time axis is not its slowest."""
         slowest = len(header.shape) - 1 if header.fortran_order else 0
         return self._time_axis is not None and self._time_axis % len(header.shape) != slowest
 
@@ -322,7 +323,7 @@ class StandardInput:
                 "send all as complex"
             )
 
-    def _truncated(self, where: str) -> SdmdError:
+    def _truncation_error(self, where: str) -> SdmdError:
         check = "; check --raw and --shape" if self._options.raw else ""
         return SdmdError(f"{LABEL} ended inside snapshot {self._position}, {where}{check}")
 
@@ -331,7 +332,7 @@ class EmptyStreamError(SdmdError):
     """Standard input ended before its first array."""
 
 
-def _check(options: ReadOptions) -> None:
+def _refuse_meaningless_options(options: ReadOptions) -> None:
     if len(options.inputs) > 1:
         raise UsageError("standard input (-) cannot be combined with other inputs")
     for flag, given in [

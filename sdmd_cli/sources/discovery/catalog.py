@@ -25,6 +25,7 @@ from sdmd_cli.stopping import STOP
 
 # A writer may take this long over a file after it has started the next one.
 STRAGGLER_SECONDS = 30
+MAX_NOTES = 3  # of a field, as every one of its files may have the same to say
 
 
 class NotYetError(SdmdError):
@@ -52,19 +53,21 @@ class Catalog:
         self._notes_of_unused_files: set[Note] = set()
 
     def scan(self, growing: bool = False) -> list[StoredField]:
-        """Each field's arrays. If `growing`, a file that may be half written is left out."""
+        """Return each field's arrays. If `growing`, a file that may be half written is left out."""
         self._growing, self._notes = growing, []
-        inputs = [self._with_its_own_archive(Input.parse(text)) for text in self._options.inputs]
+        inputs = [self._look_inside_case(Input.parse(text)) for text in self._options.inputs]
         if any(each.is_collection for each in inputs) or len({i.dataset for i in inputs}) > 1:
-            found = _joined(self._one_input(each, alone=len(inputs) == 1) for each in inputs)
+            found = _concatenate_fields(
+                self._scan_input(each, alone=len(inputs) == 1) for each in inputs
+            )
         else:
-            found = self._listed([each.location for each in inputs], self._datasets(inputs[0]))
+            found = self._scan_listed([each.location for each in inputs], self._datasets(inputs[0]))
         found[0].notes += self._notes
         options = self._options
         return [attach_time_file(put_together(stored, options), options) for stored in found]
 
-    def _with_its_own_archive(self, given: Input) -> Input:
-        """A solver may write HDF5 or NPY files into the directory of its OpenFOAM case."""
+    def _look_inside_case(self, given: Input) -> Input:
+        """Mark an OpenFOAM case as a plain folder if a solver wrote HDF5 or NPY files into it."""
         found = self._recognise(given.location) if Path(given.location).is_dir() else None
         if not (isinstance(found, table.Format) and found.shares_directories):
             return given
@@ -73,12 +76,13 @@ class Catalog:
         return replace(given, is_folder=bool(own))
 
     def _datasets(self, given: Input) -> tuple[str, ...]:
+        """Return the fields that are asked of an input: after its colon, or by --dataset."""
         if given.dataset and self._options.datasets:
             raise UsageError(f"{given.location}:{given.dataset} and --dataset both name fields")
         return (given.dataset,) if given.dataset else self._options.datasets
 
-    def _listed(self, paths: list[str], datasets: tuple[str, ...]) -> list[StoredField]:
-        """Files named one by one. A shell's glob sorts step10 before step2, so numbers count."""
+    def _scan_listed(self, paths: list[str], datasets: tuple[str, ...]) -> list[StoredField]:
+        """Scan files named one by one, sorted by their numbers, as a shell puts 10 before 2."""
         paths = [path for path in paths if not is_time_file(path)] or paths
         families = families_of(paths)
         if len(families) == 1 and not self._options.trajectories:
@@ -90,19 +94,25 @@ class Catalog:
             paths = ordered
         return self._scan_files(paths, datasets, alone=len(paths) == 1, named=len(families) == 1)
 
-    def _one_input(self, given: Input, alone: bool) -> list[StoredField]:
+    def _scan_input(self, given: Input, alone: bool) -> list[StoredField]:
+        """Return the fields of a file, directory or glob, which may be the only input: `alone`."""
         datasets = self._datasets(given)
         try:
-            return self._fields_of(given, datasets, alone)
+            return self._choose_and_scan(given, datasets, alone)
         except NoFieldError:
             if len(datasets) < 2 or not given.is_collection:
                 raise
         # Each variable may have files of its own, as in u.2000.nc and v.2000.nc.
-        found = [stored for name in datasets for stored in self._fields_of(given, (name,), alone)]
+        found = [
+            stored for name in datasets for stored in self._choose_and_scan(given, (name,), alone)
+        ]
         self._notes = [note for note in self._notes if note not in self._notes_of_unused_files]
         return found
 
-    def _fields_of(self, given: Input, datasets: tuple[str, ...], alone: bool) -> list[StoredField]:
+    def _choose_and_scan(
+        self, given: Input, datasets: tuple[str, ...], alone: bool
+    ) -> list[StoredField]:
+        """Pick the files of one input that make up its archive, and return their fields."""
         if not given.is_collection:
             return self._scan_files([given.location], datasets, alone)
         files = given.files()
@@ -118,9 +128,9 @@ class Catalog:
         paths = [path for path in readable if not self._formats[path].reader.is_index]
         if len(indexes) == 1 or (indexes and not paths):
             try:
-                found = self._listed(indexes, datasets)
+                found = self._scan_listed(indexes, datasets)
                 kept = [p for each in found for p in [*each.other_files, *indexes, *paths]]
-                self._say_passed_over(given, formats, kept)
+                self._note_unused_files(given, formats, kept)
                 return found
             except NoFieldError:
                 if not paths:
@@ -134,12 +144,12 @@ class Catalog:
             holds, known = "matches" if given.is_glob else "holds", table.format_names()
             raise NotYetError(f"{given.location} {holds} no {known} file; check the path")
         chosen = self._chooser.choose(given, families_of(paths), datasets)
-        self._say_passed_over(given, formats, [p for each in chosen.values() for p in each])
+        self._note_unused_files(given, formats, [p for each in chosen.values() for p in each])
         found = []
         for pattern, members in chosen.items():
             members = with_damaged(members, [p for p in files if p not in self._formats])
             if self._growing:
-                members = self._finished(members, datasets)
+                members = self._finished_files(members, datasets)
             wanted = datasets if self._chooser.has_names(chosen[pattern][0]) else ()
             stored = self._scan_files(members, wanted, alone and len(members) == 1, named=True)
             if len(chosen) > 1:
@@ -147,7 +157,7 @@ class Catalog:
             found += stored
         return found
 
-    def _say_passed_over(
+    def _note_unused_files(
         self, given: Input, formats: dict[str, table.Format | Refused], used: list[str]
     ) -> None:
         left = formats.keys() - set(used)
@@ -157,39 +167,35 @@ class Catalog:
             self._notes_of_unused_files.add(note)
 
     def _probe(self, path: str, datasets: tuple[str, ...]) -> list[StoredField]:
+        """Return one file's fields as a trial, which leaves no trace in later scans."""
         kind = (self._formats.get(path) or table.require_readable(path)).reader
         return self._new_scanner(datasets).scan(kind, path, alone=False)
 
-    def _looks_finished(self, path: str) -> bool:
-        return path in self._formats and self._formats[path].reader.looks_finished(path)
-
-    def _finished(self, paths: list[str], datasets: tuple[str, ...]) -> list[str]:
-        """The files up to the first that a writer may still be at."""
-        for count, path in enumerate(paths):
-            is_newest = count == len(paths) - 1
+    def _finished_files(self, paths: list[str], datasets: tuple[str, ...]) -> list[str]:
+        """Return the files before the first that a writer may still be at."""
+        finished = []
+        for path in paths:
+            is_newest, kind = path == paths[-1], self._formats.get(path)
             try:
-                if is_newest and not self._looks_finished(path):
+                if is_newest and not (kind and kind.reader.looks_finished(path)):
                     break
-                self._scan_file(
-                    path, datasets if self._chooser.has_names(path) else (), alone=False
-                )
+                self._scan_file(path, datasets if self._chooser.has_names(path) else (), False)
             except SdmdError:
                 if not is_newest and time.time() - Path(path).stat().st_mtime > STRAGGLER_SECONDS:
                     raise
                 break
-        else:
-            count = len(paths)
+            finished.append(path)
         # One file alone would be taken for a whole archive.
-        if count < 2:
+        if len(finished) < 2:
             raise NotYetError(f"fewer than two files like {paths[0]} are complete")
-        return paths[:count]
+        return finished
 
     def _scan_files(
         self, paths: list[str], datasets: tuple[str, ...], alone: bool, named: bool = False
     ) -> list[StoredField]:
-        """If `named`, the paths are of one family, and their numbers count steps."""
-        found = _joined(self._each_file(paths, datasets, alone))
-        if repeated := _in_every_file(found[0], len(paths)):
+        """Return the fields of these files, joined. If `named`, their numbers count steps."""
+        found = _concatenate_fields(self._scan_each(paths, datasets, alone))
+        if repeated := _numbered_in_every_file(found[0], len(paths)):
             is_timed = self._probe(paths[0], (repeated[0],))[0].refs[0].times is not None
             # Steps within a file are counted from 0, and the file's time may be the first's.
             are_fields = is_timed and 0 not in names.numbers_in(repeated)[0][-1:]
@@ -200,7 +206,8 @@ class Catalog:
                 if are_fields:
                     return self._scan_files(paths, tuple(repeated), alone, named)
         if named and len(paths) > 1:
-            numbers = names.numbers_in([without_extension(path) for path in paths])
+            stems = [without_extension(path) for path in paths]
+            numbers = names.numbers_in(stems)
             first = found[0].refs[0]
             untimed = not (first.times or first.part or self._options.trajectories)
             for at in range(1, len(paths)) if untimed else ():
@@ -210,15 +217,16 @@ class Catalog:
                         "not known; leave one out, or give --trajectories if they are separate runs"
                     )
             if untimed:
-                self._notes += names.order_warnings([without_extension(path) for path in paths])
+                self._notes += names.order_warnings(stems)
             for stored in found:
                 if len(stored.refs) == len(paths):
                     stored.refs = numbered(stored.refs, numbers)
         return found
 
-    def _each_file(
+    def _scan_each(
         self, paths: list[str], datasets: tuple[str, ...], alone: bool
     ) -> Iterator[list[StoredField]]:
+        """Yield each file's fields, without opening a file that an earlier run has consumed."""
         first = self._scan_file(paths[0], datasets, alone)
         yield first
         # With fewer files than snapshots, some hold several.
@@ -229,6 +237,7 @@ class Catalog:
             yield described or self._scan_file(path, datasets, alone)
 
     def _scan_file(self, path: str, datasets: tuple[str, ...], alone: bool) -> list[StoredField]:
+        """Return one file's fields, from an earlier scan if it is remembered and unchanged."""
         if not self._remember or alone:
             return self._read_metadata(path, datasets, alone)
         status = Path(path).stat()
@@ -240,6 +249,7 @@ class Catalog:
     def _read_metadata(
         self, path: str, datasets: tuple[str, ...], alone: bool
     ) -> list[StoredField]:
+        """Open one file, and return the same fields as were chosen in the files before it."""
         STOP.raise_if_overdue()
         recognised = None if self._consumed else self._formats.get(path)
         kind = (recognised or table.require_readable(path)).reader
@@ -272,23 +282,19 @@ class Catalog:
         return found
 
 
-def _in_every_file(stored: StoredField, n_files: int) -> list[str]:
-    """Numbered datasets without times that each file has alike: fields, sooner than steps."""
+def _numbered_in_every_file(stored: StoredField, n_files: int) -> list[str]:
+    """Return the numbered datasets, without times, that all files have alike: perhaps fields."""
     stored_names = [ref.name for ref in stored.refs]
     first = stored_names[: len(stored_names) // n_files]
-    if (
-        n_files < 2
-        or len(set(first)) < 2
-        or first * n_files != stored_names
-        or stored.refs[0].times
-    ):
+    is_repeated = n_files > 1 and first * n_files == stored_names
+    if not is_repeated or len(set(first)) < 2 or stored.refs[0].times:
         return []
     numbered_part = next(part for part in names.shared_pattern(first).split("/") if "*" in part)
     return [] if STEP_WORDS.fullmatch(names.stem_of(numbered_part).lower()) else first
 
 
-def _joined(parts: Iterable[list[StoredField]]) -> list[StoredField]:
-    """Field by field, one part after another."""
+def _concatenate_fields(parts: Iterable[list[StoredField]]) -> list[StoredField]:
+    """Join the fields of several files or inputs, each with its arrays one part after another."""
     joined: list[StoredField] = []
     for part in parts:
         joined = joined or [replace(each, refs=[], other_files=[], notes=[]) for each in part]
@@ -300,5 +306,5 @@ def _joined(parts: Iterable[list[StoredField]]) -> list[StoredField]:
         for whole, each in zip(joined, part, strict=True):
             whole.refs += each.refs
             whole.other_files += each.other_files
-            whole.notes += each.notes[: max(3 - len(whole.notes), 0)]
+            whole.notes += each.notes[: max(MAX_NOTES - len(whole.notes), 0)]
     return joined

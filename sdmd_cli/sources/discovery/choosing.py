@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing, suppress
+from dataclasses import dataclass
 from itertools import starmap
 from pathlib import Path
 
@@ -20,6 +21,7 @@ Families = dict[str, list[str]]
 
 
 def families_of(paths: list[str]) -> Families:
+    """Group paths that differ only in numbers and extension, by pattern and in numeric order."""
     by_stem = defaultdict(list)
     for path in paths:
         by_stem[without_extension(path)].append(path)
@@ -30,7 +32,7 @@ def families_of(paths: list[str]) -> Families:
 
 
 def with_damaged(members: list[str], others: list[str]) -> list[str]:
-    """A file named like the others but not readable is a damaged step, not a stranger."""
+    """Add to a series the unreadable `others` that are named like it: they are damaged steps."""
     shapes = {names.template(path).lower() for path in members} if others else set()
     damaged = [path for path in others if names.template(path).lower() in shapes]
     if not damaged:
@@ -38,17 +40,19 @@ def with_damaged(members: list[str], others: list[str]) -> list[str]:
     return [path for paths in families_of(members + damaged).values() for path in paths]
 
 
-def prefer(families: Families, keys: list[str]) -> Families:
+def _only_if_any(families: Families, keys: list[str]) -> Families:
+    """Return the families with these keys, or all of them if there are no keys."""
     return {key: families[key] for key in keys} or families
 
 
 def field_name(pattern: str) -> str:
+    """Return the name of the field in files of this pattern: u for out/u_*."""
     name = Path(pattern).name
     return name.replace("*", "").strip("-_=. ") or "field"
 
 
 def without_grid_files(families: Families) -> Families:
-    """Without mesh.h5 or points.npy; but an X.npy larger than all the rest is no grid."""
+    """Drop files such as mesh.h5 and points.npy; but an X.npy larger than the rest is no grid."""
     grids = [
         key
         for key in families
@@ -60,10 +64,13 @@ def without_grid_files(families: Families) -> Families:
 
     rest = [key for key in families if key not in grids]
     has_steps = any(len(families[key]) > 1 for key in rest)
-    return prefer(families, rest + [k for k in grids if not has_steps and size([k]) > size(rest)])
+    return _only_if_any(
+        families, rest + [k for k in grids if not has_steps and size([k]) > size(rest)]
+    )
 
 
 def named_families(given: Input, families: Families, datasets: tuple[str, ...]) -> Families:
+    """Return the series of NPY files that --dataset names, and raise if one is not there."""
     by_name = {field_name(pattern): pattern for pattern in families}
     for name in datasets:
         if name not in by_name:
@@ -74,30 +81,25 @@ def named_families(given: Input, families: Families, datasets: tuple[str, ...]) 
     return {by_name[name]: families[by_name[name]] for name in datasets}
 
 
+@dataclass
 class FileChooser:
-    def __init__(
-        self,
-        formats: Mapping[str, Format],
-        probe: Callable[[str, tuple[str, ...]], list[StoredField]],
-        are_trajectories: bool,
-    ) -> None:
-        """`probe` gives the fields of a file, by the names that --dataset has."""
-        self._formats, self._probe, self._are_trajectories = formats, probe, are_trajectories
+    """Picks the files of an archive from among those of a directory or a glob."""
+
+    _formats: Mapping[str, Format]  # by path
+    _probe: Callable[[str, tuple[str, ...]], list[StoredField]]  # a file's fields, for --dataset
+    _are_trajectories: bool
 
     def ahead_of_the_rest(self, paths: list[str], datasets: tuple[str, ...]) -> list[str]:
-        """Solvers write VTK or MATLAB files beside their archive. If the formats that do not give
-        way hold one, their files, and any that are named like them; else nothing."""
+        """Return an archive's files in NPY, HDF5 or XDMF, and any named like them; [] if none.
+
+        Solvers write VTK or MATLAB files beside their archive, and those give way to it.
+        """
         first = [path for path in paths if not self._formats[path].gives_way]
         if len(first) == len(paths):
             return paths
         families = families_of([path for path in first if not is_time_file(path)])
-
         others = set(paths) - set(first)
-        cases = [
-            path
-            for path in others
-            if self._formats[path].shares_directories and Path(path).is_dir()
-        ]
+        cases = [p for p in others if self._formats[p].shares_directories and Path(p).is_dir()]
 
         def is_an_archive(key: str, members: list[str]) -> bool:
             path = members[0]
@@ -120,20 +122,17 @@ class FileChooser:
         return [path for path in paths if names.template(path).lower() in shapes]
 
     def choose(self, given: Input, families: Families, datasets: tuple[str, ...]) -> Families:
-        """The files to read: one list, or one for each field if only the files have names."""
+        """Return the files to read: one series, or one a field if only the files have names."""
         with_names = {key: paths for key, paths in families.items() if self.has_names(paths[0])}
         if datasets and not with_names:
             return named_families(given, families, datasets)
         families = with_names if datasets else families
-        families = prefer(families, [k for k in families if not is_time_file(families[k][0])])
+        families = _only_if_any(families, [k for k in families if not is_time_file(families[k][0])])
         families = without_grid_files(families)
         if len(families) > 1:
-            usable = [
-                k
-                for k in families
-                if k not in with_names or self._has_field(with_names[k][0], datasets)
-            ]
-            families = prefer(families, usable)
+            named = (key for key in families if key in with_names)
+            empty = {key for key in named if not self._has_field(families[key][0], datasets)}
+            families = _only_if_any(families, [key for key in families if key not in empty])
         # run.h5 belongs with run_2.h5 and run_3.h5, if times can tell where.
         stems = tuple(
             key.split("*")[0].rstrip("-_=.") for key in with_names if len(with_names[key]) > 1
@@ -144,12 +143,12 @@ class FileChooser:
             if len(paths) > 1
             or (key in with_names and key.startswith(stems) and self._has_times(paths[0], datasets))
         ]
-        families = prefer(families, wanted)
+        families = _only_if_any(families, wanted)
         if len(families) == 1:
             return families
         everything = [path for paths in families.values() for path in paths]
         if self._are_trajectories or all(
-            key in with_names and self._says_its_place(families[key][0], datasets)
+            key in with_names and self._has_times_or_rank(families[key][0], datasets)
             for key in families
         ):
             return {given.location: everything}
@@ -164,15 +163,17 @@ class FileChooser:
         )
 
     def has_names(self, path: str) -> bool:
+        """Tell whether the file's format names its arrays, so that --dataset can choose one."""
         return path in self._formats and self._formats[path].reader.has_names
 
     def _is_by_sdmd(self, path: str) -> bool:
-        """A reconstruction has the names, the shape and the times of its archive."""
+        """Tell whether sdmd wrote the file: a reconstruction looks just like its archive."""
         with suppress(SdmdError, OSError), closing(self._formats[path].reader(path)) as reader:
             return reader.root.text("format").startswith("sdmd ")
         return False
 
     def _a_case_has(self, cases: list[str], datasets: tuple[str, ...]) -> bool:
+        """Tell whether one of these OpenFOAM cases has the fields that are asked for."""
         with suppress(SdmdError):
             return any(self._probe(each, datasets) for each in cases)
         return False
@@ -180,11 +181,12 @@ class FileChooser:
     def _has_times(self, path: str, datasets: tuple[str, ...]) -> bool:
         return self._probe(path, datasets)[0].refs[0].times is not None
 
-    def _says_its_place(self, path: str, datasets: tuple[str, ...]) -> bool:
+    def _has_times_or_rank(self, path: str, datasets: tuple[str, ...]) -> bool:
         ref = self._probe(path, datasets)[0].refs[0]
         return ref.times is not None or ref.part is not None
 
     def _has_field(self, path: str, datasets: tuple[str, ...]) -> bool:
+        """Tell whether a file has the fields asked for. A damaged one counts, to be reported."""
         try:
             self._probe(path, datasets)
         except SdmdError as error:

@@ -160,6 +160,7 @@ class GridSignatures:
 
 
 def _digest_of_positions(scale: Variable) -> Hashable:
+    """Return a hash of a coordinate's values; None if it has too few or too many to compare."""
     if not 1 < scale.size <= MAX_POSITIONS or scale.is_placeholder():
         return None
     if scale.is_real:

@@ -21,7 +21,8 @@ from sdmd_cli.sources.formats.reader import Reader
 from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.names import ancestors, leaf
 
-MAX_COMPONENTS = 3
+MAX_COMPONENTS = 3  # more numbered datasets than a vector has components are steps
+COMPANION_RATIO = 4  # an array up to so many times one step's size is a mesh or a mean, no record
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Candidate:
 
     @property
     def name(self) -> str:
-        """The last part of the path that is not just a step's label."""
+        """Return the last part of the path that is not just a step's label."""
         for part in reversed(self.pattern.strip("/").split("/")):
             word = re.sub(r"[-_=. ]*\*[-_=. ]*", "_", part).strip("_") if "*" in part else part
             if "*" not in part or not STEP_WORDS.fullmatch(word.lower()):
@@ -68,6 +69,7 @@ def candidates_among(paths: Sequence[str], components: bool = True) -> list[Cand
 
 
 def _step_templates(path: str) -> Iterator[str]:
+    """Yield the path with * for the numbers in one of its parts, for each part that has any."""
     parts = path.split("/")
     for at, part in enumerate(parts):
         starred = "*" if names.UNDERSCORE_DECIMAL.fullmatch(part) else names.template(part)
@@ -76,6 +78,7 @@ def _step_templates(path: str) -> Iterator[str]:
 
 
 def _are_components(pattern: str, members: Sequence[str]) -> bool:
+    """Tell whether numbered datasets are a vector's components, as u1, u2 and u3 are."""
     return (
         len(members) <= MAX_COMPONENTS
         and re.fullmatch(r"[^*]*[A-Za-z]\*", pattern) is not None
@@ -85,7 +88,7 @@ def _are_components(pattern: str, members: Sequence[str]) -> bool:
 
 
 def named_field(reader: Reader, wanted: str) -> list[Candidate]:
-    """What `--dataset` names: a dataset, a group of steps, a field's name, or a pattern."""
+    """Return what --dataset names: a dataset, a group of steps, a field's name, or a pattern."""
     absolute = "/" + wanted.strip("/")
     if "*" not in wanted and isinstance(reader.root.get(absolute), Variable):
         return [Candidate(absolute, (absolute,))]
@@ -96,7 +99,7 @@ def named_field(reader: Reader, wanted: str) -> list[Candidate]:
         found = [each for each in found if len(each.members) > 1] or found
         if not found:
             inside = [each for each in paths if any(map(tail.fullmatch, ancestors(each)))]
-            found = _plausible(reader, candidates_among(inside))
+            found = _plausible_fields(reader, candidates_among(inside))
     else:
         everything = candidates_among(paths)
         found = [each for each in everything if each.pattern.endswith(absolute)]
@@ -107,7 +110,7 @@ def named_field(reader: Reader, wanted: str) -> list[Candidate]:
             folder = re.escape(absolute.rstrip("/")) + "/"
             inside = [each for each in paths if re.match(folder, each)]
             inside = inside or [each for each in paths if re.search(folder, each)]
-            found = _plausible(reader, candidates_among(inside))
+            found = _plausible_fields(reader, candidates_among(inside))
         if len(found) > 1:
             raise several_fields(f"{reader.path}:{wanted}", found)
     if not found:
@@ -122,7 +125,7 @@ def _is_scalar(reader: Reader, candidate: Candidate) -> bool:
 
 
 def same_field(reader: Reader, first: Candidate) -> Candidate:
-    """The field that `first` was in an earlier file; its step numbers may differ here."""
+    """Find the field that `first` was in an earlier file; its step numbers may differ here."""
     if len(first.members) == 1 and first.members[0] in reader.root:
         return first
     shape = names.template(first.members[0])
@@ -144,8 +147,8 @@ def same_field(reader: Reader, first: Candidate) -> Candidate:
 
 
 def evident_field(reader: Reader, alone: bool, has_time_axis: Callable[[str], bool]) -> Candidate:
-    """The one field, leaving aside coordinates, bounds, meshes and times."""
-    found = _plausible(
+    """Return the file's one field, leaving aside coordinates, meshes and times, or raise."""
+    found = _plausible_fields(
         reader, candidates_among(list(reader.root.variable_names())), has_time_axis, alone
     )
     shapes = {each: reader.variable(each.members[0]).shape for each in found}
@@ -153,7 +156,7 @@ def evident_field(reader: Reader, alone: bool, has_time_axis: Callable[[str], bo
     stepped = [each for each in found if len(each.members) > 1]
 
     def is_static(candidate: Candidate) -> bool:
-        """Whether it looks like a companion of another: a mean, a parameter, a scalar's history."""
+        """Tell whether it only goes with another: as a mean, a parameter or a scalar's history."""
         shape = shapes[candidate]
         if candidate in stepped:
             return False
@@ -161,7 +164,7 @@ def evident_field(reader: Reader, alone: bool, has_time_axis: Callable[[str], bo
             return prod(shape) == max(shape) and any(
                 prod(shapes[t]) > max(shape) for t in timed + stepped
             )
-        if timed or any(prod(shape) <= 4 * prod(shapes[other]) for other in stepped):
+        if timed or any(prod(shape) <= COMPANION_RATIO * prod(shapes[other]) for other in stepped):
             return True
         return alone and any(
             shape == other[1:] or (prod(shape) == max(shape) and prod(other) > max(other))
@@ -178,7 +181,7 @@ def evident_field(reader: Reader, alone: bool, has_time_axis: Callable[[str], bo
     return found[0]
 
 
-def _plausible(
+def _plausible_fields(
     reader: Reader,
     candidates: list[Candidate],
     has_time_axis: Callable[[str], bool] = lambda _: False,
@@ -208,6 +211,7 @@ def _plausible(
     axis_like = [each for each in found if AXIS_NAMES.fullmatch(each.name.lower())]
 
     def looks_auxiliary(candidate: Candidate) -> bool:
+        """Tell whether its name, group or size is that of a coordinate, mesh or parameter."""
         dataset, name = datasets[candidate], candidate.name
         if any(map(NOT_FIELD_GROUPS.fullmatch, candidate.pattern.lower().split("/")[:-1])):
             return True
@@ -233,7 +237,7 @@ def _plausible(
 
 
 def unique_names(candidates: Sequence[Candidate]) -> list[str]:
-    """The fields' names; E/x and B/x become E_x and B_x."""
+    """Return distinct names for the fields; E/x and B/x become E_x and B_x."""
     counts = Counter(each.name for each in candidates)
     chosen = [each.name if counts[each.name] == 1 else _long_name(each) for each in candidates]
     if len(set(chosen)) < len(chosen):
@@ -242,9 +246,11 @@ def unique_names(candidates: Sequence[Candidate]) -> list[str]:
 
 
 def _long_name(candidate: Candidate) -> str:
+    """Return a field's name with that of its group: E_x for /E/x."""
     parts = [part for part in candidate.pattern.strip("/").split("/") if "*" not in part]
     return "_".join(parts[-2:]) or candidate.name
 
 
 def several_fields(label: str, found: Sequence[Candidate]) -> SdmdError:
+    """Return the error that asks for a choice among these fields."""
     return choice_needed(label, [each.pattern.removeprefix("/") for each in found])

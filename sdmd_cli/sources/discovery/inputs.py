@@ -31,7 +31,7 @@ class Input:
         return cls(*split_location(text))
 
     def absolute(self) -> str:
-        """The same input, for use from any directory."""
+        """Spell the input so that it can be used from any directory."""
         location = self.location
         if self.is_glob and not Path(location).is_absolute():
             location = str(Path(glob.escape(str(Path.cwd()))) / location)
@@ -47,10 +47,11 @@ class Input:
 
     @property
     def is_collection(self) -> bool:
+        """Tell whether the input stands for several files: a folder, or a glob."""
         return self.is_folder or self.is_glob or _is_folder(Path(self.location))
 
     def files(self) -> list[str]:
-        """Of a directory or a glob: all but hidden and temporary files, and subdirectories."""
+        """List a directory or a glob, without hidden and temporary files and subdirectories."""
         if self.is_glob:
             paths = [p for p in glob.glob(self.location) if not _is_folder(Path(p))]  # noqa: PTH207
         else:
@@ -64,7 +65,7 @@ class Input:
         )
 
     def activity(self) -> object:
-        """Something that changes whenever a writer adds to this input; None if it is not there."""
+        """Return a value that changes whenever a writer adds to the input; None if it is absent."""
         try:
             paths = self.files() if self.is_collection else [self.location]
             states = [Path(path).stat() for path in paths]
@@ -74,7 +75,7 @@ class Input:
 
 
 def _is_folder(path: Path | os.DirEntry[str]) -> bool:
-    """A directory that some format takes as a whole counts as a file."""
+    """Tell whether a path is a directory, other than one that a format reads as a whole."""
     return path.is_dir() and directory_format(os.fspath(path)) is None
 
 

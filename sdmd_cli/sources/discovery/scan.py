@@ -43,6 +43,7 @@ class FieldScanner:
 
     @retried_if_stale
     def scan(self, kind: type[Reader], path: str, alone: bool) -> list[StoredField]:
+        """Open a file and return its fields. `alone` says that it is the whole archive."""
         try:
             reader = kind(path)
         except _DAMAGE as error:
@@ -61,29 +62,30 @@ class FieldScanner:
                     )
                 return declared
             try:
-                return self._search(reader, alone)
+                return self._find_fields(reader, alone)
             except _DAMAGE as error:
                 raise read_error(path, error) from None
 
-    def _search(self, reader: Reader, alone: bool) -> list[StoredField]:
+    def _find_fields(self, reader: Reader, alone: bool) -> list[StoredField]:
+        """Return the fields of a file whose format declares none, with their times and grids."""
         if reader.root.text("format").startswith("sdmd ") and not self._datasets:
             raise NoFieldError(f"{reader.path} was written by sdmd; name a field with --dataset")
         is_first = not self._fields
         if is_first:
-            chosen = self._choose(reader, alone)
+            chosen = self._choose_fields(reader, alone)
             named = dict(zip(fields.unique_names(chosen), chosen, strict=True))
             if len(named) < len(chosen):
                 raise UsageError(f"--dataset names a field of {reader.path} twice")
         else:
             named = {name: fields.same_field(reader, each) for name, each in self._fields.items()}
         found = []
-        with closing(self._time_finder(reader)) as finder:
+        with closing(TimeFinder(reader, self._options, self._times, self._growing)) as finder:
             for name, candidate in named.items():
                 stored = self._stored_field(reader, finder, name, candidate)
                 if alone and len(stored.refs) == 1 and not self._axes_are_given():
                     find_time_axis(reader, stored)
                 if len(stored.refs) > 1 or not alone:
-                    stored.refs = self._signed(reader, name, stored.refs)
+                    stored.refs = self._with_signatures(reader, name, stored.refs)
                 if is_first:
                     stored.geometry = grid_of(reader, stored.refs[0])
                     stored.labels = labels_of(reader, stored.refs[0], stored.geometry)
@@ -91,7 +93,8 @@ class FieldScanner:
         self._fields = self._fields or named
         return found
 
-    def _signed(self, reader: Reader, name: str, refs: list[ArrayRef]) -> list[ArrayRef]:
+    def _with_signatures(self, reader: Reader, name: str, refs: list[ArrayRef]) -> list[ArrayRef]:
+        """Add to each array its units and coordinates, to be compared with the other arrays'."""
         known = self._signatures.setdefault(name, GridSignatures(self._options))
         return [
             replace(ref, signature=known.read(reader.variable(ref.name), ref))
@@ -108,9 +111,10 @@ class FieldScanner:
     def _stored_field(
         self, reader: Reader, finder: TimeFinder, name: str, candidate: Candidate
     ) -> StoredField:
+        """Return a field with a reference to each of its arrays, their times and step numbers."""
         stored = StoredField(name, [], notes=finder.notes)
         for member in candidate.members:
-            variable = _member(reader, member)
+            variable = _listed_variable(reader, member)
             STOP.raise_if_overdue()
             part = part_of(reader, variable) if self._has_parts is not False else None
             self._has_parts = bool(self._has_parts or part)
@@ -118,21 +122,18 @@ class FieldScanner:
             shape, dtype = _shared(ref.stored_shape, ref.dtype)
             stored.refs.append(replace(ref, stored_shape=shape, dtype=dtype, part=part or ref.part))
             stored.other_files += sorted(variable.files() - {reader.path})
-        if not names.UNDERSCORE_DECIMAL.fullmatch(names.leaf(candidate.members[-1])) or not any(
-            "_" in names.leaf(member) for member in candidate.members
-        ):
+        leaves = list(map(names.leaf, candidate.members))
+        if not (names.UNDERSCORE_DECIMAL.fullmatch(leaves[-1]) and any("_" in n for n in leaves)):
             stored.refs = numbered(stored.refs, names.numbers_in(candidate.members))
         stored.refs = finder.annotate(stored.refs)
         if not stored.refs[0].times and not self._options.trajectories:
             stored.notes += names.order_warnings(candidate.members)
-        _refuse_a_bare_heap(candidate, stored.refs)
+        _refuse_meshio_data_file(candidate, stored.refs)
         return stored
 
-    def _time_finder(self, reader: Reader) -> TimeFinder:
-        return TimeFinder(reader, self._options, self._times, self._growing)
-
-    def _choose(self, reader: Reader, alone: bool) -> list[Candidate]:
-        finder = self._time_finder(reader)
+    def _choose_fields(self, reader: Reader, alone: bool) -> list[Candidate]:
+        """Return the fields that --dataset names in the first file, or else its evident one."""
+        finder = TimeFinder(reader, self._options, self._times, self._growing)
 
         def has_time_axis(name: str) -> bool:
             try:
@@ -142,13 +143,12 @@ class FieldScanner:
             return ref.time_axis is not None
 
         def split(candidate: Candidate) -> list[Candidate]:
-            """mode1 … mode5, each along the same times, are fields and not steps."""
-            refs = [reader.ref(name, _member(reader, name)) for name in candidate.members[:2]]
-            if (
-                len(refs) < 2
-                or self._options.trajectories
-                or not all(map(has_time_axis, candidate.members[:2]))
-            ):
+            """Split numbered datasets that run along the same times: they are fields, not steps."""
+            refs = [
+                reader.ref(name, _listed_variable(reader, name)) for name in candidate.members[:2]
+            ]
+            may_be_fields = len(refs) > 1 and not self._options.trajectories
+            if not may_be_fields or not all(has_time_axis(ref.name) for ref in refs):
                 return [candidate]
             first, second = (finder.annotate([ref])[0].times for ref in refs)
             if first and second and np.array_equal(first.values, second.values):
@@ -180,7 +180,8 @@ def _shared(shape: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[tuple[int, ..
     return shape, dtype
 
 
-def _member(reader: Reader, name: str) -> Variable:
+def _listed_variable(reader: Reader, name: str) -> Variable:
+    """Return a variable that the file lists, and raise if it is a broken link."""
     variable = reader.root.get(name)
     if not isinstance(variable, Variable):
         target = reader.link_target(name)
@@ -188,8 +189,8 @@ def _member(reader: Reader, name: str) -> Variable:
     return variable
 
 
-def _refuse_a_bare_heap(candidate: Candidate, refs: list[ArrayRef]) -> None:
-    """meshio numbers its mesh and all its fields as /data0, /data1, …"""
+def _refuse_meshio_data_file(candidate: Candidate, refs: list[ArrayRef]) -> None:
+    """Raise for meshio's HDF5 file, which numbers its mesh and fields as /data0, /data1, …"""
     if candidate.pattern == "/data*" and len({(p.shape, p.dtype) for p in refs}) > 1:
         xdmf = Path(refs[0].path).with_suffix(".xdmf")
         raise SdmdError(

@@ -9,10 +9,11 @@ from sdmd_cli.sources.conventions import AXIS_NAMES, GRID_GROUPS, MOTION_NAMES, 
 from sdmd_cli.sources.formats.reader import ArrayRef, Reader, StoredField
 from sdmd_cli.sources.formats.tree import Group, Variable
 from sdmd_cli.sources.names import ancestors, leaf
+from sdmd_cli.space.grids import MAX_COMPONENTS
 
 
 def find_time_axis(reader: Reader, stored: StoredField) -> None:
-    """Also settles which of two axes is meant that are both as long as the times."""
+    """Set a lone array's time axis, if that is open or a guess and its file shows which it is."""
     (ref,) = stored.refs
     is_open = ref.axis_is_guessed or (ref.time_axis is None and not ref.times)
     if not is_open or len(ref.shape) < 2:
@@ -33,14 +34,12 @@ def find_time_axis(reader: Reader, stored: StoredField) -> None:
         return
     stored.refs = [replace(ref, time_axis=axis, axis_is_guessed=False)]
     kind = Note if axis == 0 or ref.times else WarningNote
-    stored.notes = [
-        *stored.notes,
-        kind(f"assumed that time is axis {axis}, {why}; if not, give --time-axis"),
-    ]
+    note = kind(f"assumed that time is axis {axis}, {why}; if not, give --time-axis")
+    stored.notes = [*stored.notes, note]
 
 
 def _axes_of_space(reader: Reader, ref: ArrayRef, field: Variable) -> set[int]:
-    """Those that a coordinate array fits, where it fits no others."""
+    """Return the axes that a coordinate array fits, where it fits no others."""
     found = {
         axis
         for axis, attached in enumerate(field.scales())
@@ -51,7 +50,7 @@ def _axes_of_space(reader: Reader, ref: ArrayRef, field: Variable) -> set[int]:
     # One matrix alone is as likely the course of a moving grid.
     for shape in (each for each in shapes if len(each) == 1 or shapes.count(each) > 1):
         sizes = {axes: [ref.shape[a] for a in axes] for axes in combinations(long_axes, len(shape))}
-        fitting = [axes for axes in sizes if shape in (sizes[axes], _edges(sizes[axes]))]
+        fitting = [axes for axes in sizes if shape in (sizes[axes], _edge_counts(sizes[axes]))]
         # meshgrid swaps the first two axes.
         fitting = fitting or [axes for axes in sizes if sorted(sizes[axes]) == sorted(shape)]
         if shape and len(fitting) == 1 and len(shape) < len(long_axes):
@@ -60,16 +59,16 @@ def _axes_of_space(reader: Reader, ref: ArrayRef, field: Variable) -> set[int]:
 
 
 def _is_axis(name: str) -> bool:
-    """Without r and theta, which are as often a body's motion in time."""
+    """Tell whether a name is that of an axis in space; r and theta are as often a body's motion."""
     return name not in MOTION_NAMES and AXIS_NAMES.fullmatch(name) is not None
 
 
-def _edges(cells: list[int]) -> list[int]:
+def _edge_counts(cells: list[int]) -> list[int]:
     return [count + 1 for count in cells]
 
 
 def _coordinate_shapes(reader: Reader, ref: ArrayRef) -> Iterator[list[int]]:
-    """Without axes of length 1, which MATLAB gives to every vector."""
+    """Yield the shapes of the coordinates near an array, without components or axes of length 1."""
     for folder in ancestors(ref.name):
         for path in folder.rstrip("/"), *(f"{folder.rstrip('/')}/{g}" for g in GRID_GROUPS):
             group = reader.root.get(path or "/")
@@ -78,4 +77,4 @@ def _coordinate_shapes(reader: Reader, ref: ArrayRef) -> Iterator[list[int]]:
                 if f"{path}/{name}" == ref.name or not (is_list or _is_axis(name.lower())):
                     continue
                 if isinstance(found := reader.root.get(f"{path}/{name}"), Variable):
-                    yield [n for n in found.shape if n > (3 if is_list else 1)]
+                    yield [n for n in found.shape if n > (MAX_COMPONENTS if is_list else 1)]

@@ -27,20 +27,24 @@ from sdmd_cli.sources.formats.tree import Group, Node, Variable
 from sdmd_cli.sources.names import NUMBER, UNDERSCORE_DECIMAL, ancestors, leaf
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.times import Times, stored_times
-from sdmd_cli.sources.timing.calendars import EPOCH, after, in_units_of, is_duration, unit_of
+from sdmd_cli.sources.timing.calendars import EPOCH, in_units_of, is_duration, unit_of, valid_times
 from sdmd_cli.sources.timing.vectors import cannot_fit, fitting_counts, read_times, with_times
 
 TIME_IN_NAME = re.compile(rf"[/_](?:t|[Tt]ime) ?([=_]?) ?({NUMBER.pattern})(?![^/_])")
+DT_AGREEMENT = 0.01  # relative; a wall clock that is closer to the stored dt needs no warning
+EVEN_NAMES_RATIO = 1.1  # of the longest step to the shortest, as names are rounded
 
 
 class TimeDimension(NamedTuple):
+    """The axis and the variable that metadata mark as time, as far as they do."""
+
     axis: int | None = None
     variable: Variable | None = None  # that holds the values
     issued: Variable | None = None  # if those are a forecast's steps: the time they count from
 
 
 def time_dimension(reader: Reader, field: Variable) -> TimeDimension:
-    """What CF or Dedalus metadata mark as time."""
+    """Return the axis and the variable that CF or Dedalus metadata mark as a field's time."""
     coordinates = _coordinates(reader, field)
     marked = [each for each in coordinates if _time_likeness(each[1]) > 0]
     # A scalar, such as a forecast's reference time, must not outrank a time axis.
@@ -62,7 +66,7 @@ def time_dimension(reader: Reader, field: Variable) -> TimeDimension:
 
 
 def _coordinates(reader: Reader, field: Variable) -> list[tuple[int | None, Variable]]:
-    """Each with the axis that it runs along, if that is known."""
+    """Return a field's coordinate vectors, each with the axis that it runs along, if known."""
     scales = field.scales()
     found: list[tuple[int | None, Variable]] = [
         (axis, scale) for axis, attached in enumerate(scales) for scale in attached
@@ -80,21 +84,24 @@ def _coordinates(reader: Reader, field: Variable) -> list[tuple[int | None, Vari
 
 
 def _time_likeness(variable: Variable) -> int:
+    """Score how surely a coordinate is time, by its units, attributes and name; 0 if it is not."""
     name = leaf(variable.name)
     named = is_time_name(name)
     marked = variable.text("axis") == "T" or variable.text("standard_name") == "time"
     dated = " since " in variable.text("units")
     if variable.is_placeholder():
         return int(named)
-    # In a forecast, `time` is when it was issued.
+    # Each sign outweighs the later ones together; but a forecast's `time` is when it was issued.
     return 8 * dated + 4 * marked + 2 * named + 5 * (name == "valid_time")
 
 
 def _is_valid_time(variable: Variable) -> bool:
+    """Tell whether a coordinate is when a forecast holds, and not when it was issued."""
     return leaf(variable.name) == "valid_time" or variable.text("standard_name") == "time"
 
 
 def _is_lead(variable: Variable) -> bool:
+    """Tell whether a coordinate holds a forecast's lead times."""
     words = (leaf(variable.name).lower(), variable.text("standard_name"))
     return any(word in LEAD_NAMES for word in words) and is_duration(variable.text("units"))
 
@@ -105,7 +112,7 @@ class TimeFinder:
     def __init__(
         self, reader: Reader, options: ReadOptions, name: str | None, growing: bool
     ) -> None:
-        """With a `name`, only the dataset or attribute of that name counts as times."""
+        """Search this file. With a `name`, only that dataset or attribute counts as times."""
         self._reader, self._options, self._name, self._growing = reader, options, name, growing
         self._in_group = functools.cache(self._search_group)
         self._node = functools.lru_cache(4)(self._find)  # each rule asks for the same few
@@ -119,7 +126,7 @@ class TimeFinder:
         del self._in_group, self._node, self._dt_in
 
     def annotate(self, refs: Sequence[ArrayRef]) -> list[ArrayRef]:
-        """The arrays of one field, in name order, with all that the file says of their times."""
+        """Return one field's arrays with the times, time axis and dt that the file gives them."""
         if (counts := fitting_counts(refs)) != self._counts:
             self._counts = counts
             self._in_group.cache_clear()
@@ -137,31 +144,26 @@ class TimeFinder:
         name = refs[0].name
         dt = next(filter(None, map(self._dt_in, [name, *ancestors(name)])), None)
         if dt and refs[0].times and refs[0].times.is_weak and not self._name:
-            refs = self._outranked(refs, dt)
+            refs = self._override_weak_times(refs, dt)
         return [replace(refs[0], dt=dt), *refs[1:]]
 
-    def _outranked(self, refs: list[ArrayRef], dt: float) -> list[ArrayRef]:
-        first = refs[0].times
-        values = np.concatenate([ref.times.values for ref in refs if ref.times])
-        if (
-            not first
-            or len(values) < 2
-            or len({ref.times and ref.times.offset for ref in refs}) > 1
-        ):
+    def _override_weak_times(self, refs: list[ArrayRef], dt: float) -> list[ArrayRef]:
+        """Drop times that a stored dt outranks, with a warning if the two disagree."""
+        stored = [ref.times for ref in refs if ref.times]
+        values = np.concatenate([each.values for each in stored])
+        if len(values) < 2 or len({ref.times and ref.times.offset for ref in refs}) > 1:
             return refs
         step = float(np.diff(values).mean())
-        if abs(step / dt - 1) > 0.01 and not self._options.dt_is_given:
-            shown = f"{step:.10g} {unit_of(first)}".strip()
-            self.notes.append(
-                WarningNote(
-                    f"the file's dt is {dt:g}, but the times in {first.origin} advance by {shown}; "
-                    f"if those are right, give --dt {step:.10g}"
-                )
+        if abs(step / dt - 1) > DT_AGREEMENT and not self._options.dt_is_given:
+            shown = f"{step:.10g} {unit_of(stored[0])}".strip()
+            text = (
+                f"the file's dt is {dt:g}, but the times in {stored[0].origin} advance by {shown}"
             )
+            self.notes.append(WarningNote(f"{text}; if those are right, give --dt {step:.10g}"))
         return [replace(ref, times=None) for ref in refs]
 
     def _with_own_times(self, ref: ArrayRef, one_of_many: bool) -> ArrayRef:
-        """What hangs on the variable itself: dimension scales, labels, `coordinates`."""
+        """Add the times that the variable refers to: by a scale, a label or `coordinates`."""
         axis, variable, issued = time_dimension(self._reader, self._variable(ref))
         ref = replace(ref, time_axis=axis)
         length = None if axis is None else ref.shape[axis]
@@ -169,17 +171,22 @@ class TimeFinder:
         if times is None:
             return ref
         if issued and (start := self._read(issued)):
-            times = after(times, start)
+            times = valid_times(times, start)
             if len(times) == 1:  # a file for each step, or for each forecast
                 times = in_units_of(times, start, ref.label) if " since " in times.units else start
         if axis is None:
-            return (self._fit(ref, times) or ref) if not one_of_many or len(times) == 1 else ref
+            return (
+                (self._fit_times(ref, times) or ref) if not one_of_many or len(times) == 1 else ref
+            )
         return replace(ref, times=times.part(0, ref.shape[axis]))
 
     def _with_shared_times(self, refs: list[ArrayRef], shared: str) -> list[ArrayRef]:
-        """What stands beside the datasets: per step first, then for all steps."""
+        """Add the times that stand near the arrays: for each step, or else for all of them.
+
+        `shared` is the lowest group that holds all the arrays.
+        """
         everyone = [shared, *(ancestors(shared) if shared != "/" else [])]
-        own = [self._beside(ref, stop_at=shared) for ref in refs]
+        own = [self._with_times_beside(ref, stop_at=shared) for ref in refs]
         if all(ref.times for ref in own):
             return own
         if len(refs) > 1 and any(ref.times for ref in own):
@@ -193,16 +200,16 @@ class TimeFinder:
         if len(refs) > 1 and (timed := self._from_a_series_of_times(refs)):
             return timed
         for times in (found for group in everyone for found in self._in_group(group)):
-            single = self._fit(refs[0], times) if len(refs) == 1 else None
+            single = self._fit_times(refs[0], times) if len(refs) == 1 else None
             fitted = [single] if single else with_times(refs, times, self._options)
             if fitted:
                 return fitted
             if len(times) > 1:
-                self.notes.append(_unused(len(times), times.origin, refs[0].label))
+                self.notes.append(_unused_note(len(times), times.origin, refs[0].label))
         return _times_from_names(refs) if not self._name else refs
 
     def _from_a_series_of_times(self, refs: list[ArrayRef]) -> list[ArrayRef] | None:
-        """A scalar for each step, named like the step but for one word: u/100 and t/100."""
+        """Give each step the scalar named like it but for one word, as t/100 is for u/100."""
         pieces = [re.split(r"([A-Za-z]+)", ref.name) for ref in refs]
         words = (leaf(self._name),) if self._name else STEP_TIME_WORDS
         for at, word in itertools.product(range(1, len(pieces[0]), 2), words):
@@ -218,19 +225,21 @@ class TimeFinder:
                 return timed
         return None
 
-    def _beside(self, ref: ArrayRef, stop_at: str) -> ArrayRef:
+    def _with_times_beside(self, ref: ArrayRef, stop_at: str) -> ArrayRef:
+        """Add the nearest times that fit, on the array or in a group above it, below `stop_at`."""
         for node in [ref.name, *ancestors(ref.name)]:
             if node == stop_at:
                 break
             for times in self._search_group(node):
-                if fitted := self._fit(ref, times):
+                if fitted := self._fit_times(ref, times):
                     return fitted
         return ref
 
-    def _fit(self, ref: ArrayRef, times: Times) -> ArrayRef | None:
+    def _fit_times(self, ref: ArrayRef, times: Times) -> ArrayRef | None:
+        """Return the array with these times, and the axis they run along; None if they fit none."""
         shape = ref.shape
         unlimited = self._variable(ref).unlimited_axes() if self._growing else ()
-        if len(unlimited) == 1 and "attribute" not in times.origin:
+        if len(unlimited) == 1 and not times.is_attribute:
             # A running writer extends the data and the times one after the other.
             (axis,) = unlimited
             return replace(ref, time_axis=axis, times=times.part(0, shape[axis]))
@@ -259,7 +268,7 @@ class TimeFinder:
         return node
 
     def _search_group(self, name: str) -> list[Times]:
-        """The times in a node's attributes and, for a group, among its members."""
+        """Return the times in a node's attributes and, for a group, among its members."""
         node = self._node(name)
         wanted = [self._name] if self._name else TIME_NAMES
         found = []
@@ -267,13 +276,14 @@ class TimeFinder:
             found.append(self._read(variable, self._growing_length))
         for key in _matching(node.attributes, wanted):
             if (values := node.numbers(key)) is not None:
-                times = stored_times(values, f"the attribute {key!r}")
+                times = replace(stored_times(values, f"the attribute {key!r}"), is_attribute=True)
                 if (unit := node.numbers("timeUnitSI")) is not None:
                     times = replace(times, values=times.values * float(unit[0]), units="s")
                 found.append(times)
         return [times for times in found if times]
 
     def _time_variables(self, group: Group) -> Iterator[Variable]:
+        """Yield the members of a group, and of its usual subgroups, that are named as times."""
         if self._name:
             members = [group.get(self._name)]
         else:
@@ -296,7 +306,9 @@ class TimeFinder:
         if not cannot_fit(variable, self._counts):
             needed = None
         elif needed is None:
-            note = _unused(max(variable.shape), variable.name, f"the field in {self._reader.path}")
+            note = _unused_note(
+                max(variable.shape), variable.name, f"the field in {self._reader.path}"
+            )
             self.notes += [] if note in self.notes else [note]
             return None
         # MPAS names the calendar of its dates on the file.
@@ -307,6 +319,7 @@ class TimeFinder:
         return replace(times, is_weak=True) if times and is_clock else times
 
     def _search_dt(self, name: str) -> float | None:
+        """Return the dt among a node's attributes or members, or None."""
         node = self._node(name)
         if "timeUnitSI" in node.attributes:  # openPMD's dt is the solver's step, not the output's
             return None
@@ -323,18 +336,18 @@ class TimeFinder:
         return next((float(str(value)) for value in usable), None)
 
 
-def _unused(count: int, origin: str, field: str) -> Note:
+def _unused_note(count: int, origin: str, field: str) -> Note:
     return Note(f"the {count} times in {origin} do not match {field}, and are not used")
 
 
 def _matching(keys: Iterable[str], wanted: Sequence[str]) -> list[str]:
-    """The keys among `wanted`, in its order. A capital T is a temperature more often than not."""
+    """Return the keys among `wanted`, in its order and in any case; but T is a temperature."""
     found = [key for key in keys if key in wanted or (key.lower() in wanted and key != "T")]
     return sorted(found, key=lambda key: wanted.index(key if key in wanted else key.lower()))
 
 
 def _times_from_names(refs: list[ArrayRef]) -> list[ArrayRef]:
-    """DOLFINx's /Function/<name>/<time>, with _ for the point; or /t=0.05/u."""
+    """Add times that the paths spell: /t=0.05/u, or DOLFINx's /Function/u/0_05."""
     words = [leaf(ref.name) for ref in refs]
     is_dolfinx = refs[0].name.startswith("/Function/")
     is_weak = not (is_dolfinx and all(map(UNDERSCORE_DECIMAL.fullmatch, words)))
@@ -345,7 +358,7 @@ def _times_from_names(refs: list[ArrayRef]) -> list[ArrayRef]:
         if len(words) < max(len(refs), 2) or all(m[1] != "=" and m[2].isdigit() for m in matches):
             return refs
         steps = np.diff([float(word) for word in words])
-        if not 0 < steps.max() <= 1.1 * steps.min():
+        if not 0 < steps.max() <= EVEN_NAMES_RATIO * steps.min():
             return refs
     times = stored_times([float(word.replace("_", ".")) for word in words], "the datasets' names")
     times = replace(times, is_weak=is_weak)
@@ -353,7 +366,7 @@ def _times_from_names(refs: list[ArrayRef]) -> list[ArrayRef]:
 
 
 def _pandas_units(index: Variable) -> str:
-    """pandas keeps its index as integers, with their meaning in `kind`."""
+    """Return the CF units of a pandas index of dates or durations; "" for any other array."""
     match = re.fullmatch(r"(datetime|timedelta)64(?:\[(\w+)\])?", index.text("kind"))
     unit = match and {"s": "seconds", "ms": "milliseconds", "us": "microseconds"}.get(match[2])
     since = f" since {EPOCH}" if match and match[1] == "datetime" else ""

@@ -24,8 +24,12 @@ class Axes:
     trajectory: int | None
     selection: Index  # --select, over the other axes
 
+    def in_space(self, ref: ArrayRef) -> list[int]:
+        """Return the array's axes that count neither steps nor trajectories."""
+        return [axis for axis in range(len(ref.shape)) if axis not in (self.time, self.trajectory)]
+
     def index(self, ref: ArrayRef, steps: range, trajectory: int, box: Sequence[range]) -> Index:
-        """The stored positions of a box of the selected snapshot, over some steps."""
+        """Return the stored positions of a box of the selected snapshot, over some steps."""
         space = iter(narrow(self.selection, box))
         special: dict[int | None, int | range] = {self.trajectory: trajectory, self.time: steps}
         inner = [special[a] if a in special else next(space) for a in range(len(ref.shape))]
@@ -56,6 +60,7 @@ class Arrangement:
 def arrange(
     found: Sequence[StoredField], options: ReadOptions, growing: bool = False
 ) -> Arrangement:
+    """Put the fields' arrays in the order of time. If `growing`, some may be ahead of others."""
     notes = [note for stored in found for note in stored.notes]
     for stored in found[1:]:
         if len(stored.refs) != len(found[0].refs):
@@ -63,10 +68,10 @@ def arrange(
                 f"{stored.refs[0].path}: {found[0].name} is stored as {len(found[0].refs)} "
                 f"arrays but {stored.name} as {len(stored.refs)}; stacked fields need equal steps"
             )
-    described = [_describe(stored, options, notes) for stored in found]
+    described = [_field_and_axes(stored, options, notes) for stored in found]
     fields, axes = tuple(field for field, _ in described), tuple(each for _, each in described)
     steps = zip(*(stored.refs for stored in found), strict=True)
-    segments = [_segment(refs, axes, options, growing) for refs in steps]
+    segments = [_segment_of(refs, axes, options, growing) for refs in steps]
     segments = [segment for segment in segments if segment.count]
     if not segments:
         raise SdmdError(f"{found[0].refs[0].label} holds no snapshots; DMD needs at least two")
@@ -82,7 +87,10 @@ def arrange(
     return Arrangement(fields, axes, segments, list(dict.fromkeys(notes)))
 
 
-def _describe(stored: StoredField, options: ReadOptions, notes: list[Note]) -> tuple[Field, Axes]:
+def _field_and_axes(
+    stored: StoredField, options: ReadOptions, notes: list[Note]
+) -> tuple[Field, Axes]:
+    """Return a field as --select leaves it, and how to index it. Add guesses to `notes`."""
     first = stored.refs[0]
     trajectory = _checked_axis("--trajectory-axis", options.trajectory_axis, first)
     if trajectory is None and first.trajectory_axis is not None:
@@ -109,8 +117,8 @@ def _describe(stored: StoredField, options: ReadOptions, notes: list[Note]) -> t
         raise SdmdError(f"{first.label} has shape {first.shape}, so its snapshots are empty")
 
     def field_of(selection: Index, unselected: Field | None = None) -> Field:
-        geometry = _selected(stored.geometry, shape, selection, (time, trajectory))
-        labels = selected_labels(stored.labels, selection, (time, trajectory))
+        geometry = _selected_geometry(stored.geometry, shape, selection, (time, trajectory))
+        labels = _selected_labels(stored.labels, selection, (time, trajectory))
         return Field(stored.name, shape_of(selection), shape, geometry, labels, unselected)
 
     selection = resolve_selection(options.select, shape)
@@ -118,10 +126,10 @@ def _describe(stored: StoredField, options: ReadOptions, notes: list[Note]) -> t
     return field_of(selection, whole), Axes(time, trajectory, selection)
 
 
-def _selected(
+def _selected_geometry(
     geometry: Geometry, shape: tuple[int, ...], selection: Index, others: tuple[int | None, ...]
 ) -> Geometry:
-    """What --select leaves of a geometry. `others` are the stored axes that are not space."""
+    """Return what --select leaves of a geometry. `others` are the stored axes not in space."""
     is_whole = [
         taken == range(length) or length == 1
         for taken, length in zip(selection, shape, strict=True)
@@ -140,6 +148,7 @@ def _selected(
 
 
 def _checked_axis(option: str, axis: int | None, ref: ArrayRef) -> int | None:
+    """Return an option's axis counted from 0, and raise if the array has no such axis."""
     if axis is not None and not -len(ref.shape) <= axis < len(ref.shape):
         raise UsageError(f"{option} {axis}: {ref.label} has shape {ref.shape}, with no such axis")
     return None if axis is None else axis % len(ref.shape)
@@ -148,60 +157,49 @@ def _checked_axis(option: str, axis: int | None, ref: ArrayRef) -> int | None:
 def _time_axis(
     refs: Sequence[ArrayRef], options: ReadOptions, trajectory: int | None, notes: list[Note]
 ) -> int | None:
+    """Return a field's time axis, or None if each array is a snapshot. Add guesses to `notes`."""
     first = refs[0]
     if options.time_axis is not None:
         return _checked_axis("--time-axis", options.time_axis, first)
     if marked := next((ref for ref in refs if ref.time_axis is not None), None):
         if marked.axis_is_guessed:
-            notes.append(
-                Note(
-                    f"assumed that time is axis {marked.time_axis}, which is as long as the times "
-                    "in "
-                    f"{marked.times and marked.times.origin}; if not, give --time-axis"
-                )
-            )
+            why = f"as long as the times in {marked.times and marked.times.origin}"
+            text = f"assumed that time is axis {marked.time_axis}, which is {why}"
+            notes.append(Note(f"{text}; if not, give --time-axis"))
         return marked.time_axis
-    first_lengths = {ref.shape[:1] for ref in refs}
-    # One short vector among others is a damaged snapshot sooner than one probe's history.
-    uneven = len(first_lengths) > 1 and len(first.shape) > 1 and not first.times
+    odd = next((ref for ref in refs if ref.shape[:1] != first.shape[:1]), None)
+    if len(first.shape) < 2 or first.times:
+        odd = None  # one short vector among others is more likely damaged than a probe's history
     separate = options.trajectories or trajectory is not None
-    if first.is_snapshot or not (len(refs) == 1 or uneven or separate):
+    if first.is_snapshot or not (len(refs) == 1 or odd or separate):
         if len(refs) == 2 and first.shape[1:] and not (first.is_snapshot or first.times):
-            notes.append(
-                WarningNote(
-                    f"{first.label} and {refs[1].label} are taken as one snapshot each; if each "
-                    "holds many, give --time-axis 0 for stretches of one run, or --trajectories "
-                    "for separate runs"
-                )
+            text = (
+                f"{first.label} and {refs[1].label} are taken as one snapshot each; if each holds "
+                "many, give --time-axis 0 for stretches of one run, or --trajectories for separate "
+                "runs"
             )
+            notes.append(WarningNote(text))
         return None
-    axis = int(trajectory == 0)
+    axis = 1 if trajectory == 0 else 0
     if axis >= len(first.shape):
         raise SdmdError(f"{first.label} has shape {first.shape}, which leaves no axis for time")
-    if uneven:
-        odd = next(ref for ref in refs if ref.shape[:1] != first.shape[:1])
-        notes.append(
-            WarningNote(
-                f"{first.label} has shape {first.shape} and {odd.label} {odd.shape}, so "
-                "each array is taken as a stretch of snapshots, not as one"
-            )
-        )
+    if odd:
+        text = f"{first.label} has shape {first.shape} and {odd.label} {odd.shape}, so each array"
+        notes.append(WarningNote(f"{text} is taken as a stretch of snapshots, not as one"))
     length, size = first.shape[axis], prod(first.shape[axis + 1 :])
+    text = f"assumed that time is axis {axis}"
     if length > size > 1:
-        notes.append(
-            WarningNote(
-                f"assumed that time is axis {axis}, though that makes more snapshots "
-                f"({length}) than values in each ({size}); if time is last, give --time-axis -1"
-            )
-        )
+        text += f", though that makes more snapshots ({length}) than values in each ({size})"
+        notes.append(WarningNote(f"{text}; if time is last, give --time-axis -1"))
     else:
-        notes.append(Note(f"assumed that time is axis {axis}"))
+        notes.append(Note(text))
     return axis
 
 
-def _segment(
+def _segment_of(
     refs: tuple[ArrayRef, ...], axes: Sequence[Axes], options: ReadOptions, growing: bool
 ) -> Segment:
+    """Stack one array of each field as a segment, and raise unless they have the same times."""
     counts = [1 if a.time is None else p.shape[a.time] for p, a in zip(refs, axes, strict=True)]
     first, count = refs[0], min(counts)
     for ref, other_count, each in zip(refs, counts, axes, strict=True):
@@ -230,7 +228,7 @@ def _segment(
 
 
 def _in_order(segments: list[Segment], options: ReadOptions, separate: bool) -> list[Segment]:
-    """By stored time if every segment has one; else as they are, in the order of their names."""
+    """Sort the segments by their stored times, unless some have none or they are separate runs."""
     timed = [(each, each.times) for each in segments if each.times]
     untimed = (replace(each, times=None) if each.times else each for each in segments)
     if len(timed) < len(segments):
@@ -257,7 +255,8 @@ def _in_order(segments: list[Segment], options: ReadOptions, separate: bool) -> 
     return [segments[at] for at in order]
 
 
-def selected_labels(labels: Labels, selection: Index, not_space: tuple[int | None, ...]) -> Labels:
+def _selected_labels(labels: Labels, selection: Index, not_space: tuple[int | None, ...]) -> Labels:
+    """Return the names of the axes that --select leaves, and what it takes of each coordinate."""
     space = [axis for axis in range(len(labels.dimensions)) if axis not in not_space]
     if len(space) != len(selection):
         return Labels(labels.units)

@@ -18,10 +18,10 @@ from sdmd_cli.sources.formats.table import directory_format
 from sdmd_cli.sources.formats.tree import Variable
 from sdmd_cli.sources.names import without_extension
 from sdmd_cli.sources.protocol import ReadOptions
-from sdmd_cli.sources.times import Times, stored_times
-from sdmd_cli.sources.timing.calendars import decoded, from_dates
+from sdmd_cli.sources.times import LARGE_INTEGER, Times, stored_times
+from sdmd_cli.sources.timing.calendars import decode_absolute_times, from_dates
 
-MAX_TIMES = 10**8
+MAX_TIMES = 10**8  # more than any record has, so a longer array is no vector of times
 # So few take little memory even as text, and are read without asking whether they can be used.
 FEW_TIMES = 100_000
 # With the copies that finding dt and the gaps takes.
@@ -38,10 +38,10 @@ def fitting_counts(refs: Sequence[ArrayRef]) -> frozenset[int]:
 
 def cannot_fit(variable: Variable, counts: frozenset[int]) -> bool:
     """Return whether a long array is known by its size alone to be none of these many times."""
-    return _length(variable) > FEW_TIMES and _length(variable) not in counts
+    return _count_times(variable) > FEW_TIMES and _count_times(variable) not in counts
 
 
-def _length(variable: Variable) -> int:
+def _count_times(variable: Variable) -> int:
     """Return its number of times. A matrix of characters has one a row, and other matrices none."""
     if not variable.is_real:
         return variable.shape[0] if variable.shape else 1
@@ -61,7 +61,7 @@ def read_times(
     `units` and `calendar` serve if it has none of its own.
     """
     units, calendar = variable.text("units") or units, variable.text("calendar") or calendar
-    count = _length(variable)
+    count = _count_times(variable)
     if variable.is_placeholder() or not count or not 0 < variable.size <= MAX_TIMES:
         return None
     if first is not None and variable.is_real:  # text cannot be read in part
@@ -75,16 +75,17 @@ def read_times(
         dates = variable.texts()
         return from_dates(dates, origin, calendar) if dates else None
     values = _all_values(variable) if count == variable.size else _first_values(variable, count)
-    return decoded(stored_times(values, origin, variable.dtype, units=units, calendar=calendar))
+    return decode_absolute_times(stored_times(values, origin, variable.dtype, units, calendar))
 
 
 def _all_values(variable: Variable) -> Array:
+    """Read a whole vector of times, unpacked; integers too large for doubles stay exact."""
     try:
         values = read_whole(variable)
     except UnwrittenError:
         # Zeros or fill values follow the last time written, and show as a step back.
         values = variable.values()
-    if variable.numeric_type().kind in "iu" and np.abs(values).max() > 2**52:
+    if variable.numeric_type().kind in "iu" and np.abs(values).max() > LARGE_INTEGER:
         exact = variable.values()
         values = exact if np.array_equal(exact.astype(float), values) else values
     return values
@@ -145,10 +146,12 @@ def with_times(
 
 
 def is_time_file(path: str) -> bool:
+    """Tell whether a file has a usual name of times, such as t.npy."""
     return without_extension(path.rpartition("/")[2]) in TIME_FILE_NAMES
 
 
 def names_a_file(times: str | None) -> bool:
+    """Tell whether the value of --times is a file, and not a dataset within the inputs."""
     if times is None:
         return False
     path, _ = split_location(times)
@@ -156,6 +159,7 @@ def names_a_file(times: str | None) -> bool:
 
 
 def attach_time_file(stored: StoredField, options: ReadOptions) -> StoredField:
+    """Give a field the times in the file of --times, or else in a t.npy beside NPY snapshots."""
     first = stored.refs[0]
     given = options.times
     if given and not names_a_file(given):
@@ -179,6 +183,7 @@ def attach_time_file(stored: StoredField, options: ReadOptions) -> StoredField:
 
 
 def _with_times_from(text: str, refs: list[ArrayRef], options: ReadOptions) -> list[ArrayRef]:
+    """Return the arrays with the times in FILE[:DATASET], and raise if those do not fit."""
     ref = find_array(text, TIME_NAMES)
     variable = OpenFiles().variable(ref)
     count = variable.size
