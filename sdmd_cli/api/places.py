@@ -15,9 +15,8 @@ from sdmd_cli.space.comparison import (
     units_differ,
     worst_mismatch,
 )
-from sdmd_cli.space.fields import Field
+from sdmd_cli.space.fields import Dimension, Field, Labels
 from sdmd_cli.space.geometry import Coordinate, RectilinearGrid
-from sdmd_cli.space.labels import Dimension, Labels
 
 
 @dataclass(frozen=True)

@@ -17,10 +17,9 @@ from sdmd_cli.sources.formats.vtk.meshes import components_on, mesh_of
 from sdmd_cli.sources.placing import read_coordinate
 from sdmd_cli.space.cells import joined
 from sdmd_cli.space.clouds import with_cells
-from sdmd_cli.space.fields import Field
+from sdmd_cli.space.fields import Field, Labels
 from sdmd_cli.space.geometry import Mesh, RectilinearGrid, VtkMesh, XdmfMesh, vtk_mesh_in
 from sdmd_cli.space.grid_positions import PlacedGrid, place_grid
-from sdmd_cli.space.labels import Labels
 
 SUFFIXES = (".xdmf", ".vtu", ".nc")
 Placed = tuple[Mesh, list[MeshArray]]

@@ -15,9 +15,8 @@ from sdmd_cli.output.netcdf import Described, legal_name
 from sdmd_cli.run.saved.metadata import RunMetadata
 from sdmd_cli.sources.placing import MeshField, MeshLoader, read_coordinate
 from sdmd_cli.space.cells import positions_of
-from sdmd_cli.space.fields import Field
+from sdmd_cli.space.fields import CoordinateSource, Dimension, Field
 from sdmd_cli.space.geometry import RectilinearGrid
-from sdmd_cli.space.labels import CoordinateSource, Dimension
 from sdmd_cli.storage.hdf5_output import attributes_for_hdf5
 
 MODE_COORDINATES = ("frequency", "period", "growth_rate")

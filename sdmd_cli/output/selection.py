@@ -15,8 +15,7 @@ from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import UsageError
 from sdmd_cli.sources.placing import MeshLoader
-from sdmd_cli.space.fields import Field
-from sdmd_cli.space.labels import Labels
+from sdmd_cli.space.fields import Field, Labels
 
 # The values of one piece; and with them the products they come from, and the piece before.
 PIECE_BYTES, PIECE_COPIES = 8 << 20, 4

@@ -15,10 +15,9 @@ from sdmd_cli.sources.formats.vtk.meshes import mesh_of
 from sdmd_cli.sources.formats.xdmf.cells import regular_axes
 from sdmd_cli.sources.selection import as_slice, resolve_selection
 from sdmd_cli.space.cells import bare_points
-from sdmd_cli.space.fields import Field
+from sdmd_cli.space.fields import CoordinateSource, Field
 from sdmd_cli.space.geometry import Coordinate, Mesh, RectilinearGrid, VtkMesh, XdmfMesh
 from sdmd_cli.space.grids import Grid
-from sdmd_cli.space.labels import CoordinateSource
 
 USUAL_NAMES = ("points", "coordinates", "coords", "xyz", "xy", "nodes", "geometry")
 MAX_COMPONENTS = 9  # a tensor's; with more, the points are those of another array

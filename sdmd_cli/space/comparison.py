@@ -10,9 +10,8 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.notes import Note, WarningNote
-from sdmd_cli.space.fields import Field
+from sdmd_cli.space.fields import Dimension, Field
 from sdmd_cli.space.geometry import RectilinearGrid
-from sdmd_cli.space.labels import Dimension
 
 HOW_TO_REORDER = "with xarray's transpose and reindex_like, for example"
 MADE_UP_NAME = re.compile(r"(phony_)?dim_?\d+")  # by a library, for each array anew

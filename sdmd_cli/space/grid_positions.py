@@ -8,9 +8,9 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array, is_monotonic
 from sdmd_cli.errors import SdmdError
+from sdmd_cli.space.fields import CoordinateSource, Dimension, Labels
 from sdmd_cli.space.geometry import Geometry, RectilinearGrid
 from sdmd_cli.space.grids import CARTESIAN_NAMES, Axis, Grid, direction_of
-from sdmd_cli.space.labels import CoordinateSource, Dimension, Labels
 
 Read = Callable[[CoordinateSource], Array]
 

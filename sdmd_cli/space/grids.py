@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
+from sdmd_cli.space.fields import Dimension
 from sdmd_cli.space.geometry import Geometry, RectilinearGrid, vtk_mesh_in
-from sdmd_cli.space.labels import Dimension
 
 CARTESIAN_NAMES = {"x": 0, "lon": 0, "longitude": 0, "y": 1, "lat": 1, "latitude": 1, "z": 2}
 _STANDARD_NAMES = {"projection_x_coordinate": 0, "projection_y_coordinate": 1, **CARTESIAN_NAMES}

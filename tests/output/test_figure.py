@@ -5,9 +5,9 @@ import pytest
 from matplotlib.collections import PathCollection
 
 from sdmd_cli.output.plotting.on_grids import view_of_grid
+from sdmd_cli.space.fields import Labels
 from sdmd_cli.space.geometry import Coordinate, RectilinearGrid
 from sdmd_cli.space.grids import Grid
-from sdmd_cli.space.labels import Labels
 from tests.cli import drawn, modes, refused, save_h5, sdmd, table, titled, without_module
 from tests.reference import distance, planted, waves
 

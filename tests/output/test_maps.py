@@ -12,9 +12,9 @@ from sdmd_cli.output.plotting.views import Dots, Line
 from sdmd_cli.sources.formats.vtk.library.cells import mesh_of
 from sdmd_cli.space.cells import bare_points, structured_mesh, uniform_mesh
 from sdmd_cli.space.clouds import cover, with_cells
+from sdmd_cli.space.fields import CoordinateSource, Dimension, Labels
 from sdmd_cli.space.geometry import Mesh
 from sdmd_cli.space.grids import Grid
-from sdmd_cli.space.labels import CoordinateSource, Dimension, Labels
 
 SLOPE = np.array([1, 2j, 3])
 RANDOM = np.random.default_rng(0)

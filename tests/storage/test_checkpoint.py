@@ -10,7 +10,7 @@ import pytest
 from sdmd_cli import SdmdError
 from sdmd_cli.run.saved.schema import metadata_from_json, metadata_to_json
 from sdmd_cli.solving import SolveOptions
-from sdmd_cli.space.labels import CoordinateSource, Dimension, Labels
+from sdmd_cli.space.fields import CoordinateSource, Dimension, Labels
 from sdmd_cli.storage.checkpoint import Checkpoint
 from tests.cli import refused, save_h5, sdmd
 from tests.reference import waves

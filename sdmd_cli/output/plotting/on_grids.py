@@ -20,8 +20,8 @@ from sdmd_cli.output.plotting.views import (
     raster_for,
     thinning,
 )
+from sdmd_cli.space.fields import CoordinateSource, Dimension, Labels
 from sdmd_cli.space.grids import Axis, Grid, direction_of
-from sdmd_cli.space.labels import CoordinateSource, Dimension, Labels
 
 MAX_IMAGE_SIDE = 1000
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.output.plotting.raster import Pixels, Raster
-from sdmd_cli.space.labels import Dimension
+from sdmd_cli.space.fields import Dimension
 
 MAX_LINE_POINTS = 20_000
 # Height over width. Beyond these, a map is stretched.

@@ -11,9 +11,8 @@ from typing import Any
 from sdmd_cli.run.saved.metadata import Coverage, RunMetadata, StreamOptions
 from sdmd_cli.solving import SolveOptions
 from sdmd_cli.sources.protocol import ArchivePosition, ReadOptions
-from sdmd_cli.space.fields import Field
+from sdmd_cli.space.fields import CoordinateSource, Dimension, Field, Labels
 from sdmd_cli.space.geometry import Coordinate, Geometry, RectilinearGrid, VtkMesh, XdmfMesh
-from sdmd_cli.space.labels import CoordinateSource, Dimension, Labels
 
 Json = dict[str, Any]
 

@@ -18,8 +18,8 @@ from sdmd_cli.sources.names import ancestors, leaf
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.timing.segments import Axes, Segment
 from sdmd_cli.space.comparison import MADE_UP_NAME, GridSignature, NamedAxis, compare_grids
+from sdmd_cli.space.fields import CoordinateSource, Dimension, Labels
 from sdmd_cli.space.geometry import Coordinate, RectilinearGrid
-from sdmd_cli.space.labels import CoordinateSource, Dimension, Labels
 
 MAX_COORDINATES = 20_000  # along an axis, that a checkpoint keeps in its metadata
 MAX_POSITIONS = 1 << 20  # along an axis, that are read from every file to compare them

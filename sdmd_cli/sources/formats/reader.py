@@ -16,8 +16,8 @@ from sdmd_cli.sources.formats.tree import Group, Node, Variable
 from sdmd_cli.sources.selection import Index, shape_of
 from sdmd_cli.sources.times import Times
 from sdmd_cli.space.comparison import GridSignature
+from sdmd_cli.space.fields import Labels
 from sdmd_cli.space.geometry import Geometry
-from sdmd_cli.space.labels import Labels
 
 HEAD_BYTES = 4096  # that a format is recognised by: one block of most file systems
 

@@ -11,9 +11,8 @@ from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.selection import Index, as_slice, narrow, resolve_selection, shape_of
 from sdmd_cli.sources.times import Times
 from sdmd_cli.sources.timing.calendars import coincide, in_units_of
-from sdmd_cli.space.fields import Field
+from sdmd_cli.space.fields import Field, Labels
 from sdmd_cli.space.geometry import Geometry, RectilinearGrid, vtk_mesh_in
-from sdmd_cli.space.labels import Labels
 
 
 @dataclass(frozen=True)
