@@ -18,17 +18,27 @@ from sdmd_cli.core.arrays import Array, adjoint, energy
 from sdmd_cli.core.solve import evolution as core
 from sdmd_cli.core.solve.evolution import Evolution
 from sdmd_cli.errors import HistoryError, SdmdError, UsageError
-from sdmd_cli.output.snapshot_files import snapshots_in_hdf5, snapshots_in_netcdf
+from sdmd_cli.output import netcdf
 from sdmd_cli.run.saved.point_state import PointState
 from sdmd_cli.solving import Method
 from sdmd_cli.sources.array_files import StateReader, read_table
 from sdmd_cli.sources.discovery.inputs import Input
 from sdmd_cli.storage.atomic import replacing
-from sdmd_cli.storage.hdf5_output import File, new_hdf5, split_by_field, write_columns
+from sdmd_cli.storage.hdf5_output import (
+    for_hdf5,
+    new_hdf5,
+    reserve,
+    split_by_field,
+    write_columns,
+)
 
-VALUES_AT_ONCE = 1 << 20
+VALUES_AT_ONCE = 1 << 20  # so that memory does not grow with the output
 # A relative error below the first is not worth advice; one above the second is worth a warning.
 NEGLIGIBLE_ERROR, LARGE_ERROR = 1e-6, 0.5
+# A record's variation, over its norm: below the first it is rounding, and below the second the
+# mean would hide a large error.
+STEADY, MOSTLY_MEAN = 1e-12, 0.5
+WORTHWHILE = 0.5  # other amplitudes are suggested if they leave less than this of the error
 
 
 @dataclass(frozen=True)
@@ -56,7 +66,7 @@ class _Course:
 def reconstruct(
     result: StoredResult, request: Request, output: Path, overwrite: bool, console: Console
 ) -> None:
-    """x_t = offset + Σ c_j(t) · mode_j, from the first snapshot, the last or --from."""
+    """Write x_t = offset + Σ c_j(t) · mode_j, from the first snapshot, the last or --from."""
     metadata, solution = result.metadata, result.solution
     if names_another_format(output, [".h5", ".nc"]):
         console.warn(f"{output} is written as HDF5, whatever its name; .nc would give NetCDF")
@@ -73,6 +83,7 @@ def reconstruct(
         vectors = np.vstack([vectors, solution.offset_coordinates])
 
     def weights(ticks: range) -> Array:
+        """Return for each tick the coefficients of `vectors`, and raise if one overflows."""
         values = course.evolution.at(np.array(ticks) / request.substeps)[:, chosen]
         if not np.isfinite(values).all():
             raise SdmdError(
@@ -94,17 +105,14 @@ def reconstruct(
     weights(course.ticks[:: max(len(course.ticks) - 1, 1)])
     inputs = [Input.parse(text).location for text in [*request.origin, request.forcing] if text]
     with claimed_files([output], result, overwrite, inputs):
-        count, dtype = len(course.ticks), result.factor.rows.dtype
-        lay_out = partial(snapshots_in_hdf5, metadata, count, dtype)
-        if is_netcdf(output):
-            has_dates = not request.origin and metadata.start_time is not None
-            lay_out = partial(snapshots_in_netcdf, metadata, count, dtype, has_dates, console)
-        _write(output, result, vectors, course.ticks, weights, times, lay_out)
+        has_dates = not request.origin and metadata.start_time is not None
+        _write(output, result, vectors, course.ticks, weights, times, has_dates, console)
     if not (is_free or console.quiet):
-        _say_error(result, course, request, chosen, console)
+        _report_error(result, course, request, chosen, console)
 
 
 def _replay(result: StoredResult, request: Request, console: Console) -> _Course:
+    """Return the course that rebuilds the record between --start and --stop."""
     solution, factor = result.solution, result.factor
     start = solution.first if request.start is None else request.start
     stop = solution.last + 1
@@ -136,6 +144,7 @@ def _replay(result: StoredResult, request: Request, console: Console) -> _Course
 
 
 def _forecast(result: StoredResult, request: Request, console: Console) -> _Course:
+    """Return the course that goes on from the last snapshot, or from the state of --from."""
     solution, per_step = result.solution, request.substeps
     if request.forecast:
         ticks = range(1, request.forecast * per_step + 1)
@@ -148,11 +157,14 @@ def _forecast(result: StoredResult, request: Request, console: Console) -> _Cour
     if request.origin:
         start, time = _coefficients_of(result, request.origin, console), 0.0
         start = start * solution.eigenvalues**solution.delays
-    inputs = _forcing(result, request.forcing, -(-ticks[-1] // per_step), console)
+    inputs = _read_forcing(result, request.forcing, -(-ticks[-1] // per_step), console)
     return _Course(Evolution.of(solution, start, inputs), ticks, time)
 
 
-def _forcing(result: StoredResult, text: str | None, steps: int, console: Console) -> Array | None:
+def _read_forcing(
+    result: StoredResult, text: str | None, steps: int, console: Console
+) -> Array | None:
+    """Read a row of inputs for each step from --forcing; None if the forecast has none."""
     gains = result.solution.gains
     if gains is None:
         if text:
@@ -171,21 +183,18 @@ def _forcing(result: StoredResult, text: str | None, steps: int, console: Consol
 
 
 def _stored_times(result: StoredResult) -> Array | None:
-    """Of one unbroken record. Calendar months then line up with the input's in xarray."""
+    """Return an unbroken record's own times, so that months line up with the input's; or None."""
     metadata, factor = result.metadata, result.factor
     is_unbroken = factor.n_pairs == factor.n_snapshots - factor.delays - 1
-    if (
-        not (result.log and is_unbroken)
-        or metadata.has_uneven_times
-        or metadata.dt != metadata.stored_dt
-    ):
+    is_as_stored = metadata.dt == metadata.stored_dt and not metadata.has_uneven_times
+    if not (result.log and is_unbroken and is_as_stored):
         return None
     times = result.log.column("times")
     return times if np.isfinite(times).all() else None
 
 
 def _time_of(result: StoredResult, position: int) -> float:
-    """From the stored times where they apply, as gaps may lie before the snapshot."""
+    """Return a snapshot's time: as stored if that applies, since gaps may lie before it."""
     metadata = result.metadata
     counted = float(counted_times(metadata, position + 1)[-1])
     if metadata.dt != metadata.stored_dt or metadata.start_time is None:
@@ -199,15 +208,14 @@ def _time_of(result: StoredResult, position: int) -> float:
 
 
 def _coefficients_of(result: StoredResult, texts: tuple[str, ...], console: Console) -> Array:
-    """c at the first of the delays + 1 snapshots that make up the state."""
+    """Read the state of --from, and return the modes' coefficients at its first snapshot."""
     metadata, solution, checkpoint = result.metadata, result.solution, result.checkpoint
     if solution.gains is not None and solution.delays:
         raise UsageError("with --control and --delays a state is not enough to start --from")
     if solution.is_degenerate:
         raise UsageError(
             "modes of this --method opt solution have one shape, as those of a standing wave do, "
-            "so "
-            "one state does not fix their coefficients; for --from use --method ls with --delays"
+            "so one state does not fix their coefficients; for --from use --method ls with --delays"
         )
     reader = StateReader(texts, metadata.fields, metadata.settings.reading, solution.delays + 1)
     if reader.dtype.kind == "c" and result.factor.is_real:
@@ -242,11 +250,13 @@ def _write(
     ticks: range,
     weights: Callable[[range], Array],
     times: Callable[[range], Array],
-    lay_out: Callable[[File], list[int]],
+    has_dates: bool,
+    console: Console,
 ) -> None:
-    metadata, dtype = result.metadata, result.factor.rows.dtype
+    """Write `weights(ticks) @ vectors` at `times(ticks)`, a few points and ticks at a time."""
+    metadata, dtype, count = result.metadata, result.factor.rows.dtype, len(ticks)
     sizes = [field.size for field in metadata.fields]
-    needed = len(ticks) * metadata.n_points * dtype.itemsize
+    needed = count * metadata.n_points * dtype.itemsize
     if needed > shutil.disk_usage(output.parent).free:
         raise SdmdError(
             f"{output} would take {bytes_text(needed)}, more than is free there; ask for fewer "
@@ -255,29 +265,36 @@ def _write(
     with replacing(output) as temporary:
         with new_hdf5(temporary) as (file, _):
             file.attrs.update(format="sdmd reconstruction", format_version=1)
-            time_place, *places = lay_out(file)
+            if is_netcdf(output):
+                places = netcdf.lay_out_snapshots(metadata, count, dtype, has_dates, console, file)
+            else:
+                places = [reserve(file, "time", (count,), float)]
+                places += [reserve(file, f.name, (count, *f.shape), dtype) for f in metadata.fields]
+                if metadata.unit:
+                    file["time"].attrs["units"] = for_hdf5(metadata.unit)
+        time_place, *places = places
         with temporary.open("r+b", buffering=0) as raw:
-            for at in range(0, len(ticks), VALUES_AT_ONCE):
+            write = partial(write_columns, raw.fileno())
+            for at in range(0, count, VALUES_AT_ONCE):
                 part = times(ticks[at : at + VALUES_AT_ONCE])
-                write_columns(raw.fileno(), time_place, len(ticks), at, part[None])
+                write(time_place, count, at, part[None])
             for points, shapes in result.range_by_range(vectors):
                 rows = max(VALUES_AT_ONCE // max(*shapes.shape, result.solution.rank), 1)
-                for at in range(0, len(ticks), rows):
+                for at in range(0, count, rows):
                     values = weights(ticks[at : at + rows]) @ shapes
-                    parts = [values.real, values.imag][: len(places) // len(sizes)]
-                    parts = [values] if dtype.kind == "c" and len(parts) == 1 else parts
+                    parts = [values if dtype.kind == "c" else values.real]
+                    if len(places) > len(sizes):  # NetCDF has no complex type
+                        parts = [values.real, values.imag]
                     for field, first, columns in split_by_field(sizes, points):
                         for number, part in enumerate(parts, field * len(parts)):
                             place = places[number] + at * sizes[field] * part.itemsize
-                            write_columns(
-                                raw.fileno(), place, sizes[field], first, part[:, columns]
-                            )
+                            write(place, sizes[field], first, part[:, columns])
 
 
-def _say_error(
+def _report_error(
     result: StoredResult, course: _Course, request: Request, chosen: Array, console: Console
 ) -> None:
-    """How far the output is from the record; and if other amplitudes do much better, that."""
+    """Say how far the output is from the record, and if optimal amplitudes do much better."""
     options = result.metadata.solving
     try:
         history = load_history(result, "a comparison of the output with the record")
@@ -285,36 +302,30 @@ def _say_error(
         console.note(str(lack))
         return
     solution = core.in_history_basis(history, result.solution)
-    ends = (
-        tick // request.substeps + solution.first for tick in (course.ticks[0], course.ticks[-1])
-    )
+    first, last = (course.ticks[end] // request.substeps + solution.first for end in (0, -1))
     if options.method == Method.OPTIMIZED:  # it goes by the times
         steps = samples_of(result, history).steps
         history = replace(history, positions=solution.first + steps - steps[0])
     compared = core.first_trajectory(solution, history)
-    start = np.searchsorted(compared.positions, next(ends))
-    compared = compared[start : np.searchsorted(compared.positions, next(ends), side="right")]
+    start = np.searchsorted(compared.positions, first)
+    compared = compared[start : np.searchsorted(compared.positions, last, side="right")]
     norm = np.sqrt(energy(compared.coordinates) + compared.lost.sum())
     if not norm:
         return
     shown = np.isin(np.arange(solution.rank), chosen)[:, None]
-    partial = replace(solution, mode_coordinates=solution.mode_coordinates * shown)
-    error = core.rebuilding_error(partial, compared, course.evolution) / norm
+    written = replace(solution, mode_coordinates=solution.mode_coordinates * shown)
+    error = core.rebuilding_error(written, compared, course.evolution) / norm
     text = f"the output differs from the record by {_percent(error)} of its norm"
-    variation = np.sqrt(
-        len(compared) * compared.coordinates.var(axis=0).sum() + compared.lost.sum()
-    )
-    if len(compared) > 1 and 1e-12 * norm < variation < norm / 2:
+    variance = compared.coordinates.var(axis=0).sum()
+    variation = np.sqrt(len(compared) * variance + compared.lost.sum())
+    if len(compared) > 1 and STEADY * norm < variation < MOSTLY_MEAN * norm:
         text += f", or {_percent(error * norm / variation)} of its variation"
         error, norm = error * norm / variation, variation
-    if (
-        error > NEGLIGIBLE_ERROR
-        and options.amplitudes != "optimal"
-        and not result.metadata.settings.reading.pairs
-    ):
+    may_improve = options.amplitudes != "optimal" and not result.metadata.settings.reading.pairs
+    if error > NEGLIGIBLE_ERROR and may_improve:
         optimal = core.optimal_amplitudes(solution, history, control_of(result))
-        best = core.rebuilding_error(partial, compared, replace(course.evolution, start=optimal))
-        if best / norm < error / 2:
+        best = core.rebuilding_error(written, compared, replace(course.evolution, start=optimal))
+        if best / norm < WORTHWHILE * error:
             text += f"; with --amplitudes optimal it would be {_percent(best / norm)}"
     if not error < LARGE_ERROR and not request.modes:
         console.warn(text)

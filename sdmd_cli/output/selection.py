@@ -14,7 +14,7 @@ from sdmd_cli.analysis.outputs import checked_modes
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import UsageError
-from sdmd_cli.sources.placing import MeshLoader
+from sdmd_cli.sources.placing import Locator
 from sdmd_cli.space.fields import Field, Labels
 
 # The values of one piece; and with them the products they come from, and the piece before.
@@ -44,12 +44,12 @@ class Selection:
     options: ModeOptions
 
     @cached_property
-    def locator(self) -> MeshLoader:
+    def locator(self) -> Locator:
         """Return what locates the fields. The first call reads --points."""
         if not self.options.points:
-            return MeshLoader()
+            return Locator()
         select = None if self.options.shape else self.mode_set.select
-        return MeshLoader.with_points(self.options.points, self.fields, select)
+        return Locator.with_points(self.options.points, self.fields, select)
 
     @property
     def piece_bytes(self) -> int:

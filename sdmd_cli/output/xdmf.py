@@ -3,8 +3,8 @@
 import errno
 import os
 import re
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from itertools import product
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -14,46 +14,20 @@ from xml.etree.ElementTree import Element, SubElement
 import h5py
 import numpy as np
 
-from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import ReadError, SdmdError, UsageError
-from sdmd_cli.quoting import NOT_XML, for_display, quoted
+from sdmd_cli.output.arrays import PARTS, POINTS_AT_ONCE, PlacedArray, Starts, write_parts
+from sdmd_cli.output.selection import Selection
+from sdmd_cli.quoting import NOT_XML, quoted
+from sdmd_cli.sources.formats.xdmf.cells import CELL_TYPES, attribute_type
 from sdmd_cli.space.geometry import Mesh, XdmfMesh
-from sdmd_cli.space.grid_positions import PlacedGrid
+from sdmd_cli.space.grids import PlacedGrid
 from sdmd_cli.storage.atomic import replacing
-from sdmd_cli.storage.hdf5_output import File, new_hdf5, reserve, split_by_field, write_columns
+from sdmd_cli.storage.hdf5_output import File, new_hdf5, reserve
 
-# XDMF has no complex type.
-PARTS: dict[str, Callable[[Array], Array]] = {"real": np.real, "imag": np.imag, "magnitude": np.abs}
-POINTS_AT_ONCE = 1 << 18
-# By XDMF's code for the type of a cell: the linear ones, then those of higher order.
-_NODES_OF_CELL = {4: 3, 5: 4, 6: 4, 7: 5, 8: 6, 9: 8}
-_NODES_OF_CELL |= {
-    34: 3,
-    35: 9,
-    36: 6,
-    37: 8,
-    38: 10,
-    39: 13,
-    40: 15,
-    41: 18,
-    48: 20,
-    49: 24,
-    50: 27,
-}
+_VALUES_AT_ONCE = 1 << 20  # of a mesh that is copied
 _SLAB = re.compile(r"(.*)\|([\d\s]*:[\d\s:]*)")
 
-Space = XdmfMesh | PlacedGrid | Mesh
-
-
-@dataclass(frozen=True)
-class _Attribute:
-    """A field, or one of its components if they lie one after another."""
-
-    name: str
-    dimensions: tuple[int, ...]
-    kind: str
-    center: str
-    mesh: str | PlacedGrid | Mesh  # the input's XML, a grid, or --points
+Place = XdmfMesh | PlacedGrid | Mesh
 
 
 def data_file_for(path: Path) -> Path:
@@ -67,29 +41,17 @@ def data_file_for(path: Path) -> Path:
     return path.with_name(f"{path.name}.h5")
 
 
-def write_xdmf(
-    path: Path,
-    fields: Sequence[tuple[str, tuple[int, ...], Space]],
-    modes: Sequence[int],
-    pieces: Iterable[tuple[range, Array]],
-) -> None:
-    """`fields` are (name, shape, geometry); `pieces` the modes' values over ranges of points."""
+def write_xdmf(path: Path, arrays: Sequence[PlacedArray[Place]], modes: Selection) -> None:
+    """Write the modes' values into the HDF5 file, and the XDMF file that describes them."""
     data_path = data_file_for(path)
-    attributes = [each for field in fields for each in _attributes(*field)]
-    sizes = [prod(each.dimensions) for each in attributes]
     # VTK strips the start of a name up to the first character in this range.
     data_name = data_path.name if "!" <= data_path.name[0] <= "}" else f"./{data_path.name}"
     root = Element("Xdmf", Version="2.0")
     with replacing(path) as xml_temporary, replacing(data_path) as data_temporary:
         with new_hdf5(data_temporary) as (file, _):
-            places = _lay_out(SubElement(root, "Domain"), file, data_name, attributes, modes)
+            starts = _lay_out(SubElement(root, "Domain"), file, data_name, arrays, modes.numbers)
         with data_temporary.open("r+b", buffering=0) as raw:
-            for points, values in pieces:
-                for at, first, columns in split_by_field(sizes, points):
-                    for mode, row in zip(modes, values[:, columns], strict=True):
-                        for part, take in PARTS.items():
-                            place = places[at, mode, part]
-                            write_columns(raw.fileno(), place, sizes[at], first, take(row)[None])
+            write_parts(raw.fileno(), modes, [each.size for each in arrays], starts)
             os.fsync(raw.fileno())  # a full disk shows while the earlier export is still whole
         ElementTree.indent(root)
         ElementTree.ElementTree(root).write(xml_temporary, "utf-8", xml_declaration=True)
@@ -97,35 +59,23 @@ def write_xdmf(
         path.unlink(missing_ok=True)
 
 
-def _attributes(name: str, shape: tuple[int, ...], geometry: Space) -> list[_Attribute]:
-    name = for_display(name)
-    if isinstance(geometry, Mesh):
-        count = prod(shape) // geometry.size
-        return [_Attribute(name, (geometry.size, count), _kind(count), "Node", geometry)]
-    if isinstance(geometry, XdmfMesh):
-        declared = tuple(int(word) for word in geometry.dimensions.split() if word.isdecimal())
-        dimensions = declared if prod(declared) == prod(shape) else shape
-        if (kind := geometry.attribute_type).lower() == "matrix":
-            sites = _sites(geometry, dimensions)
-            dimensions = (*sites, prod(shape) // prod(sites))
-            kind = _kind(dimensions[-1])
-        return [_Attribute(name, dimensions, kind, geometry.center, geometry.xml)]
-    # VTK's reader puts its 2-D grids in the y-z plane, so every grid is given as 3-D.
-    dimensions = geometry.shape
-    if geometry.components is None:
-        return [_Attribute(name, dimensions, "Scalar", "Node", geometry)]
-    count = geometry.components.length
-    if geometry.components.stride == 1:
-        return [_Attribute(name, (*dimensions, count), _kind(count), "Node", geometry)]
-    return [_Attribute(f"{name}{i}", dimensions, "Scalar", "Node", geometry) for i in range(count)]
+def _dimensions_and_type(array: PlacedArray[Place]) -> tuple[tuple[int, ...], str]:
+    """Return the Dimensions and the AttributeType with which to declare an array."""
+    if isinstance(place := array.place, XdmfMesh):
+        declared = tuple(int(word) for word in place.dimensions.split() if word.isdecimal())
+        dimensions = declared if prod(declared) == array.size else array.shape
+        if place.attribute_type.lower() != "matrix":
+            return dimensions, place.attribute_type
+        sites = _mesh_axes(place, dimensions)
+    else:  # VTK's reader puts its 2-D grids in the y-z plane, so every grid is given as 3-D
+        sites = place.shape if isinstance(place, PlacedGrid) else (place.size,)
+    count = array.size // prod(sites)
+    is_scalar_grid = count == 1 and isinstance(place, PlacedGrid)
+    return sites if is_scalar_grid else (*sites, count), attribute_type(count)
 
 
-def _kind(n_components: int) -> str:
-    return "Scalar" if n_components == 1 else "Vector" if n_components <= 3 else "Matrix"
-
-
-def _sites(mesh: XdmfMesh, dimensions: tuple[int, ...]) -> tuple[int, ...]:
-    """The axes of an attribute that run over the nodes or cells."""
+def _mesh_axes(mesh: XdmfMesh, dimensions: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the lengths of those axes of an attribute that run over the nodes or cells."""
     topology = next(ElementTree.fromstring(mesh.xml).iter("Topology"))
     if topology.get("TopologyType", topology.get("Type", "")).lower().endswith("mesh"):
         lengths = topology.get("Dimensions", topology.get("NumberOfElements", "")).split()
@@ -136,61 +86,74 @@ def _sites(mesh: XdmfMesh, dimensions: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _lay_out(
-    domain: Element, file: File, file_name: str, attributes: list[_Attribute], modes: Sequence[int]
-) -> dict[tuple[int, int, str], int]:
-    """One grid for each distinct mesh. Users' names go into XML attributes only, never paths."""
+    domain: Element,
+    file: File,
+    file_name: str,
+    arrays: Sequence[PlacedArray[Place]],
+    modes: list[int],
+) -> Starts:
+    """Add a Grid for each distinct mesh and an Attribute for each array, and reserve its values."""
     grids: dict[object, Element] = {}
-    places = {}
-    for at, each in enumerate(attributes):
-        mesh = each.mesh
-        key: object = mesh
-        if isinstance(mesh, PlacedGrid):
-            key = tuple((along.shape, along.tobytes()) for along in mesh.xyz)
+    starts = {}
+    for at, each in enumerate(arrays):
+        place = each.place
+        key: object = place.xml if isinstance(place, XdmfMesh) else place
+        if isinstance(place, PlacedGrid):
+            key = tuple((along.shape, along.tobytes()) for along in place.xyz)
         if key not in grids:
             grids[key] = SubElement(domain, "Grid", Name=each.name, GridType="Uniform")
             SubElement(grids[key], "Time", Value="0")  # pyvista reads no grid without one
-            if isinstance(mesh, Mesh):
-                _add_points(grids[key], mesh, file, file_name, f"/grid{len(grids)}")
-            elif isinstance(mesh, str):
-                _copy_mesh(grids[key], mesh, file, file_name, f"/grid{len(grids)}")
+            if isinstance(place, Mesh):
+                _add_points(grids[key], place, file, file_name, f"/grid{len(grids)}")
+            elif isinstance(place, XdmfMesh):
+                _copy_mesh(grids[key], place.xml, file, file_name, f"/grid{len(grids)}")
             else:
-                _add_grid(grids[key], mesh, file, file_name, f"/grid{len(grids)}")
-        for mode in modes:
-            for part in PARTS:
-                dataset = f"/field{at}/mode{mode}/{part}"
-                places[at, mode, part] = reserve(file, dataset, each.dimensions, np.float64)
-                _add_attribute(grids[key], each, f"_mode{mode}_{part}", f"{file_name}:{dataset}")
-    return places
+                _add_grid(grids[key], place, file, file_name, f"/grid{len(grids)}")
+        dimensions, kind = _dimensions_and_type(each)
+        center = place.center if isinstance(place, XdmfMesh) else "Node"
+        about = {"AttributeType": kind, "Center": center, "Name": each.name}
+        for mode, part in product(modes, PARTS):
+            dataset = f"/field{at}/mode{mode}/{part}"  # users' names go into no path
+            starts[at, mode, part] = reserve(file, dataset, dimensions, np.float64)
+            ending, location = f"_mode{mode}_{part}", f"{file_name}:{dataset}"
+            _add_attribute(grids[key], about, ending, dimensions, location)
+    return starts
 
 
-def _add_attribute(grid: Element, each: _Attribute, ending: str, location: str) -> None:
-    """VTK takes a Matrix's components for further points, so each is a slab and a scalar."""
-    if each.kind != "Matrix":
-        about = {"AttributeType": each.kind, "Center": each.center, "Name": each.name + ending}
-        _add_item(SubElement(grid, "Attribute", about), each.dimensions, "HDF", location)
+def _add_attribute(
+    grid: Element, about: dict[str, str], ending: str, dimensions: Sequence[int], location: str
+) -> None:
+    """Add an Attribute with `ending` on its name; for a Matrix, which VTK misreads, scalars."""
+    if about["AttributeType"] != "Matrix":
+        element = SubElement(grid, "Attribute", about, Name=about["Name"] + ending)
+        _add_item(element, dimensions, "HDF", location)
         return
-    *sites, count = each.dimensions
+    *sites, count = dimensions
     for i in range(count):
-        about = {"AttributeType": "Scalar", "Center": each.center}
-        element = SubElement(grid, "Attribute", about, Name=f"{each.name}{i}{ending}")
-        about = {"Dimensions": _words(sites), "NumberType": "Float", "Precision": "8"}
-        slab = SubElement(element, "DataItem", about, ItemType="HyperSlab")
-        selection = SubElement(slab, "DataItem", Dimensions=f"3 {len(sites) + 1}", Format="XML")
-        selection.text = _words([*[0] * len(sites), i, *[1] * len(each.dimensions), *sites, 1])
-        _add_item(slab, each.dimensions, "HDF", location)
+        name = f"{about['Name']}{i}{ending}"
+        element = SubElement(grid, "Attribute", about, AttributeType="Scalar", Name=name)
+        slab = SubElement(element, "DataItem", _doubles(sites), ItemType="HyperSlab")
+        selection = SubElement(slab, "DataItem", Dimensions=f"3 {len(dimensions)}", Format="XML")
+        selection.text = _spaced([*[0] * len(sites), i, *[1] * len(dimensions), *sites, 1])
+        _add_item(slab, dimensions, "HDF", location)
 
 
 def _add_item(parent: Element, dimensions: Sequence[int], form: str, text: str) -> None:
-    about = {"Dimensions": _words(dimensions), "NumberType": "Float", "Precision": "8"}
-    SubElement(parent, "DataItem", about, Format=form).text = text
+    """Add a DataItem of doubles, whose `text` is the values or says where they are."""
+    SubElement(parent, "DataItem", _doubles(dimensions), Format=form).text = text
 
 
-def _words(numbers: Iterable[float]) -> str:
+def _doubles(dimensions: Sequence[int]) -> dict[str, str]:
+    """Return the XML attributes of a DataItem of doubles."""
+    return {"Dimensions": _spaced(dimensions), "NumberType": "Float", "Precision": "8"}
+
+
+def _spaced(numbers: Iterable[float]) -> str:
     return " ".join(map(str, numbers))
 
 
 def _add_points(grid: Element, mesh: Mesh, file: File, file_name: str, group: str) -> None:
-    """Its cells are all triangles, or all single points."""
+    """Add the Topology and Geometry of a mesh whose cells are all triangles, or all points."""
     cells = mesh.connectivity.reshape(len(mesh.cell_types), -1).astype(np.int64)
     file[f"{group}/cells"], file[f"{group}/points"] = cells, mesh.points
     about = {"NumberOfElements": str(len(cells)), "NodesPerElement": str(cells.shape[1])}
@@ -203,17 +166,20 @@ def _add_points(grid: Element, mesh: Mesh, file: File, file_name: str, group: st
 
 
 def _add_grid(grid: Element, placed: PlacedGrid, file: File, file_name: str, group: str) -> None:
-    """Dimensions go in z, y, x order. A rectilinear grid's x has to be the array's last axis."""
-    dimensions, lengths = _words(placed.shape), placed.shape[::-1]
+    """Add a grid's Topology and Geometry, in the most compact form that holds its positions.
+
+    Dimensions go in z, y, x order, and a rectilinear grid's x has to be the array's last axis.
+    """
+    dimensions, lengths = _spaced(placed.shape), placed.shape[::-1]
     if any(not a.size == a.shape[2 - at] == lengths[at] for at, a in enumerate(placed.xyz)):
         SubElement(grid, "Topology", TopologyType="3DSMesh", Dimensions=dimensions)
         points = file.create_dataset(f"{group}/points", (prod(lengths), 3), np.float64)
         for start in range(0, len(points), POINTS_AT_ONCE):
             stop = start + POINTS_AT_ONCE
-            points[start:stop] = placed.points(range(start, stop))
+            points[start:stop] = placed.points(slice(start, stop))
         geometry = SubElement(grid, "Geometry", GeometryType="XYZ")
         _add_item(geometry, points.shape, "HDF", f"{file_name}:{points.name}")
-    elif len(placed.unplaced) == sum(n > 1 for n in lengths) and not placed.points(range(1)).any():
+    elif len(placed.unplaced) == sum(n > 1 for n in lengths) and not placed.points(slice(1)).any():
         SubElement(grid, "Topology", TopologyType="3DCoRectMesh", Dimensions=dimensions)
         geometry = SubElement(grid, "Geometry", GeometryType="ORIGIN_DXDYDZ")
         _add_item(geometry, [3], "XML", "0 0 0")
@@ -227,7 +193,7 @@ def _add_grid(grid: Element, placed: PlacedGrid, file: File, file_name: str, gro
 
 
 def _copy_mesh(grid: Element, xml: str, file: File, file_name: str, group: str) -> None:
-    """Copied, so that the export can leave the cluster alone; and uncompressed, for any reader."""
+    """Add the input's mesh with uncompressed copies of its arrays, so the export stands alone."""
     grid.extend(ElementTree.fromstring(xml))
     for number, item in enumerate(grid.iter("DataItem")):
         if item.get("Reference"):
@@ -256,7 +222,7 @@ def _copy_mesh(grid: Element, xml: str, file: File, file_name: str, group: str) 
 
 
 def _correct_cell_count(topology: Element, cells: Any) -> None:
-    """OpenGeoSys declares the length of a mixed topology's array, where VTK wants its cells."""
+    """Declare the cells of a Mixed topology, where OpenGeoSys gives the length of its array."""
     kind = topology.get("TopologyType", topology.get("Type", ""))
     if kind.lower() != "mixed" or cells.ndim != 1 or topology.get("Dimensions") != str(len(cells)):
         return
@@ -265,10 +231,10 @@ def _correct_cell_count(topology: Element, cells: Any) -> None:
         start, words = at, cells[at : at + POINTS_AT_ONCE + 1].tolist()
         while at - start < min(len(words), POINTS_AT_ONCE):
             code, *following = words[at - start : at - start + 2]
-            if code in (1, 2, 3) and following and following[0] > 0:  # these state their length
+            if code in CELL_TYPES and (n_nodes := CELL_TYPES[code][1]):
+                at += 1 + n_nodes
+            elif code in CELL_TYPES and following and following[0] > 0:  # it states its length
                 at += 2 + following[0]
-            elif code in _NODES_OF_CELL:
-                at += 1 + _NODES_OF_CELL[code]
             else:
                 return
             count += 1
@@ -276,7 +242,7 @@ def _correct_cell_count(topology: Element, cells: Any) -> None:
 
 
 def _copy_array(original: Any, slab: str, file: File, name: str) -> Any:
-    """All of it, or the slab `starts:strides:counts` without its leading axes of length 1."""
+    """Copy a dataset, or its slab `starts:strides:counts` without leading axes of length 1."""
     axes = [range(length) for length in original.shape]
     if slab:
         columns = zip(*(map(int, part.split()) for part in slab.split(":")[:3]), strict=True)
@@ -285,7 +251,7 @@ def _copy_array(original: Any, slab: str, file: File, name: str) -> Any:
     while slab and len(axes) > 1 and len(axes[0]) == 1:
         step.append(axes.pop(0)[0])
     target = file.create_dataset(name, tuple(map(len, axes)), original.dtype)
-    rows = max((1 << 20) // prod(target.shape[1:]), 1)
+    rows = max(_VALUES_AT_ONCE // prod(target.shape[1:]), 1)
     for start in range(0, len(target), rows):
         box = (slice(a.start, a.stop, a.step) for a in (axes[0][start : start + rows], *axes[1:]))
         target[start : start + rows] = original[(*step, *box)]

@@ -1,10 +1,8 @@
 """Building a `Mesh`, and finding where its values lie."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.space.geometry import Mesh
@@ -14,26 +12,27 @@ VERTEX, LINE, TRIANGLE, QUADRILATERAL, HEXAHEDRON, POLYHEDRON = 1, 3, 5, 9, 12, 
 _CORNERS = np.array([(x, y, z) for z in (0, 1) for x, y in [(0, 0), (1, 0), (1, 1), (0, 1)]])
 
 
-def uniform_mesh(points: NDArray[Any], cells: NDArray[Any], cell_type: int, center: str) -> Mesh:
-    """`cells` has a row of points for each."""
+def uniform_mesh(points: Array, cells: Array, cell_type: int, center: str) -> Mesh:
+    """Return a mesh of one type of cell. `cells` has a row of points for each."""
     offsets = np.arange(len(cells) + 1) * cells.shape[1]
     return Mesh(points, cells.ravel(), offsets, np.full(len(cells), cell_type, np.uint8), center)
 
 
-def bare_points(points: NDArray[Any]) -> Mesh:
+def bare_points(points: Array) -> Mesh:
+    """Return a mesh that has these points and no cells."""
     return uniform_mesh(points, np.zeros((0, 1), int), VERTEX, "Node")
 
 
-def grid_cells(shape: tuple[int, ...]) -> NDArray[Any]:
-    """A row of points for each cell of a grid, of which at most three axes are longer than 1."""
+def grid_cells(shape: tuple[int, ...]) -> Array:
+    """Return a row of points for each cell of a grid with at most three axes longer than 1."""
     lengths = [n for n in shape if n > 1]
     nz, ny, nx = full = [1] * (3 - len(lengths)) + lengths
     firsts = np.arange(nz * ny * nx).reshape(full)[tuple(slice(max(n - 1, 1)) for n in full)]
     return np.asarray(firsts.reshape(-1, 1) + _CORNERS[: 2 ** len(lengths)] @ [1, nx, nx * ny])
 
 
-def structured_mesh(points: NDArray[Any], center: str) -> Mesh:
-    """Of points in the shape (..., 3), with at most three axes longer than 1 before the last."""
+def structured_mesh(points: Array, center: str) -> Mesh:
+    """Return the mesh of a grid's points, shaped (..., 3) with at most three other long axes."""
     lengths = [n for n in points.shape[:-1] if n > 1]
     cells, points = grid_cells(points.shape[:-1]), points.reshape(-1, 3)
     if len(lengths) == 3 and np.linalg.det(points[cells[0, [1, 3, 4]]] - points[cells[0, 0]]) < 0:
@@ -42,8 +41,8 @@ def structured_mesh(points: NDArray[Any], center: str) -> Mesh:
     return uniform_mesh(points, cells, cell_type, center)
 
 
-def positions_of(mesh: Mesh) -> NDArray[Any]:
-    """For each value of a scalar field its node, or the mean of its cell's nodes."""
+def positions_of(mesh: Mesh) -> Array:
+    """Return where each value of a scalar field lies: its node, or the mean of its cell's nodes."""
     if mesh.center == "Node":
         return mesh.points
     counts = np.diff(mesh.offsets)
@@ -54,7 +53,7 @@ def positions_of(mesh: Mesh) -> NDArray[Any]:
     return means
 
 
-def joined(meshes: Sequence[Mesh], shares_points: bool = False) -> Mesh:
+def join_meshes(meshes: Sequence[Mesh], shares_points: bool = False) -> Mesh:
     """Return the meshes as one: their cells in turn, and their points too unless each has all."""
     if len(meshes) == 1:
         return meshes[0]
@@ -63,12 +62,8 @@ def joined(meshes: Sequence[Mesh], shares_points: bool = False) -> Mesh:
     faces = face_offsets = None
     if any(each.faces is not None for each in meshes):
         faces = np.concatenate([_shifted_faces(each, shift) for each, shift in shifted])
-        face_offsets = _concatenated_offsets(
-            [
-                np.zeros_like(each.offsets) if each.face_offsets is None else each.face_offsets
-                for each in meshes
-            ]
-        )
+        own = (0 * m.offsets if m.face_offsets is None else m.face_offsets for m in meshes)
+        face_offsets = _concatenated_offsets(list(own))
     return Mesh(
         meshes[0].points if shares_points else np.concatenate([each.points for each in meshes]),
         np.concatenate([each.connectivity + shift for each, shift in shifted]),
@@ -97,3 +92,10 @@ def _shifted_faces(mesh: Mesh, shift: int) -> Array:
         faces[at] -= shift
         at, is_first = at + 1 + (0 if is_first else faces[at]), False
     return faces
+
+
+def pad_to_3d(points: Array) -> Array:
+    """Return positions in double precision with three coordinates, the missing ones 0."""
+    full = np.zeros((*points.shape[:-1], 3))
+    full[..., : points.shape[-1]] = points
+    return full

@@ -1,10 +1,8 @@
 """Where a field's points lie. Sources find it; figures and exports use it."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from numpy.typing import NDArray
+from sdmd_cli.core.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -54,22 +52,28 @@ Geometry = RectilinearGrid | XdmfMesh | VtkMesh | None
 class Mesh:
     """Points and cells, in the order of a field's values. It is read when needed, never stored."""
 
-    points: "NDArray[Any]"  # (n, 3)
-    connectivity: "NDArray[Any]"
-    offsets: "NDArray[Any]"  # cell i has the points connectivity[offsets[i] : offsets[i + 1]]
-    cell_types: "NDArray[Any]"  # VTK's codes
+    points: Array  # (n, 3)
+    connectivity: Array
+    offsets: Array  # cell i has the points connectivity[offsets[i] : offsets[i + 1]]
+    cell_types: Array  # VTK's codes
     center: str  # "Node" or "Cell"
     # Only with polyhedra. Cell i has faces[face_offsets[i] : face_offsets[i + 1]]: the number of
     # its faces, then for each the number of its points and those points. Other cells have none.
-    faces: "NDArray[Any] | None" = None
-    face_offsets: "NDArray[Any] | None" = None
+    faces: Array | None = None
+    face_offsets: Array | None = None
 
     @property
     def size(self) -> int:
-        """The values that a scalar field has on it."""
+        """Return the number of values that a scalar field has on it."""
         return len(self.points if self.center == "Node" else self.cell_types)
 
 
 def vtk_mesh_in(geometry: Geometry) -> VtkMesh | None:
+    """Return the VTK mesh that a geometry is, or that its grid has; else None."""
     found = geometry.mesh if isinstance(geometry, RectilinearGrid) else geometry
     return found if isinstance(found, VtkMesh) else None
+
+
+def cells_in(geometry: Geometry) -> VtkMesh | XdmfMesh | None:
+    """Return where the input stores the cells of a geometry, if it does."""
+    return geometry if isinstance(geometry, XdmfMesh) else vtk_mesh_in(geometry)

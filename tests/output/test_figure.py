@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from matplotlib.collections import PathCollection
 
-from sdmd_cli.output.plotting.on_grids import view_of_grid
-from sdmd_cli.space.fields import Labels
+from sdmd_cli.output.plotting.on_grids import view_along_axes
+from sdmd_cli.space.fields import Field
 from sdmd_cli.space.geometry import Coordinate, RectilinearGrid
 from sdmd_cli.space.grids import Grid
 from tests.cli import drawn, modes, refused, save_h5, sdmd, table, titled, without_module
@@ -76,10 +76,9 @@ def test_panels_take_the_middle_slice_of_each_component():
 
 
 def test_an_axis_named_x_lies_along_the_page():
-    grid = Grid.of((4, 5), RectilinearGrid((Coordinate("x", (0, 1, 2, 4)), None)))
-    np.testing.assert_array_equal(
-        view_of_grid(grid, Labels()).points, np.arange(20).reshape(4, 5).T
-    )
+    field = Field("u", (4, 5), (4, 5), RectilinearGrid((Coordinate("x", (0, 1, 2, 4)), None)))
+    points = view_along_axes(Grid.of(field)).points
+    np.testing.assert_array_equal(points, np.arange(20).reshape(4, 5).T)
 
 
 def test_refusals():

@@ -230,6 +230,52 @@ def test_axes_and_titles_carry_units_and_names_stay_text(capsys):
     assert "Glyph" not in capsys.readouterr().err
 
 
+def run_on_netcdf(values, dimensions, **coordinates):
+    field = ("time", *dimensions), wave(values).real
+    xarray.Dataset({"u": field}, {"time": np.arange(12.0), **coordinates}).to_netcdf("a.nc")
+    here("run", "a.nc", "-q")
+    here("export", "-o", "m.vtu", "--modes", 0)
+    return pyvista.read("m.vtu")
+
+
+@pytest.mark.parametrize("extra", [(), ("level",)], ids=["plane", "one level"])
+def test_a_curvilinear_grid_with_index_coordinates_is_drawn_where_it_is_exported(extra):
+    j, i = np.indices((9, 14))
+    xy = np.stack([100 + 2 * i + j, 30 + j + 0.05 * i**2], axis=-1)
+    added = (None,) * len(extra)
+    on_map = {n: ((*extra, "j", "i"), xy[..., at][added]) for at, n in enumerate(["lon", "lat"])}
+    grid = run_on_netcdf(linear(xy)[added], (*extra, "j", "i"), j=range(9), i=range(14), **on_map)
+    np.testing.assert_allclose(grid.points[:, :2], xy.reshape(-1, 2))
+    (axes,) = drawn(*ALONE).axes
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("lon", "lat")
+    image, pixels = picture(axes)
+    factor = (grid["u_mode0_real"][0] + 1j * grid["u_mode0_imag"][0]) / linear(xy)[0, 0]
+    inside = np.isfinite(image)
+    assert inside.mean() == pytest.approx(0.25, abs=0.01)  # its area, over that of its box
+    np.testing.assert_allclose(image[inside], (factor * linear(pixels)).real[inside], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "stored", "expected"),
+    [
+        ("x", np.arange(20_001) / 8, np.arange(20_001) / 8),
+        ("lon", [340, 350, 0, 10, 20], [340, 350, 360, 370, 380]),
+    ],
+    ids=["long", "wrapped"],
+)
+def test_a_line_is_drawn_at_a_coordinate_that_the_run_did_not_keep(name, stored, expected, capsys):
+    grid = run_on_netcdf(np.exp(1j * np.array(expected) / 300), [name], **{name: stored})
+    np.testing.assert_array_equal(grid.points[:, 0], expected)
+    (axes,) = drawn(*ALONE).axes
+    x, y = axes.get_lines()[0].get_data()
+    assert axes.get_xlabel() == name and (x[0], x[-1]) == (expected[0], expected[-1])
+    np.testing.assert_allclose(y, np.interp(x, expected, grid["u_mode0_real"]), atol=1e-12)
+    assert "index" not in capsys.readouterr().err
+    Path("a.nc").unlink()
+    assert drawn(*ALONE).axes[0].get_xlabel() == f"{name} (index)"
+    assert "drawn against its indices" in capsys.readouterr().err
+
+
 def test_real_cylinder(real_data):
     here("run", real_data / "cylinder_re100/U.npy", "--dt", 0.1, "--rank", 7, "-q")
     figure = drawn(

@@ -6,13 +6,13 @@ from matplotlib.path import Path as Polygon
 from vtkmodules.vtkFiltersSources import vtkCellTypeSource
 
 from sdmd_cli.output.plotting import raster
-from sdmd_cli.output.plotting.on_grids import map_coordinates, view_at_coordinates
+from sdmd_cli.output.plotting.on_grids import view_of_grid
 from sdmd_cli.output.plotting.on_meshes import view_of_mesh
 from sdmd_cli.output.plotting.views import Dots, Line
 from sdmd_cli.sources.formats.vtk.library.cells import mesh_of
 from sdmd_cli.space.cells import bare_points, structured_mesh, uniform_mesh
 from sdmd_cli.space.clouds import cover, with_cells
-from sdmd_cli.space.fields import CoordinateSource, Dimension, Labels
+from sdmd_cli.space.fields import CoordinateSource, Dimension, Field, Labels
 from sdmd_cli.space.geometry import Mesh
 from sdmd_cli.space.grids import Grid
 
@@ -100,7 +100,7 @@ def test_every_kind_of_cell_shows_a_linear_field_exactly(code, monkeypatch):
     mesh = mesh_of(source.GetOutput(), "Node")
     view, image, x, y = shown(mesh, mesh.points @ SLOPE)
     level = mesh.points[:, 2].max() / 2
-    assert view.where == (f"z = {level:g}" if level else "")
+    assert view.cut == (f"z = {level:g}" if level else "")
     is_inside = np.isfinite(image)
     assert is_inside.all() or (code in (15, 16) and is_inside.mean() > 0.5)
     np.testing.assert_allclose(image[is_inside], (x + 2j * y + 3 * level)[is_inside], atol=1e-3)
@@ -117,7 +117,7 @@ def test_concave_polygons_and_polyhedra_keep_their_notch():
         view, image, x, y = shown(mesh, [7.0])
         clear = (abs(x - 1) > 1e-9) & (abs(y - 1) > 1e-9)
         np.testing.assert_allclose(image[clear], np.where((x > 1) & (y > 1), np.nan, 7)[clear])
-        assert not view.where  # one layer of cells is 2-D
+        assert not view.cut  # one layer of cells is 2-D
 
 
 def test_a_slice_takes_its_own_cells_and_misses_no_body():
@@ -125,11 +125,11 @@ def test_a_slice_takes_its_own_cells_and_misses_no_body():
     mesh = structured_mesh(np.stack([x, y, z], -1), "Cell")
     values = np.arange(8 * 3 * 6.0).reshape(8, 3, 6)
     view, image, x, z = shown(mesh, values.ravel())
-    assert (view.where, view.labels) == ("y = 1.5", ("x", "z"))
+    assert (view.cut, view.labels) == ("y = 1.5", ("x", "z"))
     clear = (abs(x - x.round()) > 1e-9) & (abs(z - z.round()) > 1e-9)
     np.testing.assert_allclose(image[clear], values[z.astype(int), 1, x.astype(int)][clear])
     apart = mesh.connectivity.reshape(8, 3, 6, 8)[:, ::2].reshape(-1, 8)
-    assert view_of_mesh(uniform_mesh(mesh.points, apart, 12, "Cell"), 100).where == "y = 0.5"
+    assert view_of_mesh(uniform_mesh(mesh.points, apart, 12, "Cell"), 100).cut == "y = 0.5"
 
 
 def test_a_curved_surface_shows_its_nearer_side():
@@ -137,15 +137,15 @@ def test_a_curved_surface_shows_its_nearer_side():
     for order in [0, 1], [1, 0]:
         mesh = uniform_mesh(points, np.arange(8).reshape(2, 4)[order], 9, "Node")
         view, image, *_ = shown(mesh, points[:, 2])
-        assert view.where == "seen from +z" and np.allclose(image, 1)
+        assert view.seen == "seen from +z" and np.allclose(image, 1)
 
 
 def test_points_in_space_on_a_line_and_on_a_curve():
     points = lattice(range(9), range(3), range(8))
     view, image, x, z = shown(bare_points(points), points @ SLOPE)
-    assert view.where == "y = 1"
+    assert view.cut == "y = 1"
     np.testing.assert_allclose(image, x + 2j + 3 * z)
-    assert "±" in view_of_mesh(bare_points(RANDOM.random((2000, 3))), 100).where
+    assert "±" in view_of_mesh(bare_points(RANDOM.random((2000, 3))), 100).cut
     line = view_of_mesh(bare_points(np.outer([3.0, 1, 2], [1, 2, 0])), 100)
     assert isinstance(line, Line) and (line.labels, line.points.tolist()) == (("y",), [1, 2, 0])
     assert isinstance(view_of_mesh(bare_points(flat(ring([1], 50))), 100), Dots)
@@ -165,9 +165,8 @@ def test_longitudes_wrap_without_streaks(first, count):
     lon = (lon + lat / 8 + 180) % 360 - 180
     about = Dimension("a", "degrees_east"), Dimension("b", "degrees_north")
     labels = Labels(coordinates=tuple(CoordinateSource(each, "", "", (0, 1)) for each in about))
-    grid = Grid.of(lon.shape, None)
-    coordinates = list(zip(map_coordinates(grid, labels), [lon, lat], strict=True))
-    view = view_at_coordinates(grid, labels, coordinates, 3000)
+    grid = Grid.of(Field("u", lon.shape, lon.shape, labels=labels))
+    view = view_of_grid(grid, lambda source: {"a": lon, "b": lat}[source.about.name], 3000)
     image, x, _ = pixels_of(view, np.exp(1j * np.radians(lon)).ravel())
     known = np.isfinite(image)
     assert known.mean() > (0.99 if count == 36 else 0.8) and view.labels == ("a (°E)", "b (°N)")

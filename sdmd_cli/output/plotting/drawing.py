@@ -16,14 +16,17 @@ from matplotlib.figure import Figure
 from PIL import Image  # which matplotlib requires
 
 from sdmd_cli.output.plotting.layout import EDGE, WIDTH, Axes, Block, arrange
-from sdmd_cli.output.plotting.panels import Turn, draw_line, draw_map
+from sdmd_cli.output.plotting.panels import Redraw, draw_line, draw_map
 from sdmd_cli.output.plotting.summaries import Summary
 from sdmd_cli.output.plotting.views import Line, Panel
 from sdmd_cli.quoting import for_display
 from sdmd_cli.storage.atomic import replacing
 
 FRAMES, FRAME_MILLISECONDS = 32, 60
-SUMMARY_HEIGHT, FOOTER_HEIGHT = 1.55, 0.2  # inches
+SUMMARY_HEIGHT, FOOTER_HEIGHT, ROW_HEIGHT, LONE_ROW_HEIGHT = 1.55, 0.2, 2.2, 3.6  # inches
+# Height over width, below which a row of the page holds one, two or three panels.
+ONE_ABREAST, TWO_ABREAST, THREE_ABREAST = 0.2, 0.7, 1.5
+UNSEEN_STRETCH, TOLD_STRETCHES = 0.05, (0.1, 100)  # a factor beyond these tells the eye nothing
 PNG_END_BYTES = 12  # the chunk that ends every PNG file
 MAX_STAMPED_BYTES = 1 << 28  # no figure is this large
 STYLE: Any = {
@@ -58,7 +61,7 @@ def write_figure(
                 draw(axes)
             blocks.append(Block(row, [width for width, _ in summary], SUMMARY_HEIGHT))
         blocks.append(_draw_modes(figure, titles, panels, parts, False)[0])
-        _finish(figure, blocks, panels, False)
+        _arrange_with_footer(figure, blocks, panels, False)
         image, kind = io.BytesIO(), path.suffix[1:].lower()
         figure.savefig(image, format=kind, dpi=dpi)
     with replacing(path) as temporary:
@@ -69,18 +72,18 @@ def write_figure(
 def write_animation(
     path: Path, title: str, sense: int, panels: Sequence[Panel], parts: Sequence[str], dpi: int
 ) -> None:
-    """One mode times exp(2πi t/T), so without its growth. `sense` is its frequency's sign."""
+    """Write a GIF of one mode times exp(2πi t/T), without growth. `sense` is the sign of T."""
     with matplotlib.rc_context(STYLE):
         figure = _new_figure()
-        block, turns = _draw_modes(figure, [title], panels, parts or ["real"], True)
-        _finish(figure, [block], panels, True)
+        block, redraws = _draw_modes(figure, [title], panels, parts or ["real"], True)
+        _arrange_with_footer(figure, [block], panels, True)
         clock = figure.text(EDGE, EDGE, "", va="bottom", transform=figure.dpi_scale_trans)
         figure.set_dpi(dpi)
 
         def frames() -> Iterator[Image.Image]:
             for share in np.arange(FRAMES) / FRAMES:
-                for turn in turns:
-                    turn(np.exp(2j * np.pi * sense * share))
+                for redraw in redraws:
+                    redraw(np.exp(2j * np.pi * sense * share))
                 clock.set_text(f"t = {share:.2f} periods, without growth or decay")
                 figure.canvas.draw()
                 yield Image.fromarray(np.asarray(figure.canvas.buffer_rgba())).convert("RGB")
@@ -127,19 +130,20 @@ def _new_axes(figure: Any) -> Axes:
 
 
 def _draw_modes(
-    figure: Any, titles: list[str], panels: Sequence[Panel], parts: Sequence[str], is_turning: bool
-) -> tuple[Block, list[Turn]]:
+    figure: Any, titles: list[str], panels: Sequence[Panel], parts: Sequence[str], is_animated: bool
+) -> tuple[Block, list[Redraw]]:
+    """Draw each panel of each mode. Return the axes, and what redraws each at another phase."""
     cells = [(panel, own) for panel in panels for own in _parts_by_axes(panel, parts)]
-    n_columns = _columns(len(cells), len(titles), max(panel.view.aspect for panel in panels))
-    all_axes, views, turns = [], [], []
+    n_columns = _count_columns(len(cells), len(titles), max(panel.view.aspect for panel in panels))
+    all_axes, views, redraws = [], [], []
     for row, title in enumerate(titles):
         for panel, own in cells:
             axes, view = _new_axes(figure), panel.view
             axes.set_title(for_display(f"{title}: {panel.title}"), parse_math=False)
             if isinstance(view, Line):
-                turns.append(draw_line(axes, view, panel.values[row], own, is_turning))
+                redraws.append(draw_line(axes, view, panel.values[row], own, is_animated))
             else:
-                turns.append(draw_map(axes, view, panel.values[row], own[0], is_turning))
+                redraws.append(draw_map(axes, view, panel.values[row], own[0], is_animated))
             all_axes.append(axes)
             views.append(view)
     for at, (axes, view) in enumerate(zip(all_axes, views, strict=True)):
@@ -149,34 +153,39 @@ def _draw_modes(
             axes.set_xlabel(for_display(view.labels[0]), parse_math=False)
         if view.labels[1:] and (at % n_columns == 0 or views[at - 1].labels != view.labels):
             axes.set_ylabel(for_display(view.labels[1]), parse_math=False)
-    height = 3.6 if len(all_axes) <= n_columns else 2.2
-    return Block(all_axes, [1] * n_columns, height, [view.aspect for view in views]), turns
+    height = LONE_ROW_HEIGHT if len(all_axes) <= n_columns else ROW_HEIGHT
+    return Block(all_axes, [1] * n_columns, height, [view.aspect for view in views]), redraws
 
 
 def _parts_by_axes(panel: Panel, parts: Sequence[str]) -> list[list[str]]:
+    """Group the parts to show by their axes: a line's real and imaginary part share theirs."""
     if not isinstance(panel.view, Line):
         return [[part] for part in parts or ["real"]]
     together = [part for part in ("real", "imag") if part in parts or not parts]
-    return [together] * bool(together) + [[part] for part in parts if part not in together]
+    alone = [[part] for part in parts if part not in together]
+    return [together, *alone] if together else alone
 
 
-def _columns(per_mode: int, n_modes: int, aspect: float) -> int:
-    """Few for flat panels. A mode with several panels fills whole rows."""
-    most = 1 if aspect < 0.2 else 3 if aspect < 1.5 else 4
+def _count_columns(per_mode: int, n_modes: int, aspect: float) -> int:
+    """Return how many panels go in a row. A mode with several panels fills whole rows."""
+    most = 1 if aspect < ONE_ABREAST else 3 if aspect < THREE_ABREAST else 4
     if per_mode > 1:
         return max(n for n in range(1, most + 1) if per_mode % n == 0)
-    return min(n_modes, 2 if most == 3 and (aspect < 0.7 or n_modes == 4) else most)
+    return min(n_modes, 2 if most == 3 and (aspect < TWO_ABREAST or n_modes == 4) else most)
 
 
-def _finish(figure: Any, blocks: list[Block], panels: Sequence[Panel], has_clock: bool) -> None:
-    """Lays out the axes, and says below them what holds for all."""
+def _arrange_with_footer(
+    figure: Any, blocks: list[Block], panels: Sequence[Panel], has_clock: bool
+) -> None:
+    """Lay out the axes, and put below them the legend and any remark on their scale."""
     lines = max((axes.get_lines() for axes in blocks[-1].axes), key=len)
+    least, most = TOLD_STRETCHES
     remarks = {
-        f"Vertical scale ×{stretch:.2g}." if 0.1 < stretch < 100 else "Not to scale."
+        f"Vertical scale ×{stretch:.2g}." if least < stretch < most else "Not to scale."
         for stretch in (panel.view.stretch for panel in panels)
-        if abs(stretch - 1) > 0.05
+        if abs(stretch - 1) > UNSEEN_STRETCH
     }
-    arrange(figure, blocks, FOOTER_HEIGHT * bool(has_clock or remarks or len(lines) > 1))
+    arrange(figure, blocks, FOOTER_HEIGHT if has_clock or remarks or len(lines) > 1 else 0)
     if len(lines) > 1:
         place = "lower right" if has_clock else "lower center"
         figure.legend(handles=lines, loc=place, ncols=2, frameon=False, borderaxespad=0)

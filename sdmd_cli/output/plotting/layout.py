@@ -33,20 +33,25 @@ class Block:
 
 
 def arrange(figure: Any, blocks: Sequence[Block], footer: float) -> None:
-    """`footer` is the height to leave free below. Tick labels change with the axes' size, so the
-    margins are guessed, then measured, and then widened until the labels fit."""
+    """Place the axes and set the figure's height, leaving `footer` inches free below.
+
+    Tick labels change with the axes' size, so the margins are guessed, then measured, and then
+    widened until the labels fit.
+    """
     titles = {axes: axes.get_title("left") for block in blocks for axes in block.axes}
     margins = dict.fromkeys(titles, np.array(USUAL_MARGINS))
     for attempt in range(MAX_ATTEMPTS):
         if attempt:
-            needed = {axes: _margins(axes) for axes in titles}
+            needed = {axes: _measure_margins(axes) for axes in titles}
             if attempt > 1 and all((needed[a] <= margins[a] + EDGE / 2).all() for a in titles):
                 return
             margins = {a: np.maximum(needed[a], margins[a] * (attempt > 1)) for a in titles}
         boxes: Boxes = {}
         top = EDGE
         for block in blocks:
-            placed, top = _placed(block, titles, np.array([margins[a] for a in block.axes]), top)
+            placed, top = _place_block(
+                block, titles, np.array([margins[a] for a in block.axes]), top
+            )
             boxes |= placed
         height = top - GAP + EDGE + footer
         figure.set_size_inches(WIDTH, height)
@@ -56,10 +61,10 @@ def arrange(figure: Any, blocks: Sequence[Block], footer: float) -> None:
                 bar.yaxis.set_label_coords(BAR_LABEL_AT, 0.5)  # between the ticks at its ends
 
 
-def _placed(
+def _place_block(
     block: Block, titles: dict[Axes, str], margins: Array, top: float
 ) -> tuple[Boxes, float]:
-    """Also returns where the next block begins."""
+    """Return the boxes of a block's axes from `top` down, and where the next block begins."""
     n_columns, count = len(block.shares), len(block.axes)
     columns, rows = np.arange(count) % n_columns, np.arange(count) // n_columns
     left, right = (
@@ -87,8 +92,8 @@ def _placed(
     return boxes, top
 
 
-def _margins(axes: Axes) -> Array:
-    """What labels and the colour bar take to the left, to the right and below."""
+def _measure_margins(axes: Axes) -> Array:
+    """Return the inches that labels and the colour bar take to the left, right and below."""
     # Of the title, this counts only the height.
     box, tight = axes.get_window_extent(), axes.get_tightbbox(for_layout_only=True)
     sides = [box.x0 - tight.x0, tight.x1 - box.x1, box.y0 - tight.y0]
@@ -96,7 +101,7 @@ def _margins(axes: Axes) -> Array:
 
 
 def _set_title(axes: Axes, title: str, width: float) -> float:
-    """Broken where it is too wide: after a comma or a colon if it can be. Returns its height."""
+    """Set a title, broken to fit `width` after commas or colons if it can; return its height."""
     dpi, lift = axes.figure.dpi, 14 if axes.yaxis.get_offset_text().get_text() else 7
     text = axes.set_title(title, loc="left", parse_math=False, y=1, pad=lift)
 

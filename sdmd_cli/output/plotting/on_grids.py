@@ -1,7 +1,7 @@
 """The view of a field on a regular grid, at its coordinates or at 2-D ones such as a latitude."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from math import prod
 
 import numpy as np
 
@@ -17,77 +17,112 @@ from sdmd_cli.output.plotting.views import (
     View,
     label_of,
     picture_of,
-    raster_for,
+    raster_around,
     thinning,
 )
-from sdmd_cli.space.fields import CoordinateSource, Dimension, Labels
-from sdmd_cli.space.grids import Axis, Grid, direction_of
+from sdmd_cli.space.cells import grid_cells, pad_to_3d
+from sdmd_cli.space.grids import Axis, Grid, ReadCoordinate, X, is_longitude
 
-MAX_IMAGE_SIDE = 1000
-
-
-def view_of_grid(grid: Grid, labels: Labels) -> Line | Plane:
-    """Of three axes, the middle slice across the shortest. A large field is thinned."""
-    shown, first, where = _shown(grid, labels)
-    if direction_of(replace(_about(shown[0], labels), name=shown[0].name)) != 0:
-        shown.reverse()
-    taken = [thinning(a.length, MAX_IMAGE_SIDE if shown[1:] else MAX_LINE_POINTS) for a in shown]
-    x, *y = (t if a.values is None else a.positions()[t] for t, a in zip(taken, shown, strict=True))
-    names = tuple(_label(axis, labels) for axis in shown)
-    points = first + taken[0] * shown[0].stride
-    if not y:
-        return Line(points=points, labels=names, where=where, x=x)
-    units = {_about(axis, labels).units.partition("_")[0].removesuffix("s") for axis in shown}
-    is_to_scale = len(units) == 1 and all(axis.values is not None for axis in shown)
-    points = points + taken[1][:, None] * shown[1].stride
-    return Plane(points=points, labels=names, where=where, x=x, y=y[0], is_to_scale=is_to_scale)
+MAX_IMAGE_SIDE = 1000  # a panel has no more pixels than this
+RECENTRING_GAIN = 10  # degrees that another range of longitudes has to save to be used
+CLOSED_SEAM = 1.5  # times the last column's width: the first is no further if it closes the globe
+STRAY_CELL = 10  # times the size that nine cells in ten are within
 
 
-def map_coordinates(grid: Grid, labels: Labels) -> list[CoordinateSource]:
-    """An x and a y that run over the axes in view, if these have no coordinates of their own."""
-    shown = _shown(grid, labels)[0]
-    if all(axis.values is not None for axis in shown):
-        return []
-    numbers = [axis.number for axis in shown]
-    fitting = [each for each in labels.coordinates if sorted(each.axes) == numbers]
-    found = [[each for each in fitting if direction_of(each.about) == way] for way in (0, 1)]
-    return [each[0] for each in found] if all(found) else []
+@dataclass(frozen=True)
+class _Slice:
+    """The one or two axes of a grid that are in view."""
+
+    grid: Grid
+    axes: list[Axis]
+    first: int  # its first point among the grid's
+    where: str  # the others are cut, for the title
+
+    def points(self, *taken: Array) -> Array:
+        """Return the grid's points at these indices along each axis, in an array of that shape."""
+        space = self.grid.space
+        strides = [prod(a.length for a in space if a.number > axis.number) for axis in self.axes]
+        return np.asarray(self.first + sum(map(np.multiply, np.ix_(*taken), strides)))
 
 
-def view_at_coordinates(
-    grid: Grid, labels: Labels, coordinates: Sequence[tuple[CoordinateSource, Array]], n_pixels: int
-) -> View:
-    """`coordinates` are those of `map_coordinates`, with their values."""
-    shown, first, where = _shown(grid, labels)
-    names = tuple(label_of(s.about.standard_name or s.about.name, s.about) for s, _ in coordinates)
-    xy = np.stack([v.transpose(np.argsort(s.axes)) for s, v in coordinates], axis=-1, dtype=float)
-    about = coordinates[0][0].about
-    is_globe = about.units.startswith("degree") or about.standard_name == "longitude"
-    is_known = np.isfinite(xy).all(axis=-1)
+def _middle_slice(grid: Grid) -> _Slice:
+    """Cut a grid in the middle of its shortest axes, until two are left."""
+    axes, first, cuts = list(grid.space) or [Axis(0, 1)], 0, []
+    while len(axes) > 2:
+        cut = min(axes, key=lambda axis: axis.length)
+        axes.remove(cut)
+        first += cut.length // 2 * prod(a.length for a in grid.space if a.number > cut.number)
+        middle, units = cut.positions()[cut.length // 2], cut.about.units
+        if cut.name:
+            cuts.append(f"{cut.name} = {middle:.4g} {'' if units == '1' else units}".strip())
+        else:
+            cuts.append(f"{cut.about.name or f'axis {cut.number}'} at {middle:.0f}")
+    return _Slice(grid, axes, first, ", ".join(cuts))
+
+
+def view_of_grid(grid: Grid, read: ReadCoordinate, n_pixels: int) -> View:
+    """Return a grid's line or map: of three axes, the middle slice across the shortest."""
+    return _view_of_map(grid, read, n_pixels) if is_drawn_curved(grid) else view_along_axes(grid)
+
+
+def is_drawn_curved(grid: Grid) -> bool:
+    """Tell whether a curvilinear x and y run over just those axes that are in view."""
+    pair = grid.curvilinear()
+    return bool(pair) and grid.under(pair[X]) == _middle_slice(grid).axes
+
+
+def view_along_axes(grid: Grid) -> Line | Plane:
+    """Return the view at the axes' own coordinates or indices. A large field is thinned."""
+    shown = _middle_slice(grid)
+    axes, where = shown.axes, shown.where
+    taken = [thinning(a.length, MAX_IMAGE_SIDE if axes[1:] else MAX_LINE_POINTS) for a in axes]
+    along = [t if a.values is None else a.values[t] for t, a in zip(taken, axes, strict=True)]
+    points, labels = shown.points(*taken), tuple(map(_axis_label, axes))
+    if len(axes) == 1:
+        return Line(points=points, labels=labels, cut=where, x=along[0])
+    if axes[0].direction == X:
+        points, (x, y) = points.T, along
+    else:
+        labels, (y, x) = labels[::-1], along
+    units = {axis.about.units.partition("_")[0].removesuffix("s") for axis in axes}
+    is_to_scale = len(units) == 1 and all(axis.values is not None for axis in axes)
+    return Plane(points=points, labels=labels, cut=where, x=x, y=y, is_to_scale=is_to_scale)
+
+
+def _view_of_map(grid: Grid, read: ReadCoordinate, n_pixels: int) -> View:
+    """Return the view at a curvilinear x and y, such as a 2-D longitude and latitude."""
+    shown, pair = _middle_slice(grid), grid.curvilinear()
+    names = tuple(label_of(s.about.standard_name or s.about.name, s.about) for s in pair)
+    xy = np.stack([grid.read_over_axes(source, read) for source in pair], axis=-1)
+    is_globe, is_known = is_longitude(pair[X].about), np.isfinite(xy).all(axis=-1)
     if not is_known.any() or not np.ptp(xy[is_known], axis=0).all():
         raise SdmdError(f"{' and '.join(names)} span no area")
     if is_globe:  # in the range in which the longitudes lie closest together
         choices = [xy[..., 0], xy[..., 0] % 360, (xy[..., 0] + 180) % 360 - 180]
         spans = [np.ptp(each[is_known]) for each in choices]
-        xy[..., 0] = choices[int(np.argmin(spans)) if min(spans) < spans[0] - 10 else 0]
-    if len(shown) == 1:
-        view = view_of_points(np.pad(xy[is_known], [(0, 0), (0, 1)]), n_pixels, (*names, ""))
-        return replace(view, points=first + np.flatnonzero(is_known)[view.points] * shown[0].stride)
-    rows, columns = (thinning(axis.length, MAX_IMAGE_SIDE) for axis in shown)
-    raster = raster_for(xy[is_known].min(axis=0), xy[is_known].max(axis=0), n_pixels)
-    points = (first + rows[:, None] * shown[0].stride + columns * shown[1].stride).ravel()
-    xy = xy[np.ix_(rows, columns)]
-    cells, corners = _cells(xy, is_globe), np.pad(xy.reshape(-1, 2), [(0, 0), (0, 1)])
+        xy[..., 0] = choices[
+            int(np.argmin(spans)) if min(spans) < spans[0] - RECENTRING_GAIN else 0
+        ]
+    if len(shown.axes) == 1:
+        view = view_of_points(pad_to_3d(xy[is_known]), n_pixels, (*names, ""))
+        return replace(view, points=np.flatnonzero(is_known)[view.points])
+    taken = [thinning(axis.length, MAX_IMAGE_SIDE) for axis in shown.axes]
+    raster, points = raster_around(xy[is_known], n_pixels), shown.points(*taken).ravel()
+    xy = xy[np.ix_(*taken)]
+    cells, corners = _map_cells(xy, is_globe), pad_to_3d(xy.reshape(-1, 2))
     for start in range(0, len(cells), CELLS_AT_ONCE):
         batch = cells[start : start + CELLS_AT_ONCE]
-        for outlines, chosen in _unwrapped(corners[batch], is_globe):
+        for outlines, chosen in _outlines(corners[batch], is_globe):
             raster.paint(Edges.around(outlines, points[batch[chosen]]))
-    return replace(picture_of(raster, names, where), has_outline=not is_globe)
+    return replace(picture_of(raster, names, shown.where), has_outline=not is_globe)
 
 
-def _cells(xy: Array, is_globe: bool) -> Array:
-    """On a globe the last column may join the first. Cells with a corner far away are left out,
-    as models put any number in the coordinates of land that they do not compute."""
+def _map_cells(xy: Array, is_globe: bool) -> Array:
+    """Return a row of four points for each cell of a map, whose positions are (rows, columns, 2).
+
+    On a globe the last column may join the first, and cells with a corner far away are left out, as
+    models put any number in the coordinates of land that they do not compute.
+    """
     at: Array = np.arange(xy[..., 0].size).reshape(xy.shape[:2])
     places = xy.reshape(-1, 2)
     if is_globe:
@@ -95,17 +130,20 @@ def _cells(xy: Array, is_globe: bool) -> Array:
         places = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], 1)
         steps = (np.abs(places[at[:, i]] - places[at[:, -1]]).sum(axis=1) for i in (0, -2))
         seam, last = (np.median(each[np.isfinite(each)].tolist() or [0]) for each in steps)
-        at = np.hstack([at, at[:, :1]]) if seam < 1.5 * last and at.shape[1] > 3 else at
-    cells = np.stack([at[:-1, :-1], at[:-1, 1:], at[1:, 1:], at[1:, :-1]], axis=-1).reshape(-1, 4)
+        at = np.hstack([at, at[:, :1]]) if seam < CLOSED_SEAM * last and at.shape[1] > 3 else at
+    cells = at.ravel()[grid_cells(at.shape)]
     sizes = np.max([np.ptp(column[cells], axis=1) for column in places.T], axis=0)
     is_known = np.isfinite(sizes)
     if is_globe and is_known.any():
-        is_known &= sizes <= 10 * np.quantile(sizes[is_known], 0.9)
+        is_known &= sizes <= STRAY_CELL * np.quantile(sizes[is_known], 0.9)
     return np.asarray(cells[is_known])
 
 
-def _unwrapped(corners: Array, is_globe: bool) -> list[tuple[Array, Array]]:
-    """A cell across the end of the longitudes shows at both ends; one around a pole, at neither."""
+def _outlines(corners: Array, is_globe: bool) -> list[tuple[Array, Array]]:
+    """Return sets of outlines to paint, each with a mask of the cells that they are of.
+
+    A cell across the end of the longitudes shows at both ends; one around a pole, at neither.
+    """
     lon = corners[..., 0]
     is_split = is_globe & (np.ptp(lon, axis=1) > 180)
     lon += 360 * (is_split[:, None] & (lon < lon.max(axis=1, keepdims=True) - 180))
@@ -114,29 +152,7 @@ def _unwrapped(corners: Array, is_globe: bool) -> list[tuple[Array, Array]]:
     return [(corners[is_whole], is_whole), (corners[again] - [360, 0, 0], again)]
 
 
-def _shown(grid: Grid, labels: Labels) -> tuple[list[Axis], int, str]:
-    """The one or two axes in view, their first point, and where the others are cut."""
-    shown, first, cuts = list(grid.space) or [Axis("", 1, 1)], 0, []
-    while len(shown) > 2:
-        cut = min(shown, key=lambda axis: axis.length)
-        shown.remove(cut)
-        first += cut.length // 2 * cut.stride
-        middle, units = cut.positions()[cut.length // 2], _about(cut, labels).units
-        if cut.name:
-            cuts.append(
-                f"{cut.name} = {middle:.4g} {units}".removesuffix(" 1" * bool(units)).strip()
-            )
-        else:
-            cuts.append(f"{_about(cut, labels).name or f'axis {cut.number}'} at {middle:.0f}")
-    return shown, first, ", ".join(cuts)
-
-
-def _about(axis: Axis, labels: Labels) -> Dimension:
-    return labels.dimensions[axis.number] if axis.number < len(labels.dimensions) else Dimension()
-
-
-def _label(axis: Axis, labels: Labels) -> str:
-    about = _about(axis, labels)
+def _axis_label(axis: Axis) -> str:
     if axis.values is None:
-        return f"{about.name} (index)" if about.name else f"axis {axis.number}"
-    return label_of(axis.name or f"axis {axis.number}", about)
+        return f"{axis.about.name} (index)" if axis.about.name else f"axis {axis.number}"
+    return label_of(axis.name or f"axis {axis.number}", axis.about)

@@ -16,13 +16,18 @@ INK, ACCENT, FAINT, MARK = "#1f4e79", "#c1442e", "#9a9a9a", "#1b8a5a"
 MASKED, OUTLINE = "#8c8c8c", "#333333"
 BAR_GAP, BAR_WIDTH = 0.05, 0.08  # inches
 NO_PHASE = 1e-6  # of the largest magnitude
+# Colours end at these quantiles, so that a few extreme points do not flatten the rest.
+CLIPPED_SIZE, CLIPPED_ENDS = 0.995, (0.002, 0.998)
+CONSTANT = 1e-6  # relative; values within it differ by rounding, which gets no colour scale
+UNSEEN_EXCESS = 0.02  # of the scale: a bar gets no point for values that pass it by less
+FEW_POINTS, MANY_POINTS = 12, 100  # a line has markers below the first, and small ones above both
 SYMBOLS = {"real": "Re φ", "imag": "Im φ", "magnitude": "|φ|", "phase": "arg φ"}
 NORM = "‖φ‖ = 1"
-# Shows the mode times this factor.
-Turn = Callable[[complex], None]
+Redraw = Callable[[complex], None]  # shows the mode times this factor
 
 
 def part_of(values: Array, part: str) -> Array:
+    """Return the real, imag, magnitude or phase of values, with NaN where there is none."""
     if part == "phase":
         sizes = np.nan_to_num(np.abs(values))
         return np.where(sizes > NO_PHASE * sizes.max(), np.angle(values), np.nan)
@@ -34,9 +39,9 @@ def label_for(part: str) -> str:
     return f"{SYMBOLS[part]} ({'rad' if part == 'phase' else NORM})"
 
 
-def draw_map(axes: Axes, view: View, values: Array, part: str, is_turning: bool) -> Turn:
-    """If it `is_turning`, the colours have to hold every phase."""
-    swings = is_turning and part in ("real", "imag")
+def draw_map(axes: Axes, view: View, values: Array, part: str, is_animated: bool) -> Redraw:
+    """Draw one part of a mode in colours, which if it is animated hold for every phase."""
+    swings = is_animated and part in ("real", "imag")
     known = part_of(values, "magnitude" if swings else part)
     known = known[np.isfinite(known)]
     name, low, high = _colour_scale(np.append(known, -known) if swings else known, part)
@@ -56,21 +61,23 @@ def draw_map(axes: Axes, view: View, values: Array, part: str, is_turning: bool)
         artist = axes.scatter(*view.xy.T, c=part_of(values, part), rasterized=True, **style)
     _add_colour_bar(axes, artist, part, known, swings)
     axes.ticklabel_format(scilimits=(-3, 5))
-    if not is_turning:
+    if not is_animated:
         return lambda factor: None  # which lets go of the pixels
     return lambda factor: artist.set_array(np.ma.masked_invalid(part_of(values * factor, part)))
 
 
-def draw_line(axes: Axes, view: Line, values: Array, parts: list[str], is_turning: bool) -> Turn:
+def draw_line(axes: Axes, view: Line, values: Array, parts: list[str], is_animated: bool) -> Redraw:
+    """Draw one or two parts of a mode against position."""
     names = {"real": "real part", "imag": "imaginary part"}
-    style: dict[str, Any] = {"linewidth": 0.8, "marker": "o" if len(view.x) < 12 else None, "ms": 3}
+    marker = "o" if len(view.x) < FEW_POINTS else None
+    style: dict[str, Any] = {"linewidth": 0.8, "marker": marker, "ms": 3}
     if parts == ["phase"]:  # it jumps by 2π
-        style |= {"linestyle": "none", "marker": "o", "ms": 3 if len(view.x) < 100 else 1}
+        style |= {"linestyle": "none", "marker": "o", "ms": 3 if len(view.x) < MANY_POINTS else 1}
         axes.set_ylim(-3.4, 3.4)
         axes.set_yticks([-np.pi, 0, np.pi], ["−π", "0", "π"])
     else:
         axes.ticklabel_format(axis="y", scilimits=(-3, 3), useOffset=False)
-        if is_turning and (limit := 1.05 * np.nan_to_num(np.abs(values)).max()):
+        if is_animated and (limit := 1.05 * np.nan_to_num(np.abs(values)).max()):
             axes.set_ylim(0 if parts == ["magnitude"] else -limit, limit)
     lines = {
         part: axes.plot(view.x, part_of(values, part), c=colour, label=names.get(part), **style)[0]
@@ -79,31 +86,30 @@ def draw_line(axes: Axes, view: Line, values: Array, parts: list[str], is_turnin
     }
     axes.set_ylabel(label_for(parts[0]) if len(parts) == 1 else f"φ ({NORM})")
 
-    def turn(factor: complex) -> None:
+    def redraw(factor: complex) -> None:
         for part, line in lines.items():
             line.set_ydata(part_of(values * factor, part))
 
-    return turn
+    return redraw
 
 
 def _colour_scale(values: Array, part: str) -> tuple[str, float, float]:
-    """One that a few extreme points do not flatten. It is about zero, unless the values have one
-    sign, as a mean on an offset does."""
+    """Return a colour map's name and limits: about zero, unless all values have one sign."""
     if part == "phase":
         return "twilight", -np.pi, np.pi
     if not values.any():
         return ("viridis", 0, 1) if part == "magnitude" else ("RdBu_r", -1, 1)
-    limit = float(np.quantile(np.abs(values), 0.995) or np.abs(values).max())
+    limit = float(np.quantile(np.abs(values), CLIPPED_SIZE) or np.abs(values).max())
     if part == "magnitude":
         return "viridis", 0, limit
-    low, high = np.quantile(values, [0.002, 0.998])
-    if high - low > 1e-6 * abs(high) and (values.min() > 0 or values.max() < 0):
+    low, high = np.quantile(values, CLIPPED_ENDS)
+    if high - low > CONSTANT * abs(high) and (values.min() > 0 or values.max() < 0):
         return "viridis", low, high
     return "RdBu_r", -limit, limit
 
 
 def _draw_picture(axes: Axes, view: Picture, image: Array, style: dict[str, Any]) -> Any:
-    """On grey where there are cells, and with their outline: a hole is as white as a zero."""
+    """Draw pixels with grey for masked cells, and the cells' outline, as a hole is white too."""
     (left, bottom), (right, top), inside = view.low, view.high, view.pixels.inside
     place = {"extent": (left, right, bottom, top), "origin": "lower"}
     pixels = {"aspect": "auto", "interpolation": "nearest", **place}
@@ -118,12 +124,12 @@ def _draw_picture(axes: Axes, view: Picture, image: Array, style: dict[str, Any]
 
 
 def _add_colour_bar(axes: Axes, artist: Any, part: str, values: Array, swings: bool) -> None:
-    """It ends in a point where values go beyond it."""
+    """Add a colour bar that ends in a point where values go beyond it."""
     low, high = artist.get_clim()
-    slack = 0.02 * (high - low)
+    slack = UNSEEN_EXCESS * (high - low)
     above = bool((values > high + slack).any())
     below = above if swings else bool((values < low - slack).any())
-    extend = ["neither", "max", "min", "both"][above + 2 * below]
+    extend = "both" if above and below else "max" if above else "min" if below else "neither"
     inches = axes.figure.dpi_scale_trans + ScaledTranslation(1, 0, axes.transAxes)
     beside = blended_transform_factory(inches, axes.transAxes)
     place = axes.inset_axes([BAR_GAP, 0, BAR_WIDTH, 1], transform=beside)

@@ -25,14 +25,14 @@ class Edges:
 
     @classmethod
     def around(cls, corners: Array, sources: Array) -> Self:
-        """Of polygons with equally many corners: (n, c, 3) positions, and (n, c) values."""
+        """Return the edges of polygons with c corners: (n, c, 3) positions and (n, c) sources."""
         n, c = sources.shape
         ring = np.stack([np.arange(c), np.roll(np.arange(c), -1)], axis=1)
         ends, at_ends = corners[:, ring].reshape(-1, 2, 3), sources[:, ring].reshape(-1, 2, 1)
         return cls(np.arange(n).repeat(c), ends, at_ends, np.ones(at_ends.shape))
 
     def upwards(self) -> Self:
-        """Polygons that share an edge then round alike along it, and leave no pixel between."""
+        """Turn each edge upwards, so that neighbours round alike and leave no pixel between."""
         order = np.argsort(self.ends[..., 1], axis=1)[..., None]
         at_ends = self.ends, self.sources, self.weights
         return type(self)(self.polygon, *(np.take_along_axis(a, order, axis=1) for a in at_ends))
@@ -42,7 +42,7 @@ class Edges:
 
 
 class Raster:
-    """Row 0 is the lowest. Where polygons overlap, the nearest shows."""
+    """An image to paint polygons on. Row 0 is the lowest; of overlaps, the nearest shows."""
 
     def __init__(self, low: Array, high: Array, shape: tuple[int, int]) -> None:
         self.low, self.high, self.shape = low, high, shape
@@ -51,12 +51,13 @@ class Raster:
         self._weights = np.zeros((len(self._depth), 0))
 
     def pixel_after(self, positions: Array, axis: int) -> Array:
-        """The first column (axis 0) or row (1) whose centre is not before each position."""
+        """Return the first column (axis 0) or row (1) whose centre is not before each position."""
         count = self.shape[1 - axis]
         scaled = (positions - self.low[axis]) * (count / (self.high[axis] - self.low[axis]))
         return np.asarray(np.clip(np.ceil(scaled - 0.5), 0, count).astype(np.int32))
 
     def paint(self, edges: Edges) -> None:
+        """Paint the polygons that have these edges."""
         rows = np.sort(self.pixel_after(edges.ends[..., 1], 1), axis=1)
         counts = rows[:, 1] - rows[:, 0]
         if not counts.any():
@@ -66,11 +67,11 @@ class Raster:
             self.paint(edges[is_early])
             self.paint(edges[~is_early])
             return
-        edge, row = _spread(rows[:, 0], counts)
+        edge, row = _expand_runs(rows[:, 0], counts)
         self._fill(edges.upwards()[edge], row)
 
     def finished(self) -> tuple[Array, "Pixels"]:
-        """The values that the picture needs, and how it is made from those."""
+        """Return the field's points that the picture needs, and how it is made from those."""
         inside = np.isfinite(self._depth)
         sources, weights = self._sources[inside], self._weights[inside]
         is_needed = np.zeros(sources.max(initial=0) + 1, bool)
@@ -81,13 +82,14 @@ class Raster:
         )
 
     def _centres(self, pixels: Array, axis: int) -> Array:
+        """Return the positions of the centres of these columns (axis 0) or rows (1)."""
         size = (self.high[axis] - self.low[axis]) / self.shape[1 - axis]
         return np.asarray(self.low[axis] + (pixels + 0.5) * size)
 
     def _fill(self, crossing: Edges, row: Array) -> None:
-        """Along a row, a polygon's inside runs from its first edge to its second, and so on."""
+        """Paint along rows from a polygon's first crossing to its second, its third to fourth, …"""
         start, end = crossing.ends[:, 0], crossing.ends[:, 1]
-        along = _shares(self._centres(row, 1), start[:, 1], end[:, 1])
+        along = _end_weights(self._centres(row, 1), start[:, 1], end[:, 1])
         x, _, depth = (start + along[:, 1] * (end - start)).T
         group = crossing.polygon * np.int64(self.shape[0]) + row
         order = np.lexsort((x, group))
@@ -103,9 +105,9 @@ class Raster:
             self._weights = np.zeros(self._sources.shape)
         counts = columns[:, 1] - columns[:, 0]
         for batch in np.array_split(np.arange(len(spans)), counts.sum() // MAX_CROSSINGS + 1):
-            span, column = _spread(columns[batch, 0], counts[batch])
+            span, column = _expand_runs(columns[batch, 0], counts[batch])
             sides = spans[batch[span]]
-            across = _shares(self._centres(column, 0), *x[sides].T)
+            across = _end_weights(self._centres(column, 0), *x[sides].T)
             pixel = row[sides[:, 0]] * self.shape[1] + column
             near = (depth[sides] * across[..., 0]).sum(axis=1)
             np.maximum.at(self._depth, pixel, near)
@@ -125,7 +127,7 @@ class Pixels:
     weights: Array
 
     def image(self, values: Array) -> Array:
-        """NaN outside, and where masked values have most of the weight."""
+        """Return the picture of values: NaN outside, and where masked ones have most weight."""
         is_known = np.isfinite(values)
         values = np.where(is_known, values, 0)
         total, known = np.zeros(len(self.sources), values.dtype), np.zeros(len(self.sources))
@@ -138,13 +140,13 @@ class Pixels:
         return image
 
 
-def _spread(firsts: Array, counts: Array) -> tuple[Array, Array]:
-    """Runs of consecutive numbers end to end: the run that each is of, and the number."""
+def _expand_runs(firsts: Array, counts: Array) -> tuple[Array, Array]:
+    """List runs of consecutive numbers end to end; return each entry's run and its number."""
     run = np.repeat(np.arange(len(counts)), counts)
     return run, np.arange(len(run)) + (firsts - (np.cumsum(counts) - counts))[run]
 
 
-def _shares(position: Array, start: Array, end: Array) -> Array:
-    """The weights of the two ends, in the shape (n, 2, 1)."""
+def _end_weights(position: Array, start: Array, end: Array) -> Array:
+    """Return the weights of two ends that interpolate at each position, in the shape (n, 2, 1)."""
     share = np.clip((position - start) / (end - start), 0, 1)
     return np.stack([1 - share, share], axis=1)[..., None]

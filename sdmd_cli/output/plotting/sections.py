@@ -10,11 +10,12 @@ from sdmd_cli.space.cells import POLYHEDRON
 from sdmd_cli.space.clouds import SAME
 from sdmd_cli.space.geometry import Mesh
 
-CELLS_AT_ONCE = 1 << 14
+CELLS_AT_ONCE = 1 << 14  # keeps the temporary arrays small beside the mesh
+_ODD_SLOPE = 0.7549  # any direction that no mesh favours sorts the crossings of a concave face
 Faces = list[list[int]]
 
 
-def _prism(sides: int) -> Faces:
+def _faces_of_prism(sides: int) -> Faces:
     around = [[i, (i + 1) % sides, (i + 1) % sides + sides, i + sides] for i in range(sides)]
     return [[*range(sides)], [*range(sides, 2 * sides)], *around]
 
@@ -32,19 +33,19 @@ _SURFACES: dict[int, Faces] = {
 }
 _SOLIDS: dict[int, Faces] = {
     **{code: [[0, 1, 2], [0, 1, 3], [1, 2, 3], [0, 2, 3]] for code in (10, 24, 71, 78)},
-    **{code: _prism(4) for code in (12, 25, 29, 33, 72, 79)},
-    **{code: _prism(3) for code in (13, 26, 31, 32, 73, 80)},
+    **{code: _faces_of_prism(4) for code in (12, 25, 29, 33, 72, 79)},
+    **{code: _faces_of_prism(3) for code in (13, 26, 31, 32, 73, 80)},
     **{code: [[0, 1, 2, 3], *([i, (i + 1) % 4, 4] for i in range(4))] for code in (14, 27, 37)},
-    11: [[(0, 1, 3, 2, 4, 5, 7, 6)[corner] for corner in face] for face in _prism(4)],
-    15: _prism(5),
-    16: _prism(6),
+    11: [[(0, 1, 3, 2, 4, 5, 7, 6)[corner] for corner in face] for face in _faces_of_prism(4)],
+    15: _faces_of_prism(5),
+    16: _faces_of_prism(6),
 }
 OF_DIMENSION = {3: [*_SOLIDS, POLYHEDRON], 2: [*_SURFACES, _POLYGON, _STRIP]}
 DRAWN_BY_CORNERS = [24, 25, 26, 27, 29, 30, 31, 32, 33, 37, 69, 70, 71, 72, 73, 76, 77, 78, 79, 80]
 
 
 def paint_surface(raster: Raster, mesh: Mesh, points: Array) -> None:
-    """`points` are the mesh's, with the coordinates in the order of `Edges.ends`."""
+    """Paint a mesh's flat cells. `points` are its own, as across, up and towards the viewer."""
     for cell_type, cells, nodes in _batches(raster, mesh, points, 2):
         count = nodes.shape[1]
         strip = [[i, i + 1, i + 2] for i in range(count - 2)]
@@ -55,7 +56,7 @@ def paint_surface(raster: Raster, mesh: Mesh, points: Array) -> None:
 
 
 def paint_slice(raster: Raster, mesh: Mesh, points: Array, level: float) -> None:
-    """Where the third coordinate of `points` has this level."""
+    """Paint the cut through a mesh's solid cells where the third column of `points` is `level`."""
     # Just off a layer of nodes, where rounding would choose between the cells on either side.
     nudge = SAME * float(np.ptp(points[:, 2]))
     level += nudge
@@ -65,7 +66,7 @@ def paint_slice(raster: Raster, mesh: Mesh, points: Array, level: float) -> None
             faces = list(_faces_of_polyhedra(mesh, cells))
         else:
             faces = [(cells, nodes[:, face]) for face in _SOLIDS[cell_type]]
-        parts = [_cut(points, level, nudge, *face, mesh.center) for face in faces]
+        parts = [_cut_faces(points, level, nudge, *face, mesh.center) for face in faces]
         columns = zip(*(vars(part).values() for part in parts), strict=True)
         raster.paint(Edges(*map(np.concatenate, columns)))
 
@@ -73,7 +74,10 @@ def paint_slice(raster: Raster, mesh: Mesh, points: Array, level: float) -> None
 def _batches(
     raster: Raster, mesh: Mesh, points: Array, dimension: int, is_above: Array | None = None
 ) -> Iterator[tuple[int, Array, Array]]:
-    """Cells of one type and size, with their nodes: only those that may cover a pixel's centre."""
+    """Yield (type, cells, nodes) for like cells that may cover a pixel's centre.
+
+    With `is_above`, only cells that have nodes on both sides of the plane count.
+    """
     sides = [] if is_above is None else [is_above]
     sides += [raster.pixel_after(points[:, axis], axis) for axis in (0, 1)]
     for start in range(0, len(mesh.cell_types), CELLS_AT_ONCE):
@@ -93,7 +97,7 @@ def _batches(
 
 
 def _faces_of_polyhedra(mesh: Mesh, cells: Array) -> Iterator[tuple[Array, Array]]:
-    """All cells go from one face to the next together."""
+    """Yield (cells, nodes) for sets of faces that have equally many nodes."""
     assert mesh.faces is not None and mesh.face_offsets is not None
     at, ends = mesh.face_offsets[cells] + 1, mesh.face_offsets[cells + 1]
     while (left := at < ends).any():
@@ -105,10 +109,10 @@ def _faces_of_polyhedra(mesh: Mesh, cells: Array) -> Iterator[tuple[Array, Array
         at = at + 1 + counts
 
 
-def _cut(
+def _cut_faces(
     points: Array, level: float, nudge: float, cells: Array, faces: Array, center: str
 ) -> Edges:
-    """The plane crosses each face's rim an even number of times, and each pair makes an edge."""
+    """Return the edges along which a plane cuts faces: one for each two crossings of a rim."""
     following, is_above = np.roll(faces, -1, axis=1), points[faces, 2] > level
     face, corner = np.nonzero(is_above != np.roll(is_above, -1, axis=1))
     # In one order, so that the faces that share an edge find the same point to the bit.
@@ -116,8 +120,7 @@ def _cut(
     start, end = points[nodes[:, 0]], points[nodes[:, 1]]
     share = ((level - start[:, 2]) / (end[:, 2] - start[:, 2]))[:, None]
     crossings = start + share * (end - start)
-    # Any direction that no mesh favours sorts them along the cut through a concave face.
-    pairs = np.lexsort((crossings[:, 0] + 0.7549 * crossings[:, 1], face)).reshape(-1, 2)
+    pairs = np.lexsort((crossings[:, 0] + _ODD_SLOPE * crossings[:, 1], face)).reshape(-1, 2)
     # A node that is in the plane gives its own value, and the next layer is not read.
     nearest = np.where(share < 0.5, nodes[:, :1], nodes[:, 1:])
     sources = np.where(np.abs(points[nearest, 2] - level) <= 2 * nudge, nearest, nodes)

@@ -16,7 +16,7 @@ from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.sources.formats.vtk import worker
 from sdmd_cli.sources.formats.xdmf.cells import read_mesh
 from sdmd_cli.space.fields import Field
-from sdmd_cli.space.geometry import Mesh, VtkMesh, XdmfMesh, vtk_mesh_in
+from sdmd_cli.space.geometry import Mesh, VtkMesh, XdmfMesh, cells_in
 
 # Weights are asked for a range of points at a time.
 _sizes: WeakKeyDictionary[VtkMesh | XdmfMesh, Array] = WeakKeyDictionary()
@@ -37,8 +37,7 @@ def mesh_of(source: VtkMesh | XdmfMesh) -> Mesh:
 
 def cell_sizes(field: Field) -> Array:
     """Return for each value of the field, before --select, its cell's size or its node's share."""
-    geometry, shape = field.geometry, field.stored_shape
-    source = geometry if isinstance(geometry, XdmfMesh) else vtk_mesh_in(geometry)
+    source, shape = cells_in(field.geometry), field.stored_shape
     if source is None:
         raise UsageError(
             f"--weights volume needs the cells of {field.name}, and there is no file named volume. "

@@ -13,12 +13,12 @@ from sdmd_cli.errors import SdmdError, read_error
 from sdmd_cli.sources.formats.xdmf.document import Document
 from sdmd_cli.sources.formats.xdmf.items import Items
 from sdmd_cli.sources.formats.xdmf.vocabulary import keyword
-from sdmd_cli.space.cells import POLYHEDRON, structured_mesh, uniform_mesh
+from sdmd_cli.space.cells import POLYHEDRON, pad_to_3d, structured_mesh, uniform_mesh
 from sdmd_cli.space.geometry import Mesh, XdmfMesh
 
 _NAME = "the XDMF's mesh"
 # By XDMF's code for a cell: its names, its nodes (0 if it states them), and VTK's code.
-_CELLS = {
+CELL_TYPES = {
     1: ("polyvertex", 0, 2),
     2: ("polyline", 0, 4),
     3: ("polygon", 0, 7),
@@ -40,8 +40,12 @@ _CELLS = {
     49: ("hexahedron_24 hex_24", 24, 33),
     50: ("hexahedron_27 hex_27", 27, 29),
 }
-_BY_NAME = {name: cell[1:] for cell in _CELLS.values() for name in cell[0].split()}
+_BY_NAME = {name: cell[1:] for cell in CELL_TYPES.values() for name in cell[0].split()}
 _XDMF_POLYHEDRON = 16
+
+
+def attribute_type(n_components: int) -> str:
+    return "Scalar" if n_components == 1 else "Vector" if n_components <= 3 else "Matrix"
 
 
 def read_mesh(source: XdmfMesh) -> Mesh:
@@ -49,7 +53,7 @@ def read_mesh(source: XdmfMesh) -> Mesh:
         grid, center = _Grid(source.xml), source.center.title()
         if grid.kind.endswith("rectmesh"):
             along = np.meshgrid(*grid.axes(), indexing="ij", copy=False)
-            return structured_mesh(_pad_to_3d(np.stack(along[::-1], axis=-1)), center)
+            return structured_mesh(pad_to_3d(np.stack(along[::-1], axis=-1)), center)
         points = grid.points()
         if grid.kind.endswith("smesh"):
             return structured_mesh(points.reshape(*grid.shape, 3), center)
@@ -111,9 +115,9 @@ class _Grid:
         """Return the nodes' positions as (n, 3)."""
         arrays = self._read_data_items(self._geometry)
         if self._layout in ("xy", "xyz"):
-            return _pad_to_3d(arrays[0].reshape(-1, len(self._layout)))
+            return pad_to_3d(arrays[0].reshape(-1, len(self._layout)))
         if self._layout in ("x_y", "x_y_z"):
-            return _pad_to_3d(np.stack(arrays, axis=1))
+            return pad_to_3d(np.stack(arrays, axis=1))
         raise ValueError(f"sdmd does not know the GeometryType {self._layout!r}")
 
     def unstructured_mesh(self, points: Array, center: str) -> Mesh:
@@ -132,12 +136,6 @@ class _Grid:
 
     def _read_data_items(self, parent: Element) -> list[Array]:
         return [self._items.values(each) for each in self._document.find(parent, "DataItem")]
-
-
-def _pad_to_3d(points: Array) -> Array:
-    full = np.zeros((*points.shape[:-1], 3))
-    full[..., : points.shape[-1]] = points
-    return full
 
 
 def _mixed_mesh(points: Array, stream: Array, base: int, center: str) -> Mesh:
@@ -160,8 +158,8 @@ def _mixed_mesh(points: Array, stream: Array, base: int, center: str) -> Mesh:
                 own.update(face)
             nodes.extend(sorted(own))
             types.append(POLYHEDRON)
-        elif code in _CELLS:
-            _, count, cell_type = _CELLS[code]
+        elif code in CELL_TYPES:
+            _, count, cell_type = CELL_TYPES[code]
             if not count:
                 count, at = words[at], at + 1
             cell, at = _take_nodes(words, at, count)

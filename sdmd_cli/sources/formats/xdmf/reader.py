@@ -10,6 +10,7 @@ from sdmd_cli.notes import Note
 from sdmd_cli.sources.formats.choice import NoFieldError, choose_fields
 from sdmd_cli.sources.formats.limits import BYTES_PER_ENTRY
 from sdmd_cli.sources.formats.reader import Reader, StoredField
+from sdmd_cli.sources.formats.xdmf.cells import attribute_type
 from sdmd_cli.sources.formats.xdmf.document import Document, is_xdmf
 from sdmd_cli.sources.formats.xdmf.grids import Grids, Piece, Series, block_names, field_name
 from sdmd_cli.sources.formats.xdmf.items import Items
@@ -154,21 +155,11 @@ def _stored_mesh(document: Document, items: Items, piece: Piece, is_block: bool)
         return None
     attribute = piece.attribute
     dimensions = document.find(attribute, "DataItem")[0].get("Dimensions", "")
-    xml = ElementTree.tostring(mesh, encoding="unicode")
-    return XdmfMesh(
-        xml, attribute.get("Center", "Node"), _attribute_type(attribute, dimensions), dimensions
-    )
-
-
-def _attribute_type(attribute: Element, dimensions: str) -> str:
-    """Return the AttributeType. For OpenGeoSys's "None", which VTK misreads, go by the shape."""
     kind = attribute.get("AttributeType", attribute.get("Type", "Scalar"))
-    if kind != "None":
-        return kind
-    components = int(dimensions.split()[1]) if len(dimensions.split()) == 2 else 1
-    if components == 1:
-        return "Scalar"
-    return "Vector" if components <= 3 else "Matrix"
+    if kind == "None":  # OpenGeoSys's, which VTK misreads
+        kind = attribute_type(int(dimensions.split()[1]) if len(dimensions.split()) == 2 else 1)
+    xml = ElementTree.tostring(mesh, encoding="unicode")
+    return XdmfMesh(xml, attribute.get("Center", "Node"), kind, dimensions)
 
 
 def _standalone_copy(document: Document, items: Items, element: Element, depth: int) -> Element:

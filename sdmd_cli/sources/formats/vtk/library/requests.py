@@ -28,7 +28,7 @@ from sdmd_cli.sources.formats.vtk.library import (
 )
 from sdmd_cli.sources.formats.vtk.library.binding import new, output_as_error
 from sdmd_cli.sources.formats.vtk.library.series import Series, no_steps
-from sdmd_cli.space.cells import joined
+from sdmd_cli.space.cells import join_meshes
 from sdmd_cli.space.geometry import Mesh, VtkMesh, XdmfMesh
 
 _KINDS: dict[str, type[Series]] = {
@@ -120,7 +120,7 @@ def read(step: Step, layouts: tuple[Layout, ...]) -> list[Array]:
 def read_mesh(source: VtkMesh | XdmfMesh) -> Mesh:
     blocks, center, shares_points = _load_mesh_blocks(source)
     with output_as_error("the mesh"):
-        return joined([cells.mesh_of(block, center) for block in blocks], shares_points)
+        return join_meshes([cells.mesh_of(block, center) for block in blocks], shares_points)
 
 
 def cell_sizes(source: VtkMesh | XdmfMesh) -> Array:
