@@ -1,10 +1,11 @@
 """The errors that reach a user as one message, without a traceback."""
 
+import contextlib
 import errno
 import functools
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import ParamSpec, Self, TypeVar
 
 MAX_TRANSFER_BYTES = 1 << 30  # in one read or write, as macOS refuses 2 GiB
@@ -125,6 +126,16 @@ def read_error(path: object, error: BaseException, otherwise: str = "") -> SdmdE
     if isinstance(error, UnicodeError):
         return SdmdError(f"{path} has or is given a name that is not UTF-8; rename that")
     return SdmdError(otherwise or f"{path} is damaged ({error}); write or copy it again")
+
+
+@contextlib.contextmanager
+def ignoring_file_faults(*kinds: type[Exception]) -> Iterator[None]:
+    """Suppress these errors where a file's contents cause them, but not where the system does."""
+    try:
+        yield
+    except kinds as error:
+        if system_errno(error):
+            raise
 
 
 def retried_if_stale(read: Callable[_P, _T]) -> Callable[_P, _T]:

@@ -64,19 +64,19 @@ def write_vtu(path: Path, arrays: Sequence[PlacedArray[Mesh]], modes: Selection)
     head += b'  <AppendedData encoding="raw">\n   _'
     with replacing(path) as temporary, temporary.open("wb", buffering=0) as file:
 
-        def put(start: int, values: Any, dtype: str = "<f8") -> None:
+        def write_array(start: int, values: Any, dtype: str = "<f8") -> None:
             raw = np.ascontiguousarray(values, dtype).reshape(-1).view(np.uint8)
             write_at(file.fileno(), len(head) + start, raw.data)
 
         write_at(file.fileno(), 0, memoryview(head))
-        put(appended.end, list(b"\n  </AppendedData>\n</VTKFile>\n"), "u1")
+        write_array(appended.end, list(b"\n  </AppendedData>\n</VTKFile>\n"), "u1")
         for start, length in appended.lengths.items():
-            put(start, length, "<u8")
+            write_array(start, length, "<u8")
         for entry in fixed:
-            put(*entry)
+            write_array(*entry)
         for start, total in with_gaps.items():
             for span in cut(range(total), POINTS_AT_ONCE):
-                put(start + DOUBLE_BYTES * span.start, np.full(len(span), np.nan))
+                write_array(start + DOUBLE_BYTES * span.start, np.full(len(span), np.nan))
         starts = {key: len(head) + start for key, start in starts.items()}
         write_parts(file.fileno(), modes, [each.size for each in arrays], starts, "<f8")
 
@@ -86,14 +86,16 @@ def _side_by_side(meshes: list[Mesh]) -> tuple[Mesh, list[int]]:
     distinct: list[Mesh] = []
     firsts = []
     for mesh in meshes:
-        at = next((at for at, each in enumerate(distinct) if _are_equal(mesh, each)), len(distinct))
+        at = next(
+            (at for at, each in enumerate(distinct) if _is_same_mesh(mesh, each)), len(distinct)
+        )
         firsts.append(sum(replace(each, center=mesh.center).size for each in distinct[:at]))
         if at == len(distinct):
             distinct.append(mesh)
     return join_meshes(distinct), firsts
 
 
-def _are_equal(one: Mesh, other: Mesh) -> bool:
+def _is_same_mesh(one: Mesh, other: Mesh) -> bool:
     names = "points", "connectivity", "offsets"
     return one is other or all(np.array_equal(getattr(one, n), getattr(other, n)) for n in names)
 

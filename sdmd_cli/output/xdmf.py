@@ -134,7 +134,7 @@ def _add_attribute(
         element = SubElement(grid, "Attribute", about, AttributeType="Scalar", Name=name)
         slab = SubElement(element, "DataItem", _doubles(sites), ItemType="HyperSlab")
         selection = SubElement(slab, "DataItem", Dimensions=f"3 {len(dimensions)}", Format="XML")
-        selection.text = _spaced([*[0] * len(sites), i, *[1] * len(dimensions), *sites, 1])
+        selection.text = _join_numbers([*[0] * len(sites), i, *[1] * len(dimensions), *sites, 1])
         _add_item(slab, dimensions, "HDF", location)
 
 
@@ -145,10 +145,10 @@ def _add_item(parent: Element, dimensions: Sequence[int], form: str, text: str) 
 
 def _doubles(dimensions: Sequence[int]) -> dict[str, str]:
     """Return the XML attributes of a DataItem of doubles."""
-    return {"Dimensions": _spaced(dimensions), "NumberType": "Float", "Precision": "8"}
+    return {"Dimensions": _join_numbers(dimensions), "NumberType": "Float", "Precision": "8"}
 
 
-def _spaced(numbers: Iterable[float]) -> str:
+def _join_numbers(numbers: Iterable[float]) -> str:
     return " ".join(map(str, numbers))
 
 
@@ -170,7 +170,7 @@ def _add_grid(grid: Element, placed: PlacedGrid, file: File, file_name: str, gro
 
     Dimensions go in z, y, x order, and a rectilinear grid's x has to be the array's last axis.
     """
-    dimensions, lengths = _spaced(placed.shape), placed.shape[::-1]
+    dimensions, lengths = _join_numbers(placed.shape), placed.shape[::-1]
     if any(not a.size == a.shape[2 - at] == lengths[at] for at, a in enumerate(placed.xyz)):
         SubElement(grid, "Topology", TopologyType="3DSMesh", Dimensions=dimensions)
         points = file.create_dataset(f"{group}/points", (prod(lengths), 3), np.float64)

@@ -293,6 +293,7 @@ class StandardInput:
             ) from None
 
     def _snapshot_shape(self, header: Header) -> tuple[int, ...]:
+        """Return an array's shape without its time axis, and raise if that leaves no values."""
         require_shape(LABEL, header.shape)
         axis, shape = self._time_axis, list(header.shape)
         if axis is not None:

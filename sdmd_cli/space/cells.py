@@ -76,6 +76,7 @@ def join_meshes(meshes: Sequence[Mesh], shares_points: bool = False) -> Mesh:
 
 
 def _concatenated_offsets(offsets: list[Array]) -> Array:
+    """Return the offsets into several lists once those are laid end to end."""
     return np.cumsum(np.concatenate([[0], *map(np.diff, offsets)]))
 
 

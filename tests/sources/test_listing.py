@@ -116,8 +116,8 @@ def in_process(*arguments):
 def opened(monkeypatch):
     """The steps whose files are recognised or listed, with room for a sample of four."""
     monkeypatch.setattr(fingerprint, "MOST_SAMPLES", 4)
-    paths, head_of, scan = [], table._read_head, FieldScanner.scan
-    monkeypatch.setattr(table, "_read_head", lambda path: paths.append(path) or head_of(path))
+    paths, head_of, scan = [], table.head_of, FieldScanner.scan
+    monkeypatch.setattr(table, "head_of", lambda path: paths.append(path) or head_of(path))
     monkeypatch.setattr(FieldScanner, "scan", lambda *a, **k: paths.append(a[2]) or scan(*a, **k))
 
     def since_last_asked():

@@ -35,7 +35,7 @@ def part_of(values: Array, part: str) -> Array:
     return np.where(np.isfinite(values), taken, np.nan)
 
 
-def label_for(part: str) -> str:
+def _part_label(part: str) -> str:
     return f"{SYMBOLS[part]} ({'rad' if part == 'phase' else NORM})"
 
 
@@ -84,7 +84,7 @@ def draw_line(axes: Axes, view: Line, values: Array, parts: list[str], is_animat
         for part, colour in zip(parts, (INK, ACCENT), strict=False)
         if part == parts[0] or np.nan_to_num(part_of(values, part)).any()
     }
-    axes.set_ylabel(label_for(parts[0]) if len(parts) == 1 else f"φ ({NORM})")
+    axes.set_ylabel(_part_label(parts[0]) if len(parts) == 1 else f"φ ({NORM})")
 
     def redraw(factor: complex) -> None:
         for part, line in lines.items():
@@ -141,4 +141,4 @@ def _add_colour_bar(axes: Axes, artist: Any, part: str, values: Array, swings: b
         digits = int(np.clip(2.5 + np.log10(max(abs(low), abs(high)) / (high - low)), 2, 12))
         bar.set_ticks(ticks, labels=[f"{tick:.{digits}g}".replace("-", "−") for tick in ticks])
     bar.ax.tick_params(labelsize=7, length=2, pad=1.5)
-    bar.set_label(label_for(part), fontsize=7, labelpad=2)
+    bar.set_label(_part_label(part), fontsize=7, labelpad=2)

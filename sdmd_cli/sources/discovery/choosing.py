@@ -102,6 +102,7 @@ class FileChooser:
         cases = [p for p in others if self._formats[p].shares_directories and Path(p).is_dir()]
 
         def is_an_archive(key: str, members: list[str]) -> bool:
+            """Tell whether a family of files holds snapshots, and not a mesh or other output."""
             path = members[0]
             if "*" not in key and names.describes_the_grid(Path(key).name):
                 return False

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, is_monotonic
-from sdmd_cli.errors import SdmdError, system_errno
+from sdmd_cli.errors import SdmdError, ignoring_file_faults
 from sdmd_cli.notes import Note
 from sdmd_cli.sources.conventions import UNATTACHED_AXES
 from sdmd_cli.sources.formats.open_files import read_whole
@@ -113,14 +113,11 @@ def read_axes(variable: Variable, not_space: Sequence[int | None] = ()) -> list[
 
 def _read_positions(scale: Variable, length: int) -> Array | None:
     """Read a coordinate's numbers or text; None if it is damaged or has another length."""
-    try:
+    with ignoring_file_faults(SdmdError):
         if scale.is_real and scale.shape == (length,):
             return read_whole(scale)
         if not scale.is_real and len(texts := scale.texts() or []) == length:
             return np.array(texts)
-    except SdmdError as error:
-        if system_errno(error):
-            raise
     return None
 
 

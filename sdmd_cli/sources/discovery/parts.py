@@ -130,6 +130,7 @@ def _same_times(first: ArrayRef, second: ArrayRef) -> bool:
 
 
 def _refuse_ranks_by_name(refs: Sequence[ArrayRef]) -> None:
+    """Raise if the arrays' paths, such as rank0 and rank1, show that several ranks wrote them."""
     by_rank: dict[tuple[int, ...], ArrayRef] = {}
     for ref in refs:
         if ranks := RANK_IN_NAME.findall(ref.label.lower()):

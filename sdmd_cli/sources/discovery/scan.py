@@ -20,12 +20,10 @@ from sdmd_cli.sources.discovery.parts import part_of
 from sdmd_cli.sources.discovery.time_axis import find_time_axis
 from sdmd_cli.sources.formats.choice import NoFieldError
 from sdmd_cli.sources.formats.reader import ArrayRef, Reader, StoredField
-from sdmd_cli.sources.formats.tree import Variable
+from sdmd_cli.sources.formats.tree import DAMAGE, Variable
 from sdmd_cli.sources.protocol import ReadOptions
 from sdmd_cli.sources.timing.finder import TimeFinder
 from sdmd_cli.stopping import STOP
-
-_DAMAGE = (OSError, KeyError, RuntimeError, UnicodeError)
 
 
 class FieldScanner:
@@ -46,7 +44,7 @@ class FieldScanner:
         """Open a file and return its fields. `alone` says that it is the whole archive."""
         try:
             reader = kind(path)
-        except _DAMAGE as error:
+        except DAMAGE as error:
             raise read_error(path, error) from None
         with closing(reader):
             if self._declared:
@@ -63,7 +61,7 @@ class FieldScanner:
                 return declared
             try:
                 return self._find_fields(reader, alone)
-            except _DAMAGE as error:
+            except DAMAGE as error:
                 raise read_error(path, error) from None
 
     def _find_fields(self, reader: Reader, alone: bool) -> list[StoredField]:

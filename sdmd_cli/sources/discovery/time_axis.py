@@ -50,7 +50,8 @@ def _axes_of_space(reader: Reader, ref: ArrayRef, field: Variable) -> set[int]:
     # One matrix alone is as likely the course of a moving grid.
     for shape in (each for each in shapes if len(each) == 1 or shapes.count(each) > 1):
         sizes = {axes: [ref.shape[a] for a in axes] for axes in combinations(long_axes, len(shape))}
-        fitting = [axes for axes in sizes if shape in (sizes[axes], _edge_counts(sizes[axes]))]
+        # A coordinate may be of the cells' edges, which are one more.
+        fitting = [axes for axes in sizes if shape in (sizes[axes], [n + 1 for n in sizes[axes]])]
         # meshgrid swaps the first two axes.
         fitting = fitting or [axes for axes in sizes if sorted(sizes[axes]) == sorted(shape)]
         if shape and len(fitting) == 1 and len(shape) < len(long_axes):
@@ -61,10 +62,6 @@ def _axes_of_space(reader: Reader, ref: ArrayRef, field: Variable) -> set[int]:
 def _is_axis(name: str) -> bool:
     """Tell whether a name is that of an axis in space; r and theta are as often a body's motion."""
     return name not in MOTION_NAMES and AXIS_NAMES.fullmatch(name) is not None
-
-
-def _edge_counts(cells: list[int]) -> list[int]:
-    return [count + 1 for count in cells]
 
 
 def _coordinate_shapes(reader: Reader, ref: ArrayRef) -> Iterator[list[int]]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.selection import Box, Index, as_slice
+from sdmd_cli.sources.selection import Box, Index, as_numpy_index, as_slice
 
 # What a reader may hold beside the box that it fills; the memory plan allows for it.
 SLAB_BYTES = 4 << 20
@@ -49,7 +49,7 @@ class LoadedArray:
     dtype: np.dtype[Any]
 
     def read(self, box: Box, out: Array) -> None:
-        out[...] = self.values[tuple(map(as_slice, box))]
+        out[...] = self.values[as_numpy_index(box)]
 
 
 @dataclass(frozen=True)

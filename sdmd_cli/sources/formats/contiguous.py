@@ -12,7 +12,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import MAX_TRANSFER_BYTES, SdmdError, retried_if_stale
 from sdmd_cli.sources.formats.reader import ArrayRef, Reader
-from sdmd_cli.sources.formats.tree import ReadContext, Variable
+from sdmd_cli.sources.formats.tree import PlainVariable, Variable
 from sdmd_cli.sources.selection import Box
 
 # Small enough to stay in the cache between the read and the copy that converts or transposes it.
@@ -72,31 +72,23 @@ class ContiguousArray:
         elif dense or 2 * row_span > SCRATCH_BYTES:
             rows = max((SCRATCH_BYTES - row_span) // strides[0], 0) + 1 if dense else 1
             for row in range(0, len(out), rows):
-                self._read_strided(
-                    read, start + row * strides[0], strides, out[row : row + rows], scratch
-                )
+                part = out[row : row + rows]
+                self._read_strided(read, start + row * strides[0], strides, part, scratch)
         else:
-            self._gather_rows(read, start, strides, row_span, out, scratch)
+            self._gather_rows(read, start, strides, out, scratch)
 
     def _gather_rows(
-        self,
-        read: ReadInto,
-        start: int,
-        strides: list[int],
-        row_span: int,
-        out: Array,
-        scratch: Array,
+        self, read: ReadInto, start: int, strides: list[int], out: Array, scratch: Array
     ) -> None:
         """Read short rows that lie far apart: one call each, then one copy for many."""
-        rows = SCRATCH_BYTES // row_span
+        row_span = _span_bytes(out.shape[1:], strides[1:], self.dtype.itemsize)
+        rows, packed = SCRATCH_BYTES // row_span, [row_span, *strides[1:]]
         for first in range(0, len(out), rows):
             part = out[first : first + rows]
             for row in range(len(part)):
                 target = scratch[row * row_span : (row + 1) * row_span]
                 read(start + (first + row) * strides[0], target)
-            part[...] = np.ndarray(
-                part.shape, self.dtype, scratch, strides=[row_span, *strides[1:]]
-            )
+            part[...] = np.ndarray(part.shape, self.dtype, scratch, strides=packed)
 
     def _read_into(self, fd: int, start: int, target: Array) -> None:
         """Fill `target` with the file's bytes from `start` on, or raise if it ends too soon."""
@@ -118,21 +110,7 @@ class BinaryReader(Reader):
 
     has_names = False
 
-    @staticmethod
-    def recognises(path: str, head: bytes) -> bool:
-        return False
-
     def resolve(self, ref: ArrayRef) -> Variable:
-        array = ContiguousArray(
-            ref.path, ref.offset, ref.stored_shape, ref.dtype, ref.fortran_order
-        )
-        return _BinaryVariable(ref.name, array)
-
-
-class _BinaryVariable(Variable):
-    def __init__(self, name: str, array: ContiguousArray) -> None:
-        super().__init__(array.path, name, array.shape, array.dtype)
-        self._array = array
-
-    def open(self, context: ReadContext) -> ContiguousArray:
-        return self._array
+        shape = ref.stored_shape
+        array = ContiguousArray(ref.path, ref.offset, shape, ref.dtype, ref.fortran_order)
+        return PlainVariable(ref.path, ref.name, shape, array)

@@ -10,7 +10,7 @@ from sdmd_cli.errors import SdmdError, read_error, retried_if_stale
 from sdmd_cli.quoting import quoted
 from sdmd_cli.sources.formats.reader import ArrayRef, Reader
 from sdmd_cli.sources.formats.table import require_readable
-from sdmd_cli.sources.formats.tree import Node, Variable
+from sdmd_cli.sources.formats.tree import DAMAGE, Node, Variable
 from sdmd_cli.sources.names import leaf, listing
 
 
@@ -41,7 +41,7 @@ def find_array(text: str, usual_names: Sequence[str], is_field: bool = False) ->
             if declared := reader.declared_fields((name,) if name else (), alone=True):
                 return declared[0].refs[0]
             return reader.ref(name or _default_array_name(reader, usual_names, is_field))
-    except (OSError, KeyError, RuntimeError, UnicodeError) as error:
+    except DAMAGE as error:
         raise read_error(path, error) from None
 
 

@@ -183,9 +183,8 @@ class _Variable(Variable):
             load = lambda: self._load().ravel()[0][key]  # noqa: E731
         numeric = dtype if dtype.kind in "biufc" else None
         name, shape = f"{self.name}/{key}", np.shape(values)
-        return _Variable(
-            self.path, name, shape, kind, numeric, load, self._held
-        ).as_group_if_struct(True)
+        variable = _Variable(self.path, name, shape, kind, numeric, load, self._held)
+        return variable.as_group_if_struct(is_wanted=True)
 
 
 class _Root(Group):

@@ -86,9 +86,8 @@ class _Parser:
     def read(self) -> tuple[int | None, dict[str, Any], list[VariableHeader]]:
         """Return the count of records (None if never filled in), the attributes and variables."""
         n_records = self._read_count()
-        dimensions = [
-            (self._read_name(), self._read_count()) for _ in self._start_list(_DIMENSIONS)
-        ]
+        listed = self._start_list(_DIMENSIONS)
+        dimensions = [(self._read_name(), self._read_count()) for _ in listed]
         attributes = dict(self._read_attributes())
         variables = [self._read_variable(dimensions) for _ in self._start_list(_VARIABLES)]
         return None if n_records == 256**self._count_bytes - 1 else n_records, attributes, variables

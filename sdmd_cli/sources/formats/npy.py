@@ -60,8 +60,7 @@ def read_header(read: Callable[[int], bytes], kinds: str = "biufc") -> Header | 
 @functools.lru_cache(maxsize=16)
 def _parse_header(text: bytes, kinds: str) -> Header:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             stream = io.BytesIO(len(text).to_bytes(4, "little") + text)
             header = Header(*np.lib.format.read_array_header_2_0(stream))
     except Exception as error:  # NumPy lets the tokenizer's and the parser's errors through

@@ -57,10 +57,8 @@ class Packing:
         variable.numeric_type()
         if "_Unsigned" in variable.attributes and _says_unsigned(variable) is None:
             raise _attribute_error(variable, "_Unsigned", '"true" or "false"')
-        scale, offset = (
-            _factor_attribute(variable, "scale_factor"),
-            _scalar_attribute(variable, "add_offset", 0.0),
-        )
+        scale = _factor_attribute(variable, "scale_factor")
+        offset = _scalar_attribute(variable, "add_offset", 0.0)
         low, high = _valid_range(variable, scale, offset)
         fills = declared_fills(variable)
         if "_FillValue" not in variable.attributes:
@@ -69,10 +67,8 @@ class Packing:
         unit, zero = _factor_attribute(variable, "unitSI") * variable.gain(), 0.0
         # Outside an NWB series, these two words could mean anything.
         if leaf(variable.name) == "data" and "conversion" in variable.attributes:
-            unit, zero = (
-                unit * _factor_attribute(variable, "conversion"),
-                _scalar_attribute(variable, "offset", 0.0),
-            )
+            unit *= _factor_attribute(variable, "conversion")
+            zero = _scalar_attribute(variable, "offset", 0.0)
         numbers = tuple({fill for fill in fills if fill == fill})
         return cls(numbers, low, high, scale * unit, offset * unit + zero)
 
@@ -235,9 +231,7 @@ def _in_stored_type(variable: Variable, fills: Array) -> list[Any]:
         elif dtype.kind in "iu" and fills.dtype.kind in "iu":
             same_bits = dtype.kind == "u" or fills.itemsize == dtype.itemsize
             wraps = same_bits or "_Unsigned" in variable.attributes
-            found += [
-                _with_sign_of(fill, dtype) if wraps else fill for fill in _python_numbers(fills)
-            ]
+            found += [_with_sign_of(fill, dtype) if wraps else fill for fill in fills.tolist()]
         else:
             found += _python_numbers(fills)
     return found

@@ -1,8 +1,8 @@
 """The `Reader` of a file, and the references to its arrays that a scan of the archive keeps."""
 
 import posixpath
-from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any, ClassVar, NamedTuple
@@ -20,6 +20,13 @@ from sdmd_cli.space.fields import Labels
 from sdmd_cli.space.geometry import Geometry
 
 HEAD_BYTES = 4096  # that a format is recognised by: one block of most file systems
+
+
+def head_of(path: str) -> bytes:
+    """Return the file's first bytes, or none for a directory."""
+    with suppress(IsADirectoryError), open(path, "rb", buffering=HEAD_BYTES) as file:  # noqa: PTH123
+        return file.read(HEAD_BYTES)
+    return b""
 
 
 class Part(NamedTuple):
@@ -84,7 +91,7 @@ class StoredField:
     labels: Labels = field(default_factory=Labels)  # of the first array
 
 
-class Reader(ABC):
+class Reader:
     """One open file. A format subclasses this, and has a line in `table.FORMATS`.
 
     Most readers only recognise a path and set `root`: the rules of discovery and timing then find
@@ -105,9 +112,9 @@ class Reader(ABC):
         self.path = path
 
     @staticmethod
-    @abstractmethod
     def recognises(path: str, head: bytes) -> bool:
         """Tell whether the path is in this format, by its first HEAD_BYTES (none if a folder)."""
+        return False
 
     @staticmethod
     def looks_finished(path: str) -> bool:
@@ -160,5 +167,5 @@ class Reader(ABC):
         """Say, for a message, where a name leads that is listed but cannot be opened."""
         return "an object"
 
-    def close(self) -> None:  # noqa: B027  (not every format holds a file open)
+    def close(self) -> None:
         """Let go of the file now."""

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from sdmd_cli.errors import SdmdError, read_error, retried_if_stale
 from sdmd_cli.quoting import quoted
-from sdmd_cli.sources.formats.reader import HEAD_BYTES, Reader
+from sdmd_cli.sources.formats.reader import Reader, head_of
 from sdmd_cli.sources.formats.unsupported import UNSUPPORTED, Refused
 
 
@@ -61,13 +61,8 @@ def format_of(path: str) -> Format | Refused | None:
         return directory_format(path)
     if not stat.S_ISREG(mode):
         return None
-    head = _read_head(path)
+    head = head_of(path)
     return next((each for each in FORMATS if each.recognises(path, head)), None)
-
-
-def _read_head(path: str) -> bytes:
-    with open(path, "rb", buffering=HEAD_BYTES) as file:  # noqa: PTH123
-        return file.read(HEAD_BYTES)
 
 
 def directory_format(path: str) -> Format | None:
@@ -95,7 +90,7 @@ def unreadable(path: str, refused: Refused | None) -> SdmdError:
     if refused:
         return SdmdError(
             f"{path} is {refused.name}, which sdmd does not read; "
-            f"{refused.remedy(word, _read_head(path))}"
+            f"{refused.remedy(word, head_of(path))}"
         )
     if not Path(path).is_file():
         return SdmdError(f"{path} is not a regular file; read a pipe with: sdmd run - < {word}")

@@ -16,6 +16,7 @@ from sdmd_cli.sources.names import leaf
 
 NO_ATTRIBUTES: Mapping[str, Any] = MappingProxyType({})
 COMPLEX_NAMES = (("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary"))
+DAMAGE = (OSError, KeyError, RuntimeError, UnicodeError)  # what libraries raise on a damaged file
 MAX_OPEN_FILES = 8  # enough for the files of one snapshot, and far below any ulimit
 
 _Reader = TypeVar("_Reader")
@@ -179,6 +180,11 @@ class Variable(Node, ABC):
         return prod(self.shape)
 
     @property
+    def is_vector(self) -> bool:
+        """Tell whether at most one of its axes is longer than 1."""
+        return self.size == max(self.shape, default=1)
+
+    @property
     def is_real(self) -> bool:
         return self.dtype is not None and self.dtype.kind in "iuf"
 
@@ -187,6 +193,17 @@ class Variable(Node, ABC):
         if self.dtype is None:
             raise SdmdError(f"{self.label} does not hold numbers; choose another dataset")
         return self.dtype
+
+
+class PlainVariable(Variable):
+    """An array that has no metadata, and needs no opening."""
+
+    def __init__(self, path: str, name: str, shape: tuple[int, ...], array: StoredArray) -> None:
+        super().__init__(path, name, shape, array.dtype)
+        self._array = array
+
+    def open(self, context: ReadContext) -> StoredArray:
+        return self._array
 
 
 class BareDimension(Variable):

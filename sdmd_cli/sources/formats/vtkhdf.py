@@ -19,7 +19,7 @@ from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
 from sdmd_cli.sources.formats.limits import require_steps
 from sdmd_cli.sources.formats.open_files import read_whole
 from sdmd_cli.sources.formats.reader import ArrayRef, StoredField
-from sdmd_cli.sources.formats.tree import Group, ReadContext, Variable
+from sdmd_cli.sources.formats.tree import DAMAGE, Group, ReadContext, Variable
 from sdmd_cli.sources.formats.vtk.kinds import EXODUS_WORD_SIZE
 from sdmd_cli.sources.formats.vtk.layout import CENTERS, GHOSTS, choose_arrays
 from sdmd_cli.sources.formats.vtk.reader import VtkReader
@@ -39,7 +39,7 @@ class Hdf5OrVtkReader(Hdf5Reader):
     def declared_fields(self, wanted: tuple[str, ...], alone: bool) -> list[StoredField] | None:
         try:
             return self._vtk_fields(wanted, alone)
-        except (OSError, KeyError, RuntimeError, UnicodeError, UnwrittenError) as error:
+        except (*DAMAGE, UnwrittenError) as error:
             raise read_error(self.path, error) from None
 
     def _vtk_fields(self, wanted: tuple[str, ...], alone: bool) -> list[StoredField] | None:
@@ -211,10 +211,8 @@ class _VtkGroup:
         if len(set(map(len, tables))) != 1:
             raise self._invalid_error(f"{' or '.join(names)} is missing or incomplete")
         sizes = np.stack(tables, axis=1)
-        firsts, parts = (
-            self._read_step_table("PartOffsets", count),
-            self._read_step_table("NumberOfParts", count),
-        )
+        firsts = self._read_step_table("PartOffsets", count)
+        parts = self._read_step_table("NumberOfParts", count)
         if parts is None:
             is_static = len(sizes) % max(count, 1) if firsts is None else not firsts.any()
             parts = np.full(count, len(sizes) if is_static else len(sizes) // max(count, 1))

@@ -162,6 +162,7 @@ def _unit_and_origin(times: Times) -> tuple[Fraction, Fraction, str]:
 
 @lru_cache(16)
 def _seconds_in(unit: str, calendar: str) -> Fraction:
+    """Return the length of a unit of time; raise ValueError if the calendar gives it none."""
     import cftime
 
     if unit.lower() in _NANOSECONDS:
@@ -186,7 +187,6 @@ def _day_number(date: str, calendar: str) -> int:
     """Return a date's Julian day number, which is the same in all calendars of the real world."""
     import cftime
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", cftime.CFWarning)  # of years before 1
+    with warnings.catch_warnings(action="ignore", category=cftime.CFWarning):  # of years before 1
         day = cftime.num2date(0, f"days since {date}", cf_calendar(calendar) or "standard")
         return int(day.toordinal())

@@ -115,7 +115,7 @@ class TimeFinder:
         """Search this file. With a `name`, only that dataset or attribute counts as times."""
         self._reader, self._options, self._name, self._growing = reader, options, name, growing
         self._in_group = functools.cache(self._search_group)
-        self._node = functools.lru_cache(4)(self._find)  # each rule asks for the same few
+        self._node = functools.lru_cache(4)(self._listed_node)  # each rule asks for the same few
         self._dt_in = functools.cache(self._search_dt)
         self._counts: frozenset[int] = frozenset()  # of times, that could go with the field
         self._growing_length: int | None = None  # of the field's one unlimited axis
@@ -205,7 +205,7 @@ class TimeFinder:
             if fitted:
                 return fitted
             if len(times) > 1:
-                self.notes.append(_unused_note(len(times), times.origin, refs[0].label))
+                self.notes.append(_mismatch_note(len(times), times.origin, refs[0].label))
         return _times_from_names(refs) if not self._name else refs
 
     def _from_a_series_of_times(self, refs: list[ArrayRef]) -> list[ArrayRef] | None:
@@ -256,7 +256,7 @@ class TimeFinder:
                 return replace(second[0], trajectory_axis=trajectory, axis_is_guessed=False)
         return ref
 
-    def _find(self, name: str) -> Node:
+    def _listed_node(self, name: str) -> Node:
         node = self._reader.root.get(name)
         if node is None:
             raise KeyError(name)  # it was listed, so the file is damaged
@@ -306,7 +306,7 @@ class TimeFinder:
         if not cannot_fit(variable, self._counts):
             needed = None
         elif needed is None:
-            note = _unused_note(
+            note = _mismatch_note(
                 max(variable.shape), variable.name, f"the field in {self._reader.path}"
             )
             self.notes += [] if note in self.notes else [note]
@@ -336,7 +336,7 @@ class TimeFinder:
         return next((float(str(value)) for value in usable), None)
 
 
-def _unused_note(count: int, origin: str, field: str) -> Note:
+def _mismatch_note(count: int, origin: str, field: str) -> Note:
     return Note(f"the {count} times in {origin} do not match {field}, and are not used")
 
 

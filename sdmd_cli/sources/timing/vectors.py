@@ -45,7 +45,7 @@ def _count_times(variable: Variable) -> int:
     """Return its number of times. A matrix of characters has one a row, and other matrices none."""
     if not variable.is_real:
         return variable.shape[0] if variable.shape else 1
-    return variable.size if variable.size == max(variable.shape, default=1) else 0
+    return variable.size if variable.is_vector else 0
 
 
 def read_times(

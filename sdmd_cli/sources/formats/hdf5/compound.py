@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.sources.conventions import ROW_LABELS, TIME_NAMES
+from sdmd_cli.sources.conventions import ROW_LABELS, is_time_name
 from sdmd_cli.sources.formats.tree import complex_members
 
 
@@ -15,17 +15,15 @@ def numeric_members(dtype: np.dtype[Any]) -> list[str]:
 
 def is_row_label(name: str) -> bool:
     """Tell whether a column counts or times the rows. A capital T is a temperature."""
-    return name != "T" and name.lower() in (*TIME_NAMES, *ROW_LABELS)
+    return is_time_name(name) or name.lower() in ROW_LABELS
 
 
 def components(dtype: np.dtype[Any]) -> tuple[str, ...]:
     """Return all members if they are numbers of one shape and none labels the rows; else ()."""
     names = dtype.names or ()
     alike = len({dtype[name].shape for name in names}) == 1
-    is_field = (
-        alike and tuple(numeric_members(dtype)) == names and not any(map(is_row_label, names))
-    )
-    return names if is_field else ()
+    are_numbers = tuple(numeric_members(dtype)) == names
+    return names if alike and are_numbers and not any(map(is_row_label, names)) else ()
 
 
 def complex_type(pair: np.dtype[Any], parts: tuple[str, str]) -> np.dtype[Any]:

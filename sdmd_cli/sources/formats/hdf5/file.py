@@ -5,7 +5,7 @@ from typing import Any
 
 import h5py
 
-from sdmd_cli.errors import read_error, system_errno
+from sdmd_cli.errors import ignoring_file_faults, read_error
 
 File = Any
 Dataset = Any
@@ -61,13 +61,10 @@ class Attributes(Mapping[str, Any]):
     def get(self, key: str, default: Any = None) -> Any:
         if key not in self._stored:
             return default
-        try:
+        with ignoring_file_faults(OSError, TypeError, UnicodeError):  # a type that h5py lacks
             value = self._stored[key]
-        except (OSError, TypeError, UnicodeError) as error:  # a type that h5py cannot read
-            if system_errno(error):
-                raise
-            return None
-        return None if isinstance(value, h5py.Empty) else value
+            return None if isinstance(value, h5py.Empty) else value
+        return None
 
     def __iter__(self) -> Iterator[str]:
         return (key for key in self._stored if isinstance(key, str))  # h5py's bytes are not UTF-8

@@ -10,13 +10,13 @@ import h5py
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.errors import system_errno
+from sdmd_cli.errors import ignoring_file_faults
 from sdmd_cli.sources.formats.boxes import LoadedArray, StoredArray
 from sdmd_cli.sources.formats.hdf5.file import Attributes, name_of, open_hdf5
 from sdmd_cli.sources.formats.hdf5.variable import Hdf5Variable
 from sdmd_cli.sources.formats.limits import Budget
 from sdmd_cli.sources.formats.reader import HEAD_BYTES, Reader
-from sdmd_cli.sources.formats.tree import Group, Node, ReadContext, Variable
+from sdmd_cli.sources.formats.tree import DAMAGE, Group, Node, ReadContext, Variable
 from sdmd_cli.stopping import STOP
 
 MAGIC = b"\x89HDF\r\n\x1a\n"
@@ -88,12 +88,8 @@ def _look_up(group: h5py.Group, name: str) -> Any:
     """Return h5py's object at a path; None if absent, or if a link leads back to itself."""
     _keep_cache_small(group)
     try:
-        return group[name]
-    except KeyError as error:
-        if system_errno(error):
-            raise
-    except UnicodeEncodeError:  # such names are not listed either
-        pass
+        with ignoring_file_faults(KeyError, UnicodeEncodeError):  # such names are not listed
+            return group[name]
     except RuntimeError as error:
         if "too many links" not in str(error):
             raise
@@ -158,12 +154,9 @@ class _Listing:
                 continue
             STOP.raise_if_overdue()
             _keep_cache_small(group)
-            try:
+            kind = None
+            with ignoring_file_faults(*DAMAGE):
                 kind = group.get(key, getclass=True)
-            except (KeyError, OSError, RuntimeError, UnicodeError) as error:
-                if system_errno(error):
-                    raise
-                kind = None
             if kind is h5py.Group and not _is_constant(member := group[key]):
                 yield key, self._identify_group(member)
             elif kind is not h5py.Datatype:

@@ -28,7 +28,7 @@ from sdmd_cli.sources.formats.boxes import (
 )
 from sdmd_cli.sources.formats.contiguous import ContiguousArray
 from sdmd_cli.sources.formats.hdf5.file import Dataset, label_of
-from sdmd_cli.sources.selection import Box, as_slice
+from sdmd_cli.sources.selection import Box, as_numpy_index
 
 
 class LibraryArray:
@@ -40,12 +40,11 @@ class LibraryArray:
 
     def read(self, box: Box, out: Array) -> None:
         if out.dtype == self.dtype == self.dataset.dtype and out.flags.c_contiguous and box:
-            self.dataset.read_direct(out, tuple(map(as_slice, box)))
+            self.dataset.read_direct(out, as_numpy_index(box))
             return
-        for _, part, target in split_into_slabs(
-            box, self.dataset.shape, self.chunks, self.dtype.itemsize
-        ):
-            values = np.asarray(self.dataset[tuple(map(as_slice, part))])
+        slabs = split_into_slabs(box, self.dataset.shape, self.chunks, self.dtype.itemsize)
+        for _, part, target in slabs:
+            values = np.asarray(self.dataset[as_numpy_index(part)])
             out[target] = values if values.dtype == self.dtype else values.view(self.dtype)
 
 
@@ -164,7 +163,7 @@ class ChunkedArray(LibraryArray):
             return
         else:
             chunk = unshuffle(data, self.dtype.itemsize, np.empty(self.chunks, self.dtype))
-        out[...] = chunk[tuple(map(as_slice, part.within_chunk()))]
+        out[...] = chunk[as_numpy_index(part.within_chunk())]
 
 
 def has_plain_layout(dataset: Dataset, dtype: np.dtype[Any]) -> bool:

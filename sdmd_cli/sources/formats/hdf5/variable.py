@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.errors import SdmdError, system_errno
+from sdmd_cli.errors import SdmdError, ignoring_file_faults
 from sdmd_cli.quoting import quoted
 from sdmd_cli.sources.formats.boxes import ConvertedArray, StoredArray, UnwrittenError
 from sdmd_cli.sources.formats.contiguous import ContiguousArray
@@ -35,7 +35,13 @@ from sdmd_cli.sources.formats.packing import (
     with_declared_sign,
 )
 from sdmd_cli.sources.formats.reader import Reader
-from sdmd_cli.sources.formats.tree import ReadContext, Variable, complex_members, rows_as_text
+from sdmd_cli.sources.formats.tree import (
+    DAMAGE,
+    ReadContext,
+    Variable,
+    complex_members,
+    rows_as_text,
+)
 from sdmd_cli.sources.names import leaf, listing
 
 BEST_COMPRESSION = 1000  # values to a stored byte; more than that were never written
@@ -256,14 +262,10 @@ class Hdf5Variable(Variable):
         scales: list[list[Variable]] = [[] for _ in self.shape]
         for found, axis in zip(scales, [] if references is None else references, strict=False):
             for reference in axis:
-                try:
+                with ignoring_file_faults(*DAMAGE, ValueError, TypeError):
                     scale = self.dataset.file[reference]
-                except (KeyError, ValueError, OSError, RuntimeError, TypeError) as error:
-                    if system_errno(error):
-                        raise
-                    continue
-                if isinstance(scale, h5py.Dataset) and scale.name:
-                    found.append(Hdf5Variable(scale, self._reader))
+                    if isinstance(scale, h5py.Dataset) and scale.name:
+                        found.append(Hdf5Variable(scale, self._reader))
         return scales
 
     def default_fills(self) -> list[Any]:
@@ -317,14 +319,11 @@ class Hdf5Variable(Variable):
         @functools.cache
         def sources_of(path: str, name: str) -> list[tuple[str, str]]:
             found.add(path)
-            try:
+            with ignoring_file_faults(SdmdError):  # reported if that part is read
                 source = self._source_variable(readers, path, name)
                 if source.dataset.is_virtual:
                     return source._sources()
                 found.update(source.files())
-            except SdmdError as error:  # reported if that part is read
-                if system_errno(error):
-                    raise
             return []
 
         def visit(path: str, name: str, sources: list[tuple[str, str]], depth: int) -> None:

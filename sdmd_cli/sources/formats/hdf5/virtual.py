@@ -42,10 +42,6 @@ class Blocks(NamedTuple):
     length: int
     is_unlimited: bool = False
 
-    @classmethod
-    def consecutive(cls, start: int, length: int) -> "Blocks":
-        return cls(start, 1, 1, length)
-
     @property
     def is_long(self) -> bool:
         """Tell whether more than one position is selected, or may come to be."""
@@ -90,9 +86,7 @@ def mappings_of(dataset: Dataset) -> list[Mapping]:
     for space, file_name, name, source_space in dataset.virtual_sources():
         if space.get_select_type() == h5py.h5s.SEL_NONE:
             continue
-        target = _regular_selection(space, label) or tuple(
-            Blocks.consecutive(0, length) for length in shape
-        )
+        target = _regular_selection(space, label) or _select_all(shape)
         target = tuple(
             axis._replace(length=axis.count_before(length)) if axis.is_unlimited else axis
             for axis, length in zip(target, shape, strict=True)
@@ -100,9 +94,8 @@ def mappings_of(dataset: Dataset) -> list[Mapping]:
         grows = any(axis.is_unlimited for axis in target)
         source = _regular_selection(source_space, label)
         if "%b" in (file_name + name).replace("%%", ""):
-            mappings += _numbered_mappings(
-                dataset, Mapping(file_name, name, target, source, grows), space
-            )
+            pattern = Mapping(file_name, name, target, source, grows)
+            mappings += _numbered_mappings(dataset, pattern, space)
         else:
             mappings.append(Mapping(*_resolve_source(file_name, name, here), target, source, grows))
     return mappings
@@ -116,7 +109,7 @@ def _numbered_mappings(dataset: Dataset, pattern: Mapping, space: Any) -> Iterat
     starts = range(start, dataset.shape[axis], stride)
     for number, first in enumerate(starts):
         path, name = _resolve_source(pattern.path, pattern.name, here, number)
-        part = (*target[:axis], Blocks.consecutive(first, block), *target[axis + 1 :])
+        part = (*target[:axis], Blocks(first, 1, 1, block), *target[axis + 1 :])
         yield Mapping(path, name, part, pattern.source, grows=True)
     # HDF5 ends the dataset at the first source that is missing.
     for number in range(len(starts) + 1, len(starts) + LOOK_AHEAD):
@@ -150,6 +143,10 @@ def _find_source_file(file_name: str, virtual_file: str) -> str:
     candidates = [name] if name.is_absolute() else []
     candidates += [folder / tail for folder in folders]
     return str(next((path for path in candidates if path.is_file()), beside / name))
+
+
+def _select_all(shape: tuple[int, ...]) -> tuple[Blocks, ...]:
+    return tuple(Blocks(0, 1, 1, length) for length in shape)
 
 
 def _regular_selection(space: Any, label: str) -> tuple[Blocks, ...] | None:
@@ -242,7 +239,7 @@ class VirtualArray:
             array, shape = self._open_source(mapping.path, mapping.name)
         except UnwrittenError as error:
             raise UnwrittenError(f"lies in a part of {mapping.path} that {error}") from None
-        source = mapping.source or tuple(Blocks.consecutive(0, length) for length in shape)
+        source = mapping.source or _select_all(shape)
         partners = self._matching_axes(mapping, source, shape)
         wanted = [range(1) if axis is None else ordinals[axis] for axis in partners]
 
@@ -322,9 +319,8 @@ def convert_source(
 
 def _in_target(positions: range, axis: Blocks) -> Iterator[tuple[range, range]]:
     """Yield where in `positions` the selected ones stand, and their ordinals."""
-    for ordinals, selected in axis.as_ranges(
-        axis.count_before(positions[0]), axis.count_before(positions[-1])
-    ):
+    low, high = axis.count_before(positions[0]), axis.count_before(positions[-1])
+    for ordinals, selected in axis.as_ranges(low, high):
         here, there = _overlap(positions, selected)
         if here:
             yield here, ordinals[as_slice(there)]

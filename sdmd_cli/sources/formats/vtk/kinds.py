@@ -17,7 +17,7 @@ from xml.etree.ElementTree import Element
 
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats.limits import OPENING_WORK, Budget, read_text_file
-from sdmd_cli.sources.formats.reader import HEAD_BYTES
+from sdmd_cli.sources.formats.reader import head_of
 
 ONE_STEP = ("xml", "legacy")  # the other kinds hold a series
 _WITHOUT_PARTS = (".vtu", ".vti", ".vtk", ".vtp", ".vtr", ".vts")
@@ -64,13 +64,6 @@ def kind_of(path: str, head: bytes) -> str | None:
     return "nek5000" if _NEK5000.search(head) else None
 
 
-def head_of(path: str) -> bytes:
-    """Return the file's first bytes, or none for a directory."""
-    with contextlib.suppress(IsADirectoryError), Path(path).open("rb") as file:
-        return file.read(HEAD_BYTES)
-    return b""
-
-
 def without_parts(paths: list[str]) -> list[str]:
     """Drop the files that others list. A file that lists steps stands for all the rest."""
     # By name, to spare many files a second look. Only an index has to be opened.
@@ -80,12 +73,10 @@ def without_parts(paths: list[str]) -> list[str]:
         # A writer may list the same steps in a PVD too.
         return [path for path in indexes if not path.endswith(".series")] or indexes
     parts: set[str] = set()
-    wholes = [path for path in others if kinds[path] == "xml"]
-    for path in wholes:
+    for path in (each for each in others if kinds[each] == "xml"):
         with contextlib.suppress(SdmdError):  # reading it will say so
-            parts.update(
-                map(os.path.normpath, all_listed_files([path], Budget(path, OPENING_WORK)))
-            )
+            listed = all_listed_files([path], Budget(path, OPENING_WORK))
+            parts.update(map(os.path.normpath, listed))
     return [path for path in paths if os.path.normpath(path) not in parts]
 
 

@@ -11,14 +11,13 @@ import numpy as np
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.formats.boxes import StoredArray
-from sdmd_cli.sources.formats.reader import ArrayRef, Reader, StoredField
+from sdmd_cli.sources.formats.packing import NETCDF_DEFAULT_FILLS
+from sdmd_cli.sources.formats.reader import ArrayRef, Reader, StoredField, head_of
 from sdmd_cli.sources.formats.tree import ReadContext, Variable
 from sdmd_cli.sources.formats.vtk import kinds, worker
 from sdmd_cli.sources.formats.vtk.layout import FileInventory, Layout, Step
-from sdmd_cli.sources.selection import Box, as_slice
+from sdmd_cli.sources.selection import Box, as_numpy_index
 from sdmd_cli.space.geometry import Geometry, RectilinearGrid, VtkMesh
-
-_NETCDF_FILL = 9.969209968386869e36  # of a step that Exodus has begun and not written
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -59,7 +58,7 @@ class VtkReader(Reader):
 
     def _scan(self, wanted: tuple[str, ...], is_first: bool, is_timed: bool) -> FileInventory:
         """Have the worker list this input's times, fields and files, as `requests.scan` says."""
-        if (kind := self._kind or kinds.kind_of(self.path, kinds.head_of(self.path))) is None:
+        if (kind := self._kind or kinds.kind_of(self.path, head_of(self.path))) is None:
             raise SdmdError(f"{self.path} changed while it was read; let its writer finish")
         if Path(self.path).is_dir():
             # Both name one case, and a directory's own time changes with every log in it.
@@ -154,15 +153,16 @@ class _VtkVariable(Variable):
         return self._layout.held_bytes
 
     def default_fills(self) -> Sequence[Any]:
-        return [self.dtype.type(_NETCDF_FILL)] if self._ref.kind == "exodus" else []
+        fill = NETCDF_DEFAULT_FILLS["f8"]  # of a step that Exodus has begun and not written
+        return [self.dtype.type(fill)] if self._ref.kind == "exodus" else []
 
     def read(self, box: Box, out: Array) -> None:
         ref, layout = self._ref, self._layout
         if ref.is_snapshot:
             values = _last_step.values(Step(ref.kind, ref.path), layout, ref.layouts)
-            out[...] = values[tuple(map(as_slice, box))]
+            out[...] = values[as_numpy_index(box)]
             return
         # A series is read field by field, so the others would be loaded in vain.
         for row, number in enumerate(box[0]):
             step = Step(ref.kind, ref.path, number, ref.step_times[number])
-            out[row] = _last_step.values(step, layout, (layout,))[tuple(map(as_slice, box[1:]))]
+            out[row] = _last_step.values(step, layout, (layout,))[as_numpy_index(box[1:])]

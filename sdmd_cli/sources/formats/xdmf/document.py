@@ -70,9 +70,8 @@ class Document:
         while reference := element.get("Reference", "").strip():
             self.budget.spend(1, depth := depth + 1)
             path = (element.text or "").strip() if reference.upper() == "XML" else reference
-            found = self._select_cached(self.origin(element)[0], path) or self._select_cached(
-                self.path, path
-            )
+            found = self._select_cached(self.origin(element)[0], path)
+            found = found or self._select_cached(self.path, path)
             if not found or found[0].tag != element.tag:
                 raise self.error(
                     element,

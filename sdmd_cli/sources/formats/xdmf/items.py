@@ -5,23 +5,22 @@ import re
 from dataclasses import replace
 from math import prod
 from pathlib import Path
-from typing import Any, Self
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.formats.boxes import SLAB_BYTES, UnwrittenError, read_index
+from sdmd_cli.sources.formats.boxes import SLAB_BYTES, LoadedArray, UnwrittenError, read_index
 from sdmd_cli.sources.formats.contiguous import BinaryReader
 from sdmd_cli.sources.formats.hdf5.reader import Hdf5Reader
 from sdmd_cli.sources.formats.limits import OPENING_WORK, require_steps
 from sdmd_cli.sources.formats.open_files import OpenFiles
 from sdmd_cli.sources.formats.reader import ArrayRef, Reader
-from sdmd_cli.sources.formats.tree import ReadContext, Variable
+from sdmd_cli.sources.formats.tree import PlainVariable, Variable
 from sdmd_cli.sources.formats.xdmf.document import Document, existing_file, parse
 from sdmd_cli.sources.formats.xdmf.vocabulary import format_of, keyword, require_understood
-from sdmd_cli.sources.selection import Box, as_slice, boxes, narrow, shape_of
+from sdmd_cli.sources.selection import boxes, narrow, shape_of
 
 Shape = tuple[int, ...]
 
@@ -133,9 +132,8 @@ class Items:
             ref = self._hdf5_ref(path, name) if name else self._binary_ref(item, path, is_sliced)
         if slab:
             starts, strides, counts, *rest = map(_parse_integers, slab.split(":"))
-            ref = self._select_hyperslab(
-                item, ref, np.array([starts, strides, counts]), sum(rest, ())
-            )
+            selection = np.array([starts, strides, counts])
+            ref = self._select_hyperslab(item, ref, selection, sum(rest, ()))
         declared = _declared_shape(item)
         if declared and prod(declared) != prod(ref.shape) and not is_sliced:
             raise self._dimensions_error(item, declared, ref)
@@ -250,26 +248,7 @@ class InlineReader(Reader):
         super().__init__(path)
         self._elements = list(parse(path).iter())
 
-    @staticmethod
-    def recognises(path: str, head: bytes) -> bool:
-        return False
-
     def resolve(self, ref: ArrayRef) -> Variable:
         values = _numbers_in(self.path, self._elements[ref.offset])
-        return _InlineVariable(ref, values.reshape(ref.stored_shape))
-
-
-class _InlineVariable(Variable):
-    """Values that are written out in the XML. It is its own open array."""
-
-    dtype: np.dtype[Any]
-
-    def __init__(self, ref: ArrayRef, values: Array) -> None:
-        super().__init__(ref.path, ref.name, ref.stored_shape, ref.dtype)
-        self._values = values.astype(ref.dtype)
-
-    def open(self, context: ReadContext) -> Self:
-        return self
-
-    def read(self, box: Box, out: Array) -> None:
-        out[...] = self._values[tuple(map(as_slice, box))]
+        array = LoadedArray(values.reshape(ref.stored_shape).astype(ref.dtype), ref.dtype)
+        return PlainVariable(ref.path, ref.name, ref.stored_shape, array)

@@ -5,7 +5,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from sdmd_cli.errors import SdmdError, UsageError, read_error, system_errno
+from sdmd_cli.errors import SdmdError, UsageError, ignoring_file_faults, read_error
 from sdmd_cli.notes import Note
 from sdmd_cli.sources.formats.choice import NoFieldError, choose_fields
 from sdmd_cli.sources.formats.limits import BYTES_PER_ENTRY
@@ -24,9 +24,7 @@ class XdmfReader(Reader):
 
     is_index = True
 
-    @staticmethod
-    def recognises(path: str, head: bytes) -> bool:
-        return is_xdmf(path, head)
+    recognises = staticmethod(is_xdmf)
 
     def declared_fields(self, wanted: tuple[str, ...], alone: bool) -> list[StoredField]:
         """Return the chosen fields. Unless the file is `alone`, it may be a single step."""
@@ -68,11 +66,8 @@ class _Fields:
             if name in names and text not in names and not self._matches_whole_names(text):
                 found += self._fields_on_blocks(name, block)
             else:
-                found += [
-                    f
-                    for n in choose_fields(path, names, (text,))
-                    for f in self._fields_on_blocks(n)
-                ]
+                for each in choose_fields(path, names, (text,)):
+                    found += self._fields_on_blocks(each)
         if len({each.name for each in found}) < len(found):
             raise UsageError(f"--dataset names a field of {path} twice")
         found[0].other_files = [*self._document.files, *sorted(self._items.sources)]
@@ -115,11 +110,29 @@ class _Fields:
                     "write all steps again from one function space, or run the stretches apart"
                 )
         # Degrees of freedom lie neither on the mesh's nodes nor on its cells.
-        if numberings != {()}:
-            return StoredField(name, refs)
-        return StoredField(
-            name, refs, _stored_mesh(self._document, self._items, series[0], is_block)
-        )
+        mesh = self._stored_mesh(series[0], is_block) if numberings == {()} else None
+        return StoredField(name, refs, mesh)
+
+    def _stored_mesh(self, piece: Piece, is_block: bool) -> XdmfMesh | None:
+        """Return a field's mesh as XML that stands by itself, or None if it cannot be told.
+
+        A grid with no mesh means the file's first, unless it is one block of several.
+        """
+        document, mesh, attribute = self._document, Element("Grid"), piece.attribute
+        with ignoring_file_faults(SdmdError):
+            own = document.children(piece.grid, mesh=True)
+            for tag in "Topology", "Geometry":
+                first = None if is_block else next(document.root.iter(tag), None)
+                if (element := next((each for each in own if each.tag == tag), first)) is not None:
+                    mesh.append(_standalone_copy(document, self._items, element, 0))
+        if len(mesh) < 2:
+            return None
+        dimensions = document.find(attribute, "DataItem")[0].get("Dimensions", "")
+        kind = attribute.get("AttributeType", attribute.get("Type", "Scalar"))
+        if kind == "None":  # OpenGeoSys's, which VTK misreads
+            kind = attribute_type(int(dimensions.split()[1]) if len(dimensions.split()) == 2 else 1)
+        xml = ElementTree.tostring(mesh, encoding="unicode")
+        return XdmfMesh(xml, attribute.get("Center", "Node"), kind, dimensions)
 
     def _data_items(self, attribute: Element) -> list[Element]:
         """Return an attribute's DataItems: the values, then any that say where each belongs."""
@@ -133,33 +146,6 @@ class _Fields:
                 "which sdmd does not read; write each array as an Attribute of its own",
             )
         return [found[1], found[0], *found[2:]] if is_function else found
-
-
-def _stored_mesh(document: Document, items: Items, piece: Piece, is_block: bool) -> XdmfMesh | None:
-    """Return a field's mesh as XML that stands by itself, or None if it cannot be told.
-
-    A grid with no mesh means the file's first, unless it is one block of several.
-    """
-    mesh = Element("Grid")
-    try:
-        own = document.children(piece.grid, mesh=True)
-        for tag in "Topology", "Geometry":
-            found = [each for each in own if each.tag == tag]
-            first = None if is_block else next(document.root.iter(tag), None)
-            if (element := found[0] if found else first) is None:
-                return None
-            mesh.append(_standalone_copy(document, items, element, 0))
-    except SdmdError as error:
-        if system_errno(error):
-            raise
-        return None
-    attribute = piece.attribute
-    dimensions = document.find(attribute, "DataItem")[0].get("Dimensions", "")
-    kind = attribute.get("AttributeType", attribute.get("Type", "Scalar"))
-    if kind == "None":  # OpenGeoSys's, which VTK misreads
-        kind = attribute_type(int(dimensions.split()[1]) if len(dimensions.split()) == 2 else 1)
-    xml = ElementTree.tostring(mesh, encoding="unicode")
-    return XdmfMesh(xml, attribute.get("Center", "Node"), kind, dimensions)
 
 
 def _standalone_copy(document: Document, items: Items, element: Element, depth: int) -> Element:

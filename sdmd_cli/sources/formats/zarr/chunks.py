@@ -26,7 +26,7 @@ from sdmd_cli.sources.formats.boxes import (
 )
 from sdmd_cli.sources.formats.contiguous import ContiguousArray
 from sdmd_cli.sources.formats.zarr.metadata import REWRITE, damaged, describe_error
-from sdmd_cli.sources.selection import Box, as_slice
+from sdmd_cli.sources.selection import Box, as_numpy_index
 
 # These turn bytes into bytes, and all but shuffle need no configuration to decode.
 BYTE_CODECS = ("gzip", "zlib", "zstd", "blosc", "lz4", "bz2", "crc32c", "shuffle")
@@ -263,12 +263,12 @@ class ChunkedArray:
         plain, within = self._plain, part.within_chunk()
         if plain is None:
             _require_whole_blosc(self._last_codec, _read_bytes(file, stretch))
-            values = np.asarray(self._array[tuple(map(as_slice, part.box))])
+            values = np.asarray(self._array[as_numpy_index(part.box)])
             if self.dtype.kind in "iu":
                 values = values.view(self.dtype.newbyteorder(values.dtype.byteorder))
             out[...] = values
         elif plain.steps:
-            out[...] = plain.decode(_read_bytes(file, stretch))[tuple(map(as_slice, within))]
+            out[...] = plain.decode(_read_bytes(file, stretch))[as_numpy_index(within)]
         else:
             plain.require_length(len(stretch))
             stored = ContiguousArray(file, stretch.start, plain.stored_shape, plain.dtype)

@@ -105,9 +105,8 @@ def read_json(file: Path) -> dict[str, Any]:
     except LimitError:
         raise
     except OSError as error:
-        raise read_error(
-            file, error, f"{file} cannot be read: {error.strerror}; restore it"
-        ) from None
+        otherwise = f"{file} cannot be read: {error.strerror}; restore it"
+        raise read_error(file, error, otherwise) from None
     except (ValueError, RecursionError) as error:
         raise damaged(file, f"not JSON: {error}") from None
     if not isinstance(content, dict):
@@ -234,8 +233,7 @@ def open_with_library(document: Document) -> Any:
     if feature := _unsupported_feature(content, names):
         raise SdmdError(f"{directory} uses {feature}, which sdmd does not read; {REWRITE}")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of what other implementations may not read
+        with warnings.catch_warnings(action="ignore"):  # of what other implementations may not read
             place = StorePath(LocalStore(directory, read_only=True))
             array = zarr.Array.from_dict(place, {**content, "attributes": {}})
         if not all(array.chunks) or len(array.chunks) != len(array.shape):

@@ -168,8 +168,7 @@ class OneArray(Group):
         if key.lower() not in (*TIME_NAMES, "dt") and not AXIS_NAMES.fullmatch(key.lower()):
             return None
         found = self._group.member(key)
-        is_vector = isinstance(found, Variable) and found.size == max(found.shape, default=1)
-        return found if is_vector else None
+        return found if isinstance(found, Variable) and found.is_vector else None
 
 
 def no_metadata_error(directory: Path) -> SdmdError:

@@ -116,10 +116,8 @@ def _as_unstructured(block: Any) -> Any:
 
 def _without_voxels(grid: Any) -> Any:
     """Turn pixels and voxels into quadrilaterals and hexahedra, which may be rotated."""
-    if (
-        not grid.GetNumberOfCells()
-        or not np.isin(types := _cell_types(grid), [_PIXEL, _VOXEL]).any()
-    ):
+    types = _cell_types(grid) if grid.GetNumberOfCells() else np.zeros(0)
+    if not np.isin(types, [_PIXEL, _VOXEL]).any():
         return grid
     offsets, connectivity = _offsets_and_items(grid.GetCells())
     pixels, voxels = offsets[:-1][types == _PIXEL], offsets[:-1][types == _VOXEL]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sdmd_cli.errors import SdmdError
-from sdmd_cli.sources.formats.vtk.kinds import head_of
+from sdmd_cli.sources.formats.reader import head_of
 from sdmd_cli.sources.formats.vtk.layout import Key
 from sdmd_cli.sources.formats.vtk.library import binding, fields
 from sdmd_cli.sources.formats.vtk.library.binding import damaged, new, output_as_error

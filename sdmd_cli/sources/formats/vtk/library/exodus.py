@@ -8,7 +8,8 @@ import numpy as np
 
 from sdmd_cli.errors import SdmdError, read_error
 from sdmd_cli.sources.formats.netcdf3 import read_header
-from sdmd_cli.sources.formats.vtk.kinds import EXODUS_WORD_SIZE, head_of
+from sdmd_cli.sources.formats.reader import head_of
+from sdmd_cli.sources.formats.vtk.kinds import EXODUS_WORD_SIZE
 from sdmd_cli.sources.formats.vtk.layout import Key
 from sdmd_cli.sources.formats.vtk.library import binding
 from sdmd_cli.sources.formats.vtk.library.binding import output_as_error

@@ -1,12 +1,11 @@
 """OpenFOAM cases: the values of the internal mesh, whether reconstructed or decomposed."""
 
 import gzip
+import itertools
 import os
 import re
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.notes import Note
@@ -56,9 +55,7 @@ class Case(Series):
             self.notes.append(
                 Note(f"passed over {len(unread)} of {where} times, from {unread[0]:g} on")
             )
-        self.times = stored_times(
-            np.array(list(self._time_names)), "the names of the time directories"
-        )
+        self.times = stored_times(list(self._time_names), "the names of the time directories")
         self._reader = reader = new("IOParallel", "vtkPOpenFOAMReader")
         with output_as_error(path):
             # VTK takes the directory from this name, and does not open it.
@@ -86,19 +83,14 @@ class Case(Series):
 
     def load_blocks(self, step: int, keys: list[Key]) -> list[Any]:
         # VTK would give a rank that lacks the step the values of its nearest one.
-        for key in keys:
-            lacking = [
-                each for each in self._folders if not self._has_field_file(each, step, key.name)
-            ]
-            if lacking:
+        for key, folder in itertools.product(keys, self._folders):
+            if not self._has_field_file(folder, step, key.name):
                 raise SdmdError(
-                    f"{lacking[0] / self._time_name(step)} has no field {key.name}; restore it, or "
+                    f"{folder / self._time_name(step)} has no field {key.name}; restore it, or "
                     "leave that step out with --start or --stop"
                 )
         if not set(keys) <= set(binding.offered_arrays(self._reader)):
-            self._load_internal_meshes(
-                step, []
-            )  # it lists a field only once it has been at a step with it
+            self._load_internal_meshes(step, [])  # it lists a field only after a step with it
         return self._load_internal_meshes(step, keys)
 
     def other_files(self, keys: list[Key]) -> list[str]:

@@ -102,11 +102,8 @@ class Case(Series):
 
     def other_files(self, keys: list[Key]) -> list[str]:
         require_steps(self.path, sum(each.n_files for each in self._firsts))
-        return [
-            self._field_file_path(at, n)
-            for at, f in enumerate(self._firsts)
-            for n in range(f.n_files)
-        ]
+        counts = enumerate(each.n_files for each in self._firsts)
+        return [self._field_file_path(step, part) for step, n in counts for part in range(n)]
 
     def label(self, step: int) -> str:
         return self._firsts[step].path
@@ -120,10 +117,8 @@ class Case(Series):
     def _read_array(self, step: int, name: str) -> Array:
         """Return a step's array as (point, component), sorted by element, as ranks reorder them."""
         first = self._firsts[step]
-        files = [
-            first,
-            *(_read_header(self._field_file_path(step, part)) for part in range(1, first.n_files)),
-        ]
+        others = (self._field_file_path(step, part) for part in range(1, first.n_files))
+        files = [first, *map(_read_header, others)]
         for each in files:
             if (each.time, each.components) != (first.time, first.components):
                 raise damaged(each.path, f"its time or fields are not those of {first.path}")

@@ -12,6 +12,7 @@ from sdmd_cli.errors import SdmdError
 from sdmd_cli.sources.conventions import VTK_TIME_NAMES
 from sdmd_cli.sources.formats.choice import NoFieldError
 from sdmd_cli.sources.formats.limits import OPENING_WORK, Budget, read_text_file, require_depth
+from sdmd_cli.sources.formats.reader import head_of
 from sdmd_cli.sources.formats.vtk import kinds
 from sdmd_cli.sources.formats.vtk.layout import Key
 from sdmd_cli.sources.formats.vtk.library import binding
@@ -95,7 +96,7 @@ def _leaf_files(path: str, listed_in: str, budget: Budget, depth: int = 0) -> It
             f"{path}, which {listed_in} lists, is missing; restore it, or leave its step out "
             "with --start or --stop"
         )
-    if kinds.kind_of(path, kinds.head_of(path)) not in kinds.ONE_STEP:
+    if kinds.kind_of(path, head_of(path)) not in kinds.ONE_STEP:
         raise damaged(path, "it does not begin as a VTK file of one step")
     if kinds.xml_type(path) not in (*kinds.BLOCK_TYPES, *kinds.PIECE_TYPES):
         yield path
@@ -140,7 +141,7 @@ def _load_file(path: str, keys: list[Key]) -> Any:
         reader.SetFileName(path)
         for each in _LEGACY_KINDS:
             getattr(reader, f"ReadAll{each}On")()
-        require_last_line(path, b"\nASCII" in kinds.head_of(path).upper())
+        require_last_line(path, b"\nASCII" in head_of(path).upper())
     with output_as_error(path):
         reader.Update()
     if (block := reader.GetOutputDataObject(0)) is None:
@@ -176,14 +177,14 @@ def _xml_time(path: str, reader_name: str = "") -> Times | None:
             reader.UpdateInformation()
     if len(times := binding.times_of(reader)) != 1:
         return None
-    tag = re.search(rb"<[^<]*Name=.%b\W[^>]*" % name.encode(), kinds.head_of(path))
+    tag = re.search(rb"<[^<]*Name=.%b\W[^>]*" % name.encode(), head_of(path))
     dtype = np.dtype(np.float32 if tag and b"Float32" in tag[0] else float)
     return stored_times(times, f"the field data {name}", dtype)
 
 
 def _legacy_time(path: str) -> Times | None:
     """Return the time from a legacy file's head. Writers put field data before the mesh."""
-    head = _LEGACY_DATA.split(kinds.head_of(path))[0]
+    head = _LEGACY_DATA.split(head_of(path))[0]
     found = {each[1].decode(): each for each in _LEGACY_SCALAR.finditer(head)}
     if (name := _best_time_name(list(found))) is None:
         return None
