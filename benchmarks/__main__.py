@@ -270,7 +270,7 @@ def history(bench):
     )
     target("time with the verdict over without", checked.seconds / kept.seconds, at_most=1.1)
     print(
-        "  The verdict took, in s:",
+        "  The check took, in s:",
         *(f"{t.verdict:.2f}" for t in (checked, fewer_checked, more_checked)),
     )
     growth = more_checked.verdict / fewer_checked.verdict

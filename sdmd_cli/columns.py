@@ -19,4 +19,5 @@ TONE_COLUMNS = (
     "amplitude",
     "kind",
 )
+N_SPOD_ENERGIES = 3
 SPOD_COLUMNS = ("frequency", "energy_1", "energy_2", "energy_3", "total")

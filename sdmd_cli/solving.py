@@ -13,6 +13,8 @@ RankRequest = int | Literal["auto", "all"]
 # From a snapshot's number up to, not including, another; None is the end of the record.
 Span = tuple[int | None, int | None]
 AMPLITUDES = ["first", "optimal"]
+# The tapers of SPOD, each a − (1 − a) cos(2π t / length), by their a.
+TAPERS = {"hann": 0.5, "hamming": 0.54, "boxcar": 1.0}
 
 
 class Method(StrEnum):
@@ -78,7 +80,7 @@ class SolveOptions:
             )
 
     def needing_history(self, streamed_delays: int) -> list[str]:
-        """The flags of those options for which the factor is not enough."""
+        """Return the flags of those options for which the factor is not enough."""
         needs = {
             "--method opt": self.method == Method.OPTIMIZED,
             "--delays": self.delays != streamed_delays,
@@ -90,10 +92,10 @@ class SolveOptions:
         return [flag for flag, is_used in needs.items() if is_used]
 
     def flags_for(self, other: "SolveOptions") -> list[str]:
-        """The command line's words that change these options into `other`."""
+        """Return the command line's words that change these options into `other`."""
         words = {
             "method": ["--method", other.method],
-            "rank": ["--rank", str(other.rank)] * (other.energy is None),
+            "rank": ["--rank", str(other.rank)] if other.energy is None else [],
             "energy": ["--energy", repr(other.energy)]
             if other.energy
             else ["--rank", str(other.rank)],
@@ -122,11 +124,12 @@ class SolveOptions:
 
 
 def span_text(start: int | None, stop: int | None) -> str:
-    """As --window takes it."""
+    """Return a span as --window takes it."""
     return ":".join("" if end is None else str(end) for end in (start, stop))
 
 
 def drop_text(spans: Iterable[Span]) -> str:
+    """Return spans as --drop takes them."""
     return ",".join(str(a) if a is not None and b == a + 1 else span_text(a, b) for a, b in spans)
 
 

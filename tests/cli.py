@@ -95,8 +95,10 @@ def assert_identical(first, second):
             assert value.tobytes() == theirs[name].tobytes(), name
     checkpoints = [Path(each, "checkpoint.h5") for each in (first, second)]
     if all(path.exists() for path in checkpoints):
-        logs = [np.asarray(read_h5(path).get("history/log", 0)).tobytes() for path in checkpoints]
-        assert logs[0] == logs[1], "the histories differ"
+        stored = list(map(read_h5, checkpoints))
+        for name in "history/log", "sketch/log", "sketch/basis":
+            ours, theirs = (np.asarray(each.get(name, 0)).tobytes() for each in stored)
+            assert ours == theirs, name
 
 
 def save_h5(path, attrs=None, **datasets):

@@ -98,3 +98,15 @@ RECORDS = {
     ),
     "six snapshots": (lambda r: noisy(r, 6, 50, 0.01), None, ["too_few"], None),
 }
+
+
+def convected(rng, count, n_points):
+    """Eddies of all sizes that travel and forget, so that each frequency has shapes of its own."""
+    numbers = np.fft.fftfreq(n_points, 1 / n_points)
+    memory = np.exp(-((1 + np.abs(numbers)) ** (2 / 3)) / 40)
+    state, rows = 0, []
+    for _ in range(count + 100):
+        push = rng.standard_normal((n_points, 2)) @ [1, 1j]
+        state = memory * np.exp(-0.01j * numbers) * state + np.sqrt(1 - memory**2) * push
+        rows.append(np.fft.ifft(state * (numbers**2 + 9) ** (-5 / 12)).real)
+    return np.array(rows[100:]) / np.std(rows[100:])

@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import scipy.linalg
+import scipy.signal
 
 
 def waves(n_points=300, n_snapshots=200, frequencies=(0.031, 0.062, 0.093), **options):
@@ -112,3 +113,20 @@ def driven_oscillator(count=300, dt=0.05, seed=0):
     for each in inputs[:-1]:
         states.append(a @ states[-1] + b @ each)
     return np.array(states), inputs, a, b
+
+
+def dense_spod(data, segment, taper="hann", overlap=0.5):
+    """Rising frequencies, and at each all energies and modes, from SciPy's short-time FFT."""
+    is_real, window = np.isrealobj(data), scipy.signal.get_window(taper, segment)
+    frequencies, _, transforms = scipy.signal.spectrogram(
+        (data - data.mean(axis=0)).T,
+        window=window,
+        noverlap=int(overlap * segment),
+        detrend=False,
+        return_onesided=is_real,
+        mode="complex",
+    )
+    order = np.argsort(frequencies)
+    _, values, shapes = np.linalg.svd(transforms.transpose(1, 2, 0)[order], full_matrices=False)
+    sides = 1 + is_real * (frequencies[order] % 0.5 > 0)
+    return frequencies[order], values**2 * sides[:, None] / transforms.shape[-1], shapes

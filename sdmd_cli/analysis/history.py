@@ -6,7 +6,7 @@ from sdmd_cli.console import bytes_text
 from sdmd_cli.core.arrays import working_dtype
 from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.core.stream.engine import VECTORS_ON_TRIAL
-from sdmd_cli.core.stream.history import History
+from sdmd_cli.core.stream.history import EXTRA_BYTES, NEGLIGIBLE_LOSS, History
 from sdmd_cli.core.tiles import single_threaded_blas
 from sdmd_cli.errors import HistoryError, SdmdError
 from sdmd_cli.run.resources.machine import default_memory, resident_bytes
@@ -16,8 +16,8 @@ from sdmd_cli.sources.protocol import Contents
 
 # With fewer, the factor is narrow enough to be kept with them, and then needs no history.
 MANY_DELAYS = 4
-# In the log: a snapshot's time, lost energy and break. In memory: also masks and positions.
-LOGGED_BYTES, LOADED_BYTES = 17, 64
+# Of a snapshot beside its coordinates: time, lost energy, position, and masks over them.
+LOADED_BYTES = 64
 AGAIN = "read the archive again with sdmd run --overwrite"
 # By `RunMetadata.why_no_history`.
 WITHOUT_HISTORY = {
@@ -27,6 +27,16 @@ WITHOUT_HISTORY = {
     "half-life": f"--half-life keeps none. To get one, {AGAIN} and without that option",
     "merge": "one of the merged runs had none. To get one, run that again, and merge again",
 }
+# By `RunMetadata.why_no_sketch`, and two more for a sketch that is there.
+WITHOUT_SKETCH = {
+    "format 3": f"the sdmd that began this run kept none; to get one, {AGAIN}",
+    "none": f"--sketch none turned it off; to get one, {AGAIN} and without that option",
+    "bound": f"it outgrew --history; to get one, {AGAIN} and a larger --history",
+    "merge": "the merged runs had none, or different ones",
+    "unfinished": "with the basis on disk, it is ready only when the run has ended",
+    "memory": "it does not fit; use more --memory, or a shorter --window",
+}
+NOTABLE_LOSS = 1e-3  # of the variance; less would not show in a plot of a spectrum
 
 
 def require_history(run: Run, asked_by: str) -> None:
@@ -37,11 +47,13 @@ def require_history(run: Run, asked_by: str) -> None:
         )
 
 
-def load_history(run: Run, asked_by: str, copies: float = 1, pair_blocks: int = 2) -> History:
+def load_history(
+    run: Run, asked_by: str, copies: float = 1, pair_blocks: int = 2, with_sketch: bool = False
+) -> History:
     """Return the snapshots that the solving options choose.
 
     Refuses unless the memory holds that many `copies` of them, and the algebra on rows of
-    `pair_blocks` snapshots.
+    `pair_blocks` snapshots. The remainder is added if it is asked for, of use, and fits too.
     """
     require_history(run, asked_by)
     assert run.log
@@ -61,7 +73,32 @@ def load_history(run: Run, asked_by: str, copies: float = 1, pair_blocks: int = 
             f"{fewer_delays}"
         )
     with single_threaded_blas():
-        return History.of(run.log, factor, max_rank, wanted)
+        history = History.of(run.log, factor, max_rank, wanted)
+        if (
+            with_sketch
+            and run.log.basis_sketch is not None
+            and history.lost_fraction > NEGLIGIBLE_LOSS
+        ):
+            size += metadata.sketch_size
+            if _memory_needed(count, size, factor.rows.itemsize, copies, 1) <= budget:
+                return history.with_remainder(run.log)
+    return history
+
+
+def note_on_compression(run: Run, history: History, lacking: str) -> str:
+    """Return a note if an analysis lacks a notable part of the record, as it has no sketch.
+
+    `lacking` says what lacks it, as in "the energies lack".
+    """
+    if history.remainder is not None or history.lost_fraction <= NOTABLE_LOSS:
+        return ""
+    why = run.metadata.why_no_sketch or "merge"
+    if run.log and run.log.sketches:
+        why = "unfinished" if run.log.basis_sketch is None else "memory"
+    return (
+        f"{lacking} the {history.lost_fraction:.1%} of the variance that compression dropped. A "
+        f"sketch would show it, but {WITHOUT_SKETCH[why]}"
+    )
 
 
 def can_take_delays_from_history(
@@ -74,7 +111,7 @@ def can_take_delays_from_history(
     basis = size * contents.n_points * contents.dtype.itemsize // comm.size
     needed = _memory_needed(count, size, itemsize, 1, settings.delays + 2) + basis
     budget = resources.memory or default_memory(comm.on_this_node)[0]
-    is_kept = 2 * (count + 4 * size) * (size * itemsize + LOGGED_BYTES) < bound / 2
+    is_kept = 2 * (count + 4 * size) * (size * itemsize + EXTRA_BYTES) < bound / 2
     return settings.delays >= MANY_DELAYS and is_kept and needed < budget / 2
 
 

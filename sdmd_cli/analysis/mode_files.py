@@ -4,15 +4,13 @@ import json
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sdmd_cli import __version__
-from sdmd_cli.analysis.outputs import claimed_files
-from sdmd_cli.analysis.result import StoredRun
+from sdmd_cli.analysis.result import Pieces, StoredRun
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.tiles import cut
 from sdmd_cli.errors import SdmdError
@@ -47,7 +45,25 @@ _ARRAYS: dict[str, dict[str, tuple[str, ...]]] = {
     },
     TONES: dict.fromkeys(["mode_frequency", "growth_rate", "amplitude", "width"], ("mode",)),
 }
+# Those that files of earlier releases lack.
+_LATER_ARRAYS = {
+    "mode_captured": ("mode",),
+    "mode_index": ("mode",),
+    **dict.fromkeys(["energy_low", "energy_high"], ("bin", "eigenvalue")),
+}
+# With less of a mode's energy in the basis, that part overlaps the true shape by under 0.95.
+POORLY_CAPTURED = 0.9
 MAX_EIGENVALUES = 10_000  # at one frequency; far more than any SPOD has segments
+
+
+@dataclass(frozen=True)
+class SnapshotWeights:
+    """How modes are sums of snapshots, so that a second pass can give them whole."""
+
+    positions: Array  # in the run, of the snapshots that were analysed
+    of_rows: Callable[[range], Array]  # (modes, rows) factors, for some of those snapshots
+    group_size: int = 1  # so many consecutive modes are orthonormal
+    coefficients: Array | None = None  # a column for each mode, as those sums give it
 
 
 @dataclass(frozen=True)
@@ -57,38 +73,33 @@ class Decomposition:
     format: str
     modes: Array  # (r, k)
     arrays: dict[str, Array]
+    weights: SnapshotWeights
     attributes: dict[str, Any] = field(default_factory=dict)
     offset: Array | None = None  # (k,)
 
+    @property
+    def vectors(self) -> Array:
+        """Return the modes, and below them the offset if there is one."""
+        return self.modes if self.offset is None else np.vstack([self.modes, self.offset])
 
-def save_modes(path: Path, run: StoredRun, found: Decomposition, overwrite: bool) -> None:
-    """Claim the output file, and write the modes as far as the run's basis holds them."""
-    with claimed_files([path], run, overwrite):
-        write_mode_file(path, run, found, partial(run.expanded, found.modes))
 
-
-def write_mode_file(
-    path: Path, run: StoredRun, found: Decomposition, modes_at: Callable[[range], Array]
-) -> None:
-    """Write a file of modes atomically. `modes_at` gives their values at a range of points."""
-    sizes = [each.size for each in run.metadata.fields]
-    groups = [("modes", found.modes, modes_at)]
-    if found.offset is not None:
-        groups.append(("offset", found.offset, partial(run.expanded, found.offset[None])))
+def write_mode_file(path: Path, run: StoredRun, found: Decomposition, pieces: Pieces) -> None:
+    """Write a file of modes atomically. `pieces` are the values of `found.vectors`."""
+    fields, count = run.metadata.fields, len(found.modes)
+    sizes = [each.size for each in fields]
     with replacing(path) as temporary:
         with new_hdf5(temporary) as (file, _):
             _describe(file, run, found)
-            places = {
-                name: _reserve_fields(file, name, vectors, run.metadata.fields)
-                for name, vectors, _ in groups
-            }
+            groups = [(slice(count), _reserve_fields(file, "modes", found.modes, fields))]
+            if found.offset is not None:
+                places = _reserve_fields(file, "offset", found.offset, fields)
+                groups.append((slice(count, None), places))
         with temporary.open("r+b", buffering=0) as raw:
-            for points in run.checkpoint.point_ranges():
-                for name, _, values_at in groups:
-                    values = values_at(points)
-                    for at, first, columns in split_by_field(sizes, points):
-                        place = places[name][at]
-                        write_columns(raw.fileno(), place, sizes[at], first, values[:, columns])
+            for points, values in pieces:
+                for at, first, columns in split_by_field(sizes, points):
+                    for rows, places in groups:
+                        part = values[rows, columns]
+                        write_columns(raw.fileno(), places[at], sizes[at], first, part)
 
 
 def _describe(file: File, run: StoredRun, found: Decomposition) -> None:
@@ -104,6 +115,7 @@ def _describe(file: File, run: StoredRun, found: Decomposition) -> None:
         "time_unit": metadata.unit,
         "select": metadata.settings.reading.select or "",
         "rounding": run.factor.precision,
+        "reread": False,
     }
     file.attrs.update(attributes_for_hdf5(attributes | found.attributes))
     # A path has to read back exactly, even if it is not UTF-8.
@@ -167,7 +179,9 @@ class ModeFile:
         self.n_modes = len(file["modes"][for_hdf5(self.fields[0].name)])
         self._modes = self._open_matrices(file["modes"], (self.n_modes,))
         self._offset = self._open_matrices(file["offset"], ()) if "offset" in file else []
-        self.arrays = self._read_arrays(file)
+        self.arrays, self.is_reread = self._read_arrays(file), bool(attributes.get("reread"))
+        self.captured = self.arrays.get("mode_captured", np.ones(self.n_modes))
+        self.indices = self.arrays.get("mode_index", np.zeros(self.n_modes, int))
 
     def _read_fields(self, file: File) -> tuple[Field, ...]:
         """Return the stored fields. Older POD files have only their names and shapes."""
@@ -196,15 +210,20 @@ class ModeFile:
     def _read_arrays(self, file: File) -> dict[str, Array]:
         """Return the small arrays, but read none unless all agree on the lengths of their axes."""
         lengths = {"mode": self.n_modes}
-        for name, axes in _ARRAYS[self.format].items():
+        names = _ARRAYS[self.format] | {n: axes for n, axes in _LATER_ARRAYS.items() if n in file}
+        for name, axes in names.items():
             dataset = file[name]
             self._raw.place_of(dataset)
             agreed = tuple(map(lengths.setdefault, axes, dataset.shape))
-            if (dataset.dtype, dataset.ndim, dataset.shape) != (float, len(axes), agreed):
+            dtype = int if name == "mode_index" else float
+            if (dataset.dtype, dataset.ndim, dataset.shape) != (dtype, len(axes), agreed):
                 raise ValueError(f"{name} does not fit the other datasets")
         if not 0 < lengths.get("eigenvalue", 1) <= MAX_EIGENVALUES:
             raise ValueError("energy is not a spectrum")
-        return {name: file[name][()] for name in _ARRAYS[self.format]}
+        arrays = {name: file[name][()] for name in names}
+        if not np.isin(arrays.get("mode_index", 0), range(lengths.get("eigenvalue", 1))).all():
+            raise ValueError("mode_index names no energy")
+        return arrays
 
 
 def _read_rows(matrices: list[FileMatrix], rows: Sequence[int], points: range) -> Array:

@@ -8,22 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdmd_cli.analysis.mode_files import POD, SPOD, TONES, ModeFile, is_mode_file
+from sdmd_cli.analysis.mode_files import POD, POORLY_CAPTURED, SPOD, TONES, ModeFile, is_mode_file
 from sdmd_cli.analysis.opening import open_result
 from sdmd_cli.analysis.outputs import claimed_files
-from sdmd_cli.analysis.result import Result, StoredResult
+from sdmd_cli.analysis.result import Pieces, Result, StoredResult
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.tiles import cut
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.run.saved.metadata import RunMetadata
-from sdmd_cli.run.saved.point_state import PointState
 from sdmd_cli.solving import Overrides
 from sdmd_cli.space.fields import Field
 from sdmd_cli.units import TimeUnit
 
 STEADY = 1e-2  # a mode that changes by less than this over the record is called steady
-Pieces = Iterator[tuple[range, Array]]  # the values of some modes, a range of points at a time
 
 
 class Quantity(NamedTuple):
@@ -71,6 +69,10 @@ class ModeSet(ABC):
         self, outputs: list[Path], overwrite: bool, inputs: list[str]
     ) -> AbstractContextManager[None]:
         """Lock the outputs, none of which may be among `inputs` or the modes' own files."""
+
+    def caveat(self, mode: int) -> str:
+        """Return a few words on why a mode's shape is not to be trusted, if it is not."""
+        return ""
 
     def cycles(self) -> Array:
         """Return the signed number of periods in the record. A tone or SPOD mode counts as ±1."""
@@ -138,12 +140,7 @@ class DmdModes(ModeSet):
         return self.result.checkpoint.point_ranges()
 
     def read(self, numbers: list[int], stored: range, width: int) -> Pieces:
-        coordinates = self.result.solution.mode_coordinates[numbers]
-        basis = self.result.checkpoint.read("basis", stored)
-        state = PointState.load(self.result.checkpoint, stored)
-        for points in cut(stored, width):
-            columns = slice(points.start - stored.start, points.stop - stored.start)
-            yield points, state[columns].in_input_units(coordinates, basis[:, columns])
+        return self.result.expanded(self.result.solution.mode_coordinates[numbers], stored, width)
 
     def claiming(
         self, outputs: list[Path], overwrite: bool, inputs: list[str]
@@ -160,6 +157,11 @@ class FileModes(ModeSet):
         self.unit, self.rounding = file.unit, file.rounding
         self.leading = list(range(file.n_modes))
         self.frequencies = file.arrays.get("mode_frequency")
+
+    def caveat(self, mode: int) -> str:
+        if self.file.is_reread or not self.file.captured[mode] < POORLY_CAPTURED:
+            return ""
+        return f"only {self.file.captured[mode]:.0%} of the shape, see --reread"
 
     def ranges(self) -> Iterator[range]:
         return self.file.ranges()
@@ -192,7 +194,7 @@ class PodModes(FileModes):
 
 
 class SpodModes(FileModes):
-    """The leading SPOD mode at some frequencies, weighted by its energy."""
+    """The leading SPOD modes at some frequencies, weighted by their energies."""
 
     title = "Spectral POD modes"
     frequencies: Array
@@ -200,12 +202,14 @@ class SpodModes(FileModes):
     def __init__(self, file: ModeFile) -> None:
         super().__init__(file)
         rows = [np.argmin(np.abs(file.arrays["frequency"] - each)) for each in self.frequencies]
-        self.weights, self._totals = file.arrays["energy"][rows, 0], file.arrays["total"][rows]
+        self.weights = file.arrays["energy"][rows, file.indices]
+        self._totals = file.arrays["total"][rows]
 
     def label(self, mode: int) -> str:
         fraction = self.weights[mode] / (self._totals[mode] or 1)
         frequency = self._frequency_text(self.frequencies[mode])
-        return f"Mode {mode}, {frequency}, {fraction:.0%} of its total"
+        place = f" (energy {self.file.indices[mode] + 1})" if self.file.indices.any() else ""
+        return f"Mode {mode}, {frequency}{place}, {fraction:.0%} of its total"
 
     def quantities(self) -> list[Quantity]:
         energy = Quantity("energy", self.weights, "", "spectral density in the mode")

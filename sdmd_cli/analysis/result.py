@@ -1,6 +1,6 @@
 """A run's small state and its solution, fresh from the loop or read back from a checkpoint."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,12 +9,17 @@ from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.solution import Solution, Spectrum, spectrum_of
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.stream.history import HistoryLog
+from sdmd_cli.core.tiles import cut
 from sdmd_cli.run.saved.metadata import RunMetadata
 from sdmd_cli.run.saved.point_state import PointState
 from sdmd_cli.storage.checkpoint import Checkpoint
 
 if TYPE_CHECKING:  # `sdmd spectrum` starts faster without the readers that it loads
     from sdmd_cli.run.state import RunState
+
+Pieces = Iterator[tuple[range, Array]]  # the values of some vectors, a range of points at a time
+Expander = Callable[[Array], Pieces]  # from coordinates in the basis to the input's units
+VALUES_IN_A_PIECE = 1 << 18  # a few megabytes, however many vectors there are
 
 
 @dataclass(frozen=True)
@@ -53,17 +58,34 @@ class StoredRun(Run):
 
     checkpoint: Checkpoint
 
-    def expanded(self, coordinates: Array, points: range) -> Array:
-        """Return the vectors with these coordinates at these points, in the input's units."""
-        basis = self.checkpoint.read("basis", points)
-        return PointState.load(self.checkpoint, points).in_input_units(coordinates, basis)
+    def expanded(self, coordinates: Array, stored: range, width: int | None = None) -> Pieces:
+        """Yield the vectors with these coordinates, in pieces of one of the stored ranges."""
+        basis, state = (
+            self.checkpoint.read("basis", stored),
+            PointState.load(self.checkpoint, stored),
+        )
+        return expanded(coordinates, basis, state, stored, width)
 
-    def range_by_range(self, coordinates: Array) -> Iterator[tuple[range, Array]]:
-        """Yield each stored range of points, with these vectors' values there."""
-        ranges = self.checkpoint.point_ranges()
-        return ((points, self.expanded(coordinates, points)) for points in ranges)
+    def range_by_range(self, coordinates: Array) -> Pieces:
+        """Yield the vectors with these coordinates at all points, piece by piece."""
+        for stored in self.checkpoint.point_ranges():
+            yield from self.expanded(coordinates, stored)
 
 
 @dataclass(frozen=True, kw_only=True)
 class StoredResult(StoredRun, Result):
     """What the commands that start from a result work on."""
+
+
+def piece_width(n_vectors: int) -> int:
+    """Return how many points of so many vectors to hold at once."""
+    return max(VALUES_IN_A_PIECE // max(n_vectors, 1), 1)
+
+
+def expanded(
+    coordinates: Array, basis: Array, state: PointState, points: range, width: int | None = None
+) -> Pieces:
+    """Yield the vectors with these coordinates in the input's units, `width` points at a time."""
+    for part in cut(points, width or piece_width(len(coordinates))):
+        columns = slice(part.start - points.start, part.stop - points.start)
+        yield part, state[columns].in_input_units(coordinates, basis[:, columns])

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sdmd_cli.analysis.mode_files import TONES, Decomposition
+from sdmd_cli.analysis.mode_files import TONES, Decomposition, SnapshotWeights
 from sdmd_cli.analysis.numbering import snapshot_numbers
 from sdmd_cli.analysis.result import Run, StoredRun
 from sdmd_cli.analysis.solve import require_sequence, surveyed
@@ -43,7 +43,9 @@ class Tones:
         arrays = {name: np.array([self.rows[row][name] for row in rows], float) for name in names}
         arrays["mode_frequency"] = arrays["frequency"]
         attributes = {} if unit.calendar is None else {"calendar": unit.calendar}
-        return Decomposition(TONES, shapes @ self.history.to_basis, arrays, attributes)
+        arrays["mode_captured"] = self.history.share_in_basis(shapes)
+        weights = SnapshotWeights(self.history.positions, lambda rows: np.zeros(0))
+        return Decomposition(TONES, shapes @ self.history.to_basis, arrays, weights, attributes)
 
 
 def tones_in(run: Run, solution: Solution | None) -> Tones:

@@ -20,14 +20,14 @@ def is_integer(value: Any) -> bool:
 
 def positive(name: str, value: Any, expected: str = "a positive number") -> float:
     """Return the argument `name` as a finite positive float, or say what is `expected`."""
-    if not 0 < (number := _number(value)) < inf:
+    if not 0 < (number := as_number(value)) < inf:
         raise UsageError(f"{name} must be {expected}, not {value!r}")
     return number
 
 
 def count(name: str, value: Any, least: int, expected: str) -> int:
     """Return the argument `name` as an integer from `least` up, or say what is `expected`."""
-    if not least <= (number := _number(value)) < inf:
+    if not least <= (number := as_number(value)) < inf:
         raise UsageError(f"{name} must be {expected}, not {value!r}")
     if number % 1:
         text = f"{name}={value} is taken as {int(number)}; give a whole number"
@@ -37,12 +37,12 @@ def count(name: str, value: Any, least: int, expected: str) -> int:
 
 def is_flag(value: Any) -> bool:
     """Tell whether a value is None, or equals True or False."""
-    return value is None or _number(value) in (0, 1)
+    return value is None or as_number(value) in (0, 1)
 
 
 def flag(name: str, value: Any) -> bool:
     """Return the argument `name` as a bool; refuse anything but a finite number."""
-    if not abs(_number(value)) < inf:
+    if not abs(as_number(value)) < inf:
         raise UsageError(f"{name} must be True or False, not {value!r}")
     return bool(value)
 
@@ -68,7 +68,7 @@ def as_path(value: Any) -> Path:
     return Path(value)
 
 
-def _number(value: Any) -> float:
+def as_number(value: Any) -> float:
     """Return a real number as a float, and NaN for all else, such as text or a duration."""
     try:
         array = np.asarray(value)

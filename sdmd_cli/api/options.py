@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from math import inf
 from os import PathLike
 from typing import Any, TypedDict
 
@@ -9,11 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sdmd_cli.analysis.opening import change_solving
-from sdmd_cli.api.arguments import choice, flag, is_integer, positive
+from sdmd_cli.analysis.spod import Band, SpodOptions
+from sdmd_cli.api.arguments import as_number, choice, count, flag, is_integer, positive
 from sdmd_cli.core.arrays import Array, working_dtype
+from sdmd_cli.core.solve.spod import SHORTEST_SEGMENT
 from sdmd_cli.errors import SdmdError, UsageError
 from sdmd_cli.run.saved.metadata import RunMetadata
-from sdmd_cli.solving import AMPLITUDES, METHODS, Overrides, Span, parse_drop, parse_window
+from sdmd_cli.solving import AMPLITUDES, METHODS, TAPERS, Overrides, Span, parse_drop, parse_window
 from sdmd_cli.units import LARGEST_DT, SMALLEST_DT
 
 Stretch = tuple[int | None, int | None] | slice | range | str
@@ -51,6 +54,30 @@ def applied(
     change_solving(metadata, Overrides(**overrides), None)
     metadata.solving = replace(metadata.solving, control="the array")
     return metadata, _control_rows(given)
+
+
+def spod_options(segment: Any, at: Any, leading: Any, taper: Any, overlap: Any) -> SpodOptions:
+    """Check the arguments of `DMDResult.spod`, and return them as the command has them."""
+    if segment is not None:
+        segment = count("segment", segment, SHORTEST_SEGMENT, "a number of snapshots from 4 up")
+    if not 0 <= as_number(overlap) < 1:
+        raise UsageError(f"overlap must be a fraction from 0 to below 1, not {overlap!r}")
+    at = slice(None) if isinstance(at, str) and at == "all" else at
+    wanted: list[float | Band] = []
+    for each in [] if at is None else at if np.iterable(at) else [at]:
+        if isinstance(each, slice):
+            ends = (
+                (-inf if each.start is None else each.start),
+                (inf if each.stop is None else each.stop),
+            )
+            wanted.append((as_number(ends[0]), as_number(ends[1])))
+        else:
+            wanted.append(as_number(each))
+    if any(np.isnan(each).any() for each in wanted):
+        raise UsageError(f"at must be frequencies, a slice(low, high) or 'all', not {at!r}")
+    leading = count("leading", leading, 1, "a positive integer")
+    taper = choice("taper", taper, list(TAPERS))
+    return SpodOptions(segment, taper, float(overlap), tuple(wanted), leading)
 
 
 def _plain(name: str, value: Any) -> Any:

@@ -1,30 +1,33 @@
 """A solved run, for Python: fresh from a `StreamingDMD`, or opened from its files."""
 
 import functools
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from os import PathLike
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
+from sdmd_cli.analysis.history import note_on_compression
 from sdmd_cli.analysis.opening import open_run
-from sdmd_cli.analysis.result import Result, StoredResult
+from sdmd_cli.analysis.pod import load_pod_history, pod_decomposition
+from sdmd_cli.analysis.result import Expander, Result, StoredResult
 from sdmd_cli.analysis.solve import solve_run
+from sdmd_cli.analysis.spod import compute_spod
 from sdmd_cli.api.arguments import as_path, is_integer
 from sdmd_cli.api.input_warnings import Warner
-from sdmd_cli.api.options import Solving, applied
+from sdmd_cli.api.options import Solving, applied, spod_options
 from sdmd_cli.columns import TONE_COLUMNS
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.solution import Spectrum
-from sdmd_cli.errors import SdmdError, UsageError, retried_if_stale
+from sdmd_cli.errors import SdmdError, SdmdWarning, UsageError, retried_if_stale
 from sdmd_cli.solving import Overrides, RankRequest
 
 if TYPE_CHECKING:
+    from sdmd_cli.analysis.mode_files import Decomposition
     from sdmd_cli.analysis.tones import Tones
-
-# From coordinates in the basis to values in the input's units, range by range of the points.
-Expander = Callable[[Array], Iterable[tuple[range, Array]]]
 
 
 class Finding(NamedTuple):
@@ -123,6 +126,45 @@ class DMDResult:
             raise UsageError(f"there is no field {field!r}; this result has {', '.join(by_field)}")
         return np.asarray(by_field[field][0])
 
+    def spod(
+        self,
+        segment: int | None = None,
+        *,
+        at: Any = None,
+        leading: int = 1,
+        taper: str = "hann",
+        overlap: float = 0.5,
+    ) -> SimpleNamespace:
+        """Return the spectral POD: `modes`, and the arrays that `sdmd spod -o` writes.
+
+        `at` is a frequency, several, a band as slice(low, high), or "all"; by default the peaks.
+        """
+        found = compute_spod(self._run, spod_options(segment, at, leading, taper, overlap))
+        if note := note_on_compression(self._run, found.history, "the energies lack"):
+            warnings.warn(note, SdmdWarning, stacklevel=2)
+        return self._as_namespace(found.decomposition())
+
+    def pod(
+        self,
+        rank: RankRequest | None = None,
+        *,
+        energy: float | None = None,
+        center: bool | None = None,
+    ) -> SimpleNamespace:
+        """Return the POD: `modes`, `offset`, and the arrays that `sdmd pod` writes."""
+        options: Solving = (
+            {"energy": energy} if center is None else {"energy": energy, "center": center}
+        )
+        rank = "all" if rank is None and energy is None else rank
+        run = replace(self._run, metadata=applied(self._run.metadata, None, rank, options)[0])
+        return self._as_namespace(pod_decomposition(run, load_pod_history(run)))
+
+    def _as_namespace(self, found: "Decomposition") -> SimpleNamespace:
+        """Return what a file of modes would hold, with the modes in a snapshot's shape."""
+        offset = None if found.offset is None else self._vectors(found.offset)
+        modes = self._vectors(found.modes)
+        return SimpleNamespace(modes=modes, offset=offset, **found.arrays, **found.attributes)
+
     def to_xarray(self) -> Any:
         """Return a Dataset of all modes on the input's coordinates. Needs the xarray extra."""
         try:
@@ -198,7 +240,6 @@ def dmd_result(result: Result, expand: Expander, is_lazy: bool) -> DMDResult:
     vars(made).update(spectrum=result.spectrum, _result=result, _expand=expand)
     if not is_lazy:
         vars(made).update(modes=made.modes, offset=made.offset)
-        del vars(made)["_expand"]
     return made
 
 

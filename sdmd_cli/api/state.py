@@ -7,12 +7,12 @@ from uuid import uuid4
 
 import numpy as np
 
-from sdmd_cli.analysis.result import Run
+from sdmd_cli.analysis.result import Expander, Run, expanded
 from sdmd_cli.api.input_warnings import Warner
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.core.stream.engine import default_block_size
-from sdmd_cli.core.stream.history import EntryStore, LogEntry
+from sdmd_cli.core.stream.history import EntryStore, HistoryLog, LogEntry
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.run.saved.directory import CHECKPOINT_NAME, ResultPaths, claimed, paths_in
 from sdmd_cli.run.saved.locating import find_checkpoint
@@ -26,9 +26,13 @@ from sdmd_cli.storage.checkpoint import Checkpoint
 from sdmd_cli.storage.matrices import Scratch
 
 
-def new_state(settings: StreamOptions, contents: Contents, history: int, threads: int) -> RunState:
+def new_state(
+    settings: StreamOptions, contents: Contents, history: int, sketch: int, threads: int
+) -> RunState:
     solving, size = SolveOptions(delays=settings.delays), default_block_size(settings.max_rank)
-    metadata = RunMetadata.new(uuid4().hex, settings, solving, contents.fields, size, history)
+    metadata = RunMetadata.new(
+        uuid4().hex, settings, solving, contents.fields, size, history, sketch
+    )
     store = MemoryStore(range(metadata.n_points), contents.dtype, _workspace(), threads)
     return _with_open_log(RunState.create(metadata, contents, store))
 
@@ -70,8 +74,21 @@ def absorb(state: RunState, rows: Array, follows_previous: Array) -> None:
 def frozen_run(state: RunState, metadata: RunMetadata, control: Array | None) -> Run:
     """Return the small state as it is now, whatever updates follow."""
     log = state.engine.log
-    log = log and replace(log, closed=_EntriesSoFar(log.closed))
+    log = log and _frozen_log(log)
     return Run(Path("this StreamingDMD"), metadata, state.factor.copy(), log, control)
+
+
+def _frozen_log(log: HistoryLog) -> HistoryLog:
+    sketches = log.sketches and _frozen_log(log.sketches)
+    return replace(log, closed=_EntriesSoFar(log.closed), sketches=sketches)
+
+
+def expander(state: RunState) -> Expander:
+    """Return a function that turns coordinates in the present basis into values at the points."""
+    store = state.store
+    assert isinstance(store, MemoryStore)
+    rows, points = store.lend_rows(), store.part(store.local_points)[1]
+    return lambda coordinates: expanded(coordinates, rows, points, range(rows.shape[1]))
 
 
 class _EntriesSoFar:

@@ -26,6 +26,7 @@ from sdmd_cli.api.released_pickles import provide_old_names
 from sdmd_cli.api.result import DMDResult, dmd_result
 from sdmd_cli.api.state import (
     absorb,
+    expander,
     frozen_run,
     load_state,
     make_complex,
@@ -38,6 +39,7 @@ from sdmd_cli.core.arrays import Array, precision_of, working_dtype
 from sdmd_cli.core.solve.diagnosis import has_nothing_below, loss_text, reaches_rounding
 from sdmd_cli.core.solve.solution import Spectrum
 from sdmd_cli.core.stream.engine import DEFAULT_MAX_RANK, default_block_size, tall_block_size
+from sdmd_cli.core.stream.sketch import DEFAULT_SKETCH_SIZE
 from sdmd_cli.core.tiles import allowed_cores, cut
 from sdmd_cli.errors import SdmdError, SdmdWarning, UsageError
 from sdmd_cli.run.saved.input_paths import with_inputs
@@ -46,7 +48,6 @@ from sdmd_cli.run.state import RunState
 from sdmd_cli.solving import RankRequest
 from sdmd_cli.sources.protocol import STANDARD_INPUT, Contents, ReadOptions
 from sdmd_cli.space.fields import Field
-from sdmd_cli.storage.checkpoint import RANGE_WIDTH
 
 provide_old_names()
 
@@ -64,7 +65,10 @@ class StreamingDMD:
         threads: by default, the cores that this process may use.
         history: the bound in bytes on the history, in a temporary file. None keeps none.
         precision: "single" keeps the basis and the blocks so, which is faster, in half the memory.
+        sketch: the sums of each snapshot by which SPOD and tones see what compression drops.
     """
+
+    _sketch = DEFAULT_SKETCH_SIZE  # for pickles from before there was one
 
     def __init__(
         self,
@@ -75,6 +79,7 @@ class StreamingDMD:
         threads: int | None = None,
         history: int | None = DEFAULT_HISTORY_BOUND,
         precision: str = "double",
+        sketch: int | None = DEFAULT_SKETCH_SIZE,
     ) -> None:
         if max_rank is not None:
             max_rank = count("max_rank", max_rank, 1, "a positive integer, or None to keep all")
@@ -85,6 +90,7 @@ class StreamingDMD:
             threads = ceil(positive("threads", threads, "a positive integer or None"))
         if history is not None:
             history = count("history", history, 0, "a number of bytes, such as 2**30, or None")
+        self._sketch = count("sketch", sketch or 0, 0, "a positive integer, or None")
         precision = choice("precision", precision, ("double", "single"))
         # To the commands, its checkpoint is that of a run on a pipe.
         reading = ReadOptions((STANDARD_INPUT,), precision=precision)
@@ -201,14 +207,9 @@ class StreamingDMD:
 
     def solve(self, rank: RankRequest | None = None, **options: Unpack[Solving]) -> DMDResult:
         """Decompose the snapshots so far; the options are the command's. Updates can go on."""
-        result, store = self._solve(rank, options), self._started().store
-
-        def expand(coordinates: Array) -> Any:
-            for points in cut(store.local_points, RANGE_WIDTH):
-                rows, state = store.part(points)
-                yield points, state.in_input_units(coordinates, rows)
-
-        return dmd_result(result, expand, is_lazy=False)
+        state = self._started()
+        state.sketch_basis()
+        return dmd_result(self._solve(rank, options), expander(state), is_lazy=False)
 
     def save(self, path: str | PathLike[str], *, dt: float | str | None = None) -> None:
         """Write the commands' checkpoint: to a file, or into a directory such as run.sdmd.
@@ -325,7 +326,9 @@ class StreamingDMD:
             each.require_usable(dtype, missing, ignored, may_have_gaps, first)
         if state is None:
             contents = Contents("", (Field("field", shape, shape),), dtype, precision)
-            state = self._state = new_state(self._settings, contents, self._history, self._threads)
+            state = self._state = new_state(
+                self._settings, contents, self._history, self._sketch, self._threads
+            )
             self._n_calls, self._may_hold_more = 0, False
         self._n_calls += 1
         # Looking into the calls 1, 2, 4, 8, … costs little in all.

@@ -15,6 +15,7 @@ from sdmd_cli.errors import UsageError
 from sdmd_cli.solving import AMPLITUDES, METHODS, Overrides, parse_drop, parse_window
 
 if TYPE_CHECKING:
+    from sdmd_cli.analysis.saving import ModeOutput
     from sdmd_cli.run.saved.metadata import StreamOptions
 
 Options = dict[str, Any]
@@ -53,6 +54,7 @@ class SectionedCommand(click.Command):
 
 
 def section(title: str) -> Callable[..., Decorator]:
+    """Return a maker of options that --help lists under this heading."""
     kind = type("Option", (click.Option,), {"section": title})
 
     def option(*names: str, help: str, **settings: Any) -> Decorator:
@@ -62,6 +64,8 @@ def section(title: str) -> Callable[..., Decorator]:
 
 
 def combined(*decorators: Decorator) -> Decorator:
+    """Return one decorator that adds all these options, in this order."""
+
     def apply(command: Any) -> Any:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -71,6 +75,7 @@ def combined(*decorators: Decorator) -> Decorator:
 
 
 def count(least: int) -> Options:
+    """Return the settings of an option that takes a whole number from `least` up."""
     return {"type": _Count(least), "metavar": "N"}
 
 
@@ -95,6 +100,7 @@ grid_shape = general(
 
 
 def output_file(metavar: str) -> Decorator:
+    """Return the options -o, which is required, and --overwrite."""
     return combined(
         general("-o", "--output", type=PATH, required=True, metavar=metavar, help="File to write."),
         overwrite,
@@ -201,6 +207,11 @@ state = combined(
         type=click.Choice(["double", "single"]),
         help="Of the basis; single is faster, in half the memory. [default: double]",
     ),
+    _state(
+        "--sketch",
+        type=Parsed("N|none", values.parse_sketch_size),
+        help="Sums by which SPOD and tones see what compression drops. [default: 256]",
+    ),
     _state("--half-life", type=POSITIVE, metavar="SNAPSHOTS", help="Forget the past this fast."),
 )
 RANK = Parsed("R|auto|all", values.count_or("auto", "all"))
@@ -301,6 +312,15 @@ resources = combined(
     ),
     _resources("--block-size", **count(1), help="Snapshots per update. [default: planned]"),
 )
+rereading = combined(
+    click.argument("inputs", nargs=-1, type=LOCATION, metavar="[--reread [INPUT...]]"),
+    general(
+        "--reread",
+        is_flag=True,
+        help="Read the archive again, or INPUT, for the whole shapes of the modes in -o.",
+    ),
+    resources,
+)
 job = combined(
     resources,
     history,
@@ -317,12 +337,13 @@ job = combined(
 
 
 def build(kind: type[Instance], options: Options, **others: Any) -> Instance:
-    """A dataclass from the options named like its fields; those not given keep their defaults."""
+    """Make a dataclass from the options named like its fields; others keep their defaults."""
     names = [each.name for each in fields(kind)]  # type: ignore[arg-type]
     return kind(**given(options, *names) | others)
 
 
 def given(options: Options, *names: str) -> Options:
+    """Return those of the named options that were given."""
     return {name: options[name] for name in names if options.get(name) not in (None, ())}
 
 
@@ -334,7 +355,25 @@ def console_from(options: Options) -> Console:
     return Console(options["quiet"], options["verbose"])
 
 
+def mode_output_from(options: Options) -> "ModeOutput | None":
+    """Return where the modes go, if anywhere. A first argument that is no result becomes INPUT."""
+    from sdmd_cli.analysis.saving import ModeOutput
+    from sdmd_cli.run.resources.plan import Resources
+    from sdmd_cli.run.saved.locating import is_result
+
+    if options["inputs"] and not options["reread"]:
+        raise UsageError(f"{options['inputs'][0]}: an INPUT goes with --reread")
+    if options["reread"] and not options["output"]:
+        raise UsageError("--reread gives the shapes in a file of modes; name one with -o")
+    if options["reread"] and options["result"] and not is_result(options["result"]):
+        options.update(result=None, inputs=(str(options["result"]), *options["inputs"]))
+    if not options["output"]:
+        return None
+    return build(ModeOutput, options, resources=build(Resources, options))
+
+
 def settings_from(options: Options) -> "StreamOptions":
+    """Return the options that shape a run's state; refuse those that contradict each other."""
     from sdmd_cli.core.stream.engine import DEFAULT_MAX_RANK
     from sdmd_cli.run.saved.metadata import StreamOptions
     from sdmd_cli.sources.protocol import ReadOptions

@@ -19,13 +19,13 @@ from sdmd_cli.errors import retried_if_stale
 @shared.center
 @shared.choosing
 @shared.dt
-@shared.memory
+@shared.rereading
 @retried_if_stale
 def command(**options: Any) -> None:
     """Write the POD modes and their coefficients.
 
     The product of /coefficients and /modes is the record, as far as --max-rank kept it. The
-    archive is not read. RESULT is by default the newest *.sdmd here.
+    archive is read only for --reread. RESULT is by default the newest *.sdmd here.
 
     \b
       sdmd pod data.sdmd -o pod.h5
@@ -34,9 +34,10 @@ def command(**options: Any) -> None:
     from sdmd_cli.analysis.opening import open_run
     from sdmd_cli.job.pod import write_pod
 
-    console = shared.console_from(options)
+    console, output = shared.console_from(options), shared.mode_output_from(options)
+    assert output
     if not shared.given(options, "rank", "energy"):
         options["rank"] = "all"
     run = open_run(options["result"], console, shared.overrides_from(options))
-    write_pod(run, options["output"], options["overwrite"], console)
+    write_pod(run, output, console)
     console.say(f"Wrote {options['output']}.")

@@ -13,7 +13,7 @@ import numpy as np
 
 from sdmd_cli.analysis.check import doubts, finding_lines, summary, verdict
 from sdmd_cli.analysis.result import Result
-from sdmd_cli.columns import SPOD_COLUMNS, TONE_COLUMNS
+from sdmd_cli.columns import N_SPOD_ENERGIES, SPOD_COLUMNS, TONE_COLUMNS
 from sdmd_cli.commands.options import Options, given
 from sdmd_cli.console import Console
 from sdmd_cli.core.solve.dmd import solve
@@ -32,7 +32,7 @@ RISING_COLUMNS = ("mode", "frequency", "residual")
 
 
 def emit(text: str) -> None:
-    """A reader that has had enough, such as `head`, is no error and does not end a run."""
+    """Write to standard output. A reader that has had enough, such as `head`, is no error."""
     try:
         sys.stdout.write(text)
         sys.stdout.flush()
@@ -44,8 +44,10 @@ def emit(text: str) -> None:
 
 
 def print_result(result: Result, options: Options, console: Console, checked: bool = True) -> None:
-    """The spectrum, unless --every has standard output to itself; then the verdict, which is
-    `checked` against the history."""
+    """Print the spectrum, unless --every has standard output; then what to believe of it.
+
+    Only if it is `checked` is it compared with the history.
+    """
     form = _form(options)
     rows = _selected(result.spectrum, options)
     if options.get("every"):
@@ -62,7 +64,7 @@ def print_result(result: Result, options: Options, console: Console, checked: bo
     started = time.monotonic()
     for line in (verdict if checked else doubts)(result):
         console.say(line)
-    console.detail(f"The verdict took {time.monotonic() - started:.3f} s.")
+    console.detail(f"The check took {time.monotonic() - started:.3f} s.")
 
 
 def print_tones(
@@ -85,8 +87,8 @@ def print_tones(
 def print_spod(
     spod: "Spod", marked: list[int], unit: TimeUnit, options: Options, console: Console
 ) -> None:
-    """A terminal gets the `marked` rows only, unless a --format or a band is asked for."""
-    table = np.column_stack([spod.frequencies, spod.energies, spod.total])
+    """Print the SPOD; to a terminal only the `marked` rows, unless a format or band is given."""
+    table = np.column_stack([spod.frequencies, spod.energies[:, :N_SPOD_ENERGIES], spod.total])
     rows = table[_in_band(spod.frequencies, options)].tolist()
     if _form(options) == "json":
         listed = [dict(zip(SPOD_COLUMNS, row, strict=True)) for row in rows]
@@ -102,6 +104,7 @@ def print_spod(
 
 
 def _form(options: Options) -> str:
+    """Return the --format, which by default is a table on a terminal and CSV elsewhere."""
     # Open MPI gives its ranks a terminal, wherever the launcher's output goes.
     is_terminal = sys.stdout.isatty() and not options.get("mpi")
     return str(options["format"] or ("table" if is_terminal else "csv"))
@@ -114,6 +117,7 @@ def _emit_table(
     options: Options,
     console: Console,
 ) -> None:
+    """Print the first rows as a table, and say how many more there are."""
     shown = options["top"] or (TABLE_ROWS if options["format"] is None else len(rows))
     emit(render(rows[:shown], unit))
     if len(rows) > shown:
@@ -121,13 +125,14 @@ def _emit_table(
 
 
 def _in_band(frequencies: Any, options: Options) -> Any:
+    """Return which frequencies lie within --fmin and --fmax."""
     low = -np.inf if options["fmin"] is None else options["fmin"]
     high = np.inf if options["fmax"] is None else options["fmax"]
     return (frequencies >= low) & (frequencies <= high)
 
 
 def print_live_line(options: Options, metadata: RunMetadata, factor: Factor) -> None:
-    """Early on the data may not have the rank that was asked for, or a pair at all."""
+    """Print the spectrum so far as a JSON line, at a lower rank if the data have no more yet."""
     document: Options = {
         "n_snapshots": factor.n_snapshots,
         "n_pairs": factor.n_pairs,
@@ -154,6 +159,7 @@ def print_live_line(options: Options, metadata: RunMetadata, factor: Factor) -> 
 
 
 def _selected(spectrum: Spectrum, options: Options) -> Spectrum:
+    """Return the rows that --fmin, --fmax and --top leave, in the order of --sort."""
     if not given(options, "fmin", "fmax", "sort", "top"):
         return spectrum
     rows = np.flatnonzero(_in_band(spectrum.frequency, options))
@@ -164,6 +170,7 @@ def _selected(spectrum: Spectrum, options: Options) -> Spectrum:
 
 
 def _document(result: Result, rows: Spectrum) -> Options:
+    """Return the JSON object of a result, with these rows of its spectrum."""
     return {
         "n_snapshots": result.solution.n_snapshots,
         "n_pairs": result.solution.n_pairs,

@@ -20,14 +20,14 @@ from sdmd_cli.errors import retried_if_stale
 @shared.top
 @shared.band
 @shared.form
-@shared.memory
+@shared.rereading
 @retried_if_stale
 def command(**options: Any) -> None:
     """List the oscillations that are really in the record.
 
     Each has an error of one standard deviation. The findings say what is wrong with the record or
-    with its spectrum, and give a command that cures it. The archive is not read. RESULT is by
-    default the newest *.sdmd here.
+    with its spectrum, and give a command that cures it. The archive is read only for --reread.
+    RESULT is by default the newest *.sdmd here.
 
     \b
       sdmd tones
@@ -39,10 +39,10 @@ def command(**options: Any) -> None:
     from sdmd_cli.commands.printing import print_tones
     from sdmd_cli.job.tones import ToneOptions, run_tones
 
-    console = shared.console_from(options)
+    console, output = shared.console_from(options), shared.mode_output_from(options)
     run = open_run(options["result"], console, shared.overrides_from(options))
     request = shared.build(ToneOptions, options)
-    tones = run_tones(run, request, console)
+    tones = run_tones(run, request, output, console)
     print_tones(tones.rows, tones.findings, run.metadata.units, options, console)
     for line in precision_limit(run):
         console.say(line)
@@ -50,5 +50,5 @@ def command(**options: Any) -> None:
         console.note("these tones are of the driven record; sdmd spectrum has the system's own")
     if run.metadata.dt is None:
         console.note("dt is unknown and taken as 1, so frequencies are per snapshot; see --dt")
-    if request.output:
-        console.say(f"Wrote {request.output}.")
+    if output:
+        console.say(f"Wrote {output.output}.")

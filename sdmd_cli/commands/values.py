@@ -12,6 +12,7 @@ from sdmd_cli.units import LARGEST_DT, SMALLEST_DT
 # Anything smaller is taken for zero, well before its reciprocal overflows.
 SMALLEST_POSITIVE = 1e-200
 # The most axes that every NumPy allows, and a count of values that int64 holds with room to spare.
+MAX_SKETCH_SIZE = 4096  # its scatter is then a few per cent, and an analysis takes gigabytes
 MAX_AXES, MAX_VALUES = 32, 2**62
 
 _NUMBER = r"(?:[0-9]{1,15}(?:\.[0-9]{0,15})?|\.[0-9]{1,15})"
@@ -84,11 +85,32 @@ def parse_integers(text: str) -> tuple[int, ...]:
     return tuple(map(int, words))
 
 
-def parse_numbers(text: str) -> tuple[float, ...]:
+def parse_frequencies(text: str) -> tuple[float | tuple[float, float], ...]:
+    """Parse frequencies and bands, such as 240,500:520; the word all is the band of everything."""
+
+    def parse(word: str) -> float | tuple[float, float]:
+        low, is_band, high = word.lower().replace("all", ":").partition(":")
+        return (float(low or "-inf"), float(high or "inf")) if is_band else float(low)
+
     try:
-        return tuple(map(float, text.removesuffix(",").split(",")))
+        return tuple(map(parse, text.removesuffix(",").split(",")))
     except ValueError:
-        raise ValueError("give numbers with commas between them, such as 240,515") from None
+        raise ValueError(
+            "give frequencies such as 240,515, a band such as 200:300, or all"
+        ) from None
+
+
+def parse_overlap(text: str) -> float:
+    if not 0 <= (value := float(text)) < 1:
+        raise ValueError("give a fraction from 0 to below 1, such as 0.5")
+    return value
+
+
+def parse_sketch_size(text: str) -> int:
+    size = count_or("none")(text)
+    if isinstance(size, int) and size > MAX_SKETCH_SIZE:
+        raise ValueError(f"give at most {MAX_SKETCH_SIZE}, or none")
+    return size if isinstance(size, int) else 0
 
 
 def parse_shape(text: str) -> tuple[int, ...]:

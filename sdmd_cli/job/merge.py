@@ -102,6 +102,7 @@ def merge(
             f"Merged {len(runs)} runs, joined at {sum(joins)} of {len(runs) - 1} seams: {counts}."
         )
         state.keep_history_within_bound(more_to_come=False)
+        state.sketch_basis()
         merged = Run.of_state(state, paths.result_path, resources.memory)
         result = Result(**vars(merged), solution=solve_run(merged))
         state.save(paths)
@@ -121,6 +122,11 @@ def _append_run(state: RunState, run: FinishedRun, adjacent: bool) -> None:
     with state.store.taking_basis(checkpoint) as basis:
         state.engine.merge(basis, factor, adjacent, history)
     state.close_log_entry()
+    if log and log.sketches and state.engine.log and (sketches := state.engine.log.sketches):
+        for entry in log.sketches.entries():
+            if len(entry.lost):
+                sketches.add(entry.coordinates, entry.follows_previous, entry.times, entry.lost)
+                state.close_log_entry()
     state.factor.n_points = factor.n_points
 
 
@@ -179,6 +185,9 @@ def _merged_metadata(
     largest = max(run.metadata.history_bound for run in runs)
     metadata.history_bound = largest if history is None else history
     metadata.why_no_history = "none" if history == 0 else ""
+    if len({run.metadata.sketch for run in runs}) > 1:
+        metadata.sketch_size, metadata.why_no_sketch = 0, "merge"
+        console.note("the runs differ in their --sketch, so the merge has none")
     if lacking := [run.name for run in runs if run.metadata.why_no_history]:
         metadata.why_no_history = "merge"
         if len(lacking) < len(runs):

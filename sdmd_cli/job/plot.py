@@ -57,7 +57,11 @@ def plot(modes: Selection, options: PlotOptions, console: Console) -> Path:
         with modes.claiming([output], options.overwrite or is_own):
             has_summary = not (options.no_summary or is_animated)
             summary = summary_of(mode_set, modes.numbers, console) if has_summary else []
-            titles = list(map(mode_set.label, modes.numbers))
+            caveats = list(map(mode_set.caveat, modes.numbers))
+            labels = map(mode_set.label, modes.numbers)
+            titles = [f"{a} ({b})" if b else a for a, b in zip(labels, caveats, strict=True)]
+            if any(caveats):
+                console.warn("some shapes are only what the basis holds; write them with --reread")
             panels = panels_of(modes, n_pixels, console)
             if is_animated:
                 sense = int(np.sign(mode_set.cycles()[modes.numbers[0]]))

@@ -89,7 +89,8 @@ class Projection:
             store.set_points(lambda points: PointState.load(run.checkpoint, points))
             overlaps = Basis(store, store.workspace.comm).overlaps()
             inverse = np.linalg.pinv(overlaps[:rank, :rank], hermitian=True)
-            with self._writing(run, file.arrays, rank, run.factor.rows.dtype) as append:
+            arrays = {"singular_values": file.arrays["singular_values"]}
+            with self._writing(run, arrays, rank, run.factor.rows.dtype) as append:
 
                 def project_block(_: Block, values: BlockValues) -> None:
                     products = _inner_products(values, store) - overlaps[rank]

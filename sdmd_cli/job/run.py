@@ -84,6 +84,9 @@ class Job:
         saved, done = metadata_from_json(checkpoint.metadata), factor.n_snapshots
         contents = metadata.contents_held(factor, str(paths.result_path))
         contents = source.contents if source else contents
+        context = replace(
+            context, resources=replace(context.resources, sketch=metadata.sketch_size)
+        )
         plan = context.plan(contents, metadata.settings, source, factor.size, metadata.block_size)
         metadata.follow_archive(contents, context.resources.history)
         self._check_solving(metadata, factor, control, contents.n_snapshots)
@@ -104,6 +107,7 @@ class Job:
             return self._stream_and_solve(state, source, plan)
         context.console.say(f"All {done:,} snapshots are in {paths.result_path}; solving again.")
         metadata.complete = True
+        state.sketch_basis()
         result = self._solve(state)
         state.keep_history_within_bound(more_to_come=False)
         is_changed = metadata != saved or control is not checkpoint.control
@@ -137,7 +141,13 @@ class Job:
         if settings.reading.is_stream:  # nothing tells one stream from another
             run_id = uuid4().hex
         metadata = RunMetadata.new(
-            run_id, settings, solving, contents.fields, plan.block_size, context.resources.history
+            run_id,
+            settings,
+            solving,
+            contents.fields,
+            plan.block_size,
+            context.resources.history,
+            context.resources.sketch,
         )
         metadata.inputs_signature, metadata.points_signature = signatures
         metadata.position = position_with_digest(source, metadata, plan.pieces, comm)
@@ -163,6 +173,12 @@ class Job:
         """Go on from the checkpoint that the same command line has left."""
         context, comm, follow = self.context, self.context.comm, self.context.schedule.follow
         metadata, done = metadata_from_json(earlier.metadata), earlier.factor.n_snapshots
+        if (asked := context.resources.sketch) is not None:
+            if metadata.useful_sketch_size(asked) != metadata.sketch_size:
+                raise SdmdError(
+                    f"{context.paths.result_path} holds a run with another --sketch; to replace "
+                    "it, add --overwrite; or choose another -o"
+                ).on_all_ranks()
         metadata.solving, metadata.given_dt = solving, self.overrides.dt
         metadata.inputs_signature = inputs_signature
         control = comm.collective(lambda: change_solving(metadata, self.overrides, None))

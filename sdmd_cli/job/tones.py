@@ -2,12 +2,10 @@
 
 from dataclasses import dataclass
 from math import inf
-from pathlib import Path
 
 from sdmd_cli.analysis.history import require_history
-from sdmd_cli.analysis.mode_files import save_modes
-from sdmd_cli.analysis.outputs import warn_of_other_formats
 from sdmd_cli.analysis.result import StoredRun
+from sdmd_cli.analysis.saving import ModeOutput
 from sdmd_cli.analysis.solve import solve_run
 from sdmd_cli.analysis.tones import Tones, tones_in
 from sdmd_cli.console import Console
@@ -16,14 +14,14 @@ from sdmd_cli.errors import RankError
 
 @dataclass(frozen=True)
 class ToneOptions:
-    output: Path | None = None
-    overwrite: bool = False
     top: int | None = None
     fmin: float = -inf
     fmax: float = inf
 
 
-def run_tones(run: StoredRun, options: ToneOptions, console: Console) -> Tones:
+def run_tones(
+    run: StoredRun, options: ToneOptions, output: ModeOutput | None, console: Console
+) -> Tones:
     """Return all tones and the findings. With -o, write the shapes of the rows that are printed."""
     require_history(run, "sdmd tones")
     try:
@@ -32,10 +30,9 @@ def run_tones(run: StoredRun, options: ToneOptions, console: Console) -> Tones:
         solution = None
         console.note(f"there is no spectrum to compare with: {error}")
     tones = tones_in(run, solution)
-    if options.output:
+    if output:
         frequencies = enumerate(row["frequency"] for row in tones.rows)
         in_band = [at for at, each in frequencies if options.fmin <= each <= options.fmax]
         found = tones.decomposition(in_band[: options.top], run.metadata.units)
-        warn_of_other_formats(options.output, console)
-        save_modes(options.output, run, found, options.overwrite)
+        output.save(run, found, console)
     return tones

@@ -9,8 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from sdmd_cli.analysis.mode_sets import ModeSet, Pieces, open_mode_set
+from sdmd_cli.analysis.mode_sets import ModeSet, open_mode_set
 from sdmd_cli.analysis.outputs import checked_modes
+from sdmd_cli.analysis.result import Pieces
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.errors import UsageError

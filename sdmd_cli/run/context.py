@@ -5,6 +5,7 @@ from pathlib import Path
 
 from sdmd_cli.console import Console, bytes_text
 from sdmd_cli.core.communicator import Communicator
+from sdmd_cli.core.stream.sketch import DEFAULT_SKETCH_SIZE
 from sdmd_cli.errors import Cancelled, UsageError
 from sdmd_cli.quoting import quoted
 from sdmd_cli.run.resources.disk import Disks, announce_plan
@@ -84,7 +85,9 @@ class RunContext:
         def make_planner() -> Planner:
             # A run that goes on has its mask and weights already.
             chunk = 0 if earlier_block_size else largest_chunk(settings)
-            work = Workload(contents, settings, source, held, weights_chunk=chunk)
+            size = DEFAULT_SKETCH_SIZE if resources.sketch is None else resources.sketch
+            size = min(size, contents.n_points)
+            work = Workload(contents, settings, source, held, weights_chunk=chunk, sketch_size=size)
             return Planner(work, resources, self.comm)
 
         return self.comm.collective(make_planner).plan(earlier_block_size)

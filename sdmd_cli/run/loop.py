@@ -76,7 +76,9 @@ class Loop:
                 self.source.prepare(plan.threads, plan.window)
                 self.plan, self._must_move_to_disk = plan, False
                 reason = self._take_blocks()
-        except Stopped:  # a block on disk was given up
+            if not reason:
+                state.sketch_basis()
+        except Stopped:  # a sweep on disk was given up
             reason = next(filter(None, context.comm.gather(STOP.reason())))
             if state.factor.n_snapshots == before:
                 context.console.warn(

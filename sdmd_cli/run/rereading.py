@@ -47,10 +47,13 @@ class Rereading:
         self._checkpoint, self._console, self._is_own_record = checkpoint, console, is_own_record
         self._run = metadata
         reading = with_inputs(metadata.settings.reading, given.inputs)
-        if given.inputs and not is_own_record:
-            reading = replace(reading, start=None, stop=None, times=None, accept_fill=False)
-        elif len(metadata.merged) > 1 or (reading.is_stream and not given.inputs):
+        is_one_stretch = len(metadata.merged) < 2
+        if not given.inputs and reading.is_stream:
+            raise UsageError("this run read a pipe; name the INPUT that holds its snapshots")
+        if not given.inputs and not is_one_stretch:
             raise UsageError("this result is not of one stored stretch; name the INPUT to read")
+        if given.inputs and not (is_own_record and is_one_stretch):
+            reading = replace(reading, start=None, stop=None, times=None, accept_fill=False)
         else:
             stop = metadata.number_in_archive(checkpoint.factor.n_snapshots)
             reading = replace(reading, start=metadata.position.start, stop=stop)
@@ -68,7 +71,13 @@ class Rereading:
         source, contents, console = self.source, self.source.contents, self._console
         factor, comm = self._checkpoint.factor, Communicator()
         max_rank = min(self._settings.max_rank or n_rows, n_rows)
-        work = Workload(contents, replace(self._settings, max_rank=max_rank), source, n_rows)
+        work = Workload(
+            contents,
+            replace(self._settings, max_rank=max_rank),
+            source,
+            n_rows,
+            updates_factor=False,
+        )
         plan = Planner(work, resources, comm).plan()
         self._say_what_is_read()
         workspace = Workspace(Scratch(resources.scratch or folder), comm, console)
@@ -76,8 +85,8 @@ class Rereading:
         announce_plan(plan, workspace.scratch, resources, console)
         source.prepare(plan.threads, plan.window)
         if self._is_own_record and not self._run.merged:
-            path = self._checkpoint.path
-            require_same_archive(source, self._run, factor, plan.pieces, comm, path)
+            metadata, path = replace(self._run, settings=self._settings), self._checkpoint.path
+            require_same_archive(source, metadata, factor, plan.pieces, comm, path)
         dtype = self._run.basis_dtype(factor)
         return new_store(contents.n_points, dtype, plan, workspace, is_fixed)
 

@@ -14,6 +14,7 @@ from sdmd_cli.core.stream.basis import Basis
 from sdmd_cli.core.stream.engine import Engine
 from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.stream.history import HistoryLog, LogEntry, with_delays
+from sdmd_cli.core.stream.sketch import CountSketch
 from sdmd_cli.errors import HistoryError
 from sdmd_cli.run.missing import Masking, MissingCounts
 from sdmd_cli.run.on_disk import DiskStore
@@ -99,6 +100,7 @@ class RunState:
     def update(self, block: Block) -> MissingCounts:
         """Take in a block, and return what masking found. An error leaves the state as it was."""
         self.comm.on_root(self.close_log_entry)
+        self.engine.sketch = self._agreed_sketch()
         masking = Masking(self.metadata, block.snapshots, self.comm)
         with masked_values(self.store, block, masking) as values:
             self.engine.absorb(values, block.follows_previous, block.times)
@@ -106,9 +108,24 @@ class RunState:
         self.fingerprint.add(masking.counts.digests)
         return masking.counts
 
+    def sketch_basis(self) -> None:
+        """Form Q Sᵀ, without which the sketches tell nothing, unless it is up to date."""
+        log, sketch = self.engine.log, self._agreed_sketch()
+        if sketch and self.comm.gather(bool(log and log.basis_sketch is None))[0]:
+            sketched = self.engine.basis.sketched(sketch)
+            if log:
+                log.basis_sketch = sketched
+
+    def _agreed_sketch(self) -> CountSketch | None:
+        """Return the sketch as rank 0 has it, which alone knows whether it has been dropped."""
+        sketch = self.metadata.sketch
+        return sketch if self.comm.gather(bool(sketch))[0] else None
+
     def save(self, paths: ResultPaths) -> None:
         """Write the checkpoint. The results of a run that it replaces go only when it is whole."""
         metadata = self.metadata
+        if self.store.keeps_block:  # on disk, the sweep would hold up a job that is being stopped
+            self.sketch_basis()
         metadata.fingerprint = self.fingerprint.to_json(self.comm)
         metadata.output = str(paths.directory.resolve())
         metadata.beside_results = paths.beside_results
@@ -145,12 +162,19 @@ class RunState:
         if self.metadata.why_no_history or not self.comm.is_root:
             return
         self._log_folder, dtype = folder, self.factor.rows.dtype
-        earlier = self.engine.log or HistoryLog([], LogEntry.empty(0, dtype))
-        with writing(folder):
+        empty = HistoryLog([], LogEntry.empty(0, dtype))
+
+        def copied(log: HistoryLog) -> HistoryLog:
             entries = EntryFile.scratch(folder, dtype)
-            for index in range(len(earlier.closed)):
-                entries.append(earlier.closed[index].as_type(dtype))
-        self.engine.log = HistoryLog(entries, earlier.open.as_type(dtype))
+            for index in range(len(log.closed)):
+                entries.append(log.closed[index].as_type(dtype))
+            return HistoryLog(entries, log.open.as_type(dtype))
+
+        earlier = self.engine.log or empty
+        with writing(folder):
+            self.engine.log = copied(earlier)
+            if self.metadata.sketch:
+                self.engine.log.sketches = copied(earlier.sketches or empty)
 
     def close_log_entry(self) -> None:
         """Move the history's latest snapshots to its scratch file, if there are enough."""
@@ -159,17 +183,26 @@ class RunState:
                 self.engine.log.close_if_full()
 
     def keep_history_within_bound(self, more_to_come: bool) -> None:
-        """Drop a history that has outgrown --history; or stop, if the solving options need it."""
+        """Drop the sketch, and then the history, when they outgrow --history.
+
+        If the solving options need the history, stop instead.
+        """
         metadata, log, console = self.metadata, self.engine.log, self.store.workspace.console
-        if not log:
+        if not log or sum(map(_bytes_in, log.parts)) <= metadata.history_bound:
             return
-        assert isinstance(log.closed, EntryFile)
-        size, done = log.closed.nbytes + log.open.nbytes, self.factor.n_snapshots
-        if size <= metadata.history_bound:
-            return
-        bound = bytes_text(metadata.history_bound)
-        growth = max((metadata.n_expected or 2 * done) / done, 1)
-        enough = bytes_text(HISTORY_MARGIN * size * growth)
+        done, bound = self.factor.n_snapshots, bytes_text(metadata.history_bound)
+        growth = HISTORY_MARGIN * max((metadata.n_expected or 2 * done) / done, 1)
+        size = _bytes_in(log)
+        if log.sketches:
+            enough = bytes_text(growth * (size + _bytes_in(log.sketches)))
+            log.sketches, log.basis_sketch, metadata.why_no_sketch = None, None, "bound"
+            if size <= metadata.history_bound:
+                console.note(
+                    f"the sketch has outgrown --history {bound} and is dropped, so SPOD and tones "
+                    f"see only the basis; a run with --history {enough} would keep it"
+                )
+                return
+        enough = bytes_text(growth * size)
         if metadata.options_needing_history == ["--delays"]:
             metadata.settings = replace(metadata.settings, delays=metadata.solving.delays)
             self.engine.factor = with_delays(self.factor, log, metadata.settings.delays)
@@ -189,3 +222,9 @@ class RunState:
                 f"the history has outgrown --history {bound} and is dropped. The spectrum is not "
                 f"affected; a run with --history {enough} would keep it"
             )
+
+
+def _bytes_in(log: HistoryLog) -> int:
+    """Return the size of a log that grows in a file, without its sketches."""
+    assert isinstance(log.closed, EntryFile)
+    return log.closed.nbytes + log.open.nbytes

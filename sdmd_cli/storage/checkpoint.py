@@ -5,7 +5,6 @@ import os
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -18,8 +17,8 @@ from sdmd_cli.core.stream.factor import Factor
 from sdmd_cli.core.stream.history import HistoryLog
 from sdmd_cli.core.tiles import cut, in_order
 from sdmd_cli.errors import ReadError, SdmdError, retried_if_stale
-from sdmd_cli.storage.hdf5_output import File, reserve, root_text, write_at
-from sdmd_cli.storage.history_file import N_BYTES, START, EntryFile, encode_entry
+from sdmd_cli.storage.hdf5_output import File, reserve, root_text
+from sdmd_cli.storage.history_file import N_BYTES, START, EntryFile, StoredLog
 from sdmd_cli.storage.matrices import FileMatrix, Forms, checksum, reserve_points
 from sdmd_cli.storage.migrations import FORMAT_VERSION, upgrade
 from sdmd_cli.storage.reading import DAMAGE, StoredFile
@@ -30,6 +29,7 @@ FORMAT = "sdmd checkpoint"
 FACTOR_ARRAYS = ("rows", "pod", "head", "tail", "first_window", "last_window", "tail_lost")
 FACTOR_COUNTS = ("n_snapshots", "n_pairs", "n_updates")
 FACTOR_NUMBERS = ("delays", "half_life", "precision", "n_points", "lost_energy", *FACTOR_COUNTS)
+LOG_GROUPS = ("history", "sketch")  # for the `parts` of a history's log
 # The arrays over the points are checked in ranges this wide, so that a rank can read its own.
 RANGE_WIDTH = 1 << 15
 
@@ -90,11 +90,13 @@ class Checkpoint:
             **{name: small[f"factor/{name}"] for name in FACTOR_ARRAYS},
         )
         self.control: Array | None = small.get("control")
-        self._log_index = small.get("history/index")
-        if self._log_index is not None:
-            self._log_start = self._raw.place_of(file["history/log"])
-            ends = self._log_index[:, START] + self._log_index[:, N_BYTES]
-            self._require_intact(ends.max() <= file["history/log"].nbytes, "history")
+        self._basis_sketch = small.get("sketch/basis")
+        self._logs: dict[str, tuple[int, Array]] = {}  # where each starts, and its index
+        for name in LOG_GROUPS:
+            if (index := small.get(f"{name}/index")) is not None:
+                ends = index[:, START] + index[:, N_BYTES]
+                self._require_intact(ends.max() <= file[f"{name}/log"].nbytes, name)
+                self._logs[name] = self._raw.place_of(file[f"{name}/log"]), index
         self.matrices: dict[str, FileMatrix] = {}  # to be read only where `verify` has passed
         for name, (dtype, shape) in header["points"].items():
             dataset = file[f"points/{name}"]
@@ -119,16 +121,23 @@ class Checkpoint:
 
     @property
     def has_history(self) -> bool:
-        return self._log_index is not None
+        return "history" in self._logs
 
     def log(self) -> HistoryLog | None:
         """Return the history's log, if any, to read only. It outlasts the checkpoint's closing."""
-        if self._log_index is None:
+        log = self._open_log("history")
+        return log and replace(
+            log, sketches=self._open_log("sketch"), basis_sketch=self._basis_sketch
+        )
+
+    def _open_log(self, name: str) -> HistoryLog | None:
+        """Return the log in the group of this name, if there is one."""
+        if name not in self._logs:
             return None
-        damaged = self._damage_error("damaged: the checksum of its history does not match")
-        index, dtype = self._log_index.tolist(), self.factor.rows.dtype
+        damaged = self._damage_error(f"damaged: the checksum of its {name} does not match")
+        (start, index), dtype = self._logs[name], self.factor.rows.dtype
         file = self._duplicate_file()
-        entries = EntryFile(file, self.path, self._log_start, index, dtype, str(damaged))
+        entries = EntryFile(file, self.path, start, index.tolist(), dtype, str(damaged))
         last = entries[-1]
         entries.index.pop()
         return HistoryLog(entries, last)
@@ -225,11 +234,13 @@ def write_checkpoint(
     small["pieces"] = table
     if control is not None:
         small["control"] = control
-    if log:
-        assert isinstance(log.closed, EntryFile)
-        closed: EntryFile = log.closed
-        last_row, last_entry = encode_entry(log.open, closed.nbytes)
-        small["history/index"] = np.array([*closed.index, last_row], np.int64)
+    logs = {
+        name: StoredLog(part)
+        for name, part in zip(LOG_GROUPS, log.parts if log else [], strict=False)
+    }
+    small |= {f"{name}/index": each.index for name, each in logs.items()}
+    if log and log.sketches and log.basis_sketch is not None:
+        small["sketch/basis"] = log.basis_sketch
     header = {
         "format_version": FORMAT_VERSION,
         "run": metadata,
@@ -248,12 +259,10 @@ def write_checkpoint(
         file["header"] = text
         file.update(small)
         places = [] if begun else reserve_points(file, arrays.forms, n_points)
-        if log:
-            places.append(reserve(file, "history/log", (closed.nbytes + len(last_entry),), "u1"))
-        return places
+        return places + [reserve(file, f"{n}/log", (e.nbytes,), "u1") for n, e in logs.items()]
 
     def fill(writer: ColumnWriter, places: list[int]) -> Iterator[None]:
-        """Write this rank's points, and the history's log."""
+        """Write this rank's points, and the logs."""
 
         def copy_range(points: range, parts: dict[str, Array]) -> None:
             for place, values in zip(places, parts.values(), strict=False):
@@ -261,10 +270,7 @@ def write_checkpoint(
 
         if not begun:
             yield from map_ranges(copy_range)
-        if log:
-            position = places[-1]
-            for data in chain(map(closed.read_bytes, range(len(closed))), [memoryview(last_entry)]):
-                write_at(writer.descriptor, position, data)
-                position += len(data)
+        for place, each in zip(places[len(places) - len(logs) :], logs.values(), strict=True):
+            each.write(writer.descriptor, place)
 
     write_collectively(path, comm, lay_out, fill, before_commit, begun)

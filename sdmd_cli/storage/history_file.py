@@ -7,7 +7,7 @@ from typing import Any, BinaryIO, Self
 import numpy as np
 
 from sdmd_cli.core.arrays import Array
-from sdmd_cli.core.stream.history import LogEntry
+from sdmd_cli.core.stream.history import HistoryLog, LogEntry
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.storage.hdf5_output import write_at
 from sdmd_cli.storage.reading import read_at
@@ -93,3 +93,20 @@ class EntryFile:
             )
         lost, times, follows_previous = (next_array(dtype, count) for dtype in (float, float, bool))
         return LogEntry(coordinates, lost, times, follows_previous, before, rotation, loss)
+
+
+class StoredLog:
+    """A log as a checkpoint holds it: the entries of its file, and then the open one."""
+
+    def __init__(self, log: HistoryLog) -> None:
+        assert isinstance(log.closed, EntryFile)
+        self._closed = log.closed
+        row, self._last = encode_entry(log.open, log.closed.nbytes)
+        self.index = np.array([*log.closed.index, row], np.int64)
+        self.nbytes = log.closed.nbytes + len(self._last)
+
+    def write(self, descriptor: int, place: int) -> None:
+        """Write the entries from byte `place` of a file on."""
+        for number, row in enumerate(self._closed.index):
+            write_at(descriptor, place + row[START], self._closed.read_bytes(number))
+        write_at(descriptor, place + self._closed.nbytes, memoryview(self._last))

@@ -24,8 +24,13 @@ def _add_formats(header: Header) -> None:
     header["run"]["settings"]["reading"].update(accept_fill=False, precision="double")
 
 
+def _add_sketch(header: Header) -> None:
+    """Upgrade to version 4, which has a sketch of each snapshot beside its coordinates."""
+    header["run"].update(sketch_size=0, why_no_sketch="format 3")
+
+
 # Entry i changes a header of version i + 1, in place, into one of the next version.
-STEPS: list[Callable[[Header], None]] = [_add_history, _add_formats]
+STEPS: list[Callable[[Header], None]] = [_add_history, _add_formats, _add_sketch]
 FORMAT_VERSION = len(STEPS) + 1
 
 

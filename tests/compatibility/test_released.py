@@ -12,7 +12,7 @@ from tests.cli import eigenvalues_in, modes, refused, sdmd, table
 from tests.reference import batch_eigenvalues, distance
 
 
-@pytest.fixture(params=["v1", "v2", "v3"], autouse=True)
+@pytest.fixture(params=["v1", "v2", "v3", "v4"], autouse=True)
 def released(request, in_an_empty_directory):
     shutil.copytree(Path(__file__).parent / request.param, ".", dirs_exist_ok=True)
     return request.param
@@ -64,3 +64,14 @@ def test_single_precision_goes_on_from_version_3_on(released):
         return
     sdmd("resume", "single.sdmd", "archive.h5")
     assert distance(modes("single.sdmd")["eigenvalues"], expected_eigenvalues()) < 1e-5
+
+
+def test_sketch_goes_on_from_version_4_on(released):
+    if released != "v4":
+        return
+    options = ["--weights", "archive.h5:weights", "--scale", "p=2", "--block-size", 16]
+    sdmd("run", "archive.h5", "-d", "u", "-d", "p", *options, "--max-rank", 3, "--sketch", 8)
+    sdmd("resume", "sketched.sdmd", "archive.h5")
+    ours, theirs = (table(sdmd("spod", each).stdout) for each in ("sketched.sdmd", "archive.sdmd"))
+    np.testing.assert_allclose(ours["total"], theirs["total"], rtol=1e-9)
+    sdmd("spod", "sketched.sdmd", "-o", "s.h5", "--reread")

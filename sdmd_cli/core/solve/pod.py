@@ -25,9 +25,18 @@ class Pod:
 def pod_of(
     history: History, rank: RankRequest, fraction: float | None, center: bool, max_rank: int | None
 ) -> Pod:
-    """Compute the POD. Each mode's phase makes its largest coefficient real and positive."""
+    """Compute the POD, at a rank that is chosen as for DMD."""
     pairs = snapshots_as_pairs(history, center)
-    count = choose_rank(pairs, rank, fraction, max_rank).rank
+    return _pod_from(pairs, history, choose_rank(pairs, rank, fraction, max_rank).rank, center)
+
+
+def leading_pod(history: History, count: int, center: bool) -> Pod:
+    """Compute the first `count` POD modes."""
+    return _pod_from(snapshots_as_pairs(history, center), history, count, center)
+
+
+def _pod_from(pairs: Pairs, history: History, count: int, center: bool) -> Pod:
+    """Return `count` modes, each with a phase that makes its largest coefficient positive."""
     modes, beyond = pairs.left[:, :count].T, pairs.energy_beyond()
     coefficients = (history.coordinates - pairs.x_mean) @ adjoint(modes)
     largest = coefficients[np.abs(coefficients).argmax(axis=0), np.arange(count)]

@@ -9,6 +9,7 @@ import numpy as np
 from sdmd_cli.core.arrays import Array, adjoint, is_single, narrowed, row_norms, working_dtype
 from sdmd_cli.core.communicator import Communicator
 from sdmd_cli.core.stream.basis_rows import BasisRows, BlockValues
+from sdmd_cli.core.stream.sketch import CountSketch
 from sdmd_cli.errors import NotFiniteError, SdmdError
 
 # Changes a tile of the block in place, given that tile of Q and then the block's.
@@ -96,13 +97,14 @@ class Basis:
         compress: Compressor,
         offset: complex = 0,
         scales: Array | None = None,
-    ) -> tuple[Array, Compression | None]:
+        sketch: CountSketch | None = None,
+    ) -> tuple[Array, Compression | None, Array]:
         """Add the basis vectors P that a (b, n) block needs. The block may be overwritten.
 
-        Returns the block's coordinates [C, L] in [Q; P], and the compression that `compress`
-        chose for them and that Q has undergone. Vectors below `precision` times the largest
-        snapshot are left out. `offset` is a guess at every snapshot's first coordinate, which is
-        taken off beforehand so that a large mean costs no digits. `scales` multiply the rows.
+        Returns the block's coordinates [C, L] in [Q; P], the compression that `compress` chose for
+        them and that Q has undergone, and the block's sketch. Vectors below `precision` times the
+        largest snapshot are left out. `offset` is a guess at every snapshot's first coordinate,
+        which is taken off first so that a large mean costs no digits. `scales` multiply the rows.
 
         Throughout, block = known Q + mix rest. The fast route accepts the first Gram matrix of
         `rest`: two sweeps in all, and P is never formed. The careful route first makes `rest` the
@@ -117,7 +119,8 @@ class Basis:
             rewrites.append(partial(_scale_rows, narrowed(scales, dtype)))
         if offset:
             rewrites.append(partial(_subtract_offset, offset))
-        products = self._inner_products(block, rewrites, count)
+        sums = self._inner_products(block, rewrites, count, sketch)
+        products, sketched = map(np.ascontiguousarray, np.hsplit(sums, [self.size + count]))
         largest = _largest_row_norm(products)
         if is_single(dtype) and not SINGLE_NORMS[0] < largest < SINGLE_NORMS[1]:
             unit = self._power_of_two_near_norm(block, rewrites)
@@ -134,7 +137,7 @@ class Basis:
             plan = _plan_update(np.hstack([known, lower]), cross, gram, whiten, compress, limits)
             plan = _Plan(*self.comm.agree(plan))
             if plan.safe:
-                return plan.coordinates, self._apply(plan, block, rewrites, sweep > 0)
+                return plan.coordinates, self._apply(plan, block, rewrites, sweep > 0), sketched
             if sweep == 0 and self.size:
                 rewrites.append(partial(_subtract_projection, narrowed(cross, dtype)))
             else:
@@ -153,6 +156,11 @@ class Basis:
             return rows[:size] @ adjoint(rows[:size])
 
         return self.comm.sum(self.storage.sweep(products, 2 * size**2))
+
+    def sketched(self, sketch: CountSketch) -> Array:
+        """Compute Q Sᵀ, in a sweep of its own."""
+        size = self.size
+        return self.comm.sum(self.storage.sweep(lambda q, _, at: sketch.of(q[:size], at), 2 * size))
 
     def restore_orthonormality(self, measured: Array, tolerance: float) -> Array | None:
         """Mend the last c rows of Q, if their `measured` rows of Q Qᴴ are further than `tolerance`
@@ -181,14 +189,20 @@ class Basis:
         block: BlockValues,
         rewrites: list[Rewrite],
         size: int | None = None,
+        sketch: CountSketch | None = None,
     ) -> Array:
-        """Sum a kernel over this rank's tiles, each after the `rewrites`. Those are then cleared,
-        unless the block is read anew for each sweep and needs them again."""
+        """Sum a kernel over this rank's tiles, each after the `rewrites`.
 
-        def after_rewrites(rows: Array, tile: Array, _: range) -> Array:
+        Those are then cleared, unless the block is read anew for each sweep and needs them again.
+        The `sketch` of the block as it was before them is appended, as further columns.
+        """
+
+        def after_rewrites(rows: Array, tile: Array, points: range) -> Array:
+            sketched = sketch.of(tile, points) if sketch else None
             for rewrite in rewrites:
                 rewrite(rows, tile)
-            return kernel(rows, tile)
+            term = kernel(rows, tile)
+            return term if sketched is None else np.hstack([term, sketched])
 
         total = self.storage.sweep(after_rewrites, flops, block, size)
         if self.storage.keeps_block:
@@ -203,7 +217,13 @@ class Basis:
         exponent = np.frexp(require_finite(float(np.sqrt(squares.max()))))[1]
         return 2.0 ** int(np.clip(exponent, -MAX_SINGLE_EXPONENT, MAX_SINGLE_EXPONENT))
 
-    def _inner_products(self, block: BlockValues, rewrites: list[Rewrite], count: int) -> Array:
+    def _inner_products(
+        self,
+        block: BlockValues,
+        rewrites: list[Rewrite],
+        count: int,
+        sketch: CountSketch | None = None,
+    ) -> Array:
         """Return [rest Qᴴ, rest restᴴ], where rest is the rewritten block's first `count` rows."""
         size = self.size
 
@@ -212,7 +232,7 @@ class Basis:
             return np.hstack([rest @ adjoint(rows[:size]), rest @ adjoint(rest)])
 
         flops = 2 * count * (size + count)
-        return self.comm.sum(self._sweep_block(products, flops, block, rewrites))
+        return self.comm.sum(self._sweep_block(products, flops, block, rewrites, sketch=sketch))
 
     def _apply(
         self, plan: _Plan, block: BlockValues, rewrites: list[Rewrite], is_careful: bool

@@ -1,5 +1,6 @@
 """Where the basis lies. The update sees it only through sweeps over tiles of points."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -62,6 +63,7 @@ class MemoryRows:
         self._may_grow = capacity is None
         self.local_points, self.size = local_points, 0
         self.tiles = Tiles(len(local_points), threads)
+        self._lent: weakref.WeakValueDictionary[int, Array] = weakref.WeakValueDictionary()
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -71,8 +73,17 @@ class MemoryRows:
     def rows(self) -> Array:
         return self._reserved[: self.size]
 
+    def lend_rows(self) -> Array:
+        """Return Q as it is now. It is copied only if it is still in use at the next update."""
+        rows = self.rows
+        self._lent[id(rows)] = rows
+        return rows
+
     def resize(self, size: int) -> None:
-        """Make Q `size` rows tall. The caller fills any new rows."""
+        """Make Q `size` rows tall, and ready to be changed. The caller fills any new rows."""
+        if self._lent:
+            self._reserved = self._reserved.copy()
+            self._lent.clear()
         if size > len(self._reserved):
             if not self._may_grow:
                 raise BasisFullError(f"the basis needs {size} vectors")

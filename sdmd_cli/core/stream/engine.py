@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from sdmd_cli.core.stream.factor import (
     shrink_trial_values,
 )
 from sdmd_cli.core.stream.history import History, HistoryLog
+from sdmd_cli.core.stream.sketch import CountSketch
 from sdmd_cli.core.tiles import single_threaded_blas
 from sdmd_cli.errors import SdmdError
 
@@ -53,6 +55,15 @@ def tall_block_size(n_points: int, n_snapshots: int) -> int:
     return size if n_points <= MAX_TALL_POINTS and size > max(MAX_BLOCK_SIZE, 2 * n_points) else 0
 
 
+class _Update(NamedTuple):
+    """What a block adds to the log."""
+
+    coordinates: Array
+    lost: Array
+    compression: Compression | None
+    sketched: Array
+
+
 @dataclass
 class Engine:
     """Hemati, Williams and Rowley's streaming DMD, by blocks. `max_rank` None is their direct
@@ -62,6 +73,7 @@ class Engine:
     factor: Factor
     max_rank: int | None
     log: HistoryLog | None = None
+    sketch: CountSketch | None = None  # on all ranks, while the log takes sketches
 
     def absorb(
         self, block: BlockValues, follows_previous: Array, times: Array | None = None
@@ -69,29 +81,28 @@ class Engine:
         """Add a (b, n) block of snapshots, which may be overwritten, to basis, factor and log."""
         add = self._add_tall_block if len(block) > MAX_BLOCK_SIZE else self._add_block
         with single_threaded_blas(), self._undone_on_error():
-            kept, lost, compression = add(block, follows_previous)
+            kept, lost, compression, sketched = add(block, follows_previous)
             if self.log:
                 if compression:
                     self.log.rotate(compression.rotation, self.factor.size)
                 times = np.full(len(block), np.nan) if times is None else times
                 self.log.add(kept, follows_previous, times, lost)
+                if self.log.sketches:
+                    self.log.sketches.add(sketched, follows_previous, times, lost)
             self._finish_update()
 
-    def _add_block(
-        self, block: BlockValues, follows: Array
-    ) -> tuple[Array, Array, Compression | None]:
-        """Update basis and factor; return the coordinates, lost energies and compression."""
-        coordinates, compression = self.basis.extend(
+    def _add_block(self, block: BlockValues, follows: Array) -> _Update:
+        """Update basis and factor by sweeps over the block."""
+        coordinates, compression, sketched = self.basis.extend(
             block,
             self.factor.precision,
             lambda coordinates: self._compression(self.factor.pod_with(coordinates, follows)),
             self._mean_coordinate(),
+            sketch=self.sketch,
         )
-        return *self.factor.add(coordinates, follows, compression), compression
+        return _Update(*self.factor.add(coordinates, follows, compression), compression, sketched)
 
-    def _add_tall_block(
-        self, block: BlockValues, follows: Array
-    ) -> tuple[Array, Array, Compression]:
+    def _add_tall_block(self, block: BlockValues, follows: Array) -> _Update:
         """Do as `_add_block`, by a POD in the points; O(b n²). It needs one rank, the basis in
         memory, and no forgetting."""
         factor, storage = self.factor, self.basis.storage
@@ -123,7 +134,8 @@ class Engine:
         elif size < rank:  # the dropped modes are so weak that the difference would lose its digits
             lost = row_norms(block @ modes[:, size:rank]) ** 2
         factor.add_rotated(kept, follows, lost)
-        return kept, lost, compression
+        sketched = self.sketch.of(block, storage.local_points) if self.sketch else NOTHING
+        return _Update(kept, lost, compression, sketched)
 
     def merge(
         self,
@@ -148,7 +160,7 @@ class Engine:
         with single_threaded_blas():
             coordinates, compression = np.zeros((0, self.basis.size)), None
             if other.size:
-                coordinates, compression = self.basis.extend(
+                coordinates, compression, _ = self.basis.extend(
                     other_basis, rounding, compression_for, scales=scales
                 )
             other, to_ours = other.copy(), coordinates / scales[:, None]
@@ -167,13 +179,14 @@ class Engine:
     @contextlib.contextmanager
     def _undone_on_error(self) -> Iterator[None]:
         """Restore factor and log if a sweep over a disk fails or is stopped after they moved on."""
-        factor, entry = self.factor.copy(), self.log.open if self.log else None
+        factor = self.factor.copy()
+        entries = [(log, log.open) for log in self.log.parts] if self.log else []
         try:
             yield
         except SdmdError:
             vars(self.factor).update(vars(factor))
-            if self.log and entry:
-                self.log.open = entry
+            for log, entry in entries:
+                log.open = entry
             raise
 
     def _compression(self, pod: Array) -> Compression | None:

@@ -1,5 +1,6 @@
 """The history: every snapshot's coordinates, logged while the basis rotates under them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Protocol, Self
 
@@ -11,6 +12,8 @@ from sdmd_cli.core.stream.factor import Factor, pod_compression
 # An entry's two k × k matrices then weigh little beside its rows, and rotating it costs little.
 ENTRY_ROWS = 512
 EXTRA_BYTES = 17  # of a snapshot beside its coordinates: lost energy, time, follows_previous
+# Of the variance: so little is the rounding of single precision, and no signal.
+NEGLIGIBLE_LOSS = 1e-12
 
 
 @dataclass(frozen=True)
@@ -58,10 +61,22 @@ class HistoryLog:
 
     closed: EntryStore
     open: LogEntry
+    sketches: "HistoryLog | None" = None  # of S x for the same snapshots, which nothing rotates
+    basis_sketch: Array | None = None  # Q Sᵀ, if it has been formed since the last update
+
+    @property
+    def parts(self) -> list["HistoryLog"]:
+        """Return this log, and that of its sketches if it has one."""
+        return [self, self.sketches] if self.sketches else [self]
+
+    def entries(self) -> Iterator[LogEntry]:
+        """Yield all entries in order, the open one last."""
+        yield from (self.closed[index] for index in range(len(self.closed)))
+        yield self.open
 
     def add(self, coordinates: Array, follows_previous: Array, times: Array, lost: Array) -> None:
         """Append snapshots, whose coordinates are in the present basis or one that extends it."""
-        entry = self.open
+        entry, self.basis_sketch = self.open, None
         self.open = replace(
             entry,
             coordinates=np.vstack([widen(entry.coordinates, coordinates.shape[1]), coordinates]),
@@ -88,23 +103,18 @@ class HistoryLog:
 
     def column(self, name: Literal["times", "follows_previous"]) -> Array:
         """Return that attribute of the entries, joined over all snapshots."""
-        closed = (getattr(self.closed[index], name) for index in range(len(self.closed)))
-        return np.concatenate([*closed, getattr(self.open, name)])
+        return np.concatenate([getattr(entry, name) for entry in self.entries()])
 
     def time_at(self, position: int) -> float:
-        for index in range(len(self.closed)):
-            times = self.closed[index].times
-            if position < len(times):
-                return float(times[position])
-            position -= len(times)
-        return float(self.open.times[position])
+        return float(self.column("times")[position])
 
     def close_if_full(self) -> None:
         """Move the open entry to the store if it is long enough. If that fails, nothing changes."""
-        rows, size = self.open.coordinates.shape
-        if rows >= max(ENTRY_ROWS, size):
-            self.closed.append(self.open)
-            self.open = LogEntry.empty(size, self.open.coordinates.dtype)
+        for log in self.parts:
+            rows, size = log.open.coordinates.shape
+            if rows >= max(ENTRY_ROWS, size):
+                log.closed.append(log.open)
+                log.open = LogEntry.empty(size, log.open.coordinates.dtype)
 
 
 @dataclass(frozen=True)
@@ -119,6 +129,7 @@ class History:
     to_basis: Array
     precision: float
     n_points: int
+    remainder: Array | None = None  # (m, s): the sketch of each one's part outside the k vectors
 
     @classmethod
     def of(
@@ -158,6 +169,58 @@ class History:
             coordinates, lost, times, positions, breaks, to_basis, factor.precision, factor.n_points
         )
 
+    def with_remainder(self, log: HistoryLog) -> Self:
+        """Add the sketch of what compression dropped: S x − S Qᵀ z for each snapshot."""
+        assert log.sketches and log.basis_sketch is not None
+        remainder, first = self.coordinates @ -(self.to_basis @ log.basis_sketch), 0
+        for entry in log.sketches.entries():
+            rows = slice(*np.searchsorted(self.positions, [first, first + len(entry.lost)]))
+            if len(entry.lost):
+                remainder[rows] += entry.coordinates[self.positions[rows] - first]
+            first += len(entry.lost)
+        return replace(self, remainder=remainder)
+
+    def whole(self) -> Self:
+        """Return the snapshots with the remainder as further coordinates, if there is one.
+
+        Their inner products are then exact within the basis, and right on average outside it.
+        """
+        if self.remainder is None:
+            return self
+        return replace(
+            self,
+            coordinates=np.hstack([self.coordinates, self.remainder]),
+            lost=np.zeros_like(self.lost),
+            to_basis=np.pad(self.to_basis, [(0, self.remainder.shape[1]), (0, 0)]),
+            remainder=None,
+        )
+
+    def share_in_basis(self, shapes: Array) -> Array:
+        """Return the energy that the basis holds of unit vectors in the coordinates of `whole`.
+
+        That is NaN if compression dropped something, and no sketch tells what.
+        """
+        if self.remainder is None and self.lost_fraction > NEGLIGIBLE_LOSS:
+            return np.full(len(shapes), np.nan)
+        return np.asarray(np.minimum(row_norms(shapes[:, : self.size]) ** 2, 1))
+
+    def shapes_in_basis(self, shapes: Array) -> Array:
+        """Return what the basis holds of vectors in the coordinates of `whole`, at norm 1."""
+        parts = shapes[:, : self.size]
+        norms = np.maximum(row_norms(parts), np.finfo(float).tiny)
+        return np.asarray(parts / norms[:, None] @ self.to_basis)
+
+    @property
+    def size(self) -> int:
+        """Return k, the number of coordinates."""
+        return len(self.to_basis)
+
+    @property
+    def lost_fraction(self) -> float:
+        """Return the fraction of the variance that compression dropped."""
+        lost = float(self.lost.mean())
+        return lost / (lost + float(self.coordinates.var(axis=0).sum())) if lost else 0.0
+
     def empty_factor(self, delays: int) -> Factor:
         """Return a factor of no snapshots, to which these can be added."""
         return Factor.empty(self.coordinates.dtype, delays, None, self.precision, self.n_points)
@@ -176,7 +239,9 @@ class History:
 
     def __getitem__(self, rows: slice | Array) -> Self:
         names = "coordinates", "lost", "times", "positions", "breaks_before"
-        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+        remainder = None if self.remainder is None else self.remainder[rows]
+        chosen = {name: getattr(self, name)[rows] for name in names}
+        return replace(self, **chosen, remainder=remainder)
 
 
 def with_delays(factor: Factor, log: HistoryLog, delays: int) -> Factor:

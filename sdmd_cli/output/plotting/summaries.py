@@ -68,12 +68,17 @@ def _summary_of_spod(modes: SpodModes, shown: list[int], console: Console) -> Su
         curves = zip(modes.arrays["energy"].T, [1, 0.55, 0.25], strict=False)
         for number, (energies, alpha) in enumerate(curves, 1):
             axes.plot(frequencies, energies, c=INK, alpha=alpha, lw=0.9, label=f"energy {number}")
+        if "energy_low" in modes.arrays:
+            low, high = (modes.arrays[name][:, 0] for name in ("energy_low", "energy_high"))
+            axes.fill_between(
+                frequencies, low, high, color=INK, alpha=0.12, lw=0, label="95% bounds"
+            )
         axes.scatter(modes.frequencies[shown], modes.weights[shown], s=14, color=ACCENT, zorder=3)
         axes.set(title="Spectral POD (red: drawn below)", ylabel="spectral density")
         if total.any():
             axes.set_yscale("log")
             axes.set_ylim(bottom=max(axes.get_ylim()[0], total.min() / 1e3))
-        axes.legend(ncols=4, **LEGEND)
+        axes.legend(ncols=5, **LEGEND)
         _label_frequency_axis(axes, modes.unit)
 
     return [(1.0, draw)]

@@ -6,6 +6,7 @@ from pathlib import Path
 from sdmd_cli.console import bytes_text
 from sdmd_cli.core.arrays import working_dtype
 from sdmd_cli.core.stream.engine import MAX_BLOCK_SIZE
+from sdmd_cli.core.stream.history import ENTRY_ROWS
 from sdmd_cli.core.tiles import TILE_WIDTH
 from sdmd_cli.notes import Note
 from sdmd_cli.quoting import quoted
@@ -25,6 +26,8 @@ ARRAYS_FOR_WEIGHTS = 8
 WEIGHTS_CHUNK_COPIES, WEIGHTS_CHUNK_PARTS = 3, 4
 # The factorizations hold this many arrays of the size of the factor, and of a block's products.
 FACTOR_COPIES, BLOCK_PRODUCT_COPIES = 7, 4
+# The sketches that wait for their file: before and after a block is added, and as bytes.
+SKETCH_COPIES = 3
 # 300M then holds whether M is read as 2²⁰ or as 10⁶.
 USABLE_FRACTION = 0.95
 
@@ -37,6 +40,7 @@ class Resources:
     threads: int | None = None
     block_size: int | None = None
     history: int | None = None  # the bound on the disk, in bytes
+    sketch: int | None = None  # the number of its sums
     basis: str | None = None  # "memory" or "disk"
     scratch: Path | None = None
 
@@ -63,6 +67,8 @@ class Workload:
     basis_size: int = 0  # the basis vectors that are there already
     other_bytes: int = 0  # of memory, which the caller needs besides
     weights_chunk: int = 0  # the points in a chunk of the mask or weights, if those are to be read
+    sketch_size: int = 0
+    updates_factor: bool = True  # a second pass does not
 
 
 @dataclass(frozen=True)
@@ -121,7 +127,7 @@ class Footprint:
     def on_disk(self, k: int, b: int, strip: int) -> int:
         """Return the bytes needed with the basis on disk, swept `strip` points a thread."""
         strip = min(strip, self.n_points)
-        partial_sums = 2 * -(-strip // TILE_WIDTH) * b * (k + b)
+        partial_sums = 2 * -(-strip // TILE_WIDTH) * b * (k + b + 2 * self.work.sketch_size)
         per_thread = strip * (k + 6) + partial_sums
         weights_arrays = WEIGHTS_CHUNK_COPIES + ARRAYS_FOR_WEIGHTS // WEIGHTS_CHUNK_PARTS
         return (
@@ -143,6 +149,9 @@ class Footprint:
         columns = (self.work.settings.delays + 2) * (k if is_tall else k + b) + 1
         rows = min(3 * columns // 2, contents.n_snapshots or 2 * columns) + b
         small_values = FACTOR_COPIES * rows * columns + BLOCK_PRODUCT_COPIES * b * added
+        small_values *= self.work.updates_factor
+        sketch_size = self.work.sketch_size
+        small_values += SKETCH_COPIES * (max(ENTRY_ROWS, sketch_size) + b) * sketch_size
         tile = 2 * (k + added) * min(TILE_WIDTH, self.n_points) * self.itemsize
         piece = min(MODE_PIECE_BYTES, 36 * k * self.n_points)
         return (

@@ -12,7 +12,7 @@ from sdmd_cli.console import Console
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.quoting import quoted
 from sdmd_cli.run.saved.directory import CHECKPOINT_NAME, ResultPaths, paths_in
-from sdmd_cli.storage.checkpoint import Checkpoint
+from sdmd_cli.storage.checkpoint import Checkpoint, is_checkpoint
 from sdmd_cli.storage.hdf5_output import root_text
 from sdmd_cli.storage.modes import FORMAT as MODES_FORMAT
 
@@ -26,6 +26,13 @@ def find_checkpoint(result: Path | None, console: Console) -> Path:
         own = result / CHECKPOINT_NAME
         return own if own.exists() else _checkpoint_of(result / "modes.h5")
     return _checkpoint_of(result) if root_text(result, "format") == MODES_FORMAT else result
+
+
+def is_result(path: Path) -> bool:
+    """Tell whether a path is meant as a result, and not as an archive."""
+    if path.is_file():
+        return is_checkpoint(path) or root_text(path, "format") == MODES_FORMAT
+    return path.suffix == ".sdmd" or (path.is_dir() and paths_in(path).is_occupied())
 
 
 def newest_result(console: Console) -> Path:

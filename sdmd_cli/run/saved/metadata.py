@@ -9,6 +9,7 @@ import numpy as np
 
 from sdmd_cli.core.arrays import working_dtype
 from sdmd_cli.core.stream.factor import Factor
+from sdmd_cli.core.stream.sketch import DEFAULT_SKETCH_SIZE, CountSketch
 from sdmd_cli.solving import SolveOptions
 from sdmd_cli.sources.protocol import ArchivePosition, Contents, ReadOptions
 from sdmd_cli.space.fields import Field
@@ -116,6 +117,8 @@ class RunMetadata:
     time_origin: str = ""  # as in "since 1970-01-01", if the times are dates
     calendar: str = ""
     why_no_history: str = ""  # a key of WITHOUT_HISTORY in analysis; empty if there is one
+    sketch_size: int = 0  # 0 also where compression drops nothing, so that none is needed
+    why_no_sketch: str = ""  # a key of WITHOUT_SKETCH in analysis, if one is needed and lacks
 
     @classmethod
     def new(
@@ -126,13 +129,29 @@ class RunMetadata:
         fields: tuple[Field, ...],
         block_size: int,
         history_bound: int | None,
+        sketch_size: int | None,
     ) -> Self:
         """Describe a run that has yet to take in a snapshot."""
         metadata = cls(run_id, settings, solving, fields, block_size, "", True)
         metadata.history_bound = DEFAULT_HISTORY_BOUND if history_bound is None else history_bound
         if settings.half_life or not metadata.history_bound:
             metadata.why_no_history = "half-life" if settings.half_life else "none"
+        metadata.sketch_size = metadata.useful_sketch_size(sketch_size)
+        metadata.why_no_sketch = "none" if sketch_size == 0 else ""
         return metadata
+
+    def useful_sketch_size(self, asked: int | None) -> int:
+        """Return the sums that --sketch `asked` gives this run: none if nothing can be dropped."""
+        if (self.settings.max_rank or self.n_points) >= self.n_points:
+            return 0
+        return min(DEFAULT_SKETCH_SIZE if asked is None else asked, self.n_points)
+
+    @property
+    def sketch(self) -> CountSketch | None:
+        """Return the sketch that the history keeps of each snapshot, if it keeps one."""
+        if self.why_no_history or self.why_no_sketch or not self.sketch_size:
+            return None
+        return CountSketch(self.sketch_size, self.n_points)
 
     @property
     def options_needing_history(self) -> list[str]:

@@ -53,7 +53,10 @@ class PointState:
 
     def in_input_units(self, coordinates: Array, basis: Array) -> Array:
         """Return the vectors with these coordinates, unweighted, and NaN where masked."""
-        values = expand(coordinates, basis)
+        return self.unweighted(expand(coordinates, basis))
+
+    def unweighted(self, values: Array) -> Array:
+        """Take the weights off rows of values in place, put NaN where masked, and return them."""
         masked = self.masked()
         if self.multiplier is not None:
             values /= np.where(masked, 1, self.multiplier)

@@ -101,7 +101,7 @@ _METADATA = _dataclass_codec(
     RunMetadata, "run_id", "block_size", "output", "beside_results", "given_dt", "stored_dt",
     "time_unit", "start_time", "end_time", "n_expected", "complete",
     "fingerprint", "history_bound", "why_no_history", "is_uneven", "has_ended_trajectory",
-    "time_origin", "calendar",
+    "time_origin", "calendar", "sketch_size", "why_no_sketch",
     stamp=("inputs_signature", _Codec()),
     points_stamp=("points_signature", _Codec()),
     settings=("settings", _SETTINGS),
