@@ -123,11 +123,13 @@ def test_reread_refuses_what_is_not_the_runs_archive():
     refused("spod", "--reread", says="-o", status=2)
     shutil.move("a.npy", "moved.npy")
     sdmd("spod", "-o", "moved.h5", "--reread", "moved.npy")
-    for row, says in (0, "has changed"), (433, "other values"):
-        changed = DATA.copy()
-        changed[row, 1234] += 5
-        np.save("a.npy", changed)
-        refused("spod", "a.sdmd", "-o", "s.h5", "--reread", says=says)
+    np.save("a.npy", DATA)
+    sdmd("merge", "a.sdmd", "-o", "merged")  # which keeps no digests of single snapshots
+    changed = DATA.copy()
+    changed[433, 1234] += 5
+    np.save("a.npy", changed)
+    for result, says in ("a.sdmd", "has changed"), ("merged", "other values"):
+        refused("spod", result, "-o", "s.h5", "--reread", says=says)
 
 
 def test_python_result_has_spod_and_pod_as_of_when_it_was_solved():

@@ -51,7 +51,8 @@ def test_a_claimed_size_is_refused_in_little_memory(is_sparse):
             file.visit(names.append)
             types = {name: file[name].dtype for name in names if hasattr(file[name], "dtype")}
         if is_sparse:  # only as much of the log is read as its index names
-            types.pop("history/log", None)
+            types = {name: each for name, each in types.items() if not name.endswith("/log")}
+        types.pop("coefficients", None)  # never read back
         for name, dtype in types.items():
             with h5py.File(shutil.copy(path, "claims.h5"), "r+") as file:
                 del file[name]

@@ -11,6 +11,7 @@ from sdmd_cli.core.stream.factor import Factor, pod_compression
 
 # An entry's two k × k matrices then weigh little beside its rows, and rotating it costs little.
 ENTRY_ROWS = 512
+SKETCH_ENTRY_ROWS = 128  # those entries have no matrices, and wider rows
 EXTRA_BYTES = 17  # of a snapshot beside its coordinates: lost energy, time, follows_previous
 # Of the variance: so little is the rounding of single precision, and no signal.
 NEGLIGIBLE_LOSS = 1e-12
@@ -112,7 +113,7 @@ class HistoryLog:
         """Move the open entry to the store if it is long enough. If that fails, nothing changes."""
         for log in self.parts:
             rows, size = log.open.coordinates.shape
-            if rows >= max(ENTRY_ROWS, size):
+            if rows >= (max(ENTRY_ROWS, size) if log is self else SKETCH_ENTRY_ROWS):
                 log.closed.append(log.open)
                 log.open = LogEntry.empty(size, log.open.coordinates.dtype)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from sdmd_cli.console import bytes_text
 from sdmd_cli.core.arrays import working_dtype
 from sdmd_cli.core.stream.engine import MAX_BLOCK_SIZE
-from sdmd_cli.core.stream.history import ENTRY_ROWS
+from sdmd_cli.core.stream.history import SKETCH_ENTRY_ROWS
 from sdmd_cli.core.tiles import TILE_WIDTH
 from sdmd_cli.notes import Note
 from sdmd_cli.quoting import quoted
@@ -150,8 +150,7 @@ class Footprint:
         rows = min(3 * columns // 2, contents.n_snapshots or 2 * columns) + b
         small_values = FACTOR_COPIES * rows * columns + BLOCK_PRODUCT_COPIES * b * added
         small_values *= self.work.updates_factor
-        sketch_size = self.work.sketch_size
-        small_values += SKETCH_COPIES * (max(ENTRY_ROWS, sketch_size) + b) * sketch_size
+        small_values += SKETCH_COPIES * (SKETCH_ENTRY_ROWS + b) * self.work.sketch_size
         tile = 2 * (k + added) * min(TILE_WIDTH, self.n_points) * self.itemsize
         piece = min(MODE_PIECE_BYTES, 36 * k * self.n_points)
         return (
