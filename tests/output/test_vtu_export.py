@@ -149,6 +149,21 @@ def test_fields_on_other_blocks_are_set_side_by_side():
     assert np.allclose(arrays["q_mode0_real"], [*[np.nan] * 4, *mode_of("q").real], equal_nan=True)
 
 
+def test_a_vector_on_a_second_grid_starts_after_the_first_grids_points():
+    u, v = wave(20).reshape(-1, 4, 5), wave(144).reshape(-1, 8, 9, 2)
+    _, arrays = exported(save_h5("a.h5", u=u, v=v), "-d", "u", "-d", "v")
+    found = arrays["v_mode0_real"]
+    assert np.isnan(found[:20]).all()
+    np.testing.assert_allclose(found[20:], mode_of("v").real.reshape(72, 2), atol=1e-15)
+
+
+@pytest.mark.parametrize("sense", [1, -1])
+def test_a_grids_cells_are_not_inside_out_if_an_axis_falls(sense):
+    axes = {"x": np.arange(6.0), "y": sense * np.arange(5.0), "z": np.arange(4.0)}
+    grid, _ = exported(save_h5("a.h5", u=wave(120).reshape(-1, 4, 5, 6), **axes), "--time-axis", 0)
+    np.testing.assert_allclose(volumes(grid), 1)
+
+
 def test_concave_polyhedra_keep_their_faces_and_volumes():
     outline = [(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)]
     faces = [[5, 4, 3, 2, 1, 0], [*range(6, 12)]]

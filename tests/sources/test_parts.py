@@ -50,6 +50,14 @@ def test_a_lost_part_is_refused(rank_files, lost):
         opened("*.h5")
 
 
+def test_parts_that_overlap_are_refused_though_their_sizes_add_up(rank_files):
+    for path in Path().glob("*_p3.h5"):
+        with h5py.File(path, "r+") as file:
+            file["tasks/u"].attrs["start"] = [1, 4]
+    with pytest.raises(SdmdError, match="35 values a step do not fill"):
+        opened("*.h5")
+
+
 @pytest.mark.parametrize("options", [{}, {"dt_is_given": True}, {"skip_gaps": True}])
 @pytest.mark.parametrize("kind", ["attribute", "scalar", "name", "times", "a file a step"])
 def test_parts_are_never_joined_in_time(kind, options):

@@ -209,3 +209,10 @@ def test_the_calendar_of_roms_joins_files_of_different_origins():
     source = opened("b.nc", "a.nc")
     assert source.contents.dt == 1
     assert np.array_equal(values_of(source), WAVE)
+
+
+def test_a_stored_dt_grows_with_the_step_except_within_pairs():
+    for name in "x.h5", "y.h5":
+        save_h5(name, {"dt": 0.25}, u=WAVE)
+    assert opened("x.h5", step=3).contents.dt == 0.75
+    assert opened("x.h5", "y.h5", step=3, pairs=True).contents.dt == 0.25
