@@ -12,7 +12,7 @@ from benchmarks.accuracy import accuracy
 from benchmarks.archives import HARMONICS, Archive
 from benchmarks.harness import REPEATS, Bench, print_table, processor_ticks, target
 from sdmd_cli.core.stream.engine import VECTORS_ON_TRIAL
-from tests.cli import command, table
+from tests.cli import command, sdmd, table
 from tests.reference import distance, nearest
 
 STANDARD = Archive()
@@ -89,6 +89,11 @@ def shapes(bench):
     """Few points and many snapshots, and many delays, beside the first release"""
     cases = {
         "200 × 200,000, -q": (replace(STANDARD, n_points=200, n_snapshots=200_000), ["-q"], 5),
+        "the same with --sketch none": (
+            replace(STANDARD, n_points=200, n_snapshots=200_000),
+            ["-q", "--sketch", "none"],
+            None,
+        ),
         "260 × 4,000, --delays 31": (
             replace(STANDARD, n_points=260, n_snapshots=4000),
             ["--delays", 31],
@@ -97,11 +102,18 @@ def shapes(bench):
     }
     for name, (archive, options, factor) in cases.items():
         line = bench.sdmd(archive, *options, rank="auto", max_rank=64)
+        if factor is None:
+            print_table(HEADER, [row(name, *bench.side_by_side({name: line}).values(), archive)])
+            continue
         commands = {name: line, "the first release": bench.first_release(line)}
         timings = bench.side_by_side(commands, {"the first release": min(REPEATS, SLOW)})
         print_table(HEADER, [row(key, timing, archive) for key, timing in timings.items()])
         now, then = timings.values()
         target("speed over the first release", then.seconds / now.seconds, at_least=factor)
+    line = bench.sdmd(cases["200 × 200,000, -q"][0], rank="auto", max_rank=64)
+    (checked,) = bench.side_by_side({"": line}).values()
+    print(f"  The check of 200 × 200,000 took {checked.check:.1f} s.")
+    target("its time over the run's", checked.check / (checked.seconds - checked.check), at_most=2)
 
 
 def cold(bench):
@@ -248,17 +260,17 @@ def disk(bench):
 
 
 def history(bench):
-    """What the history and the verdict cost"""
+    """What the history and the check cost"""
     short = replace(STANDARD, n_points=20_000, n_snapshots=3000, dtype="float32")
     long = replace(short, n_snapshots=30_000)
     commands = {
         "Standard, --history none": (STANDARD, "-q", "--history", "none"),
-        "Standard": (STANDARD, "-q"),
-        "Standard, with the verdict": (STANDARD,),
+        "Standard": (STANDARD, "-q", "--sketch", "none"),
+        "Standard, with the check": (STANDARD, "--sketch", "none"),
         "20,000 × 3,000": (short, "-q"),
         "20,000 × 30,000": (long, "-q"),
-        "20,000 × 3,000, with the verdict": (short,),
-        "20,000 × 30,000, with the verdict": (long,),
+        "20,000 × 3,000, with the check": (short,),
+        "20,000 × 30,000, with the check": (long,),
     }
     timings = bench.side_by_side({name: bench.sdmd(*each) for name, each in commands.items()})
     print_table(HEADER, [row(name, timings[name], each[0]) for name, each in commands.items()])
@@ -266,16 +278,37 @@ def history(bench):
     target("time with the history over without", kept.seconds / without.seconds, at_most=1.05)
     target("memory, ten times the snapshots", more.megabytes / fewer.megabytes, at_most=1.15)
     target(
-        "the same, with the verdict", more_checked.megabytes / fewer_checked.megabytes, at_most=1.15
+        "the same, with the check", more_checked.megabytes / fewer_checked.megabytes, at_most=1.15
     )
-    target("time with the verdict over without", checked.seconds / kept.seconds, at_most=1.1)
+    target("time with the check over without", checked.seconds / kept.seconds, at_most=1.1)
     print(
         "  The check took, in s:",
-        *(f"{t.verdict:.2f}" for t in (checked, fewer_checked, more_checked)),
+        *(f"{t.check:.2f}" for t in (checked, fewer_checked, more_checked)),
     )
-    growth = more_checked.verdict / fewer_checked.verdict
+    growth = more_checked.check / fewer_checked.check
     target("its time, ten times the snapshots", growth, at_most=10 * np.log(30_000) / np.log(3000))
     bench.discard(short, long)
+
+
+def sketch(bench):
+    """What the sketch costs in the standard case, and a second pass for 16 SPOD modes"""
+    kept = bench.folder / "kept"
+    sdmd("run", bench.path(STANDARD), "--rank", 25, "--max-rank", 50, "-q", "-o", kept)
+    modes = ["--segment", 64, "--at", "0.01:0.25", "-o", bench.output / "s.h5", "--reread"]
+    commands = {
+        "--sketch none": bench.sdmd(STANDARD, "-q", "--sketch", "none"),
+        "with the sketch": bench.sdmd(STANDARD, "-q"),
+        "with the check too": bench.sdmd(STANDARD),
+        "spod --reread": command("spod", kept, *modes),
+    }
+    timings = bench.side_by_side(commands, dict.fromkeys(commands, 3 * REPEATS))
+    rows = [[name, f"{t.seconds:.2f}", f"{t.megabytes:.0f}"] for name, t in timings.items()]
+    print_table(HEADER[:3], rows)
+    without, run, checked, reread = timings.values()
+    target("time with the sketch over without", run.seconds / without.seconds, at_most=1.1)
+    target("memory with the sketch over without", run.megabytes / without.megabytes, at_most=1.05)
+    target("the check's time over the run's", checked.check / run.seconds, at_most=0.1)
+    target("time of --reread over the run's", reread.seconds / run.seconds, at_most=0.6)
 
 
 def mpi(bench):
@@ -355,6 +388,7 @@ PARTS = {
         formats,
         disk,
         history,
+        sketch,
         mpi,
         piv,
         startup,

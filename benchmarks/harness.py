@@ -46,8 +46,8 @@ class Timing:
         return self._reported("Streaming")
 
     @property
-    def verdict(self):
-        return self._reported("The verdict")
+    def check(self):
+        return self._reported("The check")
 
     def _reported(self, phase):
         return median(float(re.search(rf"{phase} took (\S+) s", err)[1]) for _, err in self.outputs)

@@ -22,9 +22,11 @@ class Method(StrEnum):
     TOTAL_LEAST_SQUARES = "tls"
     FORWARD_BACKWARD = "fb"
     OPTIMIZED = "opt"
+    SUBSPACE = "subspace"
 
 
 METHODS = [method.value for method in Method]
+WITHOUT_A_MAP = (Method.OPTIMIZED, Method.SUBSPACE)  # these work on the history
 
 
 @dataclass(frozen=True)
@@ -72,17 +74,17 @@ class SolveOptions:
         if self.method not in METHODS:
             raise UsageError(f"method must be one of {', '.join(METHODS)}, not {self.method!r}")
 
-        if self.method == Method.OPTIMIZED and (self.delays or self.exact or self.control):
+        if self.method in WITHOUT_A_MAP and (self.delays or self.exact or self.control):
             flag = "--delays" if self.delays else "--exact" if self.exact else "--control"
             raise UsageError(
-                f"--method opt fits free exponentials and no map, so {flag} has no meaning for it; "
-                "leave that out, or use --method ls"
+                f"--method {self.method} fits no map between snapshots, so {flag} has no meaning "
+                "for it; leave that out, or use --method ls"
             )
 
     def needing_history(self, streamed_delays: int) -> list[str]:
         """Return the flags of those options for which the factor is not enough."""
         needs = {
-            "--method opt": self.method == Method.OPTIMIZED,
+            f"--method {self.method}": self.method in WITHOUT_A_MAP,
             "--delays": self.delays != streamed_delays,
             "--window": self.window != (None, None),
             "--drop": self.drop,
@@ -118,7 +120,7 @@ class SolveOptions:
         given: dict[str, Any] = {name: value for name, value in values.items() if value is not None}
         if given.keys() & {"rank", "energy"}:
             given = {"rank": "auto", "energy": None} | given
-        if given.get("method") == Method.OPTIMIZED:
+        if given.get("method") in WITHOUT_A_MAP:
             given = {"delays": 0, "exact": False} | given
         return replace(self, **given)
 

@@ -42,6 +42,34 @@ def edited(data, rows, values):
     return data
 
 
+def driven(rng, eigenvalue, count, n_points):
+    """A damped mode on a random shape that noise keeps ringing, of unit variance."""
+    pushes = rng.standard_normal((count + 1000, 2)) @ [1, 1j]
+    state = scipy.signal.lfilter([1], [1, -eigenvalue], pushes)[1000:]
+    values = np.outer(state, np.exp(2j * np.pi * rng.random(n_points))).real
+    return values / values.std()
+
+
+def probe(rng, count, tones, level, sizes=None):
+    steps, sizes = np.arange(count)[:, None], sizes or 0.8 ** np.arange(len(tones))
+    waves = [np.exp(g * steps) * np.cos(2 * np.pi * f * steps + 6 * f) for f, g in tones]
+    return np.tensordot(sizes, waves, 1) + level * noise(rng, steps.shape)
+
+
+def softening(rng):
+    size = np.exp(-0.003 * np.arange(2000))[:, None]
+    phase = 2 * np.pi * np.cumsum(0.05 - 0.001 * size**2, axis=0)
+    return size * np.cos(phase) + 1e-3 * noise(rng, size.shape)
+
+
+def storm(rng):
+    loudness = 0.02 + 0.3 * np.exp(-(((np.arange(2500)[:, None] - 900) / 40) ** 2))
+    return probe(rng, 2500, TIDES, 0) + loudness * noise(rng, loudness.shape)
+
+
+PULSES = [(j / 29, 0) for j in range(1, 15)]
+TIDES = [(0.08, 0), (0.0808, 0), (0.0795, 0)]
+STRUCK = [(0.06, -0.005), (0.0645, -0.007), (0.09, -0.009), (0.096, -0.012)]
 RINGING = [(0.09, -0.01), (0.21, -0.021)]
 UNSTABLE = [(0.01, 4e-4)]
 CLOSE = [(0.1, 0), (0.104, 0)]
@@ -96,6 +124,37 @@ RECORDS = {
         ["changes"],
         None,
     ),
+    "pulses": (
+        lambda r: 0.6 ** (np.arange(1200)[:, None] % 29) + 0.01 * noise(r, (1200, 1)),
+        PULSES,
+        ["misfit"],
+        None,
+    ),
+    "lines a bin apart, and a storm": (storm, TIDES, ["misfit"], None),
+    "struck": (lambda r: probe(r, 6000, STRUCK, 1e-3), STRUCK, ["misfit"], None),
+    "struck late": (
+        lambda r: np.vstack([1e-3 * noise(r, (700, 1)), probe(r, 1500, STRUCK[:1], 1e-3)]),
+        STRUCK[:1],
+        ["changes"],
+        "70",
+    ),
+    "line under a random walk": (
+        lambda r: (
+            probe(r, 3000, TONES[:1], 0)
+            + 0.05 * noise(r, (3000, 1), 0.9).cumsum(axis=0)
+            + np.arange(3000)[:, None]
+        ),
+        TONES[:1],
+        ["misfit"],
+        None,
+    ),
+    "new level": (
+        lambda r: edited(noisy(r, 400, 50, 0.05), slice(130, None), lambda x: x + 2),
+        TONES,
+        ["changes"],
+        "130",
+    ),
+    "one period": (lambda r: noisy(r, 100, 20, 0.2, [(0.011, 0)]), None, ["too_few"], None),
     "six snapshots": (lambda r: noisy(r, 6, 50, 0.01), None, ["too_few"], None),
 }
 

@@ -20,13 +20,15 @@ from sdmd_cli.solving import drop_text, span_text
 from sdmd_cli.units import TimeUnit
 
 TONES_NAMED = 5
+# A growth rate is named from so many of its errors, and this part of the frequency, on.
+GROWTH_ERRORS, LEAST_GROWTH = 4, 1e-4
 
 
 def summary(result: Result) -> list[str]:
-    """What was solved: the snapshots, the rank and why, and the energy captured."""
+    """Say what was solved: the snapshots, the rank and why, and the energy captured."""
     solution, options, lines = result.solution, result.metadata.solving, []
-    flags = [f"--window {span_text(*options.window)}"] * (options.window != (None, None))
-    if flags := flags + [f"--drop {drop_text(options.drop)}"] * bool(options.drop):
+    flags = [] if options.window == (None, None) else [f"--window {span_text(*options.window)}"]
+    if flags := flags + ([f"--drop {drop_text(options.drop)}"] if options.drop else []):
         lines.append(f"Solved from {solution.n_snapshots:,} snapshots ({' '.join(flags)}).")
     captured = (
         f"Rank {solution.rank} captures {percent_text(solution.captured_energy)} of the energy."
@@ -46,6 +48,7 @@ def summary(result: Result) -> list[str]:
 
 
 def precision_limit(run: Run) -> list[str]:
+    """Say what single precision cannot hold, if the run's POD modes reach down to that."""
     settings = run.metadata.settings
     if settings.reading.precision == "single" and reaches_rounding(run.factor, settings.max_rank):
         return [
@@ -54,11 +57,11 @@ def precision_limit(run: Run) -> list[str]:
     return []
 
 
-def verdict(result: Result) -> list[str]:
-    """The findings, and the tones where the spectrum lacks them. A right answer gets no line."""
+def checked_lines(result: Result) -> list[str]:
+    """Check a result against its history; return the findings, and any tones that it lacks."""
     if not _can_be_checked(result):
         unchecked = "Note: without a history, the spectrum is not checked against the record."
-        return doubts(result) + [unchecked] * bool(result.metadata.why_no_history)
+        return unchecked_lines(result) + ([unchecked] if result.metadata.why_no_history else [])
     from sdmd_cli.analysis.tones import tones_in
 
     try:
@@ -71,7 +74,7 @@ def verdict(result: Result) -> list[str]:
     lines = finding_lines(tones.findings)
     if tones.rows and kinds & {"misfit", "changes"}:
         named = [_tone_text(row, result.metadata.units) for row in tones.rows[:TONES_NAMED]]
-        more = f", and {len(tones.rows) - len(named)} more" * (len(tones.rows) > len(named))
+        more = f", and {len(tones.rows) - len(named)} more" if tones.rows[TONES_NAMED:] else ""
         lines.append(f"Tones: {', '.join(named)}{more}; see sdmd tones {quoted(result.name)}.")
     metadata = result.metadata
     is_assumed = metadata.settings.reading.time_axis is None and metadata.stored_dt is None
@@ -81,7 +84,7 @@ def verdict(result: Result) -> list[str]:
 
 
 def finding_lines(findings: list[dict[str, Any]]) -> list[str]:
-    """A command that cures several findings stands once, after the last of them."""
+    """Return the findings as text. A command that cures several stands after the last of them."""
     lines = []
     for finding, following in zip(findings, [*findings[1:], None], strict=False):
         lines.append(f"Finding: {finding['text']}")
@@ -90,8 +93,8 @@ def finding_lines(findings: list[dict[str, Any]]) -> list[str]:
     return lines
 
 
-def doubts(result: Result) -> list[str]:
-    """What the solution shows of itself. Nothing was tried, so nothing is advised."""
+def unchecked_lines(result: Result) -> list[str]:
+    """Return notes on what the solution shows of itself. Nothing was tried, so none advises."""
     solution, metadata, lines = result.solution, result.metadata, []
     if is_poorly_fitted(solution):
         lines.append("Note: the leading modes do not follow the data from one snapshot to the next")
@@ -103,14 +106,14 @@ def doubts(result: Result) -> list[str]:
     max_rank = metadata.settings.max_rank
     if max_rank and not _can_be_checked(result) and is_limited_by_compression(solution, max_rank):
         lines.append(
-            f"Note: compression to {max_rank} directions dropped more than noise; whether that "
+            f"Note: compression to {max_rank} POD modes dropped more than noise; whether that "
             "moves the answer was not checked."
         )
     return lines + _energy_short(result)
 
 
 def _can_be_checked(result: Result) -> bool:
-    """Pairs are no sequence in time, and a driven record is no sum of exponentials."""
+    """Tell whether there is a history that could be a sum of exponentials: no pairs, no control."""
     metadata = result.metadata
     return not (
         metadata.why_no_history or metadata.settings.reading.pairs or metadata.solving.control
@@ -118,6 +121,7 @@ def _can_be_checked(result: Result) -> bool:
 
 
 def _energy_short(result: Result) -> list[str]:
+    """Return a note if compression has kept less energy than --energy asks for."""
     fraction, max_rank = result.metadata.solving.energy, result.metadata.settings.max_rank
     solution = result.solution
     if (
@@ -127,15 +131,16 @@ def _energy_short(result: Result) -> list[str]:
         and solution.captured_energy < fraction - 1e-9
     ):
         return [
-            f"Note: the {max_rank} directions that --max-rank kept hold less than --energy asks."
+            f"Note: the {max_rank} POD modes that --max-rank kept hold less than --energy asks."
         ]
     return []
 
 
 def _tone_text(row: dict[str, Any], unit: TimeUnit) -> str:
+    """Return a tone's frequency in words, with its growth rate if that is told from zero."""
     if row["kind"] == "broad":
         return f"{unit.frequency_text(row['frequency'], 3)} (broad)"
-    grows: bool = abs(row["growth_rate"]) > 4 * row["growth_rate_error"]
-    grows &= abs(row["growth_rate"]) > 1e-4 * abs(row["frequency"])
+    grows: bool = abs(row["growth_rate"]) > GROWTH_ERRORS * row["growth_rate_error"]
+    grows &= abs(row["growth_rate"]) > LEAST_GROWTH * abs(row["frequency"])
     growth = f" (growth {row['growth_rate']:.2g})" if grows else ""
     return unit.frequency_text(row["frequency"], 5) + growth

@@ -90,7 +90,7 @@ def note_on_compression(run: Run, history: History, lacking: str) -> str:
 
     `lacking` says what lacks it, as in "the energies lack".
     """
-    if history.remainder is not None or history.lost_fraction <= NOTABLE_LOSS:
+    if history.basis_sketch is not None or history.lost_fraction <= NOTABLE_LOSS:
         return ""
     why = run.metadata.why_no_sketch or "merge"
     if run.log and run.log.sketches:

@@ -3,8 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
+from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -15,13 +16,17 @@ from sdmd_cli.analysis.result import Pieces, Result, StoredResult
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.tiles import cut
-from sdmd_cli.errors import SdmdError
+from sdmd_cli.errors import ReadError, SdmdError
 from sdmd_cli.run.saved.metadata import RunMetadata
 from sdmd_cli.solving import Overrides
 from sdmd_cli.space.fields import Field
 from sdmd_cli.units import TimeUnit
 
-STEADY = 1e-2  # a mode that changes by less than this over the record is called steady
+if TYPE_CHECKING:
+    from sdmd_cli.analysis.tones import Tones
+
+NOT_THE_TONES = {"misfit", "broadband", "drift", "changes", "outliers", "jumps"}  # findings
+NEUTRAL = 1e-2  # a mode that changes by less than this over the record neither grows nor decays
 
 
 class Quantity(NamedTuple):
@@ -74,6 +79,10 @@ class ModeSet(ABC):
         """Return a few words on why a mode's shape is not to be trusted, if it is not."""
         return ""
 
+    def believed(self, console: Console) -> "ModeSet":
+        """Return the set to draw by default: this one, unless the findings say otherwise."""
+        return self
+
     def cycles(self) -> Array:
         """Return the signed number of periods in the record. A tone or SPOD mode counts as ±1."""
         return (
@@ -85,6 +94,17 @@ class ModeSet(ABC):
         """Return the unit of time for a figure: days or years, if the times are dates."""
         frequencies = () if self.frequencies is None else self.frequencies
         return self.unit.for_periods(1 / each for each in frequencies if each)
+
+    def _tone_label(self, mode: int, row: dict[str, Any]) -> str:
+        """Return the label of a tone, from what is known of its row in `sdmd tones`."""
+        assert self.frequencies is not None
+        kind, frequency = (
+            "Broad tone" if row["width"] else "Tone",
+            self._frequency_text(self.frequencies[mode]),
+        )
+        if (fundamental := row.get("harmonic_of")) is not None:
+            frequency += f", harmonic of {fundamental}"
+        return f"{kind} {mode}, {frequency}, amplitude {self.weights[mode]:.3g}"
 
     def _frequency_text(self, frequency: float) -> str:
         """Return "f = …" in the display unit, and the period too if the times are dates."""
@@ -108,6 +128,7 @@ class DmdModes(ModeSet):
         self.result, self.metadata = result, result.metadata
         self.fields, self.unit = result.metadata.fields, result.metadata.units
         self.select, self.rounding = self.metadata.settings.reading.select, result.factor.precision
+        self.coordinates = result.solution.mode_coordinates
         self.weights, self.leading = result.solution.dominance, result.spectrum.mode.tolist()
         self.frequencies, self._growth_rates = _dmd_rates(result)
         matrices = result.checkpoint.matrices.values()
@@ -117,12 +138,41 @@ class DmdModes(ModeSet):
         else:
             self.path = named.parent if named.name in ("modes.h5", "checkpoint.h5") else named
 
+    @cached_property
+    def tones(self) -> "Tones | SdmdError":
+        """Return the record's tones and findings, or why they cannot be had."""
+        from sdmd_cli.analysis.tones import tones_in  # late, as `export` has no use for it
+
+        try:
+            return tones_in(self.result, self.result.solution)
+        except ReadError:
+            raise
+        except SdmdError as error:
+            return error
+        finally:
+            self.result.surveys.clear()
+
+    def believed(self, console: Console) -> ModeSet:
+        if isinstance(self.tones, SdmdError) or self.result.metadata.solving.control:
+            return self
+        kinds = {finding["kind"] for finding in self.tones.findings}
+        if "non_normal" in kinds:
+            console.note("the largest modes cancel each other, so the least stable ones are drawn")
+            self.leading.sort(key=lambda mode: -self._growth_rates[mode])
+        elif self.tones.rows and kinds & NOT_THE_TONES:
+            console.note(
+                "the DMD modes are not the tones (see sdmd tones), so the tones' shapes are drawn; "
+                "--modes draws DMD modes"
+            )
+            return BelievedTones(self, self.tones)
+        return self
+
     def label(self, mode: int) -> str:
         solution, unit = self.result.solution, self.display_unit
         frequency, growth_rate = self.frequencies[mode], self._growth_rates[mode]
         change = (abs(solution.eigenvalues[mode]) - 1) * solution.weight
-        if abs(change) < STEADY:
-            course = "steady"
+        if abs(change) < NEUTRAL:
+            course = "neutral" if frequency else "steady"
         elif frequency and change < -1:  # it dies within the record
             course = f"life {float(f'{abs(frequency / growth_rate):.2g}'):g} periods"
         else:
@@ -140,12 +190,30 @@ class DmdModes(ModeSet):
         return self.result.checkpoint.point_ranges()
 
     def read(self, numbers: list[int], stored: range, width: int) -> Pieces:
-        return self.result.expanded(self.result.solution.mode_coordinates[numbers], stored, width)
+        return self.result.expanded(self.coordinates[numbers], stored, width)
 
     def claiming(
         self, outputs: list[Path], overwrite: bool, inputs: list[str]
     ) -> AbstractContextManager[None]:
         return claimed_files(outputs, self.result, overwrite, inputs)
+
+
+class BelievedTones(DmdModes):
+    """The shapes of a result's tones, in place of DMD modes that the findings speak against."""
+
+    def __init__(self, dmd: DmdModes, tones: "Tones") -> None:
+        vars(self).update({name: each for name, each in vars(dmd).items() if name != "tones"})
+        self.dmd, self.rows, self.coordinates = dmd, tones.rows, tones.shapes_in_basis()
+        self.frequencies, self.weights = (
+            np.array([row[name] for row in tones.rows]) for name in ("frequency", "amplitude")
+        )
+        self.leading = list(range(len(tones.rows)))
+
+    def label(self, mode: int) -> str:
+        return self._tone_label(mode, self.rows[mode])
+
+    def cycles(self) -> Array:
+        return ModeSet.cycles(self)
 
 
 class FileModes(ModeSet):
@@ -227,9 +295,7 @@ class ToneModes(FileModes):
         self.weights = file.arrays["amplitude"]
 
     def label(self, mode: int) -> str:
-        kind = "Broad tone" if self.arrays["width"][mode] else "Tone"
-        frequency = self._frequency_text(self.frequencies[mode])
-        return f"{kind} {mode}, {frequency}, amplitude {self.weights[mode]:.3g}"
+        return self._tone_label(mode, {"width": self.arrays["width"][mode]})
 
     def quantities(self) -> list[Quantity]:
         rates = _rate_quantities(self.unit, self.frequencies, self.arrays["growth_rate"])

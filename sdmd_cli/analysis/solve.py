@@ -1,5 +1,6 @@
 """Solving a run, from its factor or from its history."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +12,7 @@ from sdmd_cli.analysis.ways_out import naming_flags
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.dmd import require_data, solve, solve_history
 from sdmd_cli.core.solve.solution import Solution
+from sdmd_cli.core.solve.subspace import solve_subspace
 from sdmd_cli.core.stream.history import History
 from sdmd_cli.core.tiles import single_threaded_blas
 from sdmd_cli.errors import SdmdError, UsageError
@@ -28,7 +30,7 @@ def check_solving(run: Run, total: int | None) -> None:
     """Refuse what can be seen to fail without solving, in a record of `total` snapshots."""
     metadata, options = run.metadata, run.metadata.solving
     for flag in options.needing_history(0):
-        if flag in ("--method opt", "--delays", "--amplitudes optimal"):
+        if flag in ("--method opt", "--method subspace", "--delays", "--amplitudes optimal"):
             require_sequence(run, flag)
     if options.method != Method.OPTIMIZED:
         require_even_times(run, f"--method {options.method}")
@@ -87,6 +89,9 @@ def solve_run(run: Run) -> Solution:
         with single_threaded_blas(), np.errstate(all="ignore"):
             return solve_optimized(samples, survey, settings.max_rank, options)
     history = load_history(run, flags[0], pair_blocks=options.delays + 2)
+    if options.method == Method.SUBSPACE:
+        with single_threaded_blas():
+            return solve_subspace(history, settings.max_rank, options)
     return solve_history(history, settings.max_rank, options, control_of(run))
 
 
@@ -103,18 +108,22 @@ def samples_of(run: Run, history: History) -> "Samples":
 
 
 def surveyed(run: Run, asked_by: str) -> tuple["Samples", "Survey"]:
-    """Return the snapshots that the solving options choose, and the tones in them."""
-    from sdmd_cli.core.tones.survey import survey_of
+    """Return the snapshots that the solving options choose, and their survey, with any sketch."""
+    from sdmd_cli.core.tones.survey import shows_peaks, survey_of
 
     options = run.metadata.solving
     if (key := (options.window, options.drop)) not in run.surveys:
-        history = load_history(run, asked_by, copies=SURVEY_COPIES)
+        history = load_history(run, asked_by, copies=SURVEY_COPIES, with_sketch=True)
         if len(history) < 2 or not history.coordinates.any():
             raise SdmdError(
                 f"{asked_by} needs at least two snapshots that are not all zeros; widen --window"
             )
-        samples = samples_of(run, history)
+        whole = in_basis = samples_of(run, replace(history, remainder=None))
         with single_threaded_blas(), np.errstate(all="ignore"):
-            run.surveys[key] = samples, survey_of(samples, run.metadata.settings.max_rank)
+            # A remainder that is all noise would only make the search five times as long.
+            if history.remainder is not None and shows_peaks(samples_of(run, history.outside())):
+                whole = samples_of(run, history.by_steadiest_map())
+            del history
+            run.surveys[key] = in_basis, survey_of(whole, run.metadata.settings.max_rank)
     found: tuple[Samples, Survey] = run.surveys[key]
     return found

@@ -16,6 +16,8 @@ WAYS_OUT = {
     Cause.ABOVE_TERMS: LOWER_RANK,
     Cause.ABOVE_LENGTH: LOWER_RANK,
     Cause.SHORT_RUNS: "give --method opt a --rank, or use --method tls",
+    Cause.NO_COVARIANCES: "use --method ls",
+    Cause.ABOVE_COVARIANCES: LOWER_RANK,
     Cause.SINGULAR: "use a lower --rank or --method ls",
     Cause.BASIS_FULL: "To use more, raise --max-rank",
     Cause.UNSHARED_MODES: "--method tls gives modes for all",

@@ -97,7 +97,7 @@ class DMDResult:
         """The oscillations that are really in the record: a record array, as `sdmd tones` lists."""
         names = [*TONE_COLUMNS, "width"]
         types = [(name, "U5" if name == "kind" else float) for name in names]
-        rows = [tuple(row[name] for name in names) for row in self._verdict.rows]
+        rows = [tuple(row[name] for name in names) for row in self._checked.rows]
         return np.array(rows, types).view(np.recarray)
 
     @property
@@ -106,7 +106,7 @@ class DMDResult:
         has_files = isinstance(self._run, StoredResult)
         return [
             Finding(each["kind"], each["text"], each["command"] if has_files else None)
-            for each in self._verdict.findings
+            for each in self._checked.findings
         ]
 
     def mode(self, number: int, field: str | None = None) -> Array:
@@ -208,7 +208,7 @@ class DMDResult:
         return result
 
     @functools.cached_property
-    def _verdict(self) -> "Tones":
+    def _checked(self) -> "Tones":
         from sdmd_cli.analysis.tones import tones_in
 
         return tones_in(self._run, self._run.solution)

@@ -200,7 +200,7 @@ state = combined(
     _state(
         "--max-rank",
         type=MAX_RANK,
-        help="Directions kept while streaming; none equals batch DMD. [default: 64, or 2 × rank]",
+        help="POD modes kept while streaming; none equals batch DMD. [default: 64, or 2 × rank]",
     ),
     _state(
         "--precision",
@@ -243,7 +243,8 @@ solving = combined(
     _solving(
         "--method",
         type=click.Choice(METHODS),
-        help="Least squares, total least squares, forward-backward, or the optimized fit.",
+        help="Least squares, total least squares, forward-backward, the optimized fit, or subspace "
+        "identification for modes that noise drives.",
     ),
     center,
     delays,

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sdmd_cli.analysis.check import doubts, finding_lines, summary, verdict
+from sdmd_cli.analysis.check import checked_lines, finding_lines, summary, unchecked_lines
 from sdmd_cli.analysis.result import Result
 from sdmd_cli.columns import N_SPOD_ENERGIES, SPOD_COLUMNS, TONE_COLUMNS
 from sdmd_cli.commands.options import Options, given
@@ -62,7 +62,7 @@ def print_result(result: Result, options: Options, console: Console, checked: bo
         return
     console.say("\n".join(summary(result)))
     started = time.monotonic()
-    for line in (verdict if checked else doubts)(result):
+    for line in (checked_lines if checked else unchecked_lines)(result):
         console.say(line)
     console.detail(f"The check took {time.monotonic() - started:.3f} s.")
 
@@ -70,7 +70,6 @@ def print_result(result: Result, options: Options, console: Console, checked: bo
 def print_tones(
     rows: list[Options], findings: list[Options], unit: TimeUnit, options: Options, console: Console
 ) -> None:
-    rows = [row for row in rows if _in_band(row["frequency"], options)][: options["top"]]
     if _form(options) == "json":
         emit(json.dumps({"tones": rows, "findings": findings}, indent=1) + "\n")
         return

@@ -39,6 +39,9 @@ def plot(modes: Selection, options: PlotOptions, console: Console) -> Path:
         raise UsageError(f"{output}: the figure's name must end in {', '.join(FIGURE_FORMATS)}")
     is_animated = output.suffix.lower() == ".gif"
     dpi = options.dpi or (ANIMATION_DPI if is_animated else DEFAULT_DPI)
+    if not modes.options.modes:
+        mode_set = mode_set.believed(console)
+        modes = replace(modes, mode_set=mode_set, numbers=mode_set.leading[: modes.options.top])
     if is_animated:
         modes = replace(modes, numbers=[_mode_to_animate(modes)])
     elif not (modes.options.modes or modes.options.top):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from math import inf
 
-from sdmd_cli.analysis.history import require_history
+from sdmd_cli.analysis.history import note_on_compression, require_history
 from sdmd_cli.analysis.result import StoredRun
 from sdmd_cli.analysis.saving import ModeOutput
 from sdmd_cli.analysis.solve import solve_run
@@ -22,7 +22,7 @@ class ToneOptions:
 def run_tones(
     run: StoredRun, options: ToneOptions, output: ModeOutput | None, console: Console
 ) -> Tones:
-    """Return all tones and the findings. With -o, write the shapes of the rows that are printed."""
+    """Return the findings, and the tones that are asked for. With -o, write their shapes."""
     require_history(run, "sdmd tones")
     try:
         solution = solve_run(run)
@@ -30,9 +30,11 @@ def run_tones(
         solution = None
         console.note(f"there is no spectrum to compare with: {error}")
     tones = tones_in(run, solution)
+    if note := note_on_compression(run, tones.history, "the tones are found without"):
+        console.note(note)
+    frequencies = enumerate(row["frequency"] for row in tones.rows)
+    in_band = [at for at, each in frequencies if options.fmin <= each <= options.fmax]
+    tones = tones.chosen(in_band[: options.top])
     if output:
-        frequencies = enumerate(row["frequency"] for row in tones.rows)
-        in_band = [at for at, each in frequencies if options.fmin <= each <= options.fmax]
-        found = tones.decomposition(in_band[: options.top], run.metadata.units)
-        output.save(run, found, console)
+        output.save(run, tones.decomposition(run), console)
     return tones

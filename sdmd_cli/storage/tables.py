@@ -52,7 +52,8 @@ def as_table(spectrum: Spectrum, unit: TimeUnit) -> str:
 
 
 def tones_table(rows: Sequence[dict[str, Any]], unit: TimeUnit) -> str:
-    cells, long = [list(TONE_COLUMNS)], unit.for_periods(row["period"] for row in rows)
+    """Return the tones as aligned text. A harmonic is named as a multiple of its fundamental."""
+    cells, long = [[*TONE_COLUMNS, "harmonic"]], unit.for_periods(row["period"] for row in rows)
     for row in rows:
         # As many digits as the error leaves.
         certain = log10(abs(row["frequency"]) / max(row["frequency_error"], 1e-300))
@@ -66,9 +67,20 @@ def tones_table(rows: Sequence[dict[str, Any]], unit: TimeUnit) -> str:
                 f"{row['growth_rate_error']:.1e}",
                 _format_digits(row["amplitude"]),
                 row["kind"],
+                _harmonic_text(row, rows),
             ]
         )
+    if not any(row[-1] for row in cells[1:]):
+        cells = [row[:-1] for row in cells]
     return _aligned(cells, [unit.frequency, unit.frequency, long.time, unit.rate, unit.rate])
+
+
+def _harmonic_text(row: dict[str, Any], rows: Sequence[dict[str, Any]]) -> str:
+    """Return text such as "3 × 0.168" for a harmonic whose fundamental is among the rows."""
+    if row["harmonic_of"] not in range(len(rows)):
+        return ""
+    base = rows[row["harmonic_of"]]["frequency"]
+    return f"{round(row['frequency'] / base)} × {base:.4g}"
 
 
 def spod_table(rows: Iterable[Sequence[float]], unit: TimeUnit) -> str:

@@ -16,7 +16,7 @@ from sdmd_cli.core.tones.varpro import Fit, refined
 from sdmd_cli.solving import SolveOptions
 from tests.core.test_history import logged
 from tests.engines import hard_data
-from tests.records import RECORDS, TONES, noise, noisy, oscillations
+from tests.records import RECORDS, TONES, noise, noisy, oscillations, softening
 from tests.reference import distance, waves
 
 
@@ -37,7 +37,7 @@ def assessed(data, max_rank=64):
 @pytest.mark.parametrize("name", RECORDS)
 def test_planted_tones_and_no_others_with_the_right_findings(name, seed):
     make, planted, kinds, place = RECORDS[name]
-    tones, findings = assessed(make(np.random.default_rng(seed)))
+    _, tones, findings = assessed(make(np.random.default_rng(seed)))
     assert [finding.kind for finding in findings] == kinds
     assert place is None or f" {place}" in findings[0].text
     assert len(tones) == len(planted or [])
@@ -64,7 +64,7 @@ def test_errors_are_near_the_cramer_rao_bound_and_cover_the_truth(memory):
     for seed in range(60):
         data = waves(n_points, count, amplitudes=[1, 0.6, 0.3])
         data += 0.5 * noise(np.random.default_rng(seed), data.shape, memory)
-        *_, weakest = survey_of(samples_of(data), 64).tones
+        *_, weakest = survey_of(samples_of(data), 64).model.tones
         errors.append(weakest.exponent - 2j * np.pi * frequency)
         scores += [
             errors[-1].real / weakest.growth_error,
@@ -82,7 +82,7 @@ def test_noise_seldom_has_a_tone():
         shape = [(50, 200), (120, 1), (300, 8)][seed % 3]
         data = noise(np.random.default_rng(seed), shape, [0, 0.9, 0][seed // 30])
         data = data.cumsum(axis=0) if seed >= 60 else data
-        with_tones += bool(survey_of(samples_of(data), 64).tones)
+        with_tones += bool(survey_of(samples_of(data), 64).model.tones)
     assert with_tones <= 1
 
 
@@ -136,8 +136,17 @@ def test_any_record_gets_finite_answers_or_a_clean_error(data, seed, rank, cente
             solution = solve_optimized(samples, survey, 8, options)
         except SdmdError:
             solution = None
-        tones, _ = Assessor(samples, options, 8, np.arange(len(data)), 1.0).assess(survey, solution)
+        _, tones, _ = Assessor(samples, options, 8, np.arange(len(data)), 1.0).assess(
+            survey, solution
+        )
     assert all(np.isfinite(value).all() for tone in tones for value in tone)
     if solution:
         assert np.isfinite([solution.eigenvalues, solution.initial, solution.dominance]).all()
         assert rank in ("auto", "all", solution.rank)
+
+
+def test_a_ring_down_whose_frequency_drifts_is_one_line():
+    _, (tone,), findings = assessed(softening(np.random.default_rng(0)))
+    assert [finding.kind for finding in findings] == ["drift"] and not tone.width
+    assert tone.exponent.real == pytest.approx(-0.003, rel=0.1)
+    assert 0.049 < tone.exponent.imag / (2 * np.pi) < 0.05

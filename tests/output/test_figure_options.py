@@ -223,7 +223,7 @@ def test_axes_and_titles_carry_units_and_names_stay_text(capsys):
     here("run", "a.nc", "-q")
     figure = drawn()
     axes, spectrum = figure.axes[-1], titled(figure, "Spectrum")
-    assert title_of(axes) == "Mode 0, f = 1 cycles per year, period 1 years, steady: 温度"
+    assert title_of(axes) == "Mode 0, f = 1 cycles per year, period 1 years, neutral: 温度"
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("x ($\\k{m$)", "z$_$ (m)")
     assert spectrum.get_xlabel() == "frequency f (cycles per year)"
     assert spectrum.collections[1].get_offsets()[0, 0] == pytest.approx(1)
@@ -284,7 +284,7 @@ def test_real_cylinder(real_data):
     image, xy = picture(figure.axes[1])
     radius = np.hypot(*xy.T).T
     assert np.isnan(image[radius < 0.3]).all() and np.isfinite(image[radius > 1.1]).all()
-    assert title_of(figure.axes[1]) == "Mode 1, f = 0.1638, steady: field[1]"
+    assert title_of(figure.axes[1]) == "Mode 1, f = 0.1638, neutral: field[1]"
 
 
 @pytest.mark.parametrize(

@@ -82,7 +82,7 @@ def _decompose(
     pod = pairs.left[:, : choice.rank]
     x, y = pairs.values[: choice.rank, None] * pairs.right[: choice.rank], adjoint(pod) @ pairs.y
     operator = fit_map(Method(options.method), x, y)
-    eigenvalues, vectors, partner = _eigenpairs(operator)
+    eigenvalues, vectors, partner = eigenpairs(operator)
     if options.exact:
         modes = _exact_modes(pairs, vectors)
         modes = modes / _mode_norms(modes, factor.size)
@@ -154,7 +154,7 @@ def _mode_norms(modes: Array, size: int) -> Array:
     return np.where(lengths > SHORTEST_MODE, lengths, 1)
 
 
-def _eigenpairs(operator: Array) -> tuple[Array, Array, Array]:
+def eigenpairs(operator: Array) -> tuple[Array, Array, Array]:
     """Return the eigenvalues, the eigenvectors, and the index of each one's conjugate partner.
 
     For a real matrix LAPACK's geev lists a pair consecutively, positive imaginary part first.
@@ -164,6 +164,13 @@ def _eigenpairs(operator: Array) -> tuple[Array, Array, Array]:
     if operator.dtype.kind != "c":
         partner += np.sign(eigenvalues.imag).astype(int)
     return eigenvalues.astype(complex), vectors.astype(complex), partner
+
+
+def exponents_of(eigenvalues: Array, is_real: bool) -> Array:
+    """Return the eigenvalues' logarithms; for real data, one of each conjugate pair."""
+    angles = np.abs(np.angle(eigenvalues)) if is_real else np.angle(eigenvalues)
+    exponents = np.log(np.maximum(np.abs(eigenvalues), 1e-17)) + 1j * angles
+    return np.asarray(exponents[eigenvalues.imag >= 0] if is_real else exponents)
 
 
 def _inverse_or_pinv(vectors: Array) -> Array:

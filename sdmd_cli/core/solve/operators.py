@@ -23,8 +23,8 @@ def fit_map(method: Method, x: Array, y: Array) -> Array:
             return total_least_squares(x, y)
         case Method.FORWARD_BACKWARD:
             return forward_backward(x, y)
-        case Method.OPTIMIZED:
-            raise UsageError("the optimized method fits no map; it needs the history")
+        case Method.OPTIMIZED | Method.SUBSPACE:
+            raise UsageError(f"the method {method} fits no map; it needs the history")
 
 
 def total_least_squares(x: Array, y: Array) -> Array:

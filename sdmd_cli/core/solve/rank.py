@@ -34,6 +34,8 @@ class Cause(Enum):
     ABOVE_TERMS = "rank {asked} was asked for, but {most} terms fit the data to rounding"
     ABOVE_LENGTH = "the optimized fit cannot fit rank {asked} to {length} snapshots in a row"
     SHORT_RUNS = "trajectories of {length} snapshots are too short for the fit to find its terms"
+    NO_COVARIANCES = "the snapshots are too few, or too unlike each other, for lagged covariances"
+    ABOVE_COVARIANCES = "rank {asked} was asked for, but the lagged covariances have rank {most}"
     SINGULAR = (
         "the method {method} has no solution at rank {asked}, as a POD mode appears or vanishes "
         "within one step"

@@ -15,6 +15,8 @@ SKETCH_ENTRY_ROWS = 128  # those entries have no matrices, and wider rows
 EXTRA_BYTES = 17  # of a snapshot beside its coordinates: lost energy, time, follows_previous
 # Of the variance: so little is the rounding of single precision, and no signal.
 NEGLIGIBLE_LOSS = 1e-12
+# Of the energy that compression dropped: a basis of their own drops over half as much of noise.
+FAR_FEWER = 0.05
 
 
 @dataclass(frozen=True)
@@ -131,6 +133,7 @@ class History:
     precision: float
     n_points: int
     remainder: Array | None = None  # (m, s): the sketch of each one's part outside the k vectors
+    basis_sketch: Array | None = None  # (k, s): the sketch of those vectors
 
     @classmethod
     def of(
@@ -173,13 +176,40 @@ class History:
     def with_remainder(self, log: HistoryLog) -> Self:
         """Add the sketch of what compression dropped: S x − S Qᵀ z for each snapshot."""
         assert log.sketches and log.basis_sketch is not None
-        remainder, first = self.coordinates @ -(self.to_basis @ log.basis_sketch), 0
+        basis_sketch = self.to_basis @ log.basis_sketch
+        remainder, first = self.coordinates @ -basis_sketch, 0
         for entry in log.sketches.entries():
             rows = slice(*np.searchsorted(self.positions, [first, first + len(entry.lost)]))
             if len(entry.lost):
                 remainder[rows] += entry.coordinates[self.positions[rows] - first]
             first += len(entry.lost)
-        return replace(self, remainder=remainder)
+        return replace(self, remainder=remainder, basis_sketch=basis_sketch)
+
+    def by_steadiest_map(self) -> Self:
+        """Take the coordinates from the sketch alone, if these snapshots need far fewer vectors.
+
+        Others have then filled the basis, and what it held of these changed from block to block.
+        The sketch has more of any noise, but is one linear map for all.
+        """
+        remainder, sketch = self.remainder, self.basis_sketch
+        if remainder is None or sketch is None or sketch.shape[1] < 2 * self.size:
+            return self
+        some = slice(None, None, -(-len(self) // ENTRY_ROWS))
+        sketched = self.coordinates[some] @ sketch + remainder[some]
+        sketched -= sketched.mean(axis=0)
+        energies = np.linalg.eigvalsh(adjoint(sketched) @ sketched)[::-1]
+        if energies[min(self.size, len(sketched) // 4) :].sum() > FAR_FEWER * self.lost[some].sum():
+            return self
+        inside = remainder @ np.linalg.pinv(sketch)
+        return replace(
+            self, coordinates=self.coordinates + inside, remainder=remainder - inside @ sketch
+        )
+
+    def outside(self) -> Self:
+        """Return the remainder alone, as if it were the snapshots."""
+        assert self.remainder is not None
+        to_basis = np.zeros((self.remainder.shape[1], self.to_basis.shape[1]), self.to_basis.dtype)
+        return replace(self, coordinates=self.remainder, to_basis=to_basis, remainder=None)
 
     def whole(self) -> Self:
         """Return the snapshots with the remainder as further coordinates, if there is one.

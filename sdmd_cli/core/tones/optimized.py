@@ -5,16 +5,15 @@ from contextlib import suppress
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, row_norms
-from sdmd_cli.core.solve.dmd import solve_history
+from sdmd_cli.core.solve.dmd import exponents_of, solve_history
 from sdmd_cli.core.solve.pod import snapshots_as_pairs
 from sdmd_cli.core.solve.rank import Cause, RankChoice, SolveError, choose_rank
 from sdmd_cli.core.solve.solution import Solution, in_standard_form
-from sdmd_cli.core.tones.clusters import shape_of
 from sdmd_cli.core.tones.periodogram import Periodogram
 from sdmd_cli.core.tones.samples import Samples
 from sdmd_cli.core.tones.search import refine_roughly, starting_exponent, strongest_peak
-from sdmd_cli.core.tones.survey import Survey, exponents_of
-from sdmd_cli.core.tones.varpro import Fit, refined
+from sdmd_cli.core.tones.survey import Survey
+from sdmd_cli.core.tones.varpro import MOST_ITERATIONS, Fit, refined
 from sdmd_cli.errors import SdmdError
 from sdmd_cli.solving import SolveOptions
 
@@ -22,25 +21,33 @@ from sdmd_cli.solving import SolveOptions
 ALIKE = 0.05
 # Times the noise at the lowest frequencies.
 CLEAR_MEAN = 10
+LEAST_SHARE = 0.25  # of a mode's energy in the basis; with less, it has no shape to write
 
 
 def solve_optimized(
-    samples: Samples, survey: Survey, max_rank: int | None, options: SolveOptions
+    samples: Samples,
+    survey: Survey,
+    max_rank: int | None,
+    options: SolveOptions,
+    iterations: int = MOST_ITERATIONS,
 ) -> Solution:
     """Fit exponentials to all snapshots, outliers too, starting from the survey's terms."""
+    samples, found = samples.in_basis(), survey.model.fit
     history = samples.history
+    if found.samples.values.shape[1] > samples.n_in_basis:
+        found = _in_basis(found)
     samples = samples.split_at(np.searchsorted(history.positions, survey.breaks).tolist())
     pairs = snapshots_as_pairs(history, options.center)
-    fit = Fit(samples, survey.fit.exponents, has_constant=options.center)
-    if not options.center and _needs_a_constant(survey.fit):
+    fit = Fit(samples, found.exponents, has_constant=options.center)
+    if not options.center and _needs_a_constant(found):
         fit = fit.with_exponents(np.append(fit.exponents, 0))
     if options.rank == "auto" and options.energy is None:
         reason = "These are the terms that stand out of the noise"
-        if samples.are_short_runs and not len(survey.fit):
+        if samples.are_short_runs and not len(found):
             raise SolveError(Cause.SHORT_RUNS, length=samples.longest)
-        if not len(survey.fit):
+        if not len(found):
             reason = "No oscillation, growth or decay stands out of the noise"
-        fit = refined(fit if len(fit) else _resize_to_rank(fit, 1))
+        fit = refined(fit if len(fit) else _resize_to_rank(fit, 1), iterations=iterations)
     else:
         rank, reason = options.rank, ""
         if not isinstance(rank, int):
@@ -55,6 +62,12 @@ def solve_optimized(
         choice = RankChoice(fit.rank, Cause.UNSHARED_MODES.value, caveat=Cause.UNSHARED_MODES)
     solution = _as_solution(fit, choice, pairs.values, captured)
     return in_standard_form(solution, solution.initial, history.to_basis)
+
+
+def _in_basis(fit: Fit) -> Fit:
+    """Return the fit without the sketch, and without the terms that only the sketch holds."""
+    shares = row_norms(fit.shapes[:, : fit.samples.n_in_basis]) ** 2
+    return Fit(fit.samples.in_basis(), fit.exponents[shares > LEAST_SHARE])
 
 
 def _unshared_energy(fit: Fit) -> float:
@@ -117,13 +130,7 @@ def _term_statistics(
 ) -> tuple[complex, complex, float, float]:
     """Return a term's first and last coefficient, amplitude, and residual over the pairs'
     `ends`."""
-    samples, alone = fit.samples, fit.with_exponents(fit.exponents[[term]])
-    fitted = np.concatenate(
-        [
-            alone.waves(rows)[:, 0] * np.vdot(mode, vectors[term])
-            for rows, vectors in zip(samples.trajectories, fit.vectors, strict=True)
-        ]
-    )
+    samples, fitted = fit.samples, fit.signal_along([term], mode)
     # For the residual, a coefficient is its fit plus what that leaves along the mode.
     found = fitted + fit.residual_along(mode.conj()[:, None])[:, 0]
     moves = np.exp((samples.steps[ends] - samples.steps[ends - 1]) * fit.exponents[term])
@@ -136,7 +143,7 @@ def _term_statistics(
 def _as_solution(fit: Fit, choice: RankChoice, singular_values: Array, captured: float) -> Solution:
     """Turn a fit into modes, with each trajectory's vectors taken as multiples of one mode."""
     samples, history = fit.samples, fit.samples.history
-    modes = np.array([shape_of(fit, term) for term in range(len(fit))])
+    modes = fit.shapes.copy()
     if samples.is_real:
         for term in np.flatnonzero(~fit.is_pair):
             modes[term] /= np.exp(1j * np.angle(modes[term, np.argmax(np.abs(modes[term]))]))

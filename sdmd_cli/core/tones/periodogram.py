@@ -1,6 +1,7 @@
 """The spectrum of what a fit leaves, and whether something stands out of it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import log, sqrt
 from statistics import NormalDist
 from typing import NamedTuple, Self
@@ -21,7 +22,9 @@ FEWEST_BINS, MOST_BINS = 12, 48
 FEW_BELOW = 6
 # Uneven times are rounded to this many a step, for the transform only.
 OVERSAMPLING = 8
-VALUES_AT_ONCE = 1 << 17
+MOSTLY_FREE = 0.6
+LOUDNESS_PARTS = 64  # of the record, in each of which the noise's power is averaged
+VALUES_AT_ONCE, FEWEST_COLUMNS = 1 << 17, 8  # those fill a line of the cache
 
 
 def fft_length(samples: Samples) -> int:
@@ -87,6 +90,7 @@ class Periodogram:
     left_free: Array  # the part of each bin that the fit has not used up
     coherence: Array  # with the next bins; on average, 1 / the modes that the noise has
     floor: float  # what rounding may put into one bin
+    unsteadiness: float  # a mean over bins scatters this much more, as the noise's loudness varies
 
     @classmethod
     def of(cls, fit: Fit) -> Self:
@@ -94,7 +98,9 @@ class Periodogram:
         samples, size = fit.samples, fft_length(fit.samples)
         count = size // 2 + 1 if samples.is_real else size
         power, used, products = np.zeros(count), np.zeros(count), np.zeros((2, count), complex)
-        width = max(VALUES_AT_ONCE // (size * (1 if samples.is_even else OVERSAMPLING)), 1)
+        width = max(
+            VALUES_AT_ONCE // (size * (1 if samples.is_even else OVERSAMPLING)), FEWEST_COLUMNS
+        )
         for rows, basis, _, coordinates in fit.projections:
             for at in range(0, coordinates.shape[1], width):
                 columns = slice(at, at + width)
@@ -109,8 +115,29 @@ class Periodogram:
         power = np.maximum(power, 1e-280)
         roots = np.sqrt(power)
         coherence = sum((abs(products[n - 1]) / roots / np.roll(roots, -n)) ** 2 for n in (1, 2))
-        left_free, floor = 1 - used / len(samples), samples.rounding * len(samples)
-        return cls(size, samples.is_real, power, left_free, np.asarray(coherence) / 2, floor)
+        left_free, floor = 1 - used / len(samples), max(samples.rounding, 1e-280) * len(samples)
+        loudness = fit.misfit / max(fit.misfit.mean(), 1e-290)
+        parts = np.array_split(loudness, min(len(loudness), LOUDNESS_PARTS))
+        means = np.array([part.mean() for part in parts]) + 1e-9
+        unsteadiness = float(np.average(means, weights=means**2))
+        coherence = np.asarray(coherence) / 2
+        return cls(size, samples.is_real, power, left_free, coherence, floor, max(unsteadiness, 1))
+
+    def along(self, fit: Fit, shape: Array) -> Array:
+        """Return the spectrum of the fit's residual along one shape, at all signed bins."""
+        along, samples = fit.residual_along(shape.conj()[:, None].astype(complex)), fit.samples
+        power = sum(
+            np.abs(transform(samples, rows, along[rows], self.size)[:, 0]) ** 2 * len(along[rows])
+            for rows in samples.trajectories
+        )
+        signed = np.fft.fftfreq(self.size, 1 / self.size).round().astype(int)
+        left_free = self.left_free[np.abs(signed) if self.is_real else signed]
+        return np.asarray(power / np.maximum(left_free, 0.05) / len(samples))
+
+    @cached_property
+    def is_usable(self) -> Array:
+        """Return which bins still show the noise, as the fit has left most of them free."""
+        return self.left_free > MOSTLY_FREE
 
     @property
     def bins(self) -> Array:
@@ -119,10 +146,9 @@ class Periodogram:
             return np.arange(len(self.power))
         return np.asarray(np.fft.fftfreq(self.size, 1 / self.size).round().astype(int))
 
-    @property
-    def needed(self) -> float:
-        """Return the `excess` at which a peak counts, allowing for tuning between the bins."""
-        return -NormalDist().inv_cdf(FALSE_ALARMS / (4 * len(self.power)))
+    def needed(self, width: float = 1) -> float:
+        """Return the `excess` at which a peak so many bins wide counts, wherever it may lie."""
+        return -NormalDist().inv_cdf(FALSE_ALARMS * min(width / len(self.power), 1) / 4)
 
     def in_bins(self, angle: float) -> float:
         return angle * self.size / (2 * np.pi)
@@ -134,7 +160,7 @@ class Periodogram:
         below = np.arange(int(np.ceil(centre - inner)) - 1, 0, -1)[:reach]
         first = int(centre + inner) + 1
         above = np.arange(first, min((self.size + 1) // 2, first + reach))
-        return Sides(*(b[self.left_free[b] > 0.6][:count] for b in (sign * below, sign * above)))
+        return Sides(*(b[self.is_usable[b]][:count] for b in (sign * below, sign * above)))
 
     def level(self, bins: Array) -> Array:
         """Return the noise at these bins, as it was before the fit took a part of it."""
@@ -163,7 +189,7 @@ class Periodogram:
 
         def score_over(level: float, count: int) -> float:
             ratio = gain / max(level, gathered, 1e-290)
-            return min(excess(ratio, freedom, freedom * count) / self.needed, ratio / LEAST_RATIO)
+            return min(excess(ratio, freedom, freedom * count) / self.needed(), ratio / LEAST_RATIO)
 
         lower, upper = (mean_without_peaks(self.level(side), freedom) for side in (below, above))
         if len(below) >= FEW_BELOW:

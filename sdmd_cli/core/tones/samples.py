@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from sdmd_cli.core.arrays import Array, energy
+from sdmd_cli.core.arrays import Array, adjoint, energy, row_norms
 from sdmd_cli.core.solve.rank import WELL_RESOLVED
 from sdmd_cli.core.stream.history import History
 
@@ -23,10 +23,13 @@ class Samples:
     starts: tuple[int, ...]  # the rows at which trajectories begin
     is_even: bool  # whether the steps are whole numbers
     rounding: float  # the energy of a snapshot's rounding
+    n_in_basis: int  # the first so many coordinates; any others are of the sketch
+    memory: float = 0.0  # this multiple of the snapshot before has been taken off each
 
     @classmethod
     def of(cls, history: History, dt: float | None = None, breaks_are_gaps: bool = False) -> Self:
         """Lay a history out in time. With `dt`, stored times count, across mere gaps too."""
+        n_in_basis, history = history.size, history.whole()
         steps, is_new = history.positions.astype(float), np.diff(history.breaks_before) > 0
         is_even = True
         if dt and np.isfinite(history.times).all():
@@ -49,7 +52,8 @@ class Samples:
         )
         level = max(history.precision / 2, WELL_RESOLVED) ** 2
         rounding = level * (energy(history.coordinates) + history.lost.sum()) / len(history)
-        return cls(history, steps, (0, *(np.flatnonzero(is_new) + 1).tolist()), is_even, rounding)
+        starts = (0, *(np.flatnonzero(is_new) + 1).tolist())
+        return cls(history, steps, starts, is_even, rounding, n_in_basis)
 
     def __len__(self) -> int:
         return len(self.steps)
@@ -65,6 +69,11 @@ class Samples:
     @property
     def trajectories(self) -> list[slice]:
         return [slice(*ends) for ends in pairwise([*self.starts, len(self)])]
+
+    @property
+    def elapsed(self) -> Array:
+        """Return each snapshot's time since the start of its trajectory."""
+        return np.concatenate([self.steps[r] - self.steps[r.start] for r in self.trajectories])
 
     @property
     def has_holes(self) -> bool:
@@ -96,6 +105,28 @@ class Samples:
         """Return the samples with new trajectories that begin at these rows."""
         return replace(self, starts=tuple(sorted({*self.starts, *rows})))
 
-    def in_leading(self, count: int) -> Self:
-        """Return the samples with only their first `count` coordinates."""
-        return replace(self, history=replace(self.history, coordinates=self.values[:, :count]))
+    def along(self, vectors: Array) -> Self:
+        """Return the samples with only their coordinates along these orthonormal rows."""
+        values, to_basis = self.values @ adjoint(vectors), vectors @ self.history.to_basis
+        history = replace(self.history, coordinates=values, to_basis=to_basis)
+        return replace(self, history=history, n_in_basis=len(vectors))
+
+    def in_basis(self) -> Self:
+        """Return the samples without the sketch's coordinates, whose energy then counts as lost."""
+        size, history = self.n_in_basis, self.history
+        lost = history.lost + row_norms(self.values[:, size:]) ** 2
+        values, to_basis = self.values[:, :size], history.to_basis[:size]
+        return replace(
+            self, history=replace(history, coordinates=values, to_basis=to_basis, lost=lost)
+        )
+
+    def prewhitened(self, memory: float) -> Self:
+        """Take `memory` times the snapshot before off each, which flattens red noise."""
+        rows = np.setdiff1d(np.flatnonzero(self.history.follows_previous), self.starts)
+        later = self[rows]
+        later.values[...] -= memory * self.values[rows - 1]
+        return replace(later, memory=memory)
+
+    def gain(self, exponent: complex) -> float:
+        """Return the factor by which prewhitening has changed a term's amplitude."""
+        return float(abs(1 - self.memory * np.exp(-exponent)))

@@ -1,23 +1,22 @@
 """Building a model up: add the residual's peaks, refit all, keep what stands out of the noise."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from sdmd_cli.core.arrays import Array, energy
+from sdmd_cli.core.arrays import Array, row_norms
 from sdmd_cli.core.tones.periodogram import Periodogram
 from sdmd_cli.core.tones.varpro import Fit, refined
 
-MOST_EXPONENTS, MOST_ROUNDS, PEAKS_A_ROUND = 48, 16, 12
+# These bound the time. Later rounds only patch up tones that wander.
+MOST_EXPONENTS, MOST_ROUNDS, PEAKS_A_ROUND = 48, 10, 12
 # Two tones can hide each other, so the search goes on this long without finding any.
 LOOK_AHEAD = 3
-PEAKS_EXAMINED = 24
-PROMISING = 3.0
+PEAKS_EXAMINED, ALIASES = 24, 8  # the highest bins that are tested, and compared as aliases
+PROMISING = 3.0  # times the noise in a bin: a term that takes less stays insignificant when refined
 
 
 def refine_roughly(fit: Fit) -> Fit:
     """Refine just enough to compare models: a tone gains at least the cost of a snapshot."""
-    return refined(fit, 0.02 / len(fit.samples), iterations=10)
+    return refined(fit, 0.05 / len(fit.samples), iterations=5)
 
 
 def significances(fit: Fit, periodogram: Periodogram) -> Array:
@@ -56,19 +55,24 @@ def _without_slow_pairs(fit: Fit) -> Fit:
     return real if real.cost < fit.cost * (1 + 10 / len(fit.samples)) else fit
 
 
-def search_terms(start: Fit, must_stop: Callable[[Fit], bool] = lambda _: False) -> Fit:
-    """Fit all significant terms, from those of `start` on. `must_stop` sees each model."""
+def search_terms(start: Fit, look_ahead: int = LOOK_AHEAD, most: int = MOST_EXPONENTS) -> Fit:
+    """Fit all significant terms, from those of `start` on, until there are `most`."""
     best, periodogram = prune_noise_terms(refine_roughly(start))
     current, misses = best, 0
     room = len(start.samples) // len(start.samples.starts) // 2
-    for _ in range(MOST_ROUNDS):
-        is_full = current.rank + 2 > room or len(current) >= MOST_EXPONENTS
-        if is_full or best.is_exact or misses == LOOK_AHEAD or (not misses and must_stop(best)):
+    for _ in range(2 * MOST_ROUNDS if start.samples.has_holes else MOST_ROUNDS):
+        is_full = current.rank + 2 > room or len(current) >= most
+        if is_full or best.is_exact or misses == look_ahead:
             break
-        most = 1 if start.samples.has_holes else (room - current.rank) // 2
-        peaks = [] if misses else _evident_peaks(periodogram)[:most]
+        peaks = [] if misses else evident_peaks(periodogram)[: (room - current.rank) // 2]
         peaks = peaks or [_highest_bin(periodogram, by_power=misses != 1)]
+        if start.samples.has_holes:
+            peaks = [peaks[0], *np.argsort(-periodogram.power)[:ALIASES]]
         new = [starting_exponent(current, periodogram, peak) for peak in peaks]
+        if (
+            start.samples.has_holes
+        ):  # a peak's aliases are nearly as high, so one is taken at a time
+            new = [new[np.argmax(_gains_of_terms(current, np.array(new)))]]
         current = current.with_exponents(np.append(current.exponents, new))
         # A term that takes no more than noise gives would only wander about.
         if _is_promising(current, periodogram, len(new)):
@@ -81,7 +85,7 @@ def search_terms(start: Fit, must_stop: Callable[[Fit], bool] = lambda _: False)
             )
             if len(trial) > len(best) and trial.cost < best.cost:
                 best, current, periodogram, misses = trial, trial, its_periodogram, 0
-    return best
+    return refined(best, 1e-4 / len(best.samples), iterations=5)
 
 
 def _is_promising(fit: Fit, periodogram: Periodogram, n_new: int) -> bool:
@@ -104,7 +108,7 @@ def _contrasts(periodogram: Periodogram) -> Array:
     return np.asarray(power / np.repeat(np.maximum(medians[:-2], medians[2:]), width)[: len(power)])
 
 
-def _evident_peaks(periodogram: Periodogram) -> list[int]:
+def evident_peaks(periodogram: Periodogram) -> list[int]:
     """Return the significant bins, strongest first, that are no sidelobes of each other."""
     power, bins = periodogram.power, periodogram.bins
     tops = np.flatnonzero((power >= np.roll(power, 1)) & (power >= np.roll(power, -1)))
@@ -138,17 +142,21 @@ def starting_exponent(
     trials = trials if may_oscillate else []
     if abs(number) <= 2:
         trials += list(unit * np.array([-0.05, -0.5, 0.5, -2, 2, -8]) + 0j)
-    return complex(max([s for s in trials if s] or [-unit], key=lambda s: _gain_of_term(fit, s)))
+    exponents = np.array([s for s in trials if s] or [-unit], complex)
+    return complex(exponents[np.argmax(_gains_of_terms(fit, exponents))])
 
 
-def _gain_of_term(fit: Fit, exponent: complex) -> float:
-    """Return what one more term would take from the residual, if the others stayed as they are."""
-    term, gain = fit.with_exponents(np.array([exponent])), 0.0
+def _gains_of_terms(fit: Fit, exponents: Array) -> Array:
+    """Return what each further term would take from the residual, if the others stayed put."""
+    trials, gains = fit.with_exponents(exponents), np.zeros(len(exponents))
     for rows, basis, _, coordinates in fit.projections:
-        wave = term.waves(rows).T
-        # Real and imaginary parts side by side, so that real values need no complex copy.
-        parts = np.vstack([wave.real, wave.imag]) if fit.samples.is_real else wave.conj()
+        waves = trials.waves(rows).T
+        # Real parts above imaginary ones, so that real values need no complex copy.
+        parts = np.vstack([waves.real, waves.imag]) if fit.samples.is_real else waves.conj()
         inside = parts @ basis
-        matched = energy(parts @ fit.samples.values[rows] - inside @ coordinates)
-        gain += matched / ((1 + 1e-6) * energy(parts) - energy(inside))
-    return gain
+        matched, own, shared = (
+            (row_norms(each) ** 2).reshape(-1, len(exponents)).sum(axis=0)
+            for each in (parts @ fit.samples.values[rows] - inside @ coordinates, parts, inside)
+        )
+        gains += matched / ((1 + 1e-6) * own - shared)
+    return gains

@@ -4,7 +4,7 @@ For given exponents the vectors b follow by linear least squares, in each trajec
 data an exponent off the real axis stands for a conjugate pair, which therefore stays exact.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,13 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, adjoint, row_norms
+from sdmd_cli.core.solve.rank import EXACT_MISFIT
 from sdmd_cli.core.tones.samples import Samples
 
 ROWS_AT_ONCE, TABLE = 2048, 64
 # Of a Gram matrix with a unit diagonal, the eigenvalues that still have a digit.
 RESOLVED = 1e-14
+WELL_APART = 1e-3  # with no smaller one, a single pass leaves the columns orthonormal to 1e-13
 # A pair stays this far from the real axis, where it would turn into a single mode.
 SLOWEST = 1e-9
+MOST_ITERATIONS = 60
 
 
 class _Projection(NamedTuple):
@@ -90,7 +93,7 @@ class Fit:
                 kept = values > RESOLVED
                 whiten = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
                 basis, inverse = basis @ whiten, inverse @ whiten
-                if values.min(initial=1) > 0.1:
+                if values.min(initial=1) > WELL_APART:
                     break
             coordinates = adjoint(basis) @ self.samples.values[rows]
             found.append(_Projection(rows, basis, inverse, coordinates))
@@ -130,7 +133,7 @@ class Fit:
 
     @property
     def is_exact(self) -> bool:
-        return self.cost <= 16 * self.samples.rounding * len(self.samples)
+        return self.cost <= EXACT_MISFIT * self.samples.rounding * len(self.samples)
 
     @cached_property
     def _to_complex(self) -> Array:
@@ -145,6 +148,18 @@ class Fit:
         """Return b, (trajectories, rank, k): for the exponents, then the pairs' conjugates."""
         real = np.array([p.inverse[: self.rank] @ p.coordinates for p in self.projections])
         return np.asarray(np.linalg.inv(self._to_complex) @ real)
+
+    @cached_property
+    def shapes(self) -> Array:
+        """Return each term's unit mode; over several trajectories, the one that they share."""
+        by_term = np.moveaxis(self.vectors[:, : len(self)], 0, 1)
+        return np.asarray(np.linalg.svd(by_term, full_matrices=False)[2][:, 0])
+
+    def signal_along(self, terms: Sequence[int], shape: Array) -> Array:
+        """Return the sum of these terms along a shape at each snapshot, without conjugates."""
+        own = self.with_exponents(self.exponents[list(terms)])
+        parts = zip(self.samples.trajectories, self.vectors[:, list(terms)], strict=True)
+        return np.concatenate([own.waves(rows) @ (b @ shape.conj()) for rows, b in parts])
 
     @property
     def constants(self) -> Array:
@@ -205,6 +220,14 @@ class Fit:
             gradient += np.vecdot(vectors, back @ on_residual)
         return normal, gradient
 
+    @cached_property
+    def variances(self) -> Array:
+        """Return each exponent's variance in white noise of density 1, with all others free."""
+        normal = self.normal_equations[0]
+        scale = np.sqrt(np.maximum(np.diagonal(normal).real, 1e-290))
+        scaled = normal / scale / scale[:, None] + RESOLVED * np.eye(len(normal))
+        return np.asarray(np.abs(np.diagonal(np.linalg.inv(scaled))) / scale**2)
+
     def with_exponents(self, exponents: Array) -> "Fit":
         return Fit(self.samples, np.asarray(exponents, complex), self.has_constant)
 
@@ -233,7 +256,7 @@ def _product(tall: Array, small: Array) -> Array:
     return np.asarray(tall @ small.real + 1j * (tall @ small.imag))
 
 
-def refined(fit: Fit, tolerance: float = 1e-13, iterations: int = 60) -> Fit:
+def refined(fit: Fit, tolerance: float = 1e-13, iterations: int = MOST_ITERATIONS) -> Fit:
     """Run Levenberg-Marquardt, until a step would lower the cost by under `tolerance` of it."""
     damping = 1e-6
     for _ in range(iterations if len(fit) else 0):

@@ -1,12 +1,14 @@
 """The panels at the top of the figure: all that differs from one kind of mode set to another."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial, singledispatch
 from typing import Any
 
 import numpy as np
 
 from sdmd_cli.analysis.mode_sets import (
+    BelievedTones,
     DmdModes,
     ModeSet,
     PodModes,
@@ -14,13 +16,11 @@ from sdmd_cli.analysis.mode_sets import (
     ToneModes,
     frequency_unit,
 )
-from sdmd_cli.analysis.result import Result
-from sdmd_cli.analysis.tones import tones_in
 from sdmd_cli.console import Console
 from sdmd_cli.core.arrays import Array
 from sdmd_cli.core.solve.solution import Solution
 from sdmd_cli.core.solve.spod import line_amplitudes
-from sdmd_cli.errors import HistoryError, ReadError, SdmdError
+from sdmd_cli.errors import HistoryError, SdmdError, SegmentError
 from sdmd_cli.output.plotting.layout import Axes
 from sdmd_cli.output.plotting.panels import ACCENT, FAINT, INK, MARK
 from sdmd_cli.quoting import for_display
@@ -41,12 +41,17 @@ def summary_of(modes: ModeSet, shown: list[int], console: Console) -> Summary:
 @summary_of.register
 def _summary_of_dmd(modes: DmdModes, shown: list[int], console: Console) -> Summary:
     solution = modes.result.solution
-    power, tones = _power_and_tones(modes.result, console)
+    power, tones = _power_and_tones(modes, console)
     return [
         (1.0, partial(_draw_eigenvalues, solution, shown)),
         (1.6, partial(_draw_dmd_spectrum, modes, shown, power, tones)),
         (1.0, partial(_draw_rank, solution)),
     ]
+
+
+@summary_of.register
+def _summary_of_believed(modes: BelievedTones, shown: list[int], console: Console) -> Summary:
+    return summary_of(modes.dmd, [], console)
 
 
 @summary_of.register
@@ -96,20 +101,16 @@ def _summary_of_tones(modes: ToneModes, shown: list[int], console: Console) -> S
     return [(1.0, draw)]
 
 
-def _power_and_tones(result: Result, console: Console) -> tuple[Curve | None, Curve]:
+def _power_and_tones(modes: DmdModes, console: Console) -> tuple[Curve | None, Curve]:
     """Return the record's power spectrum and its tones, as far as the history gives them."""
-    power, rows = None, []
-    try:
-        found = tones_in(result, result.solution)
-        rows = found.rows
-        if not result.metadata.has_uneven_times:
-            power = line_amplitudes(found.history, result.metadata.dt or 1.0)
-    except ReadError:
-        raise
-    except SdmdError as error:
-        if isinstance(error, HistoryError) and result.log:
-            console.note(f"the figure leaves out the record's spectrum and tones: {error}")
-    result.surveys.clear()  # the panels need the memory
+    power, found, metadata = None, modes.tones, modes.result.metadata
+    if isinstance(found, HistoryError) and modes.result.log:
+        console.note(f"the figure leaves out the record's spectrum and tones: {found}")
+    rows = [] if isinstance(found, SdmdError) else found.rows
+    if not (isinstance(found, SdmdError) or metadata.has_uneven_times):
+        with suppress(SegmentError):
+            power = line_amplitudes(found.history, metadata.dt or 1.0)
+    del modes.tones  # the panels need the memory
     frequencies, amplitudes = (
         np.array([r[key] for r in rows]) for key in ("frequency", "amplitude")
     )
@@ -137,7 +138,8 @@ def _draw_dmd_spectrum(
         style = {"marker": "D", "ms": 4.5, "mfc": "none", "mew": 0.7, "color": MARK}
         axes.plot(tones[0] * unit.size, tones[1], ls="none", label="tones", zorder=4, **style)
     _draw_stems(axes, stems, np.isin(rows, shown), (floor, top), unit)
-    axes.set(title="Spectrum (red: drawn below)", ylabel="dominance")
+    drawn = "red: drawn below" if shown else "the tones are drawn below"
+    axes.set(title=f"Spectrum ({drawn})", ylabel="dominance")
     if axes.get_lines():
         spacing = {"handlelength": 1, "columnspacing": 0.8, "handletextpad": 0.4}
         axes.legend(ncols=2, borderaxespad=0, **spacing, **LEGEND)
