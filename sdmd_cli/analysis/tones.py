@@ -156,8 +156,14 @@ def _command(run: Run, finding: Finding) -> str | None:
         stored = metadata_from_json(run.checkpoint.metadata)
     dt = ["--dt", repr(metadata.given_dt)] if metadata.given_dt != stored.given_dt else []
     if finding.kind == "compression":
-        return _run_again(metadata, str(run.name.resolve()).removesuffix(".sdmd"))
-    if finding.kind == "non_normal":
+        stem = str(run.name.resolve()).removesuffix(".sdmd")
+        if metadata.settings.reading.is_stream or len(metadata.merged) > 1:
+            return None
+        if finding.cure:
+            return _run_again(metadata, stem)
+        verb, flags = "tones", stored.solving.flags_for(metadata.solving)
+        flags += ["-o", f"{stem}-tones.h5", "--reread"]
+    elif finding.kind == "non_normal":
         verb, flags = (
             "spectrum",
             [*stored.solving.flags_for(metadata.solving), "--sort", "growth_rate"],
@@ -173,11 +179,9 @@ def _command(run: Run, finding: Finding) -> str | None:
     return f"sdmd {verb} {quoted(run.name)} {quoted(*flags, *dt)}".rstrip()
 
 
-def _run_again(metadata: RunMetadata, stem: str) -> str | None:
+def _run_again(metadata: RunMetadata, stem: str) -> str:
     """Return the run's own line, from the start of any --window, or else with twice the basis."""
     settings, solving = metadata.settings, metadata.solving
-    if settings.reading.is_stream or len(metadata.merged) > 1:
-        return None
     if start := solving.window[0]:
         step, first = settings.reading.step, metadata.position.start
         start = first + -(-(start - first) // step) * step

@@ -46,7 +46,8 @@ MOST_NAMED = 8
 class Finding(NamedTuple):
     kind: Kind
     text: str
-    cure: SolveOptions | None = None  # with which it is gone; for `broadband`, those for the SPOD
+    # With these it is gone. For `broadband` they are for the SPOD, and for `compression` for a run.
+    cure: SolveOptions | None = None
 
 
 class Assessment(NamedTuple):
@@ -315,17 +316,20 @@ class Assessor:
             ):
                 return []
             text = f"The tones fill all {size} POD modes that were kept, so weaker ones were lost."
-            return [Finding("compression", text)]
+            return [Finding("compression", text, self.options)]
         lacking = [t for t in lines if energy(t.shape[:size]) < IN_BASIS]
         if not lacking:
             return []
         named = _list_in_words([self._frequency_text(tone.exponent.imag) for tone in lacking])
         text = (
             f"The {size} POD modes that were kept hold only part of the {_plural('tone', lacking)} "
-            f"at {named}, so the spectrum lacks that much. sdmd tones with -o and --reread gives "
-            "the whole shapes."
+            f"at {named}, so the spectrum lacks that much."
         )
-        return [Finding("compression", text)]
+        # At most `size` further POD modes can then be stronger than any of these.
+        weakest = min(t.amplitude**2 * energy(t.shape[size:]) for t in lacking) / 2
+        outside = fit.residual_along(np.eye(fit.samples.values.shape[1])[:, size:])
+        would_fit = weakest * size > energy(outside) / len(outside)
+        return [Finding("compression", text, self.options if would_fit else None)]
 
     def _frequency_text(self, angle: float, digits: int = 4) -> str:
         return self.unit.frequency_text(angle / (2 * np.pi * self.dt), digits)
