@@ -109,7 +109,9 @@ class Rereading:
 
     def _masked_as_the_run(self, points: range) -> PointState:
         """Return a state in which the run's mask holds, whatever these data have at its points."""
-        multiplier = PointState.load(self._checkpoint, points).multiplier_with_mask()
+        checkpoint, multiplier = self._checkpoint, None  # which spares a sweep over each block
+        if "multiplier" in checkpoint.matrices or checkpoint.factor.n_points < checkpoint.n_points:
+            multiplier = PointState.load(checkpoint, points).multiplier_with_mask()
         return PointState.fresh(multiplier, len(points), self.source.contents.dtype)
 
     def _require_same_points(self) -> None:
