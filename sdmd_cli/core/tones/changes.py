@@ -142,6 +142,10 @@ def _cuts_in_spectrum(fit: Fit) -> list[int]:
     samples, lost = fit.samples, fit.samples.history.lost
     length = HOPS_A_WINDOW * len(samples) // N_WINDOWS
     starts = np.linspace(0, len(samples) - length, N_WINDOWS - HOPS_A_WINDOW + 1).astype(int)
+    variance = samples.variance + lost.mean()
+    loudest = max((fit.misfit + lost)[start : start + length].mean() for start in starts)
+    if loudest < LEAST_OF_VARIANCE * variance:
+        return []
     taper, fft = np.hanning(length + 2)[1:-1, None], np.fft.rfft if samples.is_real else np.fft.fft
     spectra = []
     for start in starts:
@@ -152,7 +156,6 @@ def _cuts_in_spectrum(fit: Fit) -> list[int]:
         # Compression takes more from some blocks than from others, which is no change.
         spectra.append(power * (1 + lost[start : start + length].mean() / (power.sum() + 1e-290)))
     cuts, first, second = _best_cuts(np.sqrt(spectra))
-    variance = samples.values.var(axis=0).sum() + lost.mean()
     least = max(LEAST_DIFFERENCE * max(energy(first), energy(second)), LEAST_OF_VARIANCE * variance)
     if energy(first - second) < least:
         return []

@@ -129,7 +129,7 @@ def _is_exact(plain: Solution, samples: Samples) -> bool:
 
     If its modes cancel, so that no fit can part them either, it need only reach the noise.
     """
-    history, variance = samples.history, samples.values.var(axis=0).sum()
+    history, variance = samples.history, samples.variance
     left_out = (1 - plain.captured_energy) * (energy(samples.values) + history.lost.sum())
     rounding = max(EXACT_MAP**2 * variance, EXACT_MISFIT * samples.rounding) * len(samples)
     is_exact = plain.unexplained_motion < EXACT_MAP and left_out < rounding

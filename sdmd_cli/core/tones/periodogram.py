@@ -40,17 +40,19 @@ def transform(samples: Samples, rows: slice, columns: Array, size: int) -> Array
     """Return Σ x(t) exp(−iωt) / √m over one trajectory, at the bins 0 … size − 1. The last half of
     them are negative frequencies, and are left out for real columns."""
     fine = 1 if samples.is_even else OVERSAMPLING
-    places = np.round((samples.steps[rows] - samples.steps[rows.start]) * fine).astype(int)
-    if not np.array_equal(places, np.arange(len(places))):
+    count, is_real = len(columns), columns.dtype.kind != "c"
+    if samples.steps[rows.stop - 1] - samples.steps[rows.start] != count - 1 or fine > 1:
+        places = np.round((samples.steps[rows] - samples.steps[rows.start]) * fine).astype(int)
         spread = np.zeros((size * fine, columns.shape[1]), columns.dtype)
         np.add.at(spread, places, columns)
         columns = spread
-    if columns.dtype.kind != "c":
-        return np.asarray(
-            np.fft.rfft(columns, size * fine, axis=0)[: size // 2 + 1] / sqrt(len(places))
-        )
-    signed = np.fft.fftfreq(size, 1 / size).round().astype(int)
-    return np.asarray(np.fft.fft(columns, size * fine, axis=0)[signed] / sqrt(len(places)))
+    bins = (np.fft.rfft if is_real else np.fft.fft)(columns, size * fine, axis=0)
+    bins *= 1 / sqrt(count)
+    return bins[: size // 2 + 1] if is_real else bins if fine == 1 else bins[signed_bins(size)]
+
+
+def signed_bins(size: int) -> Array:
+    return np.asarray(np.fft.fftfreq(size, 1 / size).round().astype(int))
 
 
 def excess(ratio: float, freedom: float, other_freedom: float) -> float:
@@ -104,11 +106,14 @@ class Periodogram:
         for rows, basis, _, coordinates in fit.projections:
             for at in range(0, coordinates.shape[1], width):
                 columns = slice(at, at + width)
-                residual = samples.values[rows, columns] - basis @ coordinates[:, columns]
+                # Column by column in memory, which the FFT takes twice as fast.
+                residual = (coordinates[:, columns].T @ basis.T).T
+                residual -= samples.values[rows, columns]
                 bins = transform(samples, rows, residual, size)
-                power += row_norms(bins) ** 2
+                conjugates = bins.conj()
+                power += np.einsum("bc,bc->b", conjugates, bins).real
                 for lag in 1, 2:
-                    products[lag - 1, :-lag] += np.vecdot(bins[:-lag], bins[lag:])
+                    products[lag - 1, :-lag] += np.einsum("bc,bc->b", conjugates[:-lag], bins[lag:])
             for at in range(0, basis.shape[1], width):
                 columns_used = basis[:, at : at + width].astype(samples.values.dtype)
                 used += row_norms(transform(samples, rows, columns_used, size)) ** 2 * len(basis)
@@ -130,7 +135,7 @@ class Periodogram:
             np.abs(transform(samples, rows, along[rows], self.size)[:, 0]) ** 2 * len(along[rows])
             for rows in samples.trajectories
         )
-        signed = np.fft.fftfreq(self.size, 1 / self.size).round().astype(int)
+        signed = signed_bins(self.size)
         left_free = self.left_free[np.abs(signed) if self.is_real else signed]
         return np.asarray(power / np.maximum(left_free, 0.05) / len(samples))
 
@@ -142,9 +147,7 @@ class Periodogram:
     @property
     def bins(self) -> Array:
         """Return the signed number of each bin."""
-        if self.is_real:
-            return np.arange(len(self.power))
-        return np.asarray(np.fft.fftfreq(self.size, 1 / self.size).round().astype(int))
+        return np.arange(len(self.power)) if self.is_real else signed_bins(self.size)
 
     def needed(self, width: float = 1) -> float:
         """Return the `excess` at which a peak so many bins wide counts, wherever it may lie."""

@@ -1,6 +1,7 @@
 """The history as the exponential fit sees it: values at times, trajectory by trajectory."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Self
 
@@ -69,6 +70,12 @@ class Samples:
     @property
     def trajectories(self) -> list[slice]:
         return [slice(*ends) for ends in pairwise([*self.starts, len(self)])]
+
+    @cached_property
+    def variance(self) -> float:
+        """Return the mean energy of a snapshot about the record's mean."""
+        mean, parts = self.values.mean(axis=0), np.array_split(self.values, len(self) // 2048 + 1)
+        return sum(energy(part - mean) for part in parts) / len(self)
 
     @property
     def elapsed(self) -> Array:

@@ -253,7 +253,7 @@ def _product(tall: Array, small: Array) -> Array:
     """Return tall @ small, without a complex copy of a real tall matrix."""
     if tall.dtype.kind == "c" or small.dtype.kind != "c":
         return np.asarray(tall @ small)
-    return np.asarray(tall @ small.real + 1j * (tall @ small.imag))
+    return np.asarray(tall @ np.ascontiguousarray(small).view(float)).view(complex)
 
 
 def refined(fit: Fit, tolerance: float = 1e-13, iterations: int = MOST_ITERATIONS) -> Fit:
