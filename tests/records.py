@@ -138,13 +138,9 @@ RECORDS = {
         ["changes"],
         "70",
     ),
-    "line under a random walk": (
-        lambda r: (
-            probe(r, 3000, TONES[:1], 0)
-            + 0.05 * noise(r, (3000, 1), 0.9).cumsum(axis=0)
-            + np.arange(3000)[:, None]
-        ),
-        TONES[:1],
+    "line under the leakage of red noise": (
+        lambda r: probe(r, 3000, [(0.3, 0)], 0) + noise(r, (3000, 1), 0.99).cumsum(axis=0) * 8,
+        [(0.3, 0)],
         ["misfit"],
         None,
     ),

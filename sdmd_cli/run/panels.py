@@ -53,6 +53,7 @@ class PanelSnapshots(PanelRows):
     def mask(
         self, points: range, values: Array, state: PointState
     ) -> tuple[PointState, MissingCounts]:
+        """Mask the values, and add to the counts their digests, for `check_sweep` to compare."""
         snapshots = self.masking.snapshots
         if self.fingerprint and self._last_digest is None:
             digests = self.fingerprint.sample(values, snapshots.start, points.start)

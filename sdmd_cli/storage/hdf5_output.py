@@ -32,6 +32,7 @@ def for_hdf5(text: str) -> str:
 
 
 def attributes_for_hdf5(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the attributes with each text among their values made fit for HDF5."""
     return {key: for_hdf5(v) if isinstance(v, str) else v for key, v in attributes.items()}
 
 

@@ -288,3 +288,13 @@ def test_suggested_command_keeps_names_as_text():
     np.save("a; rm b.npy", NOISY)
     said = sdmd("run", "a; rm b.npy", "--max-time", "0s", status=75).stderr
     assert "sdmd resume 'a; rm b.sdmd'" in said
+
+
+def test_fmin_and_fmax_choose_rows_with_their_ends():
+    np.save("a.npy", waves(frequencies=(0.031, 0.062, 0.093)))
+    sdmd("run", "a.npy", "-q")
+    for options, expected in (["--fmax", 0.07], [0, 0.031, 0.062]), (["--fmax", 0], [0]):
+        found = table(sdmd("spectrum", *options).stdout)["frequency"]
+        np.testing.assert_allclose(found, expected, atol=1e-9)
+    found = table(sdmd("spectrum", "--fmin", 0.04, "--fmax", 0.07).stdout)["frequency"]
+    np.testing.assert_allclose(found, [0.062], atol=1e-9)

@@ -171,3 +171,13 @@ def test_projection_onto_pod_modes(options, basis):
     np.testing.assert_allclose(other["error"], error, rtol=1e-9)
     Path("a.sdmd").rename("moved.sdmd")
     refused("project", "pod.h5", "-o", "c.h5", says="needs the mask and the weights of its run")
+
+
+def test_projection_leaves_out_the_points_that_the_run_lacked():
+    data = waves()
+    np.save("b.npy", np.where(np.arange(data.shape[1]) == 3, 1e6, data))
+    data[:, 3] = np.nan
+    np.save("a.npy", data)
+    sdmd("run", "a.npy")
+    sdmd("project", "a.sdmd", "b.npy", "-o", "c.h5")
+    assert read_h5("c.h5")["error"].max() < 1e-10

@@ -220,7 +220,7 @@ def _python_numbers(values: Array) -> list[Any]:
 
 
 def _in_stored_type(variable: Variable, fills: Array) -> list[Any]:
-    """Convert fill values to the variable's stored type: float32's 1e20 is not float64's."""
+    """Return all forms in which these fill values may be stored; float32 has its own 1e20."""
     found: list[Any] = []
     for dtype in variable.member_types():
         if dtype.kind in "fc":

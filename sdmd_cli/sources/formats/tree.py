@@ -167,7 +167,7 @@ class Variable(Node, ABC):
         return {self.path}
 
     def title(self) -> str:
-        """Return the name to put on a figure's axis."""
+        """Return the name without its groups, to put on a figure's axis."""
         return leaf(self.name)
 
     @property
