@@ -61,6 +61,8 @@ def _as_text(facts: dict[str, Any]) -> str:
         rows["precision"] = facts["settings"]["reading"]["precision"]
         history = facts["history_bytes"]
         rows["history"] = "none" if history is None else bytes_text(history)
+        if facts["sketch_size"]:
+            rows["history"] += f", and a sketch of {facts['sketch_size']} sums"
     rows["snapshots"] = "as many as come"
     if facts["n_snapshots"] is not None:
         rows["snapshots"] = f"{facts['n_snapshots']:,} ({facts['n_pairs']:,} pairs)"

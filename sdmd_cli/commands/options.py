@@ -357,17 +357,18 @@ def console_from(options: Options) -> Console:
 
 
 def mode_output_from(options: Options) -> "ModeOutput | None":
-    """Return where the modes go, if anywhere. A first argument that is no result becomes INPUT."""
+    """Return where the modes go, if anywhere. A first argument that is an archive is INPUT."""
     from sdmd_cli.analysis.saving import ModeOutput
     from sdmd_cli.run.resources.plan import Resources
-    from sdmd_cli.run.saved.locating import is_result
+    from sdmd_cli.run.saved.locating import is_archive
 
     if options["inputs"] and not options["reread"]:
         raise UsageError(f"{options['inputs'][0]}: an INPUT goes with --reread")
     if options["reread"] and not options["output"]:
         raise UsageError("--reread gives the shapes in a file of modes; name one with -o")
-    if options["reread"] and options["result"] and not is_result(options["result"]):
-        options.update(result=None, inputs=(str(options["result"]), *options["inputs"]))
+    first = options["result"]
+    if options["reread"] and first and is_archive(first):
+        options.update(result=None, inputs=(str(first), *options["inputs"]))
     if not options["output"]:
         return None
     return build(ModeOutput, options, resources=build(Resources, options))

@@ -146,6 +146,7 @@ def inspect_result(path: Path | None, console: Console) -> dict[str, Any]:
         "block_size": metadata.block_size,
         "memory_bytes": planner.unconstrained_bytes() + blocks,
         "history_bytes": history_bytes,
+        "sketch_size": metadata.sketch.size if metadata.sketch else None,
         "settings": settings_to_json(metadata.settings, metadata.solving),
         "notes": [],
     }

@@ -115,12 +115,33 @@ def test_reread_pod_is_orthonormal_and_nearer_to_the_dense_one():
     assert 1 - np.sum(left**2) / np.sum(values**2) == pytest.approx(stored["captured_energy"], 0.01)
 
 
+def test_pod_tells_how_much_of_each_mode_the_basis_holds():
+    np.save("a.npy", DATA)
+    sdmd("run", "a.npy", "--max-rank", 64, "-q")
+    sdmd("pod", "-o", "p.h5", "--rank", 40)
+    stored, dense = read_h5("p.h5"), np.linalg.svd(DATA, full_matrices=False)[2][:40]
+    sdmd("pod", "-o", "all.h5")
+    shares = np.linalg.norm(dense @ read_h5("all.h5")["modes/field"].T, axis=1) ** 2
+    np.testing.assert_allclose(stored["mode_captured"], shares, atol=0.05)
+
+
+def test_reread_pod_of_a_window_that_the_basis_does_not_suit():
+    later = 0.2 * (np.exp(0.3j * STEPS[:200]) * PACKET).real
+    np.save("a.npy", np.vstack([DATA[:600] - 1e3, later]))
+    sdmd("run", "a.npy", *RUN)
+    options = ["--window", "600:", "--rank", 2]
+    assert "--reread" in sdmd("pod", "-o", "part.h5", *options).stderr
+    sdmd("pod", "-o", "p.h5", *options, "--reread")
+    np.testing.assert_allclose(read_h5("p.h5")["singular_values"], np.linalg.svdvals(later)[:2])
+
+
 def test_reread_refuses_what_is_not_the_runs_archive():
     np.save("a.npy", DATA)
     sdmd("run", "a.npy", *RUN)
     sdmd("run", "-", *RUN, "-o", "piped", stdin=npy_bytes(*DATA))
     refused("spod", "piped", "-o", "s.h5", "--reread", says="name the INPUT", status=2)
     refused("spod", "--reread", says="-o", status=2)
+    refused("spod", "typo.sdmd", "-o", "s.h5", "--reread", says="typo.sdmd: no such file")
     shutil.move("a.npy", "moved.npy")
     sdmd("spod", "-o", "moved.h5", "--reread", "moved.npy")
     np.save("a.npy", DATA)

@@ -5,11 +5,13 @@ gives least squares (Takeishi, Kawahara and Yairi 2017; Van Overschee and De Moo
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from sdmd_cli.core.arrays import Array, adjoint, row_norms
 from sdmd_cli.core.solve.dmd import eigenpairs, exponents_of
+from sdmd_cli.core.solve.evolution import optimal_amplitudes
 from sdmd_cli.core.solve.pod import snapshots_as_pairs
 from sdmd_cli.core.solve.rank import Cause, RankChoice, SolveError, choose_rank
 from sdmd_cli.core.solve.solution import Solution, in_standard_form
@@ -82,6 +84,7 @@ class Covariances:
 def solve_subspace(history: History, max_rank: int | None, options: SolveOptions) -> Solution:
     """Identify modes from the covariances of the leading POD coordinates."""
     pairs, choice = snapshots_as_pairs(history, options.center), None
+    choose_rank(pairs, 1, None, max_rank)  # which refuses snapshots that are only rounding
     if isinstance(options.rank, int):
         choice = RankChoice(options.rank, "")
     elif options.rank != "auto" or options.energy:
@@ -123,6 +126,8 @@ def solve_subspace(history: History, max_rank: int | None, options: SolveOptions
         first=int(history.positions[0]),
         last=int(history.positions[-1]),
     )
+    if options.amplitudes == "optimal":
+        solution = replace(solution, initial=optimal_amplitudes(solution, history, None))
     return in_standard_form(solution, solution.initial, history.to_basis)
 
 

@@ -185,20 +185,27 @@ class History:
             first += len(entry.lost)
         return replace(self, remainder=remainder, basis_sketch=basis_sketch)
 
+    @property
+    def need_few_vectors(self) -> bool:
+        """Return whether the sketch shows that a basis of their own would hold these far better."""
+        remainder, sketch = self.remainder, self.basis_sketch
+        if remainder is None or sketch is None or sketch.shape[1] < 2 * self.size:
+            return False
+        some = slice(None, None, -(-len(self) // ENTRY_ROWS))
+        sketched = self.coordinates[some] @ sketch + remainder[some]
+        sketched -= sketched.mean(axis=0)
+        energies = np.linalg.eigvalsh(adjoint(sketched) @ sketched)[::-1]
+        left_out = energies[min(self.size, len(sketched) // 4) :].sum()
+        return bool(left_out < FAR_FEWER * self.lost[some].sum())
+
     def by_steadiest_map(self) -> Self:
-        """Take the coordinates from the sketch alone, if these snapshots need far fewer vectors.
+        """Take the coordinates from the sketch alone, if these snapshots `need_few_vectors`.
 
         Others have then filled the basis, and what it held of these changed from block to block.
         The sketch has more of any noise, but is one linear map for all.
         """
         remainder, sketch = self.remainder, self.basis_sketch
-        if remainder is None or sketch is None or sketch.shape[1] < 2 * self.size:
-            return self
-        some = slice(None, None, -(-len(self) // ENTRY_ROWS))
-        sketched = self.coordinates[some] @ sketch + remainder[some]
-        sketched -= sketched.mean(axis=0)
-        energies = np.linalg.eigvalsh(adjoint(sketched) @ sketched)[::-1]
-        if energies[min(self.size, len(sketched) // 4) :].sum() > FAR_FEWER * self.lost[some].sum():
+        if remainder is None or sketch is None or not self.need_few_vectors:
             return self
         inside = remainder @ np.linalg.pinv(sketch)
         return replace(

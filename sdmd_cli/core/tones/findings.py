@@ -261,7 +261,8 @@ class Assessor:
         """Report the notable tones that no one eigenvalue describes: broad and drifting ones."""
         notable = [tone for tone in tones if tone.amplitude > FAINT_HUMP * tones[0].amplitude]
         findings = []
-        if broad := [self._frequency_text(t.exponent.imag, 3) for t in notable if t.width]:
+        broad = [self._frequency_text(t.exponent.imag, 3) for t in notable if t.width]
+        if broad and options.method != Method.SUBSPACE:  # whose growth rates are meant as damping
             text = f"The tones at {_list_in_words(broad)} are broad peaks"
             text = text if broad[1:] else f"The tone at {broad[0]} is a broad peak"
             text += ", so DMD's growth rates measure loss of coherence there, not decay."

@@ -28,11 +28,14 @@ def find_checkpoint(result: Path | None, console: Console) -> Path:
     return _checkpoint_of(result) if root_text(result, "format") == MODES_FORMAT else result
 
 
-def is_result(path: Path) -> bool:
-    """Tell whether a path is meant as a result, and not as an archive."""
-    if path.is_file():
-        return is_checkpoint(path) or root_text(path, "format") == MODES_FORMAT
-    return path.suffix == ".sdmd" or (path.is_dir() and paths_in(path).is_occupied())
+def is_archive(path: Path) -> bool:
+    """Tell whether a path names snapshots to read, and not a result or nothing at all."""
+    # Late, so that a plain `sdmd spectrum` loads no reader.
+    from sdmd_cli.run.saved.input_paths import input_exists
+
+    if is_checkpoint(path) or root_text(path, "format") == MODES_FORMAT:
+        return False
+    return str(path) == "-" or (not paths_in(path).is_occupied() and input_exists(str(path)))
 
 
 def newest_result(console: Console) -> Path:
