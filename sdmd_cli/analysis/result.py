@@ -32,7 +32,7 @@ class Run:
     log: HistoryLog | None = None
     control: Array | None = None  # the rows of --control
     memory: int | None = None  # --memory, against which what is solved from the history counts
-    # By the snapshots chosen: a fit and the verdict on it share one survey.
+    # By the snapshots chosen: a fit and the check of it share one survey.
     surveys: dict[Any, Any] = field(default_factory=dict)
 
     @staticmethod

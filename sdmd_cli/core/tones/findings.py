@@ -32,6 +32,7 @@ FEWEST_SNAPSHOTS = 10  # with fewer in a row, only an exact fit can be told from
 # An eigenvalue is off by enough to matter if its mode is wrong by this much within the tone's
 # life, or its frequency by this part; and then only beyond these many of the tone's errors.
 DRIFT, FREQUENCY, ERRORS = 0.15, 0.005, 4
+MISSED = 0.1  # of its frequency: an eigenvalue further from a tone is another's
 # Of the strongest tone's amplitude: weaker lines, and weaker broad tones, get no finding.
 FAINT_LINE, FAINT_HUMP = 3e-3, 0.1
 EXPLAINED = 0.75  # of the variance: a model that explains as much leaves no record of noise
@@ -245,7 +246,7 @@ class Assessor:
             row = int(np.argmin(np.hypot(shifts, found.real - growth)))
             shift, damping = abs(shifts[row]), growth - found[row].real
             at = self._frequency_text(angle)
-            if shift > max(0.1 * abs(angle), allowed):
+            if shift > max(MISSED * abs(angle), allowed):
                 wrong.append((at, ""))
             elif abs(damping) > max(allowed, shift):
                 true = growth / self.dt if abs(growth) > ERRORS * tone.growth_error else 0

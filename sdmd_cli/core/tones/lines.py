@@ -14,6 +14,8 @@ from sdmd_cli.core.tones.varpro import Fit
 from sdmd_cli.solving import SolveOptions
 
 BINS_FOR_ERRORS = 24  # on each side: their mean scatters by 15%
+# To be safe, a hint of a skirt is enough; it rises as 1 / distance² from the bins beside a line.
+SKIRT_DEVIATIONS, UNDER_SKIRT = 2.0, 4.0
 LEAST_SIGNAL = 0.3  # of a term's gain; a term that is significant has more
 # Terms with this many times the record's energy cancel each other, and mean nothing alone.
 CANCELLING = 16.0
@@ -120,6 +122,7 @@ def _noise_density(
         return float(level.max())
     near = np.concatenate(periodogram.sides(centre, 0, 2))
     ratio = level[near].mean() / max(level[wide].mean(), 1e-290)
-    is_skirt = excess(ratio, repeats * len(near), repeats * len(wide)) > 2
-    # A skirt rises further under the line than beside it. And a mean of few bins is often low.
-    return float(4 * level[near].mean() if is_skirt else level[wide].mean() * (1 + 1 / len(wide)))
+    is_skirt = excess(ratio, repeats * len(near), repeats * len(wide)) > SKIRT_DEVIATIONS
+    if is_skirt:
+        return float(UNDER_SKIRT * level[near].mean())
+    return float(level[wide].mean() * (1 + 1 / len(wide)))  # a mean of few bins is often low

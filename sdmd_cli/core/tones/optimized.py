@@ -19,8 +19,8 @@ from sdmd_cli.solving import SolveOptions
 
 # Unit modes with a singular value below this are dependent, but for their noise.
 ALIKE = 0.05
-# Times the noise at the lowest frequencies.
-CLEAR_MEAN = 10
+# A mean is kept from this part of a term's significance on, or this many times the noise near it.
+LIKELY_MEAN, CLEAR_MEAN = 0.7, 10
 LEAST_SHARE = 0.25  # of a mode's energy in the basis; with less, it has no shape to write
 
 
@@ -93,7 +93,9 @@ def _needs_a_constant(fit: Fit) -> bool:
     free = Fit(fit.samples, np.append(fit.exponents, 0), has_constant=False)
     noise, gain = Periodogram.of(free), free.gains[-1]
     # Whether or not slow noise could have made it, a mean that is left out biases the tones.
-    return noise.significance(0j, gain) >= 0.7 or gain > CLEAR_MEAN * noise.background(0j) > 0
+    return (
+        noise.significance(0j, gain) >= LIKELY_MEAN or gain > CLEAR_MEAN * noise.background(0j) > 0
+    )
 
 
 def _best_at_rank(fit: Fit, rank: int, options: SolveOptions) -> Fit:

@@ -22,7 +22,14 @@ FEWEST_BINS, MOST_BINS = 12, 48
 FEW_BELOW = 6
 # Uneven times are rounded to this many a step, for the transform only.
 OVERSAMPLING = 8
-MOSTLY_FREE = 0.6
+BACKGROUND_SPAN = 0.3  # of the frequency, over which even a red spectrum changes little
+SLOW_BINS = 0.7  # a term of fewer periods may be a drift, and is not held to the steepest noise
+OVER_LOWER = 3.0  # a peak this far above the few bins below it lies on no slope
+MEDIAN_SHIFT = 0.31  # the median of a χ² mean of n values is below its mean by this over n
+# Among unequal modes the strongest gives the sum a longer tail; this power of their count has it.
+UNEQUAL_MODES = 0.8
+# Of a bin: what a fit has to leave for it to show the noise, and to be scaled up to that at all.
+MOSTLY_FREE, LEAST_FREE = 0.6, 0.05
 LOUDNESS_PARTS = 64  # of the record, in each of which the noise's power is averaged
 VALUES_AT_ONCE, FEWEST_COLUMNS = 1 << 17, 8  # those fill a line of the cache
 
@@ -66,9 +73,10 @@ def excess(ratio: float, freedom: float, other_freedom: float) -> float:
 
 
 def mean_without_peaks(powers: Array, freedom: float) -> float:
+    """Return the mean of χ² powers, without those over three standard deviations above it."""
     if not len(powers):
         return 0.0
-    mean = np.sort(powers)[len(powers) // 2] / (1 - 0.31 / freedom)
+    mean = np.sort(powers)[len(powers) // 2] / (1 - MEDIAN_SHIFT / freedom)
     return float(powers[powers <= mean * (1 + 3 / sqrt(freedom) + 2 / freedom)].mean())
 
 
@@ -137,7 +145,7 @@ class Periodogram:
         )
         signed = signed_bins(self.size)
         left_free = self.left_free[np.abs(signed) if self.is_real else signed]
-        return np.asarray(power / np.maximum(left_free, 0.05) / len(samples))
+        return np.asarray(power / np.maximum(left_free, LEAST_FREE) / len(samples))
 
     @cached_property
     def is_usable(self) -> Array:
@@ -186,8 +194,7 @@ class Periodogram:
         below, above = self._background_bins(exponent, inner)
         if gain <= self.floor or not len(below) + len(above):
             return 0.0
-        # Among unequal modes the strongest gives the sum a longer tail than their count does.
-        freedom = self.freedom(np.append(below, above)) ** 0.8
+        freedom = self.freedom(np.append(below, above)) ** UNEQUAL_MODES
         gathered = self._gathered_noise(exponent)
 
         def score_over(level: float, count: int) -> float:
@@ -202,18 +209,23 @@ class Periodogram:
         # Nearer to zero, suppose that the noise is as red as a random walk; or, with no bin below
         # to say otherwise, as its integral.
         centre = max(self.in_bins(abs(exponent)), 0.5)
-        is_slow = abs(exponent.imag) <= abs(exponent.real) or self.in_bins(abs(exponent.imag)) < 0.7
+        is_slow = (
+            abs(exponent.imag) <= abs(exponent.real) or self.in_bins(abs(exponent.imag)) < SLOW_BINS
+        )
         slope = 2 if len(below) or is_slow else 4
         reddened = self.level(above) * np.maximum(np.abs(above) / centre, 1) ** slope
         by_slope = score_over(mean_without_peaks(reddened, freedom), len(above))
         if is_slow or not len(below):
             return by_slope
         by_sides = min(score_over(lower, len(below)), score_over(upper, len(above)))
-        return max(by_sides, min(by_slope, gain / max(lower, 1e-290) / (1.5 * LEAST_RATIO)))
+        return max(by_sides, min(by_slope, gain / max(lower, 1e-290) / OVER_LOWER))
 
     def _gathered_noise(self, exponent: complex) -> float:
         """Return the noise that a short-lived term takes in, from all over the spectrum."""
-        width, usable = self.in_bins(abs(exponent.real)), np.flatnonzero(self.left_free > 0.3)
+        width, usable = (
+            self.in_bins(abs(exponent.real)),
+            np.flatnonzero(self.left_free > MOSTLY_FREE / 2),
+        )
         if width < 1 or not len(usable):
             return 0.0
         weights = 1 / (1 + ((self.bins[usable] - self.in_bins(exponent.imag)) / width) ** 2)
@@ -221,5 +233,5 @@ class Periodogram:
 
     def _background_bins(self, exponent: complex, inner: float) -> Sides:
         centre, width = self.in_bins(exponent.imag), self.in_bins(abs(exponent.real))
-        count = int(np.clip(0.3 * abs(centre), FEWEST_BINS, MOST_BINS) + width)
+        count = int(np.clip(BACKGROUND_SPAN * abs(centre), FEWEST_BINS, MOST_BINS) + width)
         return self.sides(centre, inner, count)

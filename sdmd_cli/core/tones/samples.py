@@ -15,6 +15,8 @@ from sdmd_cli.core.stream.history import History
 EVEN = 0.01
 # Trajectories shorter than this have too few frequencies for a background between their peaks.
 SHORT = 64
+LONG_GAP = 16  # steps; a shorter one between stored times is only uneven sampling
+MOSTLY_SAMPLED = 0.9  # of the steps: the aliases of a peak then hold about 1% of its energy
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,9 @@ class Samples:
             steps = np.append(0, np.cumsum(np.round(moves))) if is_even else stored
         # Across a gap longer than the stretches beside it, the periods cannot be counted. But
         # short bursts say too little on their own.
-        edges = np.flatnonzero(is_new | ~history.follows_previous[1:] | (np.diff(steps) > 16)) + 1
+        edges = (
+            np.flatnonzero(is_new | ~history.follows_previous[1:] | (np.diff(steps) > LONG_GAP)) + 1
+        )
         lengths = np.diff([0, *edges, len(steps)])
         gaps = steps[edges] - steps[edges - 1]
         is_new[edges - 1] |= gaps > np.where(
@@ -85,7 +89,7 @@ class Samples:
     @property
     def has_holes(self) -> bool:
         """Return whether the sampling puts copies of a peak elsewhere in the spectrum."""
-        return not self.is_even or self.longest < 0.9 * self.duration
+        return not self.is_even or self.longest < MOSTLY_SAMPLED * self.duration
 
     @property
     def longest(self) -> int:
