@@ -22,7 +22,7 @@ if TYPE_CHECKING:  # loaded late, so that a plain `sdmd spectrum` starts fast
     from sdmd_cli.core.tones.samples import Samples
     from sdmd_cli.core.tones.survey import Survey
 
-# The history, a screened copy, and the columns of a few fits.
+# The history, the samples taken from it, and the columns of a few fits.
 SURVEY_COPIES = 6
 
 

@@ -15,7 +15,7 @@ from sdmd_cli.run.resources.disk import DiskNeed
 from sdmd_cli.run.resources.plan import Plan, Resources, Workload
 from sdmd_cli.run.resources.planner import Planner
 from sdmd_cli.run.saved.directory import CHECKPOINT_NAME
-from sdmd_cli.run.saved.locating import find_checkpoint
+from sdmd_cli.run.saved.locating import find_checkpoint, is_result_file
 from sdmd_cli.run.saved.metadata import RunMetadata, StreamOptions
 from sdmd_cli.run.saved.point_state import PointState
 from sdmd_cli.run.saved.schema import metadata_from_json, settings_to_json
@@ -23,9 +23,7 @@ from sdmd_cli.run.weights import largest_chunk, read_multiplier
 from sdmd_cli.solving import RankRequest
 from sdmd_cli.sources.factory import open_source
 from sdmd_cli.sources.protocol import Contents, Source
-from sdmd_cli.storage.checkpoint import Checkpoint, is_checkpoint
-from sdmd_cli.storage.hdf5_output import root_text
-from sdmd_cli.storage.modes import FORMAT as MODES_FORMAT
+from sdmd_cli.storage.checkpoint import Checkpoint
 
 # The most points that the trial read holds.
 POINTS_AT_ONCE = 1 << 22
@@ -38,11 +36,7 @@ def is_result(text: str) -> bool:
     path = Path(text)
     if path.is_dir():
         return (path / CHECKPOINT_NAME).exists() or path.suffix == ".sdmd"
-    return path.is_file() and (
-        path.name == CHECKPOINT_NAME
-        or is_checkpoint(path)
-        or root_text(path, "format") == MODES_FORMAT
-    )
+    return path.is_file() and (path.name == CHECKPOINT_NAME or is_result_file(path))
 
 
 def inspect_inputs(

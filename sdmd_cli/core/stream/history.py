@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain, islice
 from typing import Any, Literal, Protocol, Self
 
 import numpy as np
@@ -109,7 +110,9 @@ class HistoryLog:
         return np.concatenate([getattr(entry, name) for entry in self.entries()])
 
     def time_at(self, position: int) -> float:
-        return float(self.column("times")[position])
+        """Return the time of a snapshot, counted from 0, and read no entry after its own."""
+        times = chain.from_iterable(entry.times for entry in self.entries())
+        return float(next(islice(times, position, None)))
 
     def close_if_full(self) -> None:
         """Move the open entry to the store if it is long enough. If that fails, nothing changes."""

@@ -28,12 +28,17 @@ def find_checkpoint(result: Path | None, console: Console) -> Path:
     return _checkpoint_of(result) if root_text(result, "format") == MODES_FORMAT else result
 
 
+def is_result_file(path: Path) -> bool:
+    """Tell whether a file says that it is a checkpoint or a modes.h5."""
+    return is_checkpoint(path) or root_text(path, "format") == MODES_FORMAT
+
+
 def is_archive(path: Path) -> bool:
     """Tell whether a path names snapshots to read, and not a result or nothing at all."""
     # Late, so that a plain `sdmd spectrum` loads no reader.
     from sdmd_cli.run.saved.input_paths import input_exists
 
-    if is_checkpoint(path) or root_text(path, "format") == MODES_FORMAT:
+    if is_result_file(path):
         return False
     return str(path) == "-" or (not paths_in(path).is_occupied() and input_exists(str(path)))
 
